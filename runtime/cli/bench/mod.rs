@@ -1,0 +1,249 @@
+//! `bench`: transfers between two shards, through the running server.
+//!
+//! Each client moves money among its own accounts, so the figures measure commits and not lock waits.
+
+mod baseline;
+
+use super::Options;
+use super::client::Client;
+use super::output::{self, say};
+use crate::config::Config;
+use anyhow::{Context, ensure};
+use serde::Serialize;
+use serde_json::{Value, json};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+const TABLE: &str = "CREATE TABLE bench_accounts (id BIGINT PRIMARY KEY, balance BIGINT NOT NULL)";
+const DEBIT: &str = "UPDATE bench_accounts SET balance = balance - $1 WHERE id = $2 AND balance >= $1";
+const CREDIT: &str = "UPDATE bench_accounts SET balance = balance + $1 WHERE id = $2";
+/// For each client, on each shard.
+const ACCOUNTS: i64 = 100;
+const OPENING_BALANCE: i64 = 1_000_000_000;
+const WARM_UP: Duration = Duration::from_millis(500);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(i64).range(1..=256))]
+    clients: i64,
+    /// The length of each round
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=600))]
+    seconds: u64,
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=100))]
+    rounds: u64,
+    /// In each round, also run hand-written two-phase commit on the same two PostgreSQL shards
+    #[arg(long)]
+    baseline: bool,
+}
+
+/// One client's way of making a transfer from an even account to an odd one.
+trait Teller: Send + 'static {
+    fn transfer(&mut self, from: i64, to: i64) -> impl Future<Output = anyhow::Result<()>> + Send;
+}
+
+#[derive(Serialize)]
+struct Measure {
+    per_second: f64,
+    p50_ms: f64,
+    p99_ms: f64,
+    #[serde(skip)]
+    count: i64,
+}
+
+async fn measure(tellers: &mut Vec<impl Teller>, length: Duration) -> anyhow::Result<Measure> {
+    let start = Instant::now();
+    let work = |(client, mut teller): (i64, _)| {
+        tokio::spawn(async move {
+            let account = || 2 * (client * ACCOUNTS + rand::random_range(0..ACCOUNTS));
+            let mut latencies = Vec::new();
+            while start.elapsed() < length {
+                let began = Instant::now();
+                Teller::transfer(&mut teller, account(), account() + 1).await?;
+                latencies.push(began.elapsed());
+            }
+            anyhow::Ok((teller, latencies))
+        })
+    };
+    let mut latencies = Vec::new();
+    for task in (0..).zip(std::mem::take(tellers)).map(work).collect::<Vec<_>>() {
+        let (teller, own) = task.await??;
+        tellers.push(teller);
+        latencies.extend(own);
+    }
+    let per_second = latencies.len() as f64 / start.elapsed().as_secs_f64();
+    latencies.sort();
+    let percentile = |percent| {
+        latencies.get(latencies.len() * percent / 100).map_or(0.0, |time: &Duration| time.as_secs_f64() * 1e3)
+    };
+    Ok(Measure { per_second, p50_ms: percentile(50), p99_ms: percentile(99), count: latencies.len() as i64 })
+}
+
+/// The benchmark's table, on its two shards.
+struct Bank {
+    client: Client,
+    shards: [String; 2],
+    /// The config shards the table, so the statements need not name their shards.
+    routed: bool,
+}
+
+impl Teller for Arc<Bank> {
+    async fn transfer(&mut self, from: i64, to: i64) -> anyhow::Result<()> {
+        #[derive(Serialize)]
+        struct Operation<'a> {
+            sql: &'a str,
+            params: [i64; 2],
+            expect_rows: u8,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            shard: Option<&'a String>,
+        }
+        #[derive(Serialize)]
+        struct Transaction<'a> {
+            operations: [Operation<'a>; 2],
+        }
+        let operation = |(sql, side, id): (_, usize, _)| Operation {
+            sql,
+            params: [1, id],
+            expect_rows: 1,
+            shard: (!self.routed).then(|| &self.shards[side]),
+        };
+        let transaction = Transaction { operations: [(DEBIT, 0, from), (CREDIT, 1, to)].map(operation) };
+        self.client.post("/v1/transactions", &transaction).await?.succeeded().map(drop)
+    }
+}
+
+impl Bank {
+    async fn find(client: Client) -> anyhow::Result<Self> {
+        let tables: Value = client.get("/admin/tables?after=bench_account&limit=1000").await?.succeeded()?.parse()?;
+        let table = tables["tables"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .find(|table| table["name"] == "bench_accounts" && table["kind"] != "single");
+        let (shards, routed) = match table {
+            Some(table) if table["strategy"] == "modulo" && table["key"] == "id" => {
+                (serde_json::from_value(table["shards"].clone()).ok(), true)
+            }
+            Some(_) => (None, true),
+            None => {
+                let listed: Value = client.get("/admin/shards?limit=2").await?.succeeded()?.parse()?;
+                (serde_json::from_value(json!([listed["shards"][0]["id"], listed["shards"][1]["id"]])).ok(), false)
+            }
+        };
+        let shards = shards.context(
+            "the benchmark needs two shards; if the config has `bench_accounts`, it must be modulo of `id` over two",
+        )?;
+        Ok(Self { client, shards, routed })
+    }
+
+    async fn on_each_shard(&self, ddl: &str) -> anyhow::Result<()> {
+        let name = format!("bench {}", rand::random::<u64>());
+        for shard in &self.shards {
+            self.client.post("/admin/schema", &json!({"sql": ddl, "name": name, "shard": shard})).await?.succeeded()?;
+        }
+        Ok(())
+    }
+
+    async fn open(&self, clients: i64) -> anyhow::Result<()> {
+        for (side, shard) in (0..).zip(&self.shards) {
+            // A table of this name is the user's, or another run's. Neither is ours to empty.
+            let probe = self
+                .client
+                .post("/v1/query", &json!({"sql": "SELECT 1 FROM bench_accounts WHERE 1 = 0", "shard": shard}))
+                .await?;
+            ensure!(probe.error.is_some(), "shard `{shard}` already has a table `bench_accounts`; drop it first");
+            self.client.post("/admin/schema", &json!({"sql": TABLE, "shard": shard})).await?.succeeded()?;
+            let rows: Vec<_> =
+                (0..clients * ACCOUNTS).map(|index| format!("({}, {OPENING_BALANCE})", 2 * index + side)).collect();
+            let insert =
+                json!({"sql": format!("INSERT INTO bench_accounts VALUES {}", rows.join(",")), "shard": shard});
+            self.client.post("/v1/transactions", &json!({"operations": [insert]})).await?.succeeded()?;
+        }
+        Ok(())
+    }
+
+    async fn audit(&self, transfers: i64) -> anyhow::Result<()> {
+        for (shard, expected) in self.shards.iter().zip([-transfers, transfers]) {
+            let query =
+                json!({"sql": format!("SELECT sum(balance - {OPENING_BALANCE}) FROM bench_accounts"), "shard": shard});
+            let reply: Value = self.client.post("/v1/query", &query).await?.succeeded()?.parse()?;
+            let moved = reply["rows"][0][0].to_string();
+            ensure!(
+                moved.trim_matches('"') == expected.to_string(),
+                "shard `{shard}` changed by {moved}, not by {expected}"
+            );
+        }
+        Ok(())
+    }
+}
+
+#[derive(Serialize)]
+struct Round {
+    shardwright: Measure,
+    baseline: Option<Measure>,
+}
+
+impl Round {
+    fn ratio(&self) -> Option<f64> {
+        self.baseline.as_ref().map(|baseline| self.shardwright.per_second / baseline.per_second)
+    }
+
+    fn cells(&self) -> Vec<String> {
+        let cells = |Measure { per_second, p50_ms, p99_ms, .. }: &Measure| {
+            [format!("{per_second:.0}"), format!("{p50_ms:.1}"), format!("{p99_ms:.1}")]
+        };
+        let measures = std::iter::once(&self.shardwright).chain(&self.baseline);
+        measures.flat_map(cells).chain(self.ratio().map(|ratio| format!("{ratio:.2}"))).collect()
+    }
+}
+
+async fn rounds(
+    bank: &Arc<Bank>,
+    mut by_hand: Option<Vec<baseline::ByHand>>,
+    arguments: &Arguments,
+) -> anyhow::Result<Vec<Round>> {
+    let mut ours = vec![bank.clone(); arguments.clients as usize];
+    let (mut rounds, mut transfers) = (Vec::new(), 0);
+    for length in std::iter::once(WARM_UP).chain((0..arguments.rounds).map(|_| Duration::from_secs(arguments.seconds)))
+    {
+        let shardwright = measure(&mut ours, length).await?;
+        let baseline = match &mut by_hand {
+            Some(tellers) => Some(measure(tellers, length).await?),
+            None => None,
+        };
+        transfers += shardwright.count + baseline.as_ref().map_or(0, |baseline| baseline.count);
+        rounds.push(Round { shardwright, baseline });
+    }
+    bank.audit(transfers).await?;
+    Ok(rounds.split_off(1))
+}
+
+pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()> {
+    let bank = Arc::new(Bank::find(Client::new(&options.config)?).await?);
+    let by_hand = match arguments.baseline {
+        true => Some(baseline::connect(&Config::load(&options.config)?, &bank.shards, arguments.clients).await?),
+        false => None,
+    };
+    bank.open(arguments.clients).await?;
+    let rounds =
+        rounds(&bank, by_hand, arguments).await.context("the table `bench_accounts` is left for inspection")?;
+    bank.on_each_shard("DROP TABLE bench_accounts").await?;
+
+    let mut ratios: Vec<_> = rounds.iter().filter_map(Round::ratio).collect();
+    ratios.sort_by(f64::total_cmp);
+    let median = ratios.get(ratios.len().saturating_sub(1) / 2);
+    if options.json {
+        say!(
+            "{}",
+            json!({"clients": arguments.clients, "routed": bank.routed, "rounds": rounds, "median_ratio": median})
+        );
+        return Ok(());
+    }
+    let routing =
+        if bank.routed { "routed by `modulo`" } else { "with named shards, as the config has no `bench_accounts`" };
+    say!("{} clients, transfers from {} to {}, {routing}\n", arguments.clients, bank.shards[0], bank.shards[1]);
+    let header = ["transfers/s", "p50 ms", "p99 ms", "baseline/s", "p50 ms", "p99 ms", "ratio"];
+    output::table(&header[..if arguments.baseline { 7 } else { 3 }], rounds.iter().map(Round::cells));
+    say!("\nThe shards' balances match the count of transfers.");
+    median.inspect(|median| say!("Median ratio: {median:.2}"));
+    Ok(())
+}

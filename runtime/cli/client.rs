@@ -1,0 +1,93 @@
+//! Talks to the running server, which it finds through the config.
+
+use crate::config::Server;
+use crate::error::Error;
+use crate::http::Token;
+use anyhow::Context;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+/// Where a server writes the address that it got, which matters when its port is 0.
+pub fn address_file(server: &Server) -> PathBuf {
+    server.data_dir.join("address")
+}
+
+pub struct Client {
+    http: reqwest::Client,
+    pub base: String,
+    token: Token,
+}
+
+/// A reply of any status. Its text is kept, since parsing it loosely would round numbers.
+pub struct Answer {
+    pub text: String,
+    pub error: Option<Error>,
+}
+
+impl Answer {
+    pub fn succeeded(self) -> anyhow::Result<Self> {
+        let Some(error) = &self.error else { return Ok(self) };
+        let shard = error.shard.as_ref().map(|shard| format!(", on shard {shard}")).unwrap_or_default();
+        anyhow::bail!("{error} [{}{shard}]", error.code)
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self) -> anyhow::Result<T> {
+        serde_json::from_str(&self.text).context("the server's reply is not what this release expects")
+    }
+}
+
+impl Client {
+    pub fn new(config: &Path) -> anyhow::Result<Self> {
+        let server = Server::load(config)?;
+        let address = if server.listen.ends_with(":0") {
+            std::fs::read_to_string(address_file(&server))
+                .context("the server is not running; start it with `shardwright serve`")?
+        } else {
+            server.listen.clone()
+        };
+        let address = match address.rsplit_once(':') {
+            Some(("0.0.0.0", port)) => format!("127.0.0.1:{port}"),
+            Some(("[::]", port)) => format!("[::1]:{port}"),
+            _ => address,
+        };
+        // The token must not pass through a proxy. The server bounds each request; this bounds a dead server.
+        let http = reqwest::Client::builder()
+            .no_proxy()
+            .connect_timeout(Duration::from_secs(5))
+            .timeout(Duration::from_hours(25));
+        Ok(Self { http: http.build()?, base: format!("http://{address}"), token: Token::find(&server.data_dir)? })
+    }
+
+    pub async fn get(&self, path: &str) -> anyhow::Result<Answer> {
+        self.send(self.http.get(format!("{}{path}", self.base)).timeout(Duration::from_secs(30))).await
+    }
+
+    pub async fn post(&self, path: &str, body: &impl Serialize) -> anyhow::Result<Answer> {
+        self.send(self.http.post(format!("{}{path}", self.base)).json(body)).await
+    }
+
+    pub async fn transact_once(&self, key: &str, body: &impl Serialize) -> anyhow::Result<Answer> {
+        self.send(self.http.post(format!("{}/v1/transactions", self.base)).header("idempotency-key", key).json(body))
+            .await
+    }
+
+    async fn send(&self, request: reqwest::RequestBuilder) -> anyhow::Result<Answer> {
+        #[derive(Deserialize)]
+        struct Refused {
+            error: Error,
+        }
+        let lost = |error: reqwest::Error| match error.is_connect() {
+            true => anyhow::anyhow!("no server answers at {}; start it with `shardwright serve`", self.base),
+            false => anyhow::Error::from(error)
+                .context("the server did not answer, so the request may or may not have taken effect"),
+        };
+        let response = request.bearer_auth(self.token.reveal()).send().await.map_err(lost)?;
+        let succeeded = response.status().is_success();
+        let mut answer = Answer { text: response.text().await.map_err(lost)?, error: None };
+        if !succeeded {
+            answer.error = Some(answer.parse::<Refused>()?.error);
+        }
+        Ok(answer)
+    }
+}

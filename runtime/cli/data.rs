@@ -1,0 +1,157 @@
+//! `sql`, `route` and `schema apply`.
+
+use super::Options;
+use super::client::{Answer, Client};
+use super::output::{self, say};
+use crate::error::Code;
+use crate::schema::{self, Progress};
+use crate::value::Param;
+use anyhow::Context;
+use serde::{Deserialize, Serialize};
+use std::path::PathBuf;
+use std::time::Duration;
+
+const MAX_FILE_BYTES: u64 = 64 << 20;
+
+#[derive(clap::Args)]
+pub struct Sql {
+    /// One statement, with $1, $2… for its parameters
+    sql: String,
+    /// Its parameters. Each is JSON if it reads as JSON, and text otherwise
+    #[arg(allow_negative_numbers = true)]
+    params: Vec<String>,
+    /// Run on this shard, whatever the statement's keys
+    #[arg(long)]
+    shard: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Apply {
+    file: PathBuf,
+    /// Run every statement on this shard alone
+    #[arg(long)]
+    shard: Option<String>,
+    /// Run statements again even where the journal has them
+    #[arg(long)]
+    force: bool,
+    /// Give up after this long [default: 10m]
+    #[arg(long, value_parser = humantime::parse_duration)]
+    timeout: Option<Duration>,
+}
+
+fn param(text: &str) -> Param {
+    serde_json::from_str(text).unwrap_or_else(|_| Param::text(text))
+}
+
+/// Prints the reply itself for `--json`. Otherwise returns it, to be shown.
+fn unless_json(answer: Answer, options: &Options) -> anyhow::Result<Option<Answer>> {
+    if options.json {
+        say!("{}", answer.text);
+    }
+    Ok(Some(answer.succeeded()?).filter(|_| !options.json))
+}
+
+#[derive(Deserialize)]
+struct Outcome {
+    rows_affected: Option<u64>,
+    columns: Option<Vec<String>>,
+    #[serde(default)]
+    rows: Vec<Vec<Param>>,
+}
+
+impl Outcome {
+    fn print(&self) {
+        let cell = |value: &Param| match value {
+            Param::Null => "NULL".into(),
+            Param::Text(text) => text.to_string(),
+            other => other.to_json(),
+        };
+        if let Some(columns) = &self.columns {
+            output::table(columns, self.rows.iter().map(|row| row.iter().map(cell).collect()));
+        }
+        let (count, what) = self.rows_affected.map_or((self.rows.len() as u64, ""), |count| (count, " affected"));
+        say!("({count} row{}{what})", if count == 1 { "" } else { "s" });
+    }
+}
+
+pub async fn sql(arguments: &Sql, options: &Options) -> anyhow::Result<()> {
+    #[derive(Serialize)]
+    struct Operation<'a> {
+        sql: &'a str,
+        params: Vec<Param>,
+        shard: &'a Option<String>,
+    }
+    #[derive(Serialize)]
+    struct Transaction<'a> {
+        operations: [Operation<'a>; 1],
+    }
+    #[derive(Deserialize)]
+    struct Committed {
+        id: String,
+        shards: Vec<String>,
+        results: [Outcome; 1],
+    }
+    let client = Client::new(&options.config)?;
+    let operation = Operation {
+        sql: &arguments.sql,
+        params: arguments.params.iter().map(|text| param(text)).collect(),
+        shard: &arguments.shard,
+    };
+    let answer = client.post("/v1/query", &operation).await?;
+    if answer.error.as_ref().is_none_or(|error| error.code != Code::ReadOnly) {
+        return unless_json(answer, options)?.map_or(Ok(()), |answer| answer.parse().map(|rows: Outcome| rows.print()));
+    }
+    let answer = client.post("/v1/transactions", &Transaction { operations: [operation] }).await?;
+    if let Some(answer) = unless_json(answer, options)? {
+        let Committed { id, shards, results: [outcome] } = answer.parse()?;
+        outcome.print();
+        say!("committed on {} as {id}", shards.join(", "));
+    }
+    Ok(())
+}
+
+pub async fn route(table: &str, key: &str, options: &Options) -> anyhow::Result<()> {
+    #[derive(Serialize)]
+    struct Request<'a> {
+        table: &'a str,
+        key: Param,
+    }
+    let answer = Client::new(&options.config)?.post("/admin/route", &Request { table, key: param(key) }).await?;
+    if let Some(answer) = unless_json(answer, options)? {
+        let reply: serde_json::Value = answer.parse()?;
+        say!("{}", reply["shard"].as_str().unwrap_or_default());
+        if let Some(kind) = reply["guessed_key_type"].as_str() {
+            eprintln!("note: no shard has shown this table yet, so its key was taken for a {kind}");
+        }
+    }
+    Ok(())
+}
+
+pub async fn apply(arguments: &Apply, options: &Options) -> anyhow::Result<()> {
+    let Apply { file, shard, force, timeout } = arguments;
+    let request = schema::Request {
+        sql: crate::disk::read_text(file, MAX_FILE_BYTES).with_context(|| format!("cannot read {}", file.display()))?,
+        name: file.file_name().unwrap_or_default().to_string_lossy().into_owned(),
+        shard: shard.clone(),
+        force: *force,
+        timeout_ms: timeout.map(|timeout| timeout.as_millis().try_into()).transpose()?,
+    };
+    let answer = Client::new(&options.config)?.post("/admin/schema", &request).await?;
+    let Some(report) = answer.parse::<schema::Report>().ok().filter(|_| !options.json) else {
+        return unless_json(answer, options).map(drop);
+    };
+    let rows = report.statements.iter().flat_map(|statement| {
+        statement.shards.iter().map(|shard| {
+            let result = match (shard.state, &shard.error) {
+                (_, Some(error)) => format!("failed: {error}"),
+                (Progress::Applied, _) => "applied".into(),
+                (Progress::AlreadyApplied, _) => "already applied".into(),
+                (Progress::NotThere, _) => "not on this shard".into(),
+                (Progress::NotRun | Progress::Failed, _) => "not run".into(),
+            };
+            vec![statement.line.to_string(), statement.summary.clone(), shard.shard.to_string(), result]
+        })
+    });
+    output::table(&["line", "statement", "shard", "result"], rows);
+    answer.succeeded().map(drop).context("not every shard has the whole file; mend the cause and run it again")
+}

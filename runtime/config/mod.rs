@@ -1,0 +1,207 @@
+//! `shardwright.toml`: its keys, their defaults, and the rules between them.
+
+mod shard_url;
+mod source;
+mod table;
+
+pub use shard_url::ShardUrl;
+pub use table::Table;
+
+use crate::ids::ShardId;
+use serde::{Deserialize, Deserializer, de};
+use source::Source;
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use toml::Spanned;
+
+pub struct Config {
+    pub server: Server,
+    pub transactions: Transactions,
+    pub limits: Limits,
+    /// Never empty.
+    pub shards: Vec<Shard>,
+    /// By lower-case name.
+    pub tables: BTreeMap<String, Table>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    #[serde(default)]
+    server: Server,
+    #[serde(default)]
+    transactions: Transactions,
+    #[serde(default)]
+    limits: Limits,
+    #[serde(default)]
+    shards: Vec<Spanned<Shard>>,
+    #[serde(default)]
+    tables: BTreeMap<Spanned<String>, table::Section>,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Server {
+    #[serde(deserialize_with = "address")]
+    pub listen: String,
+    pub data_dir: PathBuf,
+    pub plugin_dir: PathBuf,
+    #[serde(deserialize_with = "duration")]
+    pub drain_timeout: Duration,
+}
+
+impl Default for Server {
+    fn default() -> Self {
+        Self {
+            listen: "127.0.0.1:7411".into(),
+            data_dir: "data".into(),
+            plugin_dir: "plugins".into(),
+            drain_timeout: Duration::from_secs(25),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Transactions {
+    #[serde(deserialize_with = "duration")]
+    pub timeout: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub recovery_interval: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub key_retention: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub history_retention: Duration,
+    #[serde(deserialize_with = "count")]
+    pub history_records: usize,
+}
+
+impl Default for Transactions {
+    fn default() -> Self {
+        Self {
+            timeout: Duration::from_secs(60),
+            recovery_interval: Duration::from_secs(1),
+            key_retention: Duration::from_hours(24),
+            history_retention: Duration::from_hours(24),
+            history_records: 100_000,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    #[serde(deserialize_with = "count")]
+    pub body_bytes: usize,
+    #[serde(deserialize_with = "count")]
+    pub operations: usize,
+    #[serde(deserialize_with = "count")]
+    pub sql_bytes: usize,
+    #[serde(deserialize_with = "count")]
+    pub result_bytes: usize,
+    #[serde(deserialize_with = "count")]
+    pub requests_in_flight: usize,
+    #[serde(deserialize_with = "count")]
+    pub plugin_memory_bytes: usize,
+    #[serde(deserialize_with = "duration")]
+    pub strategy_timeout: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            body_bytes: 16 << 20,
+            operations: 10_000,
+            sql_bytes: 1 << 20,
+            result_bytes: 32 << 20,
+            requests_in_flight: 1024,
+            plugin_memory_bytes: 128 << 20,
+            strategy_timeout: Duration::from_secs(5),
+        }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Shard {
+    pub id: ShardId,
+    pub url: ShardUrl,
+    #[serde(default = "default_connections", deserialize_with = "count")]
+    pub max_connections: usize,
+}
+
+fn default_connections() -> usize {
+    20
+}
+
+fn count<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
+    let count = NonZeroUsize::deserialize(input).ok().filter(|count| u32::try_from(count.get()).is_ok());
+    count.map(NonZeroUsize::get).ok_or_else(|| de::Error::custom("expected a whole number from 1 to 4294967295"))
+}
+
+fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
+    let range = Duration::from_millis(1)..=Duration::from_hours(24 * 3650);
+    let parsed = String::deserialize(input).ok().and_then(|text| humantime::parse_duration(&text).ok());
+    let expected = r#"expected a duration from 1 ms to 10 years, such as "500ms", "30s" or "24h""#;
+    parsed.filter(|duration| range.contains(duration)).ok_or_else(|| de::Error::custom(expected))
+}
+
+fn address<'de, D: Deserializer<'de>>(input: D) -> Result<String, D::Error> {
+    let text = String::deserialize(input)?;
+    let valid = text.rsplit_once(':').is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok());
+    valid.then_some(text).ok_or_else(|| de::Error::custom(r#"expected a host and port, such as "127.0.0.1:7411""#))
+}
+
+impl Server {
+    /// Reads `[server]` alone, so that a client does not need the shards' passwords in its environment.
+    pub fn load(path: &Path) -> anyhow::Result<Self> {
+        #[derive(Deserialize)]
+        struct Only {
+            #[serde(default)]
+            server: Server,
+        }
+        let source = Source::read(path)?;
+        Ok(source.parse::<Only>(|section| section == "server")?.server.within(source.folder()))
+    }
+
+    fn within(self, folder: &Path) -> Self {
+        Self { data_dir: folder.join(self.data_dir), plugin_dir: folder.join(self.plugin_dir), ..self }
+    }
+}
+
+impl Config {
+    pub fn load(path: &Path) -> anyhow::Result<Self> {
+        let source = Source::read(path)?;
+        let file: File = source.parse(|_| true)?;
+
+        let mut shards = Vec::<Shard>::new();
+        for shard in file.shards {
+            let (span, mut shard) = (shard.span(), shard.into_inner());
+            shard.url = shard.url.within(source.folder());
+            if shards.iter().any(|other| other.id == shard.id) {
+                return Err(source.error(span, format!("there are two shards with the id `{}`", shard.id)));
+            }
+            if let Some(other) = shards.iter().find(|other| other.url == shard.url) {
+                return Err(source.error(span, format!("shards `{}` and `{}` have the same url", other.id, shard.id)));
+            }
+            shards.push(shard);
+        }
+        if shards.is_empty() {
+            anyhow::bail!("{}: there are no shards; add a [[shards]] section with an id and a url", path.display());
+        }
+
+        let ids: Vec<_> = shards.iter().map(|shard| shard.id.clone()).collect();
+        let mut tables = BTreeMap::new();
+        for (name, section) in file.tables {
+            let fail = |problem: String| source.error(name.span(), format!("table `{name}`: {problem}"));
+            let table = section.check(name.get_ref(), &ids).map_err(fail)?;
+            if tables.insert(name.get_ref().to_lowercase(), table).is_some() {
+                return Err(fail("it appears twice; the case of table names is ignored".into()));
+            }
+        }
+        let server = file.server.within(source.folder());
+        Ok(Self { server, transactions: file.transactions, limits: file.limits, shards, tables })
+    }
+}

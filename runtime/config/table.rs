@@ -1,0 +1,69 @@
+//! A `[tables.NAME]` section.
+
+use crate::ids::{self, ShardId};
+use serde::Deserialize;
+use serde_json::Value as Json;
+
+pub enum Table {
+    Sharded { key: String, strategy: String, params: Json, shards: Vec<ShardId> },
+    Replicated { shards: Vec<ShardId> },
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Section {
+    key: Option<String>,
+    strategy: Option<String>,
+    params: Option<toml::Table>,
+    shards: Option<Vec<ShardId>>,
+    #[serde(default)]
+    replicated: bool,
+}
+
+fn to_json(value: toml::Value) -> Result<Json, String> {
+    use toml::Value::*;
+    Ok(match value {
+        String(text) => text.into(),
+        Integer(number) => number.into(),
+        Float(number) => serde_json::Number::from_f64(number).ok_or("params cannot hold inf or nan")?.into(),
+        Boolean(flag) => flag.into(),
+        Datetime(time) => time.to_string().into(),
+        Array(items) => items.into_iter().map(to_json).collect::<Result<_, _>>()?,
+        Table(table) => {
+            let entries = table.into_iter().map(|(name, item)| to_json(item).map(|item| (name, item)));
+            Json::Object(entries.collect::<Result<_, _>>()?)
+        }
+    })
+}
+
+impl Section {
+    pub(super) fn check(self, name: &str, all: &[ShardId]) -> Result<Table, String> {
+        if name.is_empty() || name == "*" || name.len() > 200 || name.contains('\0') {
+            return Err("this is not a table name".into());
+        }
+        if name.to_lowercase().starts_with("shardwright_") {
+            return Err("names that start with `shardwright_` are reserved".into());
+        }
+        let shards = self.shards.unwrap_or_else(|| all.to_vec());
+        if shards.is_empty() {
+            return Err("`shards` is empty".into());
+        }
+        for (index, shard) in shards.iter().enumerate() {
+            if !all.contains(shard) {
+                return Err(format!("there is no shard `{shard}`; the shards are: {}", ids::list(all)));
+            }
+            if shards[..index].contains(shard) {
+                return Err(format!("`shards` names `{shard}` twice"));
+            }
+        }
+        match (self.replicated, self.key, self.strategy, self.params) {
+            (true, None, None, None) => Ok(Table::Replicated { shards }),
+            (true, ..) => Err("a replicated table takes no `key`, `strategy` or `params`".into()),
+            (false, Some(key), Some(strategy), params) if !key.is_empty() => {
+                let params = to_json(params.unwrap_or_default().into())?;
+                Ok(Table::Sharded { key: key.to_lowercase(), strategy, params, shards })
+            }
+            (false, ..) => Err("it needs a `key` and a `strategy`, or `replicated = true`".into()),
+        }
+    }
+}

@@ -1,0 +1,33 @@
+//! The database engines that a shard can run.
+
+use serde::Serialize;
+use std::fmt;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Engine {
+    Postgres,
+    /// MySQL or MariaDB.
+    MySql,
+    Sqlite,
+}
+
+impl Engine {
+    pub fn quote(self, identifier: &str) -> String {
+        match self {
+            Self::Postgres => format!("\"{}\"", identifier.replace('"', "\"\"")),
+            // SQLite reads a misspelt "name" as a string, but never a misspelt `name`.
+            Self::MySql | Self::Sqlite => format!("`{}`", identifier.replace('`', "``")),
+        }
+    }
+}
+
+impl fmt::Display for Engine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Postgres => "PostgreSQL",
+            Self::MySql => "MySQL",
+            Self::Sqlite => "SQLite",
+        })
+    }
+}

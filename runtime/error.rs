@@ -1,0 +1,128 @@
+//! The one error type, and the codes that clients match on.
+
+use crate::ids::ShardId;
+use serde::{Deserialize, Serialize};
+use std::fmt::{self, Display};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Whose fault an error is, in the terms that a front end needs to pick a status.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    Invalid,
+    Unauthorized,
+    NotFound,
+    WrongMethod,
+    SlowRequest,
+    TooLarge,
+    KeyReused,
+    Overloaded,
+    /// The request was valid, but could not be carried out.
+    Failed,
+    Unavailable,
+    Internal,
+}
+
+macro_rules! codes {
+    ($($class:ident: $($code:ident),+;)+) => {
+        /// Codes are public and stored. `docs/errors.md` gives each one's cause and remedy.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+        #[serde(rename_all = "snake_case")]
+        pub enum Code { $($($code),+),+ }
+
+        impl Code {
+            #[cfg(test)]
+            pub const ALL: &[Self] = &[$($(Self::$code),+),+];
+
+            pub fn class(self) -> Class {
+                match self { $($(Self::$code)|+ => Class::$class),+ }
+            }
+        }
+    };
+}
+
+codes! {
+    Invalid: InvalidJson, InvalidRequest, InvalidSql, ParameterCount, InvalidValue, MissingShardKey, NoShardForKey,
+        ShardKeyChange, UnknownShard, UnknownTable, ForbiddenStatement, ReservedName, ReadOnly, Unsupported,
+        LimitExceeded, PlacementConflict;
+    Unauthorized: Unauthorized;
+    NotFound: NotFound;
+    WrongMethod: MethodNotAllowed;
+    SlowRequest: RequestTimeout;
+    TooLarge: BodyTooLarge, ResultTooLarge;
+    KeyReused: IdempotencyKeyReused;
+    Overloaded: Overloaded;
+    Failed: UnexpectedRowCount, ConstraintViolation, DataError, StatementFailed, AlreadyExists, DoesNotExist,
+        Conflict, Timeout, Cancelled, ReplicasDiffer, PluginFailed, PluginUnavailable;
+    Unavailable: ShardUnavailable, ShardMisconfigured, InDoubt, InProgress, ShuttingDown;
+    Internal: Internal;
+}
+
+impl Code {
+    /// Whether sending the same request again is safe and may succeed. An outcome in doubt is
+    /// safe to resend only with an idempotency key, so its error sets the flag itself.
+    fn retryable(self) -> bool {
+        use Code::*;
+        matches!(
+            self,
+            RequestTimeout
+                | Overloaded
+                | Conflict
+                | Timeout
+                | Cancelled
+                | PluginUnavailable
+                | ShardUnavailable
+                | InProgress
+                | ShuttingDown
+        )
+    }
+
+    pub fn error(self, message: impl Display) -> Error {
+        Error { code: self, message: message.to_string(), retryable: self.retryable(), operation: None, shard: None }
+    }
+}
+
+impl Display for Code {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    pub code: Code,
+    pub message: String,
+    pub retryable: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub operation: Option<usize>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shard: Option<ShardId>,
+}
+
+impl Error {
+    pub fn in_operation(self, operation: usize) -> Self {
+        Self { operation: Some(operation), ..self }
+    }
+
+    pub fn on(mut self, shard: &ShardId) -> Self {
+        self.shard.get_or_insert_with(|| shard.clone());
+        self
+    }
+
+    pub fn context(self, context: impl Display) -> Self {
+        Self { message: format!("{context}: {}", self.message), ..self }
+    }
+}
+
+/// The start of a user's text, short enough to quote in a message.
+pub fn excerpt(text: &str) -> String {
+    shorten(text, 60)
+}
+
+pub fn shorten(text: &str, chars: usize) -> String {
+    match text.char_indices().nth(chars) {
+        Some((end, _)) => format!("{}…", &text[..end]),
+        None => text.to_owned(),
+    }
+}

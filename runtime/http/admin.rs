@@ -1,0 +1,137 @@
+//! The routes that operators use.
+
+use super::App;
+use super::body::Admitted;
+use super::reply::Refusal;
+use crate::error::{Code, Result, shorten};
+use crate::ids::ShardId;
+use crate::protocol::State;
+use crate::routing::Placed;
+use crate::schema;
+use crate::transactions::Selection;
+use crate::value::Param;
+use axum::Json;
+use axum::extract::{Query, rejection::QueryRejection};
+use axum::http::StatusCode;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+const DEFAULT_PAGE: usize = 100;
+const MAX_PAGE: usize = 1000;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Paging<S> {
+    limit: Option<usize>,
+    /// The `next` of the previous page.
+    after: Option<String>,
+    state: Option<S>,
+    shard: Option<ShardId>,
+}
+
+type Listing<S> = Result<Query<Paging<S>>, QueryRejection>;
+type Page = Result<Json<Value>, Refusal>;
+
+fn paging<S>(listing: Listing<S>) -> Result<(Paging<S>, usize)> {
+    let Query(paging) =
+        listing.map_err(|rejection| Code::InvalidRequest.error(shorten(&rejection.body_text(), 400)))?;
+    match paging.limit.unwrap_or(DEFAULT_PAGE) {
+        limit @ 1..=MAX_PAGE => Ok((paging, limit)),
+        _ => Err(Code::InvalidRequest.error(format!("`limit` must be from 1 to {MAX_PAGE}"))),
+    }
+}
+
+/// `items` holds more than `limit` if there is another page.
+fn page(name: &str, key: &str, mut items: Vec<Value>, limit: usize) -> Page {
+    let next = (items.len() > limit).then(|| items[limit - 1][key].clone());
+    items.truncate(limit);
+    Ok(Json(json!({ name: items, "next": next })))
+}
+
+/// Pages a list that is in memory, in the order of its items' `key`.
+fn page_of(name: &str, key: &str, mut items: Vec<Value>, states: &[&str], listing: Listing<String>) -> Page {
+    let (Paging { after, state, shard, .. }, limit) = paging(listing)?;
+    if state.as_ref().is_some_and(|state| !states.contains(&state.as_str())) {
+        return Err(Code::InvalidRequest.error(format!("`state` must be one of: {}", states.join(", "))).into());
+    }
+    if shard.is_some() && name != "tables" {
+        return Err(Code::InvalidRequest.error(format!("{name} cannot be filtered by `shard`")).into());
+    }
+    items.retain(|item| {
+        item[key].as_str() > after.as_deref()
+            && state.as_ref().is_none_or(|state| item["state"] == *state)
+            && shard
+                .as_ref()
+                .is_none_or(|shard| item["shards"].as_array().is_some_and(|all| all.contains(&json!(shard))))
+    });
+    items.sort_by(|a, b| a[key].as_str().cmp(&b[key].as_str()));
+    page(name, key, items, limit)
+}
+
+pub async fn shards(api: App, listing: Listing<String>) -> Page {
+    let mut shards = Vec::new();
+    for shard in api.coordinator.shards.iter() {
+        let (state, problem) = shard.gate.health();
+        let pending = api.coordinator.backlog(&shard.id).await?;
+        shards.push(json!({
+            "id": shard.id, "engine": shard.engine, "location": shard.location,
+            "state": state, "pending_transactions": pending, "error": problem,
+        }));
+    }
+    page_of("shards", "id", shards, &["up", "recovering", "down"], listing)
+}
+
+fn table(placed: &Placed) -> Value {
+    let mut table = json!(placed.layout);
+    table["name"] = json!(placed.name);
+    table["key_type"] = json!(placed.key_type().map(|key_type| key_type.kind));
+    table["state"] = json!(if placed.pending.is_some() { "pending" } else { "active" });
+    table["pending"] = match &placed.pending {
+        Some(Ok(layout)) => json!(layout),
+        Some(Err(problem)) => json!({ "error": problem }),
+        None => Value::Null,
+    };
+    table
+}
+
+pub async fn tables(api: App, listing: Listing<String>) -> Page {
+    let tables = api.coordinator.router.placements.list().iter().map(|placed| table(placed)).collect();
+    page_of("tables", "name", tables, &["active", "pending"], listing)
+}
+
+pub async fn plugins(api: App, listing: Listing<String>) -> Page {
+    let plugins = api.coordinator.plugins.list().iter().map(|plugin| json!(plugin)).collect();
+    page_of("plugins", "name", plugins, &["active", "failed"], listing)
+}
+
+pub async fn transactions(api: App, listing: Listing<State>) -> Page {
+    let (Paging { after, state, shard, .. }, limit) = paging(listing)?;
+    let _admission = api.coordinator.admit()?;
+    let selection = Selection { state, shard, before: after.map(|id| id.parse()).transpose()?, limit: limit + 1 };
+    let found = api.coordinator.list(&selection).await?;
+    page("transactions", "id", found.iter().map(|status| json!(status)).collect(), limit)
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Route {
+    table: String,
+    key: Param,
+}
+
+pub async fn route(api: App, Admitted(request, _admission): Admitted<Route>) -> Page {
+    let route = api.coordinator.router.route(&request.table, &request.key).await?;
+    let mut reply = json!({ "shard": route.shard });
+    if let Some(kind) = route.guessed_type {
+        reply["guessed_key_type"] = json!(kind);
+    }
+    Ok(Json(reply))
+}
+
+pub async fn schema(
+    api: App,
+    Admitted(request, _admission): Admitted<schema::Request>,
+) -> Result<(StatusCode, Json<schema::Report>), Refusal> {
+    let report = api.schema.apply(&request).await?;
+    Ok((if report.error.is_some() { StatusCode::CONFLICT } else { StatusCode::OK }, Json(report)))
+}

@@ -1,0 +1,47 @@
+//! The HTTP API: parse, authorise, call, render.
+
+mod admin;
+mod auth;
+mod body;
+mod listener;
+mod reply;
+mod v1;
+
+pub use auth::Token;
+pub use listener::serve;
+
+use crate::error::Code;
+use crate::schema::Schema;
+use crate::transactions::Coordinator;
+use axum::routing::{get, post};
+use axum::{Json, Router, middleware};
+use reply::Refusal;
+use std::sync::Arc;
+
+struct Api {
+    coordinator: Arc<Coordinator>,
+    schema: Schema,
+    token: Token,
+}
+
+type App = axum::extract::State<Arc<Api>>;
+
+pub fn router(coordinator: Arc<Coordinator>, token: Token) -> Router {
+    let api = Arc::new(Api { schema: Schema::new(coordinator.clone()), coordinator, token });
+    let wrong_method = async || Refusal::from(Code::MethodNotAllowed.error("this route does not take that method"));
+    Router::new()
+        .route("/v1/transactions", post(v1::transact))
+        .route("/v1/transactions/{id}", get(v1::status))
+        .route("/v1/query", post(v1::query))
+        .route("/admin/route", post(admin::route))
+        .route("/admin/schema", post(admin::schema))
+        .route("/admin/shards", get(admin::shards))
+        .route("/admin/tables", get(admin::tables))
+        .route("/admin/plugins", get(admin::plugins))
+        .route("/admin/transactions", get(admin::transactions))
+        .fallback(async || Refusal::from(Code::NotFound.error("there is no such route")))
+        .method_not_allowed_fallback(wrong_method)
+        .layer(middleware::from_fn_with_state(api.clone(), auth::require_token))
+        .route("/health", get(async || Json(serde_json::json!({"status": "ok"}))).fallback(wrong_method))
+        .with_state(api)
+}

@@ -1,0 +1,73 @@
+//! Errors as HTTP replies.
+
+use crate::error::{Class, Code, Error};
+use crate::transactions::Failure;
+use axum::Json;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+
+pub struct Refusal(StatusCode, Box<Failure>);
+
+pub fn status_of(code: Code) -> StatusCode {
+    match code.class() {
+        Class::Invalid => StatusCode::BAD_REQUEST,
+        Class::Unauthorized => StatusCode::UNAUTHORIZED,
+        Class::NotFound => StatusCode::NOT_FOUND,
+        Class::WrongMethod => StatusCode::METHOD_NOT_ALLOWED,
+        Class::SlowRequest => StatusCode::REQUEST_TIMEOUT,
+        Class::Failed => StatusCode::CONFLICT,
+        Class::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+        Class::KeyReused => StatusCode::UNPROCESSABLE_ENTITY,
+        Class::Overloaded => StatusCode::TOO_MANY_REQUESTS,
+        Class::Internal => StatusCode::INTERNAL_SERVER_ERROR,
+        Class::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+    }
+}
+
+impl From<Failure> for Refusal {
+    fn from(failure: Failure) -> Self {
+        Self(status_of(failure.error.code), Box::new(failure))
+    }
+}
+
+/// 409 says that a transaction rolled back. Outside one, a failure is the request's or a passing one.
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        let status = match status_of(error.code) {
+            StatusCode::CONFLICT if error.retryable => StatusCode::SERVICE_UNAVAILABLE,
+            StatusCode::CONFLICT => StatusCode::BAD_REQUEST,
+            status => status,
+        };
+        Self(status, Box::new(error.into()))
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let mut response = (self.0, Json(self.1)).into_response();
+        let (name, value) = match self.0 {
+            StatusCode::UNAUTHORIZED => (header::WWW_AUTHENTICATE, "Bearer"),
+            StatusCode::TOO_MANY_REQUESTS => (header::RETRY_AFTER, "1"),
+            _ => return response,
+        };
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+        response
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_lists_exactly_the_codes_with_their_statuses() {
+        let manual = include_str!("../../docs/errors.md");
+        let rows = manual.lines().filter(|line| line.starts_with("| `"));
+        let listed: Vec<_> =
+            rows.map(|row| row.split('|').skip(1).take(3).map(str::trim).collect::<Vec<_>>().join(" ")).collect();
+        let row = |code: &Code| {
+            format!("`{code}` {} {}", status_of(*code).as_u16(), if code.error("").retryable { "yes" } else { "no" })
+        };
+        assert_eq!(listed, Code::ALL.iter().map(row).collect::<Vec<_>>());
+    }
+}

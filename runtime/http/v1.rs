@@ -1,0 +1,54 @@
+//! The routes that applications use.
+
+use super::App;
+use super::body::Admitted;
+use super::reply::Refusal;
+use crate::error::{Code, Result};
+use crate::shards::Outcome;
+use crate::transactions::{Request, Status};
+use crate::value::Param;
+use axum::Json;
+use axum::extract::{Path, rejection::PathRejection};
+use axum::http::HeaderMap;
+use axum::response::{IntoResponse, Response};
+use serde::Deserialize;
+
+const MAX_KEY_BYTES: usize = 255;
+
+fn idempotency_key(headers: &HeaderMap) -> Result<Option<&[u8]>> {
+    let mut keys = headers.get_all("idempotency-key").into_iter().map(|value| value.as_bytes());
+    match (keys.next(), keys.next()) {
+        (key, None) if key.is_none_or(|key| (1..=MAX_KEY_BYTES).contains(&key.len())) => Ok(key),
+        _ => Err(Code::InvalidRequest.error(format!("send one Idempotency-Key, of 1 to {MAX_KEY_BYTES} bytes"))),
+    }
+}
+
+pub async fn transact(
+    api: App,
+    headers: HeaderMap,
+    Admitted(request, admission): Admitted<Request>,
+) -> Result<Response, Refusal> {
+    let reply = api.coordinator.transact(admission, request, idempotency_key(&headers)?).await?;
+    Ok((reply.replayed.then_some([("idempotent-replayed", "true")]), Json(reply)).into_response())
+}
+
+pub async fn status(api: App, id: Result<Path<String>, PathRejection>) -> Result<Json<Status>, Refusal> {
+    let id =
+        id.ok().and_then(|id| id.parse().ok()).ok_or_else(|| Code::NotFound.error("this is not a transaction id"))?;
+    let _admission = api.coordinator.admit()?;
+    Ok(Json(api.coordinator.status(&id).await?))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Query {
+    sql: String,
+    #[serde(default)]
+    params: Vec<Param>,
+    shard: Option<String>,
+    timeout_ms: Option<u64>,
+}
+
+pub async fn query(api: App, Admitted(query, _admission): Admitted<Query>) -> Result<Json<Outcome>, Refusal> {
+    Ok(Json(api.coordinator.query(&query.sql, &query.params, query.shard.as_deref(), query.timeout_ms).await?))
+}

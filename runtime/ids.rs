@@ -1,0 +1,185 @@
+//! Names of things. Each type admits only characters that are safe in SQL strings and log keys.
+
+use crate::error::{Code, Error, Result, excerpt};
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256};
+use std::{fmt, str::FromStr, sync::Arc};
+
+macro_rules! name_type {
+    ($(#[$doc:meta])* $name:ident, $what:literal, $valid:expr) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[serde(try_from = "String")]
+        pub struct $name(Arc<str>);
+
+        impl FromStr for $name {
+            type Err = Error;
+
+            fn from_str(text: &str) -> Result<Self> {
+                let valid: fn(&str) -> bool = $valid;
+                if valid(text) {
+                    return Ok(Self(text.into()));
+                }
+                Err(Code::InvalidRequest.error(format!("`{}` is not {}", excerpt(text), $what)))
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = Error;
+
+            fn try_from(text: String) -> Result<Self> {
+                text.parse()
+            }
+        }
+
+        impl AsRef<str> for $name {
+            fn as_ref(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(&self.0)
+            }
+        }
+    };
+}
+
+const SERIAL_LENGTH: usize = 14 + 1 + 32;
+const MAX_LABEL: usize = 64;
+
+fn is_label_char(c: char) -> bool {
+    c.is_ascii_alphanumeric() || c == '_' || c == '-'
+}
+
+fn is_label(text: &str) -> bool {
+    (1..=MAX_LABEL).contains(&text.len()) && text.chars().all(is_label_char)
+}
+
+fn is_hex(text: &str, length: usize) -> bool {
+    text.len() == length && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+}
+
+fn is_serial(text: &str) -> bool {
+    let is_time = |time: &str| time.len() == 14 && time.bytes().all(|byte| byte.is_ascii_digit());
+    text.split_once('-').is_some_and(|(time, unique)| is_time(time) && is_hex(unique, 32))
+}
+
+fn is_transaction_id(text: &str) -> bool {
+    let parts = text.strip_prefix("XS-").and_then(|rest| rest.split_at_checked(rest.len().checked_sub(SERIAL_LENGTH)?));
+    parts.is_some_and(|(label, serial)| {
+        is_serial(serial) && (label.is_empty() || label.strip_suffix('-').is_some_and(is_label))
+    })
+}
+
+name_type!(ShardId, "a shard id, which has 1 to 64 letters, digits, `_` or `-`", is_label);
+name_type!(
+    /// Tells this log's branches and rows from those of another installation on the same database.
+    LogId,
+    "a log id",
+    |text| is_hex(text, 16)
+);
+name_type!(
+    /// A SHA-256 digest.
+    Digest,
+    "a digest",
+    |text| is_hex(text, 64)
+);
+name_type!(
+    /// A transaction id without its name. It sorts by time, and fits the 64 bytes of an XA id.
+    Serial,
+    "a transaction serial",
+    is_serial
+);
+name_type!(
+    /// `XS-[name-]yyyyMMddHHmmss-<32 hex digits>`: 20 bits of microseconds, then 108 random bits.
+    TransactionId,
+    "a transaction id",
+    is_transaction_id
+);
+
+impl std::borrow::Borrow<str> for ShardId {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl LogId {
+    pub fn random() -> Self {
+        Self(format!("{:016x}", rand::random::<u64>()).into())
+    }
+}
+
+impl Digest {
+    pub fn of(bytes: impl AsRef<[u8]>) -> Self {
+        Self(hex::encode(Sha256::digest(bytes)).into())
+    }
+}
+
+impl Serial {
+    /// Sorts before every serial made after `time`.
+    pub fn floor(time: DateTime<Utc>) -> Self {
+        Self::new(time, 0)
+    }
+
+    fn new(time: DateTime<Utc>, random: u128) -> Self {
+        let micros = time.timestamp_subsec_micros().min(999_999);
+        Self(format!("{}-{micros:05x}{:027x}", time.format("%Y%m%d%H%M%S"), random >> 20).into())
+    }
+}
+
+impl TransactionId {
+    pub fn new(name: Option<&str>, time: DateTime<Utc>) -> Self {
+        let safe = |c| if is_label_char(c) { c } else { '_' };
+        let label: String = name.unwrap_or_default().chars().take(MAX_LABEL).map(safe).collect();
+        let dash = if label.is_empty() { "" } else { "-" };
+        Self(format!("XS-{label}{dash}{}", Serial::new(time, rand::random())).into())
+    }
+
+    pub fn serial(&self) -> Serial {
+        Serial(self.0[self.0.len() - SERIAL_LENGTH..].into())
+    }
+}
+
+pub fn list<'a>(shards: impl IntoIterator<Item = &'a ShardId>) -> String {
+    shards.into_iter().map(AsRef::as_ref).collect::<Vec<_>>().join(", ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn noon() -> DateTime<Utc> {
+        "2026-03-04T12:00:05.000255Z".parse().unwrap()
+    }
+
+    #[test]
+    fn an_id_shows_its_name_and_time() {
+        assert!(TransactionId::new(Some("Pay"), noon()).as_ref().starts_with("XS-Pay-20260304120005-000ff"));
+        assert!(TransactionId::new(None, noon()).as_ref().starts_with("XS-20260304120005-000ff"));
+    }
+
+    #[test]
+    fn any_name_gives_an_id_that_parses() {
+        for name in ["", "-", "it's; é\n/../", &"long".repeat(50)] {
+            let id = TransactionId::new(Some(name), noon());
+            assert_eq!(id.as_ref().parse::<TransactionId>().unwrap(), id);
+            assert!(id.serial() >= Serial::floor(noon()));
+        }
+    }
+
+    #[test]
+    fn ids_of_one_instant_differ() {
+        let ids: std::collections::HashSet<_> = (0..10_000).map(|_| TransactionId::new(None, noon())).collect();
+        assert_eq!(ids.len(), 10_000);
+    }
+
+    #[test]
+    fn other_text_is_no_id() {
+        for text in ["", "XS-", "XS-a'b-20260304120005-00000000000000000000000000000000", &"é".repeat(40)] {
+            assert!(text.parse::<TransactionId>().is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! Shardwright routes SQL to shards through WebAssembly strategies, and commits across them
+//! atomically. Its interfaces are HTTP, the command line, the config file and WIT; this crate
+//! exposes only the program's entry point. `docs/architecture.md` is the map of the code.
+
+mod cli;
+mod config;
+mod disk;
+mod engine;
+mod error;
+mod failpoint;
+mod http;
+mod ids;
+mod log;
+mod plugins;
+mod protocol;
+mod routing;
+mod schema;
+mod shards;
+mod sql;
+mod transactions;
+mod value;
+
+pub use cli::main;

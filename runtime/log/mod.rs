@@ -1,0 +1,169 @@
+//! The runtime's own durable state: decisions, outcomes, idempotency keys and placements.
+
+mod records;
+mod retention;
+mod sled_store;
+mod store;
+#[cfg(test)]
+mod tests;
+
+pub use records::{Doubt, History, KeptReply, KeyType, Layout, Placement};
+pub use store::Wait;
+
+use crate::error::{Error, Result};
+use crate::ids::{Digest, LogId, Serial, ShardId};
+use anyhow::Context;
+use records::{decode, encode};
+use serde::de::DeserializeOwned;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use store::{Change, Scan, Store};
+
+pub struct Log {
+    id: LogId,
+    store: Box<dyn Store>,
+}
+
+/// Changes that reach the log together or not at all.
+#[derive(Default)]
+pub struct Batch(Vec<Change>);
+
+impl Batch {
+    /// One shard's part of a commit decision, with the rows to replay if the engine needs them.
+    pub fn decide(&mut self, shard: &ShardId, serial: &Serial, redo: &[u8]) {
+        self.0.push(Change::Put(format!("decision/{shard}/{serial}"), records::wrap(redo)));
+    }
+
+    pub fn forget(&mut self, shard: &ShardId, serial: &Serial) {
+        self.0.push(Change::Delete(format!("decision/{shard}/{serial}")));
+    }
+
+    pub fn record(&mut self, history: &History) {
+        self.0.push(Change::Put(format!("history/{}", history.id.serial()), encode(history)));
+    }
+
+    pub fn keep_reply(&mut self, key: &Digest, reply: &KeptReply) {
+        self.0.push(Change::Put(format!("reply/{key}"), reply.to_bytes()));
+        self.0.push(Change::Put(format!("reply-age/{}/{key}", reply.id.serial()), records::wrap(&[])));
+    }
+
+    pub fn doubt(&mut self, shard: &ShardId, doubt: &Doubt) {
+        self.0.push(Change::Put(format!("doubt/{shard}/{}", doubt.id.serial()), encode(doubt)));
+    }
+
+    pub fn settle_doubt(&mut self, shard: &ShardId, serial: &Serial) {
+        self.0.push(Change::Delete(format!("doubt/{shard}/{serial}")));
+    }
+
+    pub fn place(&mut self, table: &str, placement: Option<&Placement>) {
+        let key = format!("placement/{table}");
+        self.0.push(match placement {
+            Some(placement) => Change::Put(key, encode(placement)),
+            None => Change::Delete(key),
+        });
+    }
+
+    /// Notes that the shard's database holds this log's identity row.
+    pub fn enrol(&mut self, shard: &ShardId) {
+        self.0.push(Change::Put(format!("shard/{shard}"), records::wrap(&[])));
+    }
+}
+
+/// Every key that starts with `folder/`.
+fn under(folder: &str) -> Scan {
+    Scan { keys: format!("{folder}/")..format!("{folder}0"), limit: usize::MAX, backwards: false }
+}
+
+fn last_part<T: std::str::FromStr<Err = Error>>(key: &str) -> Result<T> {
+    key.rsplit('/').next().unwrap_or_default().parse()
+}
+
+impl Log {
+    pub fn exists(data_dir: &Path) -> bool {
+        data_dir.join("log").exists()
+    }
+
+    pub async fn open(data_dir: &Path) -> anyhow::Result<Self> {
+        let folder = data_dir.join("log");
+        let context = || format!("cannot open the log in {}", folder.display());
+        let store = sled_store::SledStore::open(&folder).with_context(context)?;
+        Self::on(Box::new(store)).await.with_context(context)
+    }
+
+    async fn on(store: Box<dyn Store>) -> Result<Self> {
+        let id = match store.get("id".into()).await? {
+            Some(stored) => decode(&stored)?,
+            None => {
+                let id = LogId::random();
+                store.write(vec![Change::Put("id".into(), encode(&id))], Wait::Durable).await;
+                id
+            }
+        };
+        Ok(Self { id, store })
+    }
+
+    pub fn id(&self) -> &LogId {
+        &self.id
+    }
+
+    pub async fn write(&self, wait: Wait, fill: impl FnOnce(&mut Batch)) {
+        let mut batch = Batch::default();
+        fill(&mut batch);
+        self.store.write(batch.0, wait).await;
+    }
+
+    async fn get<T: DeserializeOwned>(&self, key: String) -> Result<Option<T>> {
+        self.store.get(key).await?.as_deref().map(decode).transpose()
+    }
+
+    async fn values<T: DeserializeOwned>(&self, scan: Scan) -> Result<Vec<T>> {
+        self.store.scan(scan).await?.iter().map(|(_, stored)| decode(stored)).collect()
+    }
+
+    /// The decisions that await a shard.
+    pub async fn decisions(&self, shard: &ShardId) -> Result<BTreeSet<Serial>> {
+        self.store.keys(under(&format!("decision/{shard}"))).await?.iter().map(|key| last_part(key)).collect()
+    }
+
+    pub async fn redo(&self, shard: &ShardId, serial: &Serial) -> Result<Option<Vec<u8>>> {
+        let stored = self.store.get(format!("decision/{shard}/{serial}")).await?;
+        stored.map(|stored| records::unwrap(&stored).map(<[u8]>::to_vec)).transpose()
+    }
+
+    /// Every decision and doubt, with the shard that it awaits.
+    pub async fn unfinished(&self) -> Result<Vec<(ShardId, Serial)>> {
+        let mut keys = self.store.keys(under("decision")).await?;
+        keys.extend(self.store.keys(under("doubt")).await?);
+        keys.iter().map(|key| Ok((key.split('/').nth(1).unwrap_or_default().parse()?, last_part(key)?))).collect()
+    }
+
+    pub async fn doubts(&self, shard: &ShardId) -> Result<Vec<Doubt>> {
+        self.values(under(&format!("doubt/{shard}"))).await
+    }
+
+    pub async fn history(&self, serial: &Serial) -> Result<Option<History>> {
+        self.get(format!("history/{serial}")).await
+    }
+
+    /// Newest first.
+    pub async fn history_before(&self, before: Option<&Serial>, limit: usize) -> Result<Vec<History>> {
+        let mut scan = Scan { limit, backwards: true, ..under("history") };
+        if let Some(serial) = before {
+            scan.keys.end = format!("history/{serial}");
+        }
+        self.values(scan).await
+    }
+
+    pub async fn reply(&self, key: &Digest) -> Result<Option<KeptReply>> {
+        self.get(format!("reply/{key}")).await
+    }
+
+    pub async fn placements(&self) -> Result<BTreeMap<String, Placement>> {
+        let named = |(key, stored): &(String, Vec<u8>)| Ok((key["placement/".len()..].to_owned(), decode(stored)?));
+        self.store.scan(under("placement")).await?.iter().map(named).collect()
+    }
+
+    pub async fn is_enrolled(&self, shard: &ShardId) -> Result<bool> {
+        Ok(self.store.get(format!("shard/{shard}")).await?.is_some())
+    }
+}

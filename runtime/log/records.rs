@@ -1,0 +1,119 @@
+//! What the log stores. `docs/storage.md` lists the keys. These shapes are a released format:
+//! add optional fields only, or raise [`VERSION`] and keep reading the old one.
+
+use crate::error::{Code, Error, Result};
+use crate::ids::{Digest, ShardId, TransactionId};
+use crate::protocol::{State, Vote};
+use crate::value::KeyKind;
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_json::value::RawValue;
+use std::collections::BTreeMap;
+
+/// The first byte of every value.
+const VERSION: u8 = 1;
+
+pub fn wrap(bytes: &[u8]) -> Vec<u8> {
+    [&[VERSION], bytes].concat()
+}
+
+pub fn unwrap(stored: &[u8]) -> Result<&[u8]> {
+    match stored {
+        [VERSION, bytes @ ..] => Ok(bytes),
+        _ => Err(Code::Internal.error("a record was written by a newer release of Shardwright; run that release")),
+    }
+}
+
+pub fn encode(record: &impl Serialize) -> Vec<u8> {
+    wrap(&serde_json::to_vec(record).expect("records have string keys and finite numbers"))
+}
+
+pub fn decode<T: DeserializeOwned>(stored: &[u8]) -> Result<T> {
+    serde_json::from_slice(unwrap(stored)?)
+        .map_err(|error| Code::Internal.error(format!("a record is damaged: {error}")))
+}
+
+/// What is known of one transaction.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct History {
+    pub id: TransactionId,
+    pub state: State,
+    pub votes: BTreeMap<ShardId, Vote>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub finished_at: Option<DateTime<Utc>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<Error>,
+}
+
+/// The first committed reply to a request with an idempotency key.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KeptReply {
+    pub id: TransactionId,
+    /// Of the request, to tell a resend from a reuse of the key.
+    pub fingerprint: Digest,
+    pub shards: Vec<ShardId>,
+    pub results: Box<RawValue>,
+}
+
+impl KeptReply {
+    /// A marker holds the same bytes as the log.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        encode(self)
+    }
+
+    pub fn from_bytes(stored: &[u8]) -> Result<Self> {
+        decode(stored)
+    }
+}
+
+/// A local commit whose answer was lost.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Doubt {
+    pub id: TransactionId,
+    /// The idempotency key under which its marker would be.
+    pub key: Option<Digest>,
+}
+
+/// Where a table's rows are.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Placement {
+    pub layout: Layout,
+    /// Known once the table has been seen on a shard.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key_type: Option<KeyType>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum Layout {
+    Sharded {
+        key: String,
+        strategy: String,
+        /// `None` for a built-in strategy: its bytes change between releases, but never its routing.
+        digest: Option<Digest>,
+        params: serde_json::Value,
+        shards: Vec<ShardId>,
+    },
+    Replicated {
+        shards: Vec<ShardId>,
+    },
+    Single {
+        shards: [ShardId; 1],
+    },
+}
+
+impl Layout {
+    pub fn shards(&self) -> &[ShardId] {
+        match self {
+            Self::Sharded { shards, .. } | Self::Replicated { shards } => shards,
+            Self::Single { shards } => shards,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct KeyType {
+    pub kind: KeyKind,
+    /// Some shard's collation equates text that differs in case or accents.
+    pub case_blind: bool,
+}

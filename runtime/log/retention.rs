@@ -1,0 +1,60 @@
+//! Removes outcomes and idempotency keys that have aged out.
+
+use super::store::{Change, Scan, Wait};
+use super::{Log, last_part, under};
+use crate::config;
+use crate::error::Result;
+use crate::ids::{Digest, Serial};
+use chrono::{DateTime, Utc};
+use std::collections::BTreeSet;
+
+/// Keys per read and per write, so that commits never wait long behind a trim.
+const PAGE: usize = 500;
+
+impl Log {
+    pub async fn trim(&self, now: DateTime<Utc>, keep: &config::Transactions) -> Result<()> {
+        self.trim_replies(&Serial::floor(now - keep.key_retention)).await?;
+        self.trim_history(&Serial::floor(now - keep.history_retention), keep.history_records).await
+    }
+
+    async fn trim_replies(&self, oldest: &Serial) -> Result<()> {
+        loop {
+            let mut scan = Scan { limit: PAGE, ..under("reply-age") };
+            scan.keys.end = format!("reply-age/{oldest}");
+            let mut changes = Vec::new();
+            for key in self.store.keys(scan).await? {
+                changes.push(Change::Delete(format!("reply/{}", last_part::<Digest>(&key)?)));
+                changes.push(Change::Delete(key));
+            }
+            if changes.is_empty() {
+                return Ok(());
+            }
+            self.store.write(changes, Wait::Visible).await;
+        }
+    }
+
+    async fn trim_history(&self, oldest: &Serial, mut room: usize) -> Result<()> {
+        let mut keys = under("history").keys;
+        loop {
+            let page = self.store.keys(Scan { keys: keys.clone(), limit: PAGE, backwards: true }).await?;
+            let Some(last) = page.last() else { return Ok(()) };
+            keys.end.clone_from(last);
+            let mut surplus = BTreeSet::new();
+            for key in &page {
+                let serial = last_part::<Serial>(key)?;
+                if room > 0 && serial >= *oldest {
+                    room -= 1;
+                } else {
+                    surplus.insert(serial);
+                }
+            }
+            if !surplus.is_empty() {
+                for (_, serial) in self.unfinished().await? {
+                    surplus.remove(&serial);
+                }
+                let changes = surplus.iter().map(|serial| Change::Delete(format!("history/{serial}")));
+                self.store.write(changes.collect(), Wait::Visible).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,224 @@
+//! The log's storage in sled, made truly durable.
+//!
+//! On Linux sled's `flush` calls `sync_file_range` and never `fsync`, so one writer thread flushes,
+//! syncs sled's file through its own handle, and only then acknowledges. All the writes that queue
+//! up meanwhile share the next sync.
+
+use super::store::{Change, Scan, Store, Wait};
+use crate::disk;
+use crate::error::{Code, Result};
+use anyhow::Context;
+use parking_lot::RwLock;
+use std::fs::{self, File};
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+use tokio::sync::oneshot;
+
+/// sled moves a page of over 128 KiB to a file in `blobs/`, which nobody syncs. A page holds up
+/// to 16 entries, so values are stored in chunks of this size.
+const CHUNK: usize = 3 << 10;
+const CACHE_BYTES: u64 = 16 << 20;
+const MAX_GROUP: usize = 1024;
+/// How long a write that nobody waits to be durable may stay unsynced.
+const LAZY_SYNC: Duration = Duration::from_millis(200);
+/// A server that was just killed may hold the lock a moment longer.
+const LOCK_WAIT: Duration = Duration::from_secs(2);
+
+struct Write {
+    changes: Vec<Change>,
+    wait: Wait,
+    done: oneshot::Sender<()>,
+}
+
+struct Files {
+    /// The lock keeps a reader from seeing some chunks of an old value and some of a new one.
+    tree: RwLock<sled::Db>,
+    data: File,
+    _lock: File,
+}
+
+pub struct SledStore {
+    files: Arc<Files>,
+    /// As long as the number of callers, since each waits for its write.
+    queue: mpsc::Sender<Write>,
+}
+
+/// A value's first chunk sorts under its plain key, and starts with the number of chunks.
+fn chunk_key(key: &str, index: u32) -> Vec<u8> {
+    match index {
+        0 => key.into(),
+        _ => [key.as_bytes(), &[0], &index.to_be_bytes()].concat(),
+    }
+}
+
+fn split_first(stored: &[u8]) -> anyhow::Result<(u32, &[u8])> {
+    let (count, bytes) = stored.split_first_chunk().context("a record has no header")?;
+    Ok((u32::from_be_bytes(*count), bytes))
+}
+
+fn assemble(tree: &sled::Db, key: &str, first: &[u8]) -> anyhow::Result<Vec<u8>> {
+    let (count, bytes) = split_first(first)?;
+    let mut value = bytes.to_vec();
+    for index in 1..count {
+        value.extend_from_slice(&tree.get(chunk_key(key, index))?.context("a record lacks a chunk")?);
+    }
+    Ok(value)
+}
+
+fn first_chunks(tree: &sled::Db, scan: Scan) -> anyhow::Result<Vec<(String, sled::IVec)>> {
+    let mut entries = tree.range(scan.keys);
+    let mut found = Vec::new();
+    while found.len() < scan.limit
+        && let Some(entry) = if scan.backwards { entries.next_back() } else { entries.next() }
+    {
+        let (key, first) = entry?;
+        if !key.contains(&0) {
+            found.push((String::from_utf8(key.to_vec())?, first));
+        }
+    }
+    Ok(found)
+}
+
+impl Files {
+    fn apply(&self, changes: &[Change]) -> anyhow::Result<()> {
+        let tree = self.tree.write();
+        let mut batch = sled::Batch::default();
+        for change in changes {
+            let (Change::Put(key, _) | Change::Delete(key)) = change;
+            let old_count = tree.get(key)?.map(|first| split_first(&first).map(|(count, _)| count)).transpose()?;
+            for index in 0..old_count.unwrap_or(0) {
+                batch.remove(chunk_key(key, index));
+            }
+            if let Change::Put(_, value) = change {
+                let mut chunks = value.chunks(CHUNK);
+                let count = u32::try_from(chunks.len().max(1))?;
+                batch.insert(key.as_str(), [&count.to_be_bytes(), chunks.next().unwrap_or_default()].concat());
+                for (index, chunk) in (1..).zip(chunks) {
+                    batch.insert(chunk_key(key, index), chunk);
+                }
+            }
+        }
+        Ok(tree.apply_batch(batch)?)
+    }
+
+    fn sync(&self) -> anyhow::Result<()> {
+        self.tree.read().flush()?;
+        Ok(self.data.sync_data()?)
+    }
+
+    fn write_until_closed(&self, queue: &mpsc::Receiver<Write>) -> anyhow::Result<()> {
+        let mut sync_by: Option<Instant> = None;
+        loop {
+            let first = match sync_by {
+                Some(deadline) => queue.recv_timeout(deadline.saturating_duration_since(Instant::now())),
+                None => queue.recv().map_err(Into::into),
+            };
+            if matches!(first, Err(mpsc::RecvTimeoutError::Disconnected)) {
+                return self.sync();
+            }
+            let mut waiting = Vec::new();
+            for write in first.into_iter().chain(queue.try_iter()).take(MAX_GROUP) {
+                self.apply(&write.changes)?;
+                sync_by.get_or_insert_with(|| Instant::now() + LAZY_SYNC);
+                match write.wait {
+                    Wait::Durable => waiting.push(write.done),
+                    Wait::Visible => {
+                        let _ = write.done.send(());
+                    }
+                }
+            }
+            if !waiting.is_empty() || sync_by.is_some_and(|deadline| deadline <= Instant::now()) {
+                self.sync()?;
+                sync_by = None;
+                for done in waiting {
+                    let _ = done.send(());
+                }
+            }
+        }
+    }
+}
+
+fn lock(folder: &Path) -> anyhow::Result<File> {
+    let file = File::create(folder.join("lock"))?;
+    let deadline = Instant::now() + LOCK_WAIT;
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(fs::TryLockError::WouldBlock) if Instant::now() < deadline => std::thread::sleep(LOCK_WAIT / 100),
+            Err(fs::TryLockError::WouldBlock) => anyhow::bail!("another shardwright process is using it"),
+            Err(fs::TryLockError::Error(error)) => return Err(error.into()),
+        }
+    }
+}
+
+fn stop(cause: impl std::fmt::Display) -> ! {
+    tracing::error!("stopping, because the log cannot be written: {cause:#}");
+    std::process::abort()
+}
+
+impl SledStore {
+    pub fn open(folder: &Path) -> anyhow::Result<Self> {
+        disk::create_folder(folder)?;
+        let lock = lock(folder)?;
+        // A kill during an earlier open leaves these behind, and sled then refuses to open.
+        for entry in fs::read_dir(folder)? {
+            let path = entry?.path();
+            if path.extension().is_some_and(|extension| extension == "generating") {
+                fs::remove_file(path)?;
+            }
+        }
+        // Without sled's own flusher, nothing reaches the file but through the writer thread.
+        let tree = sled::Config::new().path(folder).cache_capacity(CACHE_BYTES).flush_every_ms(None).open()?;
+        let files = Arc::new(Files { tree: RwLock::new(tree), data: File::open(folder.join("db"))?, _lock: lock });
+        // A killed process may have left a decision in the page cache. Nobody may act on it before it is on disk.
+        files.sync()?;
+        for entry in fs::read_dir(folder)? {
+            disk::sync(&entry?.path())?;
+        }
+        disk::sync(folder)?;
+
+        let (queue, writes) = mpsc::channel();
+        let writer = files.clone();
+        std::thread::Builder::new()
+            .name("log-writer".into())
+            .spawn(move || writer.write_until_closed(&writes).unwrap_or_else(|error| stop(error)))?;
+        Ok(Self { files, queue })
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&sled::Db) -> anyhow::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let files = self.files.clone();
+        let result = tokio::task::spawn_blocking(move || read(&files.tree.read())).await;
+        let result = result.map_err(anyhow::Error::from).flatten();
+        result.map_err(|error| Code::Internal.error(format!("cannot read the log: {error:#}")))
+    }
+}
+
+#[async_trait::async_trait]
+impl Store for SledStore {
+    async fn write(&self, changes: Vec<Change>, wait: Wait) {
+        let (done, written) = oneshot::channel();
+        if self.queue.send(Write { changes, wait, done }).is_err() || written.await.is_err() {
+            stop("its writer has ended");
+        }
+    }
+
+    async fn get(&self, key: String) -> Result<Option<Vec<u8>>> {
+        self.read(move |tree| tree.get(&key)?.map(|first| assemble(tree, &key, &first)).transpose()).await
+    }
+
+    async fn scan(&self, scan: Scan) -> Result<Vec<(String, Vec<u8>)>> {
+        self.read(move |tree| {
+            let whole = |(key, first): (String, sled::IVec)| assemble(tree, &key, &first).map(|value| (key, value));
+            first_chunks(tree, scan)?.into_iter().map(whole).collect()
+        })
+        .await
+    }
+
+    async fn keys(&self, scan: Scan) -> Result<Vec<String>> {
+        self.read(move |tree| Ok(first_chunks(tree, scan)?.into_iter().map(|(key, _)| key).collect())).await
+    }
+}

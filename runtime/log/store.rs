@@ -1,0 +1,38 @@
+//! What the log needs from its storage: ordered keys, atomic batches, and a real sync.
+
+use crate::error::Result;
+use std::ops::Range;
+
+pub enum Change {
+    Put(String, Vec<u8>),
+    Delete(String),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wait {
+    /// Until readers see the changes. A power cut may still undo them, but never one before a later write.
+    Visible,
+    /// Until the changes, and all earlier ones, survive a power cut.
+    Durable,
+}
+
+pub struct Scan {
+    pub keys: Range<String>,
+    pub limit: usize,
+    pub backwards: bool,
+}
+
+/// Keys never hold a NUL.
+#[async_trait::async_trait]
+pub trait Store: Send + Sync {
+    /// Applies all the changes or none. This cannot fail: after a failed write nobody knows what is
+    /// on disk, so the store stops the process and leaves the outcome to recovery.
+    async fn write(&self, changes: Vec<Change>, wait: Wait);
+
+    async fn get(&self, key: String) -> Result<Option<Vec<u8>>>;
+
+    async fn scan(&self, scan: Scan) -> Result<Vec<(String, Vec<u8>)>>;
+
+    /// As [`Self::scan`], without reading the values.
+    async fn keys(&self, scan: Scan) -> Result<Vec<String>>;
+}

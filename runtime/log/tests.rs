@@ -1,0 +1,96 @@
+use super::*;
+use crate::ids::TransactionId;
+use crate::protocol::State;
+use chrono::{DateTime, TimeDelta, Utc};
+use serde_json::value::RawValue;
+
+fn shard(id: &str) -> ShardId {
+    id.parse().unwrap()
+}
+
+fn now() -> DateTime<Utc> {
+    "2026-05-05T00:00:00Z".parse().unwrap()
+}
+
+fn committed(hours_ago: i64) -> History {
+    let id = TransactionId::new(None, now() - TimeDelta::hours(hours_ago));
+    History { id, state: State::Committed, votes: BTreeMap::new(), finished_at: None, error: None }
+}
+
+#[tokio::test]
+async fn large_values_come_back_whole_and_never_reach_the_unsynced_blob_folder() {
+    let folder = tempfile::tempdir().unwrap();
+    let log = Log::open(folder.path()).await.unwrap();
+    let mut written = Vec::new();
+    for size in [0, 1, 3070, 3071, 3072, 16_000, 200_000, 6 << 20].into_iter().chain([20_000; 50]) {
+        let (serial, redo) = (committed(0).id.serial(), (0..size).map(|i| (i % 251) as u8).collect::<Vec<_>>());
+        log.write(Wait::Durable, |batch| batch.decide(&shard("a"), &serial, &redo)).await;
+        assert_eq!(std::fs::read_dir(folder.path().join("log/blobs")).unwrap().count(), 0, "after {size} bytes");
+        written.push((serial, redo));
+    }
+    let id = log.id().clone();
+    drop(log);
+
+    let log = Log::open(folder.path()).await.unwrap();
+    assert_eq!(log.id(), &id);
+    assert_eq!(log.decisions(&shard("a")).await.unwrap().len(), written.len());
+    for (serial, redo) in written {
+        assert_eq!(log.redo(&shard("a"), &serial).await.unwrap(), Some(redo));
+        log.write(Wait::Visible, |batch| batch.forget(&shard("a"), &serial)).await;
+    }
+    assert_eq!(log.unfinished().await.unwrap(), []);
+}
+
+#[tokio::test]
+async fn a_kill_during_an_earlier_open_does_not_block_the_next() {
+    let folder = tempfile::tempdir().unwrap();
+    let id = Log::open(folder.path()).await.unwrap().id().clone();
+    std::fs::write(folder.path().join("log/snap.0000000000000060.generating"), "half").unwrap();
+    assert_eq!(Log::open(folder.path()).await.unwrap().id(), &id);
+}
+
+#[tokio::test]
+async fn a_shard_sees_only_its_own_decisions() {
+    let folder = tempfile::tempdir().unwrap();
+    let log = Log::open(folder.path()).await.unwrap();
+    for id in ["eu-2", "eu0", "eu_"] {
+        log.write(Wait::Visible, |batch| batch.decide(&shard(id), &committed(0).id.serial(), &[])).await;
+    }
+    assert!(log.decisions(&shard("eu")).await.unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn a_newer_format_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    let log = Log::open(folder.path()).await.unwrap();
+    log.store.write(vec![Change::Put("id".into(), b"\x02whatever".to_vec())], Wait::Durable).await;
+    drop(log);
+    let error = Log::open(folder.path()).await.err().unwrap();
+    assert!(format!("{error:#}").contains("newer release"), "{error:#}");
+}
+
+#[tokio::test]
+async fn trimming_keeps_what_is_recent_or_unfinished() {
+    let folder = tempfile::tempdir().unwrap();
+    let log = Log::open(folder.path()).await.unwrap();
+    let all = [1, 2, 23, 25, 26].map(committed);
+    let key = |history: &History| Digest::of(history.id.as_ref());
+    log.write(Wait::Visible, |batch| {
+        for history in &all {
+            let results = RawValue::from_string("[]".into()).unwrap();
+            batch.record(history);
+            let reply = KeptReply { id: history.id.clone(), fingerprint: key(history), shards: Vec::new(), results };
+            batch.keep_reply(&key(history), &reply);
+        }
+        batch.decide(&shard("a"), &all[4].id.serial(), &[]);
+    })
+    .await;
+
+    log.trim(now(), &crate::config::Transactions { history_records: 2, ..Default::default() }).await.unwrap();
+
+    let left: Vec<_> = log.history_before(None, 10).await.unwrap().into_iter().map(|history| history.id).collect();
+    assert_eq!(left, [0, 1, 4].map(|index| all[index].id.clone()));
+    for (history, kept) in all.iter().zip([true, true, true, false, false]) {
+        assert_eq!(log.reply(&key(history)).await.unwrap().is_some(), kept);
+    }
+}

@@ -1,0 +1,66 @@
+//! Presumed-abort two-phase commit, as state machines with no I/O, clock or randomness.
+//!
+//! Each machine takes events and returns effects. The server and the simulator drive the same
+//! code, so a trace shows every ordering that safety depends on. `tests/scripts` holds such traces.
+//!
+//! A *branch* is one transaction's work on one shard. [`commit`] ends a transaction's branches:
+//!
+//! - Branches that only read are released.
+//! - One writing branch commits locally. If the answer is lost, the outcome is *in doubt*.
+//! - Several writing branches prepare. When all have voted yes, the *decision* is synced to the
+//!   log, and from then on the transaction is committed whatever happens. Each branch commits,
+//!   and its part of the decision is forgotten. An abort is never logged before acting on it: a
+//!   prepared branch with no decision and no live transaction is rolled back.
+//!
+//! A *marker* is a row that a branch inserts into its shard, so it is visible exactly when the
+//! branch has committed. Markers settle what a database cannot tell: whether a local commit
+//! happened, whether an `XA COMMIT` took effect, and whether SQLite rows must be replayed.
+//!
+//! A shard's *gate* admits new branches. It is closed from start-up until the first sweep, and
+//! while a decided branch is unfinished, so that nobody reads or overwrites the state before it.
+//!
+//! [`recovery`] is one sweep of one shard, safe beside live traffic. [`cleanup`] deletes markers
+//! once the log knows all that they prove. For one shard, the two never run at the same time.
+//!
+//! Left out: isolation across shards, deadlock detection, and more than one coordinator.
+
+pub mod cleanup;
+pub mod commit;
+pub mod recovery;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum State {
+    Active,
+    Preparing,
+    /// Every branch has voted yes, and the decision is on its way to disk.
+    Prepared,
+    Committing,
+    Committed,
+    RollingBack,
+    RolledBack,
+    InDoubt,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Vote {
+    /// Not cast yet, or never asked for.
+    Pending,
+    Prepared,
+    Abort,
+    ReadOnly,
+}
+
+/// How an engine keeps a prepared branch across a crash.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Durability {
+    /// The database keeps it, and its answer to a commit can be trusted.
+    Native,
+    /// The database keeps it, but only the marker proves that it committed.
+    Marked,
+    /// The database loses it. Its rows are logged with the decision, and replayed if the marker is missing.
+    Redo,
+}

@@ -1,0 +1,136 @@
+//! Spells a statement for one shard, and pairs each placeholder with its value and type.
+
+use super::Routed;
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::shards::{Argument, Column, Query, Table};
+use crate::sql::{ColumnName, Hint, Usage};
+use crate::value::{ColumnType, KeyKind, Param};
+use std::collections::HashMap;
+use std::fmt::Write;
+use std::sync::Arc;
+
+/// The column that a value meets on this shard.
+struct Meeting<'a> {
+    hint: &'a Hint,
+    column: &'a Column,
+    /// If the column is a shard key with several spellings for a value, the key's type.
+    spelt_key: Option<ColumnType>,
+}
+
+impl Meeting<'_> {
+    fn spelling_type(&self, of: ColumnType) -> Option<ColumnType> {
+        let spelt = self.hint.cast.unwrap_or(of).widened();
+        (!matches!(self.hint.usage, Usage::Added { .. })).then_some(spelt)
+    }
+
+    /// A key is stored and compared in the spelling that was routed. MySQL and SQLite do not read
+    /// every spelling of other columns' times and UUIDs either.
+    fn literal(&self, text: &str, engine: Engine) -> Option<String> {
+        let of = self.spelt_key.or((engine != Engine::Postgres).then_some(self.column.column_type))?;
+        self.spelling_type(of)?.coerce(&Param::text(text)).ok()?.canonical_text()
+    }
+
+    fn argument(&self, param: &Param) -> Result<(Param, ColumnType)> {
+        let Self { hint, column, .. } = self;
+        let key_text =
+            self.spelt_key.and_then(|key| self.spelling_type(key)).map(|key| key.coerce(param)).transpose()?;
+        let param = key_text.and_then(|value| value.canonical_text()).map_or_else(|| param.clone(), Param::text);
+        let as_given = hint
+            .cast
+            .is_none_or(|cast| KeyKind::of(cast).is_some_and(|kind| Some(kind) == KeyKind::of(column.column_type)));
+        let bound_as = match (hint.usage, column.column_type) {
+            (Usage::Added { stored: true }, ColumnType::Decimal(Some((digits, scale)))) if as_given => {
+                ColumnType::Decimal(Some((digits + 1, scale))).coerce(&param)?;
+                ColumnType::Decimal(None)
+            }
+            (Usage::Added { .. }, ColumnType::Decimal(_)) => ColumnType::Decimal(None),
+            (Usage::Added { .. }, ColumnType::Int { .. }) => ColumnType::BIGINT,
+            (Usage::Added { .. }, ColumnType::Float { .. }) => ColumnType::Float { single: false },
+            (Usage::Added { .. }, _) => ColumnType::Other,
+            (usage, declared) => {
+                if usage == Usage::Stored && as_given {
+                    column.check_fits(&param)?;
+                }
+                if column.held_as_text { ColumnType::Text(None) } else { declared.widened() }
+            }
+        };
+        Ok((param, hint.cast.map_or(bound_as, ColumnType::widened)))
+    }
+}
+
+impl Routed<'_> {
+    fn meeting<'a>(&'a self, token: usize, described: &'a [Arc<Table>]) -> Option<Meeting<'a>> {
+        let hint = self.statement.hints.get(&token)?;
+        hint.relations.iter().find_map(|relation| {
+            let (table, placed) = (described.get(*relation)?, self.tables.get(*relation)?);
+            let column = match &hint.column {
+                ColumnName::Named(name) => table.column(name),
+                ColumnName::Position(position) => table.positional_columns().nth(*position),
+            }?;
+            let kind = placed.key_kind().filter(|kind| kind.has_canonical_text() && placed.key() == Some(&column.name));
+            Some(Meeting { hint, column, spelt_key: kind.map(KeyKind::column_type) })
+        })
+    }
+
+    /// The stretches of tokens to send. Commas go between the middle ones, which are an INSERT's rows.
+    fn stretches(&self, rows: &[usize]) -> Vec<std::ops::Range<usize>> {
+        let body = self.statement.body.clone();
+        match self.statement.insert.as_ref().and_then(|insert| insert.rows.as_deref()) {
+            Some(all @ [first, .., last]) if !rows.is_empty() && rows.len() < all.len() => {
+                let kept = rows.iter().map(|row| all[*row].tokens.clone());
+                std::iter::once(body.start..first.tokens.start).chain(kept).chain([last.tokens.end..body.end]).collect()
+            }
+            _ => vec![body],
+        }
+    }
+
+    pub(super) fn bind(&self, engine: Engine, described: Vec<Arc<Table>>, rows: &[usize]) -> Result<Query> {
+        let statement = self.statement;
+        let (mut sql, mut arguments) = (String::new(), Vec::new());
+        // PostgreSQL gives a parameter one type wherever it stands, and needs the numbers without gaps.
+        let mut numbers = HashMap::new();
+        let stretches = self.stretches(rows);
+        for (position, stretch) in stretches.iter().enumerate() {
+            if (2..stretches.len() - 1).contains(&position) {
+                sql.push_str(", ");
+            }
+            for token in stretch.clone() {
+                let meeting = self.meeting(token, &described);
+                let Some(&index) = statement.placeholders.get(&token) else {
+                    match meeting.and_then(|meeting| meeting.literal(statement.script.string(token)?, engine)) {
+                        Some(canonical) => sql.extend(["'", &canonical, "'"]),
+                        None => statement.script.render_token(token, engine, &mut sql)?,
+                    }
+                    continue;
+                };
+                let given = &self.params[index];
+                let (param, column) = match &meeting {
+                    Some(meeting) => meeting
+                        .argument(given)
+                        .map_err(|error| error.context(format!("${} for `{}`", index + 1, meeting.column.name)))?,
+                    None => (
+                        given.clone(),
+                        statement
+                            .hints
+                            .get(&token)
+                            .and_then(|hint| hint.cast)
+                            .map_or(ColumnType::Other, ColumnType::widened),
+                    ),
+                };
+                let respelt = meeting.is_some_and(|meeting| meeting.spelt_key.is_some()) && param != *given;
+                let mut add = || {
+                    arguments.push(Argument { number: index + 1, param: param.clone(), column });
+                    arguments.len()
+                };
+                if engine == Engine::Postgres {
+                    let _ = write!(sql, "${}", numbers.entry((index, respelt)).or_insert_with(add));
+                } else {
+                    add();
+                    sql.push('?');
+                }
+            }
+        }
+        Ok(Query { sql, arguments, writes: statement.writes, tables: described })
+    }
+}

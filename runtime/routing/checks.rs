@@ -1,0 +1,151 @@
+//! Refusals of statements that would run, but would strand a row, split the copies of a replicated
+//! table, or give another answer than one database would.
+
+use super::{Placements, Routed};
+use crate::engine::Engine;
+use crate::error::{Code, Result};
+use crate::log::Layout;
+use crate::shards::{Shard, Table, TableKind};
+use crate::sql::{Cell, FunctionKind, TableName, Upsert};
+use crate::value::Param;
+use std::sync::Arc;
+
+/// Also catches a keyword that the parser took for a table, which would hide the real one.
+pub async fn existing(shard: &Shard, name: &TableName) -> Result<Arc<Table>> {
+    match shard.table(name).await? {
+        Some(table) => Ok(table),
+        None if shard.engine == Engine::MySql && name.to_string().eq_ignore_ascii_case("dual") => Ok(Arc::new(Table {
+            name: name.to_string(),
+            kind: TableKind::Plain,
+            columns: Vec::new(),
+            unique: Vec::new(),
+        })),
+        None => {
+            Err(Code::UnknownTable.error(format!("there is no table `{name}` on shard `{}`", shard.id)).on(&shard.id))
+        }
+    }
+}
+
+fn unsupported(message: String) -> Result<()> {
+    Err(Code::Unsupported.error(message))
+}
+
+impl Routed<'_> {
+    fn writes_every_copy(&self) -> bool {
+        let copied = |layout: &Layout| matches!(layout, Layout::Replicated { shards } if shards.len() > 1);
+        self.statement.writes && !self.explicit && copied(&self.tables[0].layout)
+    }
+
+    pub(super) fn check_statement(&self, placements: &Placements) -> Result<()> {
+        let statement = self.statement;
+        if let Some(key) = self.tables.first().and_then(|table| table.key())
+            && statement.assigned.iter().any(|column| column == key)
+        {
+            let table = &self.tables[0].name;
+            let message = format!(
+                "`{key}` is the shard key of `{table}` and cannot be changed; delete the row and insert it anew"
+            );
+            return Err(Code::ShardKeyChange.error(message));
+        }
+        if self.explicit {
+            return Ok(());
+        }
+        if let Some(function) = statement.calls(FunctionKind::SessionState) {
+            return unsupported(format!(
+                "{function} depends on the shard's connection; use RETURNING, or name a `shard`"
+            ));
+        }
+        if !statement.named_queries.is_empty()
+            && let Some(table) =
+                placements.find_distributed(|_, name| statement.named_queries.iter().any(|query| query == name))
+        {
+            return unsupported(format!("a WITH query has the name of the table `{}`; rename it", table.name));
+        }
+        let varying = statement.calls(FunctionKind::Volatile).or(statement.calls(FunctionKind::Unknown));
+        match varying.or(statement.needs_merge.as_deref()) {
+            Some(construct) if self.writes_every_copy() => self.may_split_copies(construct),
+            _ => Ok(()),
+        }
+    }
+
+    fn may_split_copies(&self, what: &str) -> Result<()> {
+        let table = &self.tables[0].name;
+        unsupported(format!(
+            "{what} could differ between the copies of the replicated table `{table}`; pass explicit values"
+        ))
+    }
+
+    /// `described` has one shard's table for each relation.
+    pub(super) fn check_tables(&self, described: &[Arc<Table>], placements: &Placements) -> Result<()> {
+        let writes = self.statement.writes;
+        if let (true, Some(Table { name, kind: TableKind::NotTransactional(what), .. })) =
+            (writes, described.first().map(|table| &**table))
+        {
+            return unsupported(format!("`{name}` is {what}, whose writes cannot be made atomic and durable"));
+        }
+        if self.explicit {
+            return Ok(());
+        }
+        for (index, (view, placed)) in described.iter().zip(&self.tables).enumerate() {
+            let written = writes && index == 0;
+            if matches!(view.kind, TableKind::View(_))
+                && !placed.is_distributed()
+                && let Some(table) = placements
+                    .find_distributed(|table, name| (written || table.key().is_some()) && view.is_view_of(name))
+            {
+                return unsupported(format!(
+                    "the view `{}` reaches only one shard of `{}`; use the table, or name a `shard`",
+                    view.name, table.name
+                ));
+            }
+        }
+        match described.first() {
+            Some(table) if self.writes_every_copy() => self.check_defaults(table),
+            Some(table) => self.check_upsert(table),
+            None => Ok(()),
+        }
+    }
+
+    fn check_upsert(&self, table: &Table) -> Result<()> {
+        let upsert = self.statement.insert.as_ref().and_then(|insert| insert.upsert.as_ref());
+        let (Some(upsert), Some(key), [_, _, ..]) = (upsert, self.tables[0].key(), self.tables[0].layout.shards())
+        else {
+            return Ok(());
+        };
+        let indexes = match upsert {
+            Upsert::On(columns) => std::slice::from_ref(columns),
+            Upsert::Any => &table.unique,
+        };
+        match indexes.iter().find(|columns| columns.iter().all(|column| column != key)) {
+            Some(columns) => unsupported(format!(
+                "an upsert would miss a conflict on ({}) in another shard, since that index lacks the shard key `{key}`",
+                columns.join(", ")
+            )),
+            None => Ok(()),
+        }
+    }
+
+    fn check_defaults(&self, table: &Table) -> Result<()> {
+        let statement = self.statement;
+        let updates = !statement.assigned.is_empty() || !statement.assigned_from_new_row.is_empty();
+        let is_assigned = |name| statement.assigned.contains(name) || statement.assigned_from_new_row.contains(name);
+        for column in &table.columns {
+            let defaulted = statement.insert.as_ref().filter(|_| column.varying_default).is_some_and(|insert| {
+                let position = match insert.columns.as_slice() {
+                    [] => table.positional_columns().position(|other| other.name == column.name),
+                    listed => listed.iter().position(|name| *name == column.name),
+                };
+                let Some(position) = position else { return true };
+                insert.rows.iter().flatten().any(|row| match row.cells.get(position) {
+                    Some(Cell::Operand(operand)) => column.counts_on_null && *operand.value(self.params) == Param::Null,
+                    Some(Cell::Expression) => false,
+                    Some(Cell::Default) | None => true,
+                })
+            });
+            if defaulted || (updates && column.varies_on_update && !is_assigned(&column.name)) {
+                return self.may_split_copies(&format!("the default of `{}`", column.name));
+            }
+        }
+        Ok(())
+    }
+}

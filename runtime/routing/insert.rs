@@ -1,0 +1,117 @@
+//! Splits the rows of an INSERT by shard.
+
+use super::prune::{Reading, read_key};
+use super::targets::Shares;
+use super::{Placed, Routed, Router, checks};
+use crate::error::{Code, Error, Result};
+use crate::shards::{Health, Table};
+use crate::sql::{Cell, Insert, Operand, Row, TableName};
+use crate::value::{Key, KeyKind, Param};
+use std::collections::BTreeMap;
+
+pub fn no_shard(table: &Placed, key: &Param) -> Error {
+    Code::NoShardForKey
+        .error(format!("no shard of `{}` takes the key {key}; its strategy may need a `default`", table.name))
+}
+
+fn key_operand<'a>(row: &'a Row, position: usize) -> Result<&'a Operand> {
+    match row.cells.get(position) {
+        Some(Cell::Operand(operand)) => Ok(operand),
+        Some(Cell::Expression) => {
+            Err(Code::Unsupported.error("it must be a parameter or a plain literal, not an expression"))
+        }
+        Some(Cell::Default) | None => Err(Code::MissingShardKey.error("it has no value")),
+    }
+}
+
+fn key_of(operand: &Operand, params: &[Param], kind: KeyKind) -> Result<Key> {
+    match (read_key(operand, params, kind)?, operand.value(params)) {
+        (Reading::Key(key), _) => Ok(key),
+        (Reading::Null, _) => Err(Code::MissingShardKey.error("it is NULL")),
+        // Every engine stores a plain integer in a text column as its digits.
+        (Reading::Unclear, Param::Number(digits))
+            if kind == KeyKind::Text
+                && operand.cast.is_none()
+                && digits.parse::<i64>().is_ok_and(|n| n.to_string() == **digits) =>
+        {
+            Ok(Key::Text(digits.to_string()))
+        }
+        (Reading::Unclear, value) => {
+            Err(Code::Unsupported.error(format!("engines read {value} differently here; pass it as a plain parameter")))
+        }
+    }
+}
+
+fn position_of(key: &str, insert: &Insert, table: Option<&Table>) -> Option<usize> {
+    match table {
+        Some(table) => table.positional_columns().position(|column| column.name == key),
+        None => insert.columns.iter().position(|column| column == key),
+    }
+}
+
+impl Router {
+    pub(super) async fn split_insert(&self, routed: &Routed<'_>) -> Result<Shares> {
+        let (table, name) = (&routed.tables[0], &routed.statement.relations[0].name);
+        let (Some(insert), Some(key), Some(kind), Some(strategy)) =
+            (&routed.statement.insert, table.key(), table.key_kind(), &table.strategy)
+        else {
+            return Err(Code::Internal.error("the statement is no INSERT into a sharded table"));
+        };
+        let rows = insert.rows.as_ref().ok_or_else(|| {
+            Code::Unsupported.error(format!(
+                "INSERT … SELECT into the sharded table `{name}` is not supported; use VALUES, or name a `shard`"
+            ))
+        })?;
+        if insert.columns.iter().filter(|column| *column == key).count() > 1 {
+            return Err(Code::InvalidSql.error(format!("the column `{key}` is listed twice")));
+        }
+        let described = if insert.columns.is_empty() { Some(self.describe_on_any(table, name).await?) } else { None };
+        let position = position_of(key, insert, described.as_deref()).ok_or_else(|| {
+            Code::MissingShardKey.error(format!("an INSERT into `{name}` must give its shard key `{key}`"))
+        })?;
+
+        let mut keys = Vec::with_capacity(rows.len());
+        for (index, row) in rows.iter().enumerate() {
+            let read = key_operand(row, position).and_then(|operand| key_of(operand, routed.params, kind));
+            keys.push(read.map_err(|error| error.context(format!("the shard key `{key}` in row {}", index + 1)))?);
+        }
+        let mut shares = BTreeMap::<_, Vec<_>>::new();
+        for (index, shard) in strategy.route(&keys).await?.into_iter().enumerate() {
+            let Some(shard) = shard else {
+                return Err(no_shard(table, key_operand(&rows[index], position)?.value(routed.params)));
+            };
+            shares.entry(shard).or_default().push(index);
+        }
+        Ok(Shares { rows: shares, key_position: Some(position) })
+    }
+
+    async fn describe_on_any(&self, table: &Placed, name: &TableName) -> Result<std::sync::Arc<Table>> {
+        let shards = table.layout.shards().iter().map(|id| self.shards.get(id)).collect::<Result<Vec<_>>>()?;
+        let best = shards.into_iter().min_by_key(|shard| shard.gate.health().0 != Health::Up);
+        checks::existing(best.ok_or_else(|| Code::Internal.error("a placement has no shards"))?, name).await
+    }
+}
+
+impl Routed<'_> {
+    /// A key that the shard would round or cut is not the key that was routed.
+    pub(super) fn check_keys_fit(&self, table: &Table, rows: &[usize], position: usize) -> Result<()> {
+        let (Some(insert @ Insert { rows: Some(all), .. }), Some(key)) = (&self.statement.insert, self.tables[0].key())
+        else {
+            return Ok(());
+        };
+        let column = table
+            .column(key)
+            .filter(|_| position_of(key, insert, insert.columns.is_empty().then_some(table)) == Some(position));
+        let column = column.ok_or_else(|| {
+            Code::Unsupported.error("the shards order this table's columns differently; list the columns")
+        })?;
+        for index in rows {
+            let value = key_operand(&all[*index], position)?.value(self.params);
+            let canonical =
+                self.tables[0].key_kind().and_then(|kind| kind.column_type().coerce(value).ok()?.canonical_text());
+            let fits = column.column_type.coerce(&canonical.map_or_else(|| value.clone(), Param::text));
+            fits.map_err(|error| error.context(format!("the shard key `{key}` in row {}", index + 1)))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,233 @@
+//! Runs a file of DDL on the shards where each table lives.
+//!
+//! DDL is not atomic across shards. Instead each shard keeps a journal, so a file can be run again
+//! until every shard has all of it. A shard stops at its first failure, and the others go on.
+
+mod ddl;
+
+use crate::engine::Engine;
+use crate::error::{Code, Error, Result, shorten};
+use crate::ids::{Digest, ShardId};
+use crate::shards::{Applied, Change, Shard};
+use crate::sql::{Script, TableName};
+use crate::transactions::{Coordinator, time_limit};
+use ddl::{Ddl, Subject};
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::time::{Instant, timeout_at};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(600);
+
+#[derive(Deserialize, Serialize)]
+#[serde(deny_unknown_fields, expecting = "an object with `sql`")]
+pub struct Request {
+    pub sql: String,
+    /// The file's name. The journal tells one file's statement from the same words in another.
+    #[serde(default)]
+    pub name: String,
+    pub shard: Option<String>,
+    #[serde(default)]
+    pub force: bool,
+    pub timeout_ms: Option<u64>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Report {
+    pub statements: Vec<StatementReport>,
+    /// The first failure.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<Error>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct StatementReport {
+    pub line: u64,
+    pub summary: String,
+    pub shards: Vec<ShardReport>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct ShardReport {
+    pub shard: ShardId,
+    pub state: Progress,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<Error>,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Progress {
+    Applied,
+    AlreadyApplied,
+    /// The index, trigger or view is on other shards.
+    NotThere,
+    Failed,
+    /// An earlier statement failed on this shard.
+    NotRun,
+}
+
+pub struct Schema {
+    coordinator: Arc<Coordinator>,
+    one_at_a_time: tokio::sync::Mutex<()>,
+}
+
+struct Run<'a> {
+    coordinator: &'a Coordinator,
+    request: &'a Request,
+    script: &'a Script,
+    deadline: Instant,
+    /// How often each statement has appeared so far.
+    seen: HashMap<Digest, usize>,
+    stopped: BTreeSet<ShardId>,
+    /// Tables made in this run, of which the journal knows nothing true.
+    created: HashSet<(ShardId, String)>,
+}
+
+impl Schema {
+    pub fn new(coordinator: Arc<Coordinator>) -> Self {
+        Self { coordinator, one_at_a_time: tokio::sync::Mutex::default() }
+    }
+
+    pub async fn apply(&self, request: &Request) -> Result<Report> {
+        let deadline = Instant::now() + time_limit(request.timeout_ms, DEFAULT_TIMEOUT)?;
+        if request.sql.len() > self.coordinator.limits.sql_bytes {
+            let most = self.coordinator.limits.sql_bytes;
+            return Err(Code::LimitExceeded.error(format!("the file is longer than limits.sql_bytes ({most})")));
+        }
+        let script = Script::new(&request.sql)?;
+        let statements = ddl::read(&script)?;
+        let busy = |_| Code::InProgress.error("another schema change is still running");
+        let _alone = timeout_at(deadline, self.one_at_a_time.lock()).await.map_err(busy)?;
+
+        let (seen, stopped, created) = Default::default();
+        let mut run =
+            Run { coordinator: &self.coordinator, request, script: &script, deadline, seen, stopped, created };
+        for statement in &statements {
+            run.shards_for(statement)?;
+        }
+        let mut report = Report { statements: Vec::new(), error: None };
+        for statement in &statements {
+            let done = run.apply(statement).await?;
+            let failure = done.shards.iter().find_map(|shard| shard.error.clone());
+            report.error = report.error.or(failure.map(|error| error.context(format!("line {}", done.line))));
+            report.statements.push(done);
+        }
+        Ok(report)
+    }
+}
+
+impl<'a> Run<'a> {
+    fn shards_for(&self, statement: &Ddl) -> Result<Vec<&'a Arc<Shard>>> {
+        let (shards, placements) = (&self.coordinator.shards, &self.coordinator.router.placements);
+        let refuse = |problem: &str| {
+            Code::Unsupported.error(format!("line {}: {problem}", self.script.line(statement.tokens.start)))
+        };
+        if let Subject::RenameTable(from, to) = &statement.subject
+            && (placements.find(from)?.is_distributed() || placements.find(to)?.is_distributed())
+        {
+            return Err(refuse("a table's placement goes by its name, so renaming would strand its rows"));
+        }
+        if let Some(shard) = &self.request.shard {
+            return Ok(vec![shards.get(shard)?]);
+        }
+        let among = |ids: &[ShardId]| shards.iter().filter(|shard| ids.contains(&shard.id)).collect();
+        let chosen: Vec<_> = match &statement.subject {
+            Subject::CreateTable(name)
+            | Subject::DropTable(name)
+            | Subject::RenameTable(name, _)
+            | Subject::Table(name) => among(placements.find(name)?.layout.shards()),
+            Subject::View => {
+                let words: HashSet<_> = self.script.words(statement.tokens.clone()).collect();
+                let sharded = placements.find_distributed(|table, name| table.key().is_some() && words.contains(name));
+                among(sharded.as_ref().map_or(std::slice::from_ref(placements.home()), |table| table.layout.shards()))
+            }
+            Subject::WhereItExists => shards.iter().collect(),
+            Subject::PostgresObject => shards.iter().filter(|shard| shard.engine == Engine::Postgres).collect(),
+            Subject::ServerObject => shards.iter().filter(|shard| shard.engine != Engine::Sqlite).collect(),
+        };
+        if chosen.is_empty() { Err(refuse("no shard's engine has this kind of object")) } else { Ok(chosen) }
+    }
+
+    async fn apply(&mut self, ddl: &Ddl) -> Result<StatementReport> {
+        let script = self.script;
+        let tokens: Vec<_> = script.significant(ddl.tokens.clone()).map(|(index, _)| script.source(index)).collect();
+        let statement = Digest::of(tokens.join(" "));
+        let occurrence = self.seen.entry(statement.clone()).and_modify(|count| *count += 1).or_insert(1);
+        let origin = Digest::of(format!("{occurrence} {}", self.request.name));
+        let (creates, table) = match &ddl.subject {
+            Subject::CreateTable(name) => (Some(name), name.to_string().to_lowercase()),
+            Subject::Table(name) | Subject::DropTable(name) | Subject::RenameTable(name, _) => {
+                (None, name.to_string().to_lowercase())
+            }
+            _ => (None, String::new()),
+        };
+
+        let mut attempts = Vec::new();
+        for shard in self.shards_for(ddl)? {
+            let force = self.request.force || self.created.contains(&(shard.id.clone(), table.clone()));
+            let change = script.render(ddl.tokens.clone(), shard.engine).map(|sql| Change {
+                sql,
+                statement: &statement,
+                origin: &origin,
+                creates,
+                concurrent: ddl.concurrent,
+                force,
+            });
+            attempts.push(self.attempt(shard, change));
+        }
+        let mut shards = join_all(attempts).await;
+
+        let missing =
+            |report: &ShardReport| report.error.as_ref().is_some_and(|error| error.code == Code::DoesNotExist);
+        if matches!(ddl.subject, Subject::WhereItExists) && !shards.iter().all(missing) {
+            for report in shards.iter_mut().filter(|report| missing(report)) {
+                (report.state, report.error) = (Progress::NotThere, None);
+            }
+        }
+        for ShardReport { shard, state, .. } in &shards {
+            self.stopped.extend((*state == Progress::Failed).then(|| shard.clone()));
+            self.created
+                .extend((*state == Progress::Applied && creates.is_some()).then(|| (shard.clone(), table.clone())));
+        }
+        if let Subject::DropTable(name) = &ddl.subject {
+            self.release_placement(name).await?;
+        }
+        let text: String = ddl.tokens.clone().map(|index| script.source(index)).collect();
+        let summary = shorten(
+            &text.split_whitespace().take_while(|word| !word.starts_with('(')).collect::<Vec<_>>().join(" "),
+            60,
+        );
+        Ok(StatementReport { line: script.line(ddl.tokens.start), summary, shards })
+    }
+
+    async fn attempt(&self, shard: &Shard, change: Result<Change<'_>>) -> ShardReport {
+        let report = |state, error| ShardReport { shard: shard.id.clone(), state, error };
+        if self.stopped.contains(&shard.id) {
+            return report(Progress::NotRun, None);
+        }
+        let late = |_| Code::Timeout.error("the schema change ran into its timeout");
+        match timeout_at(self.deadline, async { shard.apply(&change?).await }).await.map_err(late).flatten() {
+            Ok(Applied::Now) => report(Progress::Applied, None),
+            Ok(Applied::Before) => report(Progress::AlreadyApplied, None),
+            Err(error) => report(Progress::Failed, Some(error.on(&shard.id))),
+        }
+    }
+
+    async fn release_placement(&self, name: &TableName) -> Result<()> {
+        let placements = &self.coordinator.router.placements;
+        let placed = placements.find(name)?;
+        for id in placed.layout.shards() {
+            let shard = self.coordinator.shards.get(id)?;
+            // Names that differ only in case share a placement, and may still be different tables.
+            for spelling in [name, &TableName::unquoted(&placed.name)] {
+                if !shard.gate.is_open() || !matches!(shard.table(spelling).await, Ok(None)) {
+                    return Ok(());
+                }
+            }
+        }
+        placements.note_dropped(name).await
+    }
+}

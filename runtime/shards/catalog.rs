@@ -1,0 +1,181 @@
+//! What a shard's tables look like, cached for a few seconds.
+
+use super::Shard;
+use super::query::text;
+use crate::error::Result;
+use crate::sql::TableName;
+use crate::value::{ColumnType, Param, Value};
+use parking_lot::Mutex;
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// How soon a change made outside `schema apply` is noticed.
+const FRESH_FOR: Duration = Duration::from_secs(5);
+const MAX_ENTRIES: usize = 10_000;
+
+pub struct Table {
+    pub name: String,
+    pub kind: TableKind,
+    pub columns: Vec<Column>,
+    /// The columns of each unique index, in lower case.
+    pub unique: Vec<Vec<String>>,
+}
+
+pub enum TableKind {
+    Plain,
+    /// Its definition and those of the views under it, in lower case.
+    View(String),
+    /// Its writes would survive a rollback, or not survive a crash. Says what it is.
+    NotTransactional(String),
+}
+
+pub struct Column {
+    /// In lower case.
+    pub name: String,
+    pub column_type: ColumnType,
+    /// The type of an array's elements.
+    pub element: Option<ColumnType>,
+    pub case_blind: bool,
+    /// A decimal that SQLite keeps as text, and so exactly.
+    pub held_as_text: bool,
+    /// An INSERT without a column list gives it a value.
+    pub positional: bool,
+    /// Its default comes from a clock, a counter or randomness.
+    pub varying_default: bool,
+    /// A NULL makes it take the next number.
+    pub counts_on_null: bool,
+    pub varies_on_update: bool,
+}
+
+impl Column {
+    pub(super) fn new(name: &str, column_type: ColumnType, default: &str) -> Self {
+        Self {
+            name: name.to_lowercase(),
+            column_type,
+            element: None,
+            case_blind: false,
+            held_as_text: false,
+            positional: true,
+            varying_default: !crate::sql::is_constant(default),
+            counts_on_null: false,
+            varies_on_update: false,
+        }
+    }
+
+    /// Refuses a value that the database would round or cut short.
+    pub fn check_fits(&self, param: &Param) -> Result<()> {
+        let Some(element) = self.element else {
+            let sized = self.column_type != self.column_type.widened() || self.held_as_text;
+            return if sized { self.column_type.coerce(param).map(drop) } else { Ok(()) };
+        };
+        let mut level = vec![param.clone()];
+        // PostgreSQL's arrays have at most six dimensions.
+        for _ in 0..6 {
+            level = level.iter().filter_map(Param::elements).flatten().collect();
+            let mut leaves =
+                level.iter().filter(|item| !matches!(item, Param::Json(_)) && element != element.widened());
+            leaves.try_for_each(|item| element.coerce(item).map(drop))?;
+        }
+        Ok(())
+    }
+}
+
+/// Whether a view's definition may name a table. A definition that we may not read may name anything.
+fn mentions(definition: &str, name: &str) -> bool {
+    let is_name_char = |c: char| c.is_alphanumeric() || c == '_';
+    definition.is_empty()
+        || definition.match_indices(name).any(|(at, _)| {
+            !definition[..at].ends_with(is_name_char) && !definition[at + name.len()..].starts_with(is_name_char)
+        })
+}
+
+impl Table {
+    /// `name` is in lower case.
+    pub fn column(&self, name: &str) -> Option<&Column> {
+        self.columns.iter().find(|column| column.name == name)
+    }
+
+    pub fn positional_columns(&self) -> impl Iterator<Item = &Column> {
+        self.columns.iter().filter(|column| column.positional)
+    }
+
+    /// Whether this is a view that may read the table `name`.
+    pub fn is_view_of(&self, name: &str) -> bool {
+        matches!(&self.kind, TableKind::View(definition) if mentions(definition, name))
+    }
+}
+
+/// Groups rows of an index's name and a column's name.
+pub(super) fn unique_indexes(rows: &[Vec<Value>]) -> Vec<Vec<String>> {
+    let indexes = rows.chunk_by(|a, b| text(a, 0) == text(b, 0));
+    indexes.map(|columns| columns.iter().map(|row| text(row, 1).to_lowercase()).collect()).collect()
+}
+
+fn expand_view(name: &str, views: &[Vec<Value>]) -> String {
+    let mut unused: Vec<_> =
+        views.iter().map(|row| (text(row, 0).to_lowercase(), text(row, 1).to_lowercase())).collect();
+    let mut reached = name.to_lowercase();
+    while let Some(index) = unused.iter().position(|(name, _)| mentions(&reached, name)) {
+        match unused.swap_remove(index) {
+            (_, definition) if definition.is_empty() => return definition,
+            (_, definition) => reached.extend([" ", &definition]),
+        }
+    }
+    reached
+}
+
+#[derive(Default)]
+pub(super) struct Catalog(Mutex<Entries>);
+
+#[derive(Default)]
+struct Entries {
+    tables: HashMap<TableName, (Instant, Arc<Table>)>,
+    /// Keeps a description that was read before a schema change out of the cache.
+    generation: u64,
+}
+
+impl Catalog {
+    pub fn clear(&self) {
+        let mut entries = self.0.lock();
+        entries.tables.clear();
+        entries.generation += 1;
+    }
+}
+
+impl Shard {
+    /// `None` if the shard has no such table.
+    pub async fn table(&self, name: &TableName) -> Result<Option<Arc<Table>>> {
+        let generation = {
+            let mut entries = self.catalog.0.lock();
+            if let Some((read_at, table)) = entries.tables.get_mut(name) {
+                if read_at.elapsed() < FRESH_FOR {
+                    return Ok(Some(table.clone()));
+                }
+                // Others keep the old description while this caller reads the new one.
+                *read_at = Instant::now();
+            }
+            entries.generation
+        };
+        let table = self.upkeep(self.describe(name)).await?.map(Arc::new);
+        let mut entries = self.catalog.0.lock();
+        entries.tables.remove(name);
+        if let Some(table) = table.as_ref().filter(|_| entries.generation == generation) {
+            if entries.tables.len() >= MAX_ENTRIES {
+                entries.tables.clear();
+            }
+            entries.tables.insert(name.clone(), (Instant::now(), table.clone()));
+        }
+        Ok(table)
+    }
+
+    pub(super) async fn describe(&self, name: &TableName) -> Result<Option<Table>> {
+        let (schema, name) = name.resolve(self.engine);
+        let mut session = self.upkeep_readers.get().await?;
+        let mut table = session.describe(schema.as_deref(), &name).await?;
+        if let Some(Table { kind: TableKind::View(definition), .. }) = &mut table {
+            *definition = expand_view(&name, &session.views().await?);
+        }
+        session.finish(Ok(table))
+    }
+}

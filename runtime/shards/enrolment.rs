@@ -1,0 +1,79 @@
+//! Creates the runtime's tables in a shard, and checks that a URL still leads to the same database.
+//!
+//! An emptied or swapped database would otherwise be served as if it held the shard's rows, and
+//! recovery would take its lack of prepared branches for success.
+
+use super::query::{number, text};
+use super::session::Mode;
+use super::{Query, Shard};
+use crate::error::{Code, Result};
+
+/// Of all the `shardwright_*` tables together.
+const FORMAT: i128 = 1;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Enrolment {
+    /// The log has never seen this shard.
+    First,
+    Known,
+    /// The operator says that this database is the shard now.
+    Adopt,
+}
+
+impl Shard {
+    pub async fn verify(&self, enrolment: Enrolment) -> Result<()> {
+        let query = Query::own(self.engine, "SELECT log_id, shard_id, format FROM shardwright_identity", &[]);
+        let rows = match self.look_up(&query).await {
+            Err(error) if error.code == Code::DoesNotExist => Vec::new(),
+            rows => rows?,
+        };
+        let refuse = |problem: String| Err(Code::ShardMisconfigured.error(problem).on(&self.id));
+        if rows.iter().any(|row| number(row, 2) > FORMAT) {
+            return refuse("its tables were made by a newer release of Shardwright; run that release".into());
+        }
+        let remedy = format!("correct the url, or start once with `serve --adopt {}` if this is intended", self.id);
+        match (rows.iter().find(|row| text(row, 0) == self.log.as_ref()).map(|row| text(row, 1)), enrolment) {
+            (Some(id), _) if id == self.id.as_ref() => Ok(()),
+            (_, Enrolment::Adopt) | (None, Enrolment::First) => self.upkeep(self.enrol(enrolment)).await,
+            (Some(other), _) => refuse(format!("{} is the database of shard `{other}`; {remedy}", self.location)),
+            (None, Enrolment::Known) => {
+                refuse(format!("{} is not the database that this shard had before; {remedy}", self.location))
+            }
+        }
+    }
+
+    async fn enrol(&self, enrolment: Enrolment) -> Result<()> {
+        let spelling = self.connector.spelling();
+        let bytes = spelling.bytes_type;
+        let tables = [
+            format!(
+                "commits (log_id VARCHAR(16) NOT NULL, slot VARCHAR(64) NOT NULL, txn VARCHAR(128) NOT NULL, \
+                 kind VARCHAR(8) NOT NULL, reply {bytes}, PRIMARY KEY (log_id, slot))"
+            ),
+            "schema (statement VARCHAR(64) NOT NULL, origin VARCHAR(64) NOT NULL, state VARCHAR(8) NOT NULL, \
+             PRIMARY KEY (statement, origin))"
+                .into(),
+            "identity (log_id VARCHAR(16) NOT NULL PRIMARY KEY, shard_id VARCHAR(64) NOT NULL, format INTEGER NOT NULL)"
+                .into(),
+        ];
+        let mut session = self.upkeep_writers.get().await?;
+        for table in tables {
+            let created = session
+                .script(&format!("CREATE TABLE IF NOT EXISTS shardwright_{table} {}", spelling.table_options))
+                .await;
+            created.map_err(|error| error.context("cannot create Shardwright's tables"))?;
+        }
+        session.release();
+
+        let (log, id) = (&self.log, &self.id);
+        let mut sql =
+            format!("INSERT INTO shardwright_identity (log_id, shard_id, format) VALUES ('{log}', '{id}', {FORMAT})");
+        if enrolment == Enrolment::Adopt {
+            sql = format!("DELETE FROM shardwright_identity WHERE log_id = '{log}'; {sql}");
+        }
+        let (mut session, inserted) = self.upkeep_writers.open(Some(&Mode::Local), &sql).await?;
+        inserted?;
+        let committed = session.commit().await;
+        session.finish(committed.map_err(|error| Code::ShardUnavailable.error(error)))
+    }
+}

@@ -1,0 +1,118 @@
+//! Holds new work back while a shard may lack a committed transaction.
+
+use crate::error::{Code, Error, Result};
+use crate::ids::Serial;
+use serde::Serialize;
+use std::collections::BTreeSet;
+use std::time::Duration;
+use tokio::sync::{Notify, watch};
+
+const MAX_WAIT: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Health {
+    Up,
+    Recovering,
+    Down,
+}
+
+#[derive(Default)]
+struct State {
+    /// A sweep has settled the decisions from before this process started.
+    swept: bool,
+    /// Decided branches that this process has left to recovery.
+    deferred: BTreeSet<Serial>,
+    /// Why the last sweep failed.
+    problem: Option<Error>,
+    sweeps: u64,
+}
+
+impl State {
+    fn is_open(&self) -> bool {
+        self.swept && self.deferred.is_empty()
+    }
+
+    fn refusal(&self) -> Error {
+        self.problem
+            .clone()
+            .unwrap_or_else(|| Code::ShardUnavailable.error("the shard is finishing committed transactions"))
+    }
+}
+
+#[derive(Default)]
+pub struct Gate {
+    state: watch::Sender<State>,
+    sweep_wanted: Notify,
+}
+
+impl Gate {
+    pub fn is_open(&self) -> bool {
+        self.state.borrow().is_open()
+    }
+
+    pub fn was_swept(&self) -> bool {
+        self.state.borrow().swept
+    }
+
+    pub fn health(&self) -> (Health, Option<Error>) {
+        let state = self.state.borrow();
+        let health = match &state.problem {
+            Some(_) => Health::Down,
+            None if state.is_open() => Health::Up,
+            None => Health::Recovering,
+        };
+        (health, state.problem.clone())
+    }
+
+    /// Waits until the gate opens, or until a whole sweep since the call has failed to open it.
+    pub async fn pass(&self) -> Result<()> {
+        if self.is_open() {
+            return Ok(());
+        }
+        let mut changes = self.state.subscribe();
+        let enough = changes.borrow().sweeps + 2;
+        let _ = tokio::time::timeout(
+            MAX_WAIT,
+            changes.wait_for(|state| {
+                let done = state.is_open() || (state.problem.is_some() && state.sweeps >= enough);
+                if !done {
+                    self.request_sweep();
+                }
+                done
+            }),
+        )
+        .await;
+        let state = self.state.borrow();
+        if state.is_open() { Ok(()) } else { Err(state.refusal()) }
+    }
+
+    pub fn defer(&self, serial: Serial) {
+        self.state.send_if_modified(|state| state.deferred.insert(serial));
+    }
+
+    pub fn settle(&self, serial: &Serial) {
+        self.state.send_if_modified(|state| state.deferred.remove(serial));
+    }
+
+    pub fn end_sweep(&self, result: Result<()>) {
+        self.state.send_modify(|state| {
+            state.sweeps += 1;
+            state.problem = result.err();
+            match &state.problem {
+                None => state.swept = true,
+                // It may be another database than the one that holds the rows.
+                Some(problem) if problem.code == Code::ShardMisconfigured => state.swept = false,
+                Some(_) => {}
+            }
+        });
+    }
+
+    pub fn request_sweep(&self) {
+        self.sweep_wanted.notify_one();
+    }
+
+    pub async fn sweep_requested(&self) {
+        self.sweep_wanted.notified().await;
+    }
+}

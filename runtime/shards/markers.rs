@@ -1,0 +1,112 @@
+//! The table `shardwright_commits`. The `protocol` module says what its rows are for.
+//!
+//! Some statements here hold values in their text, to share a round trip with BEGIN. Those values
+//! are of types that admit only letters, digits, `_` and `-`.
+
+use super::query::text;
+use super::session::Mode;
+use super::{Query, Shard};
+use crate::error::{Code, Result};
+use crate::ids::{Digest, Serial, TransactionId};
+use crate::value::{ColumnType, Value};
+use base64::{Engine, prelude::BASE64_STANDARD};
+use std::time::Duration;
+
+/// MariaDB turns a longer IN list into a join.
+const DELETE_BATCH: usize = 500;
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub struct Marker {
+    pub id: TransactionId,
+    pub key: Option<Digest>,
+    /// It belongs to a local commit, of which it may be the only record.
+    pub local: bool,
+}
+
+impl Marker {
+    /// An idempotency key takes the primary key's place, so that the database admits it only once.
+    fn slot(&self) -> String {
+        self.key.as_ref().map_or_else(|| self.id.serial().to_string(), Digest::to_string)
+    }
+}
+
+impl Shard {
+    pub(super) fn insert_marker(&self, marker: &Marker) -> String {
+        let (log, slot, id, kind) =
+            (&self.log, marker.slot(), &marker.id, if marker.local { "local" } else { "branch" });
+        format!(
+            "INSERT INTO shardwright_commits (log_id, slot, txn, kind) VALUES ('{log}', '{slot}', '{id}', '{kind}')"
+        )
+    }
+
+    pub(super) fn store_reply(&self, key: &Digest, reply: &[u8]) -> Query {
+        let sql = "UPDATE shardwright_commits SET reply = ? WHERE log_id = ? AND slot = ?";
+        let mut query =
+            Query::own(self.engine, sql, &[&BASE64_STANDARD.encode(reply), self.log.as_ref(), key.as_ref()]);
+        query.arguments[0].column = ColumnType::Bytes;
+        query
+    }
+
+    pub(super) fn marker_query(&self, slot: &str) -> Query {
+        let sql = "SELECT txn, reply FROM shardwright_commits WHERE log_id = ? AND slot = ?";
+        Query::own(self.engine, sql, &[self.log.as_ref(), slot])
+    }
+
+    async fn marker_row(&self, slot: &str) -> Result<Option<Vec<Value>>> {
+        Ok(self.look_up(&self.marker_query(slot)).await?.pop())
+    }
+
+    pub async fn has_marker(&self, serial: &Serial) -> Result<bool> {
+        Ok(self.marker_row(serial.as_ref()).await?.is_some())
+    }
+
+    pub async fn kept_reply(&self, key: &Digest) -> Result<Option<Vec<u8>>> {
+        Ok(match self.marker_row(key.as_ref()).await?.and_then(|mut row| row.pop()) {
+            Some(Value::Bytes(reply)) => Some(reply),
+            _ => None,
+        })
+    }
+
+    pub async fn markers(&self, limit: usize) -> Result<Vec<Marker>> {
+        let sql = format!("SELECT slot, txn, kind FROM shardwright_commits WHERE log_id = ? LIMIT {limit}");
+        let marker = |row: &Vec<Value>| {
+            Ok(Marker { id: text(row, 1).parse()?, key: text(row, 0).parse().ok(), local: text(row, 2) == "local" })
+        };
+        self.look_up(&Query::own(self.engine, &sql, &[self.log.as_ref()])).await?.iter().map(marker).collect()
+    }
+
+    pub async fn delete_markers(&self, markers: &[&Marker]) -> Result<()> {
+        for batch in markers.chunks(DELETE_BATCH) {
+            let slots: Vec<_> = batch.iter().map(|marker| format!("'{}'", marker.slot())).collect();
+            let delete = self.connector.spelling().delete_markers;
+            let sql = format!("{delete} WHERE log_id = '{}' AND slot IN ({})", self.log, slots.join(", "));
+            self.upkeep(async {
+                let (mut session, deleted) = self.upkeep_writers.open(Some(&Mode::Local), &sql).await?;
+                deleted?;
+                session.commit().await?;
+                session.finish(Ok(()))
+            })
+            .await?;
+        }
+        Ok(())
+    }
+
+    /// Whether a local commit happened. Looking for the marker is not enough, as the commit may
+    /// still be on its way: inserting the same marker waits for it.
+    pub async fn probe(&self, marker: &Marker) -> Result<bool> {
+        let inserted = self.within(PROBE_TIMEOUT, async {
+            let (mut session, inserted) =
+                self.upkeep_writers.open(Some(&Mode::Local), &self.insert_marker(marker)).await?;
+            session.rollback().await?;
+            session.finish(inserted)
+        });
+        match inserted.await {
+            Ok(()) => Ok(false),
+            Err(error) if error.code == Code::ConstraintViolation => {
+                Ok(self.marker_row(&marker.slot()).await?.is_some_and(|row| text(&row, 0) == marker.id.as_ref()))
+            }
+            Err(error) => Err(error),
+        }
+    }
+}

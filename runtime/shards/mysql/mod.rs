@@ -1,0 +1,251 @@
+//! MySQL and MariaDB, with XA.
+//!
+//! A prepared branch belongs to its connection for as long as the server believes that connection
+//! alive, and others are told that it does not exist. So each connection holds a named lock, and its
+//! branches carry that name: recovery can then find the owner and end it.
+
+mod catalog;
+mod errors;
+mod values;
+
+use super::query::{number, text};
+use super::session::{Access, Connector, Mode, Session, Spelling};
+use super::{Budget, Outcome, Query, Table};
+use crate::engine::Engine;
+use crate::error::{Code, Result};
+use crate::ids::Serial;
+use crate::protocol::Durability;
+use crate::value::Value;
+use async_trait::async_trait;
+use errors::{classify, classify_commit};
+use futures_util::{StreamExt, TryStreamExt};
+use sqlx::mysql::{MySqlConnectOptions, MySqlConnection, MySqlQueryResult};
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Executor, Row, SqlSafeStr, Statement};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// On MariaDB, an `XA COMMIT` that races the owner's disconnect can report success and commit nothing.
+const DETACH_GRACE: Duration = Duration::from_millis(250);
+
+/// Without these modes, a value that does not fit is cut to size, and a key of 0 becomes another key.
+const SET_UP: &str = "SET SESSION autocommit = 1, completion_type = 0, \
+    sql_mode = CONCAT(@@sql_mode, ',STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO')";
+
+#[derive(Clone)]
+pub struct Server(Arc<(MySqlConnectOptions, String)>);
+
+enum Open {
+    Nothing,
+    Local,
+    /// With its xid.
+    Branch(String),
+    Prepared(String),
+}
+
+struct MySql {
+    connection: MySqlConnection,
+    server: Server,
+    open: Open,
+    /// The name of this connection's lock, and the bqual of its branches.
+    owner: String,
+    /// Owners that have been gone for at least the grace period.
+    detached: BTreeSet<String>,
+}
+
+impl Server {
+    pub fn new(url: &url::Url, branch_prefix: String) -> Result<Self> {
+        let options = MySqlConnectOptions::from_url(url).map_err(classify)?.disable_statement_logging();
+        if options.get_database().is_none() {
+            return Err(Code::ShardMisconfigured.error("it names no database, as mysql://app@host/shop does"));
+        }
+        Ok(Self(Arc::new((options, branch_prefix))))
+    }
+
+    async fn open(&self) -> Result<MySqlConnection> {
+        self.0.0.connect().await.map_err(classify)
+    }
+
+    fn prefix(&self) -> &str {
+        &self.0.1
+    }
+}
+
+#[async_trait]
+impl Connector for Server {
+    fn durability(&self) -> Durability {
+        Durability::Marked
+    }
+
+    fn spelling(&self) -> &'static Spelling {
+        &Spelling {
+            bytes_type: "LONGBLOB",
+            table_options: "ENGINE = InnoDB CHARACTER SET ascii COLLATE ascii_bin",
+            // A table scan would wait for the markers of open transactions.
+            delete_markers: "DELETE shardwright_commits FROM shardwright_commits FORCE INDEX (PRIMARY)",
+        }
+    }
+
+    async fn connect(&self, _: Access) -> Result<Box<dyn Session>> {
+        let owner = format!("{}{:016x}", self.prefix(), rand::random::<u64>());
+        let mut connection = self.open().await?;
+        send(&mut connection, &format!("{SET_UP}; DO GET_LOCK('{owner}', 0)")).await.map_err(classify)?;
+        Ok(Box::new(MySql { connection, server: self.clone(), open: Open::Nothing, owner, detached: BTreeSet::new() }))
+    }
+}
+
+async fn send(connection: &mut MySqlConnection, sql: &str) -> sqlx::Result<()> {
+    connection.execute(sqlx::raw_sql(AssertSqlSafe(sql))).await.map(drop)
+}
+
+/// The id of an owner's connection, if the server still has it.
+async fn find_owner(connection: &mut MySqlConnection, owner: &str) -> Result<Option<u64>> {
+    let query = sqlx::query_scalar("SELECT CAST(IS_USED_LOCK(?) AS UNSIGNED)").bind(owner);
+    query.fetch_one(connection).await.map_err(classify)
+}
+
+/// The caller bounds the wait.
+async fn evict(connection: &mut MySqlConnection, owner: &str) -> Result<()> {
+    while let Some(id) = find_owner(connection, owner).await? {
+        // It may have just left by itself.
+        let _ = send(connection, &format!("KILL CONNECTION {id}")).await;
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    Ok(())
+}
+
+impl MySql {
+    async fn own(&mut self, sql: &str, params: &[&str]) -> Result<Vec<Vec<Value>>> {
+        <dyn Session>::rows(self, &Query::own(Engine::MySql, sql, params)).await
+    }
+
+    /// This shard's prepared branches, each with its owner.
+    async fn branches(&mut self) -> Result<BTreeMap<Serial, String>> {
+        let rows = self.connection.fetch_all("XA RECOVER").await.map_err(classify)?;
+        let ours = |row: &sqlx::mysql::MySqlRow| {
+            let xid = str::from_utf8(row.try_get_unchecked(3).ok()?).ok()?;
+            let (serial, token) = xid.split_once(self.server.prefix())?;
+            let is_token = token.bytes().all(|byte| byte.is_ascii_hexdigit());
+            is_token.then_some((serial.parse().ok()?, xid[serial.len()..].to_owned()))
+        };
+        Ok(rows.iter().filter_map(ours).collect())
+    }
+}
+
+#[async_trait]
+impl Session for MySql {
+    async fn script(&mut self, sql: &str) -> Result<()> {
+        send(&mut self.connection, sql).await.map_err(classify)
+    }
+
+    async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome> {
+        let arguments = values::bind(&query.arguments)?;
+        let statement =
+            self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await.map_err(classify)?;
+        let results = self.connection.fetch_many(statement.query_with(arguments)).map_err(classify).boxed();
+        let decode = |row: &_, index| values::decode(query, row, index);
+        Outcome::collect(query, budget, statement.columns(), results, MySqlQueryResult::rows_affected, decode).await
+    }
+
+    async fn begin(&mut self, mode: &Mode, first: &str) -> Result<()> {
+        let (begin, open) = match mode {
+            Mode::Read => ("START TRANSACTION READ ONLY".into(), Open::Local),
+            Mode::Local => ("START TRANSACTION".into(), Open::Local),
+            Mode::TwoPhase(serial) => {
+                let xid = format!("'{serial}', '{}'", self.owner);
+                (format!("XA START {xid}"), Open::Branch(xid))
+            }
+        };
+        self.open = open;
+        self.script(&if first.is_empty() { begin } else { format!("{begin}; {first}") }).await
+    }
+
+    async fn prepare(&mut self) -> Result<Vec<u8>> {
+        let Open::Branch(xid) = &self.open else { return Err(Code::Internal.error("no branch is open")) };
+        let xid = xid.clone();
+        self.script(&format!("XA END {xid}; XA PREPARE {xid}")).await?;
+        self.open = Open::Prepared(xid);
+        Ok(Vec::new())
+    }
+
+    async fn commit(&mut self) -> Result<()> {
+        let sql = match std::mem::replace(&mut self.open, Open::Nothing) {
+            Open::Prepared(xid) => format!("XA COMMIT {xid}"),
+            _ => "COMMIT".into(),
+        };
+        send(&mut self.connection, &sql).await.map_err(classify_commit)
+    }
+
+    async fn rollback(&mut self) -> Result<()> {
+        match std::mem::replace(&mut self.open, Open::Nothing) {
+            Open::Branch(xid) => {
+                // This fails if a deadlock has already ended the branch.
+                let _ = self.script(&format!("XA END {xid}")).await;
+                self.script(&format!("XA ROLLBACK {xid}")).await
+            }
+            Open::Prepared(xid) => self.script(&format!("XA ROLLBACK {xid}")).await,
+            Open::Nothing | Open::Local => self.script("ROLLBACK").await,
+        }
+    }
+
+    async fn prepared(&mut self) -> Result<BTreeSet<Serial>> {
+        Ok(self.branches().await?.into_keys().collect())
+    }
+
+    async fn resolve(&mut self, serial: &Serial, commit: bool) -> Result<()> {
+        let branches = self.branches().await?;
+        let owner = branches.get(serial).ok_or_else(|| Code::DoesNotExist.error("the branch is no longer prepared"))?;
+        if !self.detached.contains(owner) {
+            evict(&mut self.connection, owner).await?;
+            // After a crash there are many, and one grace period serves them all.
+            let mut gone = BTreeSet::new();
+            for owner in branches.values() {
+                if find_owner(&mut self.connection, owner).await?.is_none() {
+                    gone.insert(owner.clone());
+                }
+            }
+            tokio::time::sleep(DETACH_GRACE).await;
+            self.detached = gone;
+        }
+        self.script(&format!("XA {} '{serial}', '{owner}'", if commit { "COMMIT" } else { "ROLLBACK" })).await
+    }
+
+    async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>> {
+        let schema = schema.or(self.server.0.0.get_database()).unwrap_or_default().to_owned();
+        catalog::describe(self, &schema, table).await
+    }
+
+    async fn views(&mut self) -> Result<Vec<Vec<Value>>> {
+        self.own(catalog::VIEWS, &[]).await
+    }
+
+    async fn warnings(&mut self) -> Result<Vec<String>> {
+        let sql = "SELECT @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog, version()";
+        let settings = self.own(sql, &[]).await?.concat();
+        let version: Vec<u32> = text(&settings, 3).split(['.', '-']).take(2).flat_map(str::parse).collect();
+        let checks = [
+            (
+                !matches!(number(&settings, 0), 1 | 3),
+                "a power cut can lose committed transactions: set `innodb_flush_log_at_trx_commit = 1`",
+            ),
+            (
+                number(&settings, 1) == 1 && number(&settings, 2) != 1,
+                "a power cut can lose committed transactions: set `sync_binlog = 1`",
+            ),
+            (
+                text(&settings, 3).contains("MariaDB") && version < vec![10, 5],
+                "this version rolls back a prepared branch when its client disconnects: use MariaDB 10.5 or later",
+            ),
+        ];
+        Ok(checks.into_iter().filter(|(wrong, _)| *wrong).map(|(_, warning)| warning.into()).collect())
+    }
+
+    async fn abandon(self: Box<Self>) {
+        let Self { connection, server, owner, .. } = *self;
+        drop(connection);
+        if let Ok(mut other) = server.open().await {
+            let _ = evict(&mut other, &owner).await;
+            let _ = other.close().await;
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Connections. sqlx's own pool would take back a connection with a transaction still open, and
+//! pings on every use. This one reuses a connection only after a clean finish.
+
+use super::session::{Access, Connector, Mode, Session};
+use crate::error::{Code, Result};
+use parking_lot::Mutex;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::timeout;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const ABANDON_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub struct Pool {
+    connector: Arc<dyn Connector>,
+    access: Access,
+    permits: Arc<Semaphore>,
+    idle: Mutex<Vec<Box<dyn Session>>>,
+    generation: AtomicU64,
+}
+
+/// A connection in use. Unless it is given back by [`Lease::release`], it is closed and its work stopped.
+pub struct Lease {
+    held: Option<(Box<dyn Session>, OwnedSemaphorePermit)>,
+    pool: Arc<Pool>,
+    /// `None` for a connection that was made for one job.
+    generation: Option<u64>,
+}
+
+impl Pool {
+    pub fn new(connector: &Arc<dyn Connector>, access: Access, size: usize) -> Arc<Self> {
+        let permits = Arc::new(Semaphore::new(size));
+        Arc::new(Self { connector: connector.clone(), access, permits, idle: Mutex::default(), generation: 0.into() })
+    }
+
+    /// Retires every connection, with the statements that it has prepared.
+    pub fn renew(&self) {
+        let mut idle = self.idle.lock();
+        self.generation.fetch_add(1, Ordering::Relaxed);
+        idle.clear();
+    }
+
+    /// Waits for a turn, in order of arrival. The caller bounds the wait.
+    pub async fn turn(&self) -> Result<OwnedSemaphorePermit> {
+        self.permits.clone().acquire_owned().await.map_err(|error| Code::Internal.error(error))
+    }
+
+    async fn connect(&self, access: Access) -> Result<Box<dyn Session>> {
+        let late = |_| Code::ShardUnavailable.error(format!("no answer within {} s", CONNECT_TIMEOUT.as_secs()));
+        let session = timeout(CONNECT_TIMEOUT, self.connector.connect(access)).await.map_err(late).flatten();
+        session.map_err(|error| error.context("cannot connect"))
+    }
+
+    /// A connection on which `first` has run, within a new transaction if there is a `mode`.
+    /// The error of `first` comes with the connection, since the caller may want to go on.
+    pub async fn open(self: &Arc<Self>, mode: Option<&Mode>, first: &str) -> Result<(Lease, Result<()>)> {
+        self.open_in_turn(self.turn().await?, mode, first).await
+    }
+
+    pub async fn open_in_turn(
+        self: &Arc<Self>,
+        mut permit: OwnedSemaphorePermit,
+        mode: Option<&Mode>,
+        first: &str,
+    ) -> Result<(Lease, Result<()>)> {
+        let mut reuse = true;
+        loop {
+            let generation = Some(self.generation.load(Ordering::Relaxed));
+            let idle = if reuse { self.idle.lock().pop() } else { None };
+            reuse = idle.is_some();
+            let session = match idle {
+                Some(session) => session,
+                None => self.connect(self.access).await?,
+            };
+            let mut lease = Lease { held: Some((session, permit)), pool: self.clone(), generation };
+            let started = match mode {
+                Some(mode) => lease.begin(mode, first).await,
+                None => lease.script(first).await,
+            };
+            // An idle connection may have died long ago. Nothing of the caller's has run on it.
+            if !reuse || !started.as_ref().is_err_and(|error| error.code == Code::ShardUnavailable) {
+                return Ok((lease, started));
+            }
+            self.renew();
+            reuse = false;
+            permit = lease.close().await;
+        }
+    }
+
+    /// A connection outside any transaction.
+    pub async fn get(self: &Arc<Self>) -> Result<Lease> {
+        let (lease, alive) = self.open(None, "SELECT 1").await?;
+        alive.map(|()| lease)
+    }
+
+    /// A new connection of another kind, which takes one of this pool's turns.
+    pub async fn dedicated(self: &Arc<Self>, access: Access) -> Result<Lease> {
+        let permit = self.turn().await?;
+        Ok(Lease { held: Some((self.connect(access).await?, permit)), pool: self.clone(), generation: None })
+    }
+}
+
+async fn close(session: Box<dyn Session>, permit: OwnedSemaphorePermit) -> OwnedSemaphorePermit {
+    // If the server cannot be reached, the closed socket frees the locks.
+    let _ = timeout(ABANDON_TIMEOUT, session.abandon()).await;
+    permit
+}
+
+impl Lease {
+    /// Gives back a connection that has no transaction open and no call unfinished.
+    pub fn release(mut self) {
+        if let Some((session, _permit)) = self.held.take() {
+            let mut idle = self.pool.idle.lock();
+            if self.generation == Some(self.pool.generation.load(Ordering::Relaxed)) {
+                idle.push(session);
+            }
+        }
+    }
+
+    /// As [`Self::release`], after a call that opened no transaction.
+    pub fn finish<T>(self, result: Result<T>) -> Result<T> {
+        if !result.as_ref().is_err_and(|error| matches!(error.code, Code::ShardUnavailable | Code::ResultTooLarge)) {
+            self.release();
+        }
+        result
+    }
+
+    /// Returns once the connection's locks are freed, or that has been tried for long enough.
+    pub async fn close(mut self) -> OwnedSemaphorePermit {
+        let (session, permit) = self.held.take().expect("a lease holds its connection until it ends");
+        // In its own task, so that it finishes even if the caller is cancelled.
+        tokio::spawn(close(session, permit)).await.expect("closing does not panic")
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        if let (Some((session, permit)), Ok(runtime)) = (self.held.take(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn(close(session, permit));
+        }
+    }
+}
+
+impl Deref for Lease {
+    type Target = dyn Session;
+
+    fn deref(&self) -> &Self::Target {
+        &*self.held.as_ref().expect("a lease holds its connection until it ends").0
+    }
+}
+
+impl DerefMut for Lease {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut *self.held.as_mut().expect("a lease holds its connection until it ends").0
+    }
+}

@@ -1,0 +1,52 @@
+//! Describes a table from PostgreSQL's catalog.
+
+use super::Postgres;
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::shards::catalog::unique_indexes;
+use crate::shards::query::{number, text};
+use crate::shards::{Column, Table, TableKind};
+use crate::value::{ColumnType, Value};
+
+const COLUMNS: &str = "SELECT a.attname::text, \
+        CASE t.typtype WHEN 'e' THEN 'text' WHEN 'd' THEN format_type(t.typbasetype, t.typtypmod) \
+            ELSE format_type(a.atttypid, a.atttypmod) END, \
+        pg_get_expr(d.adbin, d.adrelid), a.attidentity <> '', \
+        t.typname = 'citext' OR NOT coalesce(o.collisdeterministic, true), c.relkind::text, c.relpersistence::text \
+    FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid JOIN pg_type t ON t.oid = a.atttypid \
+        LEFT JOIN pg_attrdef d ON d.adrelid = c.oid AND d.adnum = a.attnum \
+        LEFT JOIN pg_collation o ON o.oid = a.attcollation \
+    WHERE c.oid = to_regclass(?) AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum";
+
+const UNIQUE: &str = "SELECT i.indexrelid::text, a.attname::text \
+    FROM pg_index i LEFT JOIN pg_attribute a ON a.attrelid = i.indrelid AND a.attnum = ANY (i.indkey[0:i.indnkeyatts - 1]) \
+    WHERE i.indrelid = to_regclass(?) AND i.indisunique ORDER BY 1";
+
+pub const VIEWS: &str = "SELECT relname::text, pg_get_viewdef(oid) FROM pg_class \
+    WHERE relkind IN ('v', 'm') AND relnamespace::regnamespace::text NOT IN ('pg_catalog', 'information_schema')";
+
+fn column(row: &[Value]) -> Column {
+    let declared = text(row, 1);
+    let plain = Column::new(text(row, 0), ColumnType::parse(declared), text(row, 2));
+    Column {
+        element: declared.strip_suffix("[]").map(ColumnType::parse),
+        varying_default: plain.varying_default || number(row, 3) == 1,
+        case_blind: number(row, 4) == 1,
+        ..plain
+    }
+}
+
+pub async fn describe(session: &mut Postgres, schema: Option<&str>, table: &str) -> Result<Option<Table>> {
+    let parts: Vec<_> = schema.into_iter().chain([table]).map(|part| Engine::Postgres.quote(part)).collect();
+    let quoted = parts.join(".");
+    let rows = session.own(COLUMNS, &[&quoted]).await?;
+    let Some(first) = rows.first() else { return Ok(None) };
+    let kind = match (text(first, 5), text(first, 6)) {
+        ("v" | "m", _) => TableKind::View(String::new()),
+        ("f", _) => TableKind::NotTransactional("a foreign table".into()),
+        (_, "u") => TableKind::NotTransactional("an UNLOGGED table".into()),
+        _ => TableKind::Plain,
+    };
+    let unique = unique_indexes(&session.own(UNIQUE, &[&quoted]).await?);
+    Ok(Some(Table { name: table.into(), kind, columns: rows.iter().map(|row| column(row)).collect(), unique }))
+}

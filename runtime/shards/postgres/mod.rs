@@ -1,0 +1,207 @@
+//! PostgreSQL, with `PREPARE TRANSACTION`.
+
+mod catalog;
+mod codec;
+mod errors;
+mod numeric;
+mod rare_types;
+
+use super::query::text;
+use super::session::{Access, Connector, Mode, Session, Spelling};
+use super::{Budget, Outcome, Query, Table};
+use crate::engine::Engine;
+use crate::error::{Code, Result};
+use crate::ids::Serial;
+use crate::protocol::Durability;
+use crate::value::Value;
+use async_trait::async_trait;
+use errors::{classify, classify_commit};
+use futures_util::{StreamExt, TryStreamExt};
+use sqlx::postgres::{PgArguments, PgConnectOptions, PgConnection, PgQueryResult};
+use sqlx::{Arguments, AssertSqlSafe, ConnectOptions, Connection, Either, Executor, Row, SqlSafeStr, Statement};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+/// The first setting is how we read strings. With `synchronous_commit` off, an acknowledged commit
+/// can be lost. The keep-alives free the locks of a runtime whose machine has vanished.
+const SET_UP: &str = "SET standard_conforming_strings = on; \
+    SET tcp_keepalives_idle = 30; SET tcp_keepalives_interval = 10; SET tcp_keepalives_count = 3; \
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+
+#[derive(Clone)]
+pub struct Server(Arc<(PgConnectOptions, String)>);
+
+enum Open {
+    Nothing,
+    Local,
+    /// With its gid.
+    Branch(String),
+    Prepared(String),
+}
+
+struct Postgres {
+    connection: PgConnection,
+    server: Server,
+    open: Open,
+    /// Ends this backend, and not a later one with the same pid.
+    terminate: String,
+    /// A cached statement has outlived its table's shape.
+    stale: bool,
+}
+
+impl Server {
+    pub fn new(url: &url::Url, branch_prefix: String) -> Result<Self> {
+        let options = PgConnectOptions::from_url(url).map_err(classify)?.disable_statement_logging();
+        let name = options.get_application_name().unwrap_or("shardwright").to_owned();
+        Ok(Self(Arc::new((options.application_name(&name), branch_prefix))))
+    }
+
+    async fn open(&self) -> Result<PgConnection> {
+        self.0.0.connect().await.map_err(classify)
+    }
+
+    fn prefix(&self) -> &str {
+        &self.0.1
+    }
+}
+
+#[async_trait]
+impl Connector for Server {
+    fn durability(&self) -> Durability {
+        Durability::Native
+    }
+
+    fn spelling(&self) -> &'static Spelling {
+        &Spelling { bytes_type: "BYTEA", table_options: "", delete_markers: "DELETE FROM shardwright_commits" }
+    }
+
+    async fn connect(&self, _: Access) -> Result<Box<dyn Session>> {
+        let mut connection = self.open().await?;
+        connection.execute(SET_UP).await.map_err(classify)?;
+        // Lets a backend that waits for a lock notice that we died. Not every version and platform has it.
+        let _ = connection.execute("SET client_connection_check_interval = 1000").await;
+        let own = "SELECT pid, (extract(epoch FROM backend_start) * 1000)::int8 FROM pg_stat_activity WHERE pid = pg_backend_pid()";
+        let row = connection.fetch_one(own).await.map_err(classify)?;
+        let (pid, started): (i32, i64) = (row.try_get(0).map_err(classify)?, row.try_get(1).map_err(classify)?);
+        let terminate = format!(
+            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity \
+             WHERE pid = {pid} AND (extract(epoch FROM backend_start) * 1000)::int8 = {started}"
+        );
+        Ok(Box::new(Postgres { connection, server: self.clone(), open: Open::Nothing, terminate, stale: false }))
+    }
+}
+
+impl Postgres {
+    async fn send(&mut self, sql: &str) -> sqlx::Result<()> {
+        self.connection.execute(sqlx::raw_sql(AssertSqlSafe(sql))).await.map(drop)
+    }
+
+    async fn own(&mut self, sql: &str, params: &[&str]) -> Result<Vec<Vec<Value>>> {
+        <dyn Session>::rows(self, &Query::own(Engine::Postgres, sql, params)).await
+    }
+}
+
+#[async_trait]
+impl Session for Postgres {
+    async fn script(&mut self, sql: &str) -> Result<()> {
+        self.send(sql).await.map_err(classify)
+    }
+
+    async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome> {
+        // sqlx caches a statement by its text and sends parameters in binary, so each value must be
+        // encoded as the type that the server described, whatever its JSON type.
+        let statement =
+            self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await.map_err(classify)?;
+        let types = statement.parameters().and_then(Either::left).unwrap_or_default();
+        if types.len() != query.arguments.len() {
+            return Err(Code::InvalidSql.error("PostgreSQL counts this statement's parameters differently"));
+        }
+        let mut arguments = PgArguments::default();
+        for (argument, described) in query.arguments.iter().zip(types) {
+            let encoded = codec::encode(&argument.param, described).map_err(|error| argument.blame(error))?;
+            arguments.add(encoded).map_err(|error| argument.blame(Code::InvalidValue.error(error)))?;
+        }
+        let stale = &mut self.stale;
+        let results = self.connection.fetch_many(statement.query_with(arguments));
+        let results = results.inspect_err(|error| *stale |= errors::is_stale_plan(error)).map_err(classify).boxed();
+        Outcome::collect(query, budget, statement.columns(), results, PgQueryResult::rows_affected, codec::decode_cell)
+            .await
+    }
+
+    async fn begin(&mut self, mode: &Mode, first: &str) -> Result<()> {
+        if self.stale {
+            return Err(Code::ShardUnavailable.error("the connection's statements are out of date"));
+        }
+        let begin = if matches!(mode, Mode::Read) { "BEGIN READ ONLY" } else { "BEGIN" };
+        self.open = match mode {
+            Mode::Read | Mode::Local => Open::Local,
+            Mode::TwoPhase(serial) => Open::Branch(format!("{}{serial}", self.server.prefix())),
+        };
+        self.script(&format!("{begin}; {first}")).await
+    }
+
+    async fn prepare(&mut self) -> Result<Vec<u8>> {
+        let Open::Branch(gid) = &self.open else { return Err(Code::Internal.error("no branch is open")) };
+        let gid = gid.clone();
+        // In an aborted or absent transaction, PREPARE and COMMIT report success. SAVEPOINT does not.
+        self.script(&format!("SAVEPOINT g; PREPARE TRANSACTION '{gid}'")).await?;
+        self.open = Open::Prepared(gid);
+        Ok(Vec::new())
+    }
+
+    async fn commit(&mut self) -> Result<()> {
+        let sql = match std::mem::replace(&mut self.open, Open::Nothing) {
+            Open::Prepared(gid) => format!("COMMIT PREPARED '{gid}'"),
+            _ => "SAVEPOINT g; COMMIT".into(),
+        };
+        self.send(&sql).await.map_err(classify_commit)
+    }
+
+    async fn rollback(&mut self) -> Result<()> {
+        match std::mem::replace(&mut self.open, Open::Nothing) {
+            Open::Prepared(gid) => self.script(&format!("ROLLBACK PREPARED '{gid}'")).await,
+            _ => self.script("ROLLBACK").await,
+        }
+    }
+
+    async fn prepared(&mut self) -> Result<BTreeSet<Serial>> {
+        let rows = self.own("SELECT gid FROM pg_prepared_xacts WHERE database = current_database()", &[]).await?;
+        Ok(rows.iter().filter_map(|row| text(row, 0).strip_prefix(self.server.prefix())?.parse().ok()).collect())
+    }
+
+    async fn resolve(&mut self, serial: &Serial, commit: bool) -> Result<()> {
+        let verb = if commit { "COMMIT" } else { "ROLLBACK" };
+        self.script(&format!("{verb} PREPARED '{}{serial}'", self.server.prefix())).await
+    }
+
+    async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>> {
+        catalog::describe(self, schema, table).await
+    }
+
+    async fn views(&mut self) -> Result<Vec<Vec<Value>>> {
+        self.own(catalog::VIEWS, &[]).await
+    }
+
+    async fn warnings(&mut self) -> Result<Vec<String>> {
+        let rows =
+            self.own("SELECT current_setting('max_prepared_transactions'), current_setting('fsync')", &[]).await?;
+        let settings = rows.concat();
+        let checks = [
+            (text(&settings, 0) == "0", errors::NO_PREPARED_TRANSACTIONS),
+            (
+                text(&settings, 1) == "off",
+                "a power cut can lose committed transactions: set `fsync = on` in postgresql.conf",
+            ),
+        ];
+        Ok(checks.into_iter().filter(|(wrong, _)| *wrong).map(|(_, warning)| warning.into()).collect())
+    }
+
+    async fn abandon(self: Box<Self>) {
+        let Self { connection, server, terminate, .. } = *self;
+        drop(connection);
+        if let Ok(mut other) = server.open().await {
+            let _ = other.execute(sqlx::raw_sql(AssertSqlSafe(terminate))).await;
+            let _ = other.close().await;
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! The participant interface: what one connection to one engine must be able to do.
+
+use super::{Budget, Outcome, Query, Table};
+use crate::error::{Code, Error, Result};
+use crate::ids::{Digest, LogId, Serial, ShardId};
+use crate::protocol::Durability;
+use crate::value::Value;
+use async_trait::async_trait;
+use std::collections::BTreeSet;
+
+pub enum Mode {
+    Read,
+    Local,
+    TwoPhase(Serial),
+}
+
+/// What a connection is for. Only SQLite tells the first two apart.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    Read,
+    Write,
+    Schema,
+    Replay,
+}
+
+/// How an engine spells the runtime's own tables.
+pub struct Spelling {
+    pub bytes_type: &'static str,
+    pub table_options: &'static str,
+    /// Starts a DELETE from the marker table that locks only the rows it names.
+    pub delete_markers: &'static str,
+}
+
+#[async_trait]
+pub trait Connector: Send + Sync {
+    fn durability(&self) -> Durability;
+
+    fn spelling(&self) -> &'static Spelling;
+
+    async fn connect(&self, access: Access) -> Result<Box<dyn Session>>;
+}
+
+/// After a call has been cancelled, only [`Session::abandon`] may follow.
+#[async_trait]
+pub trait Session: Send {
+    /// Runs statements that take no parameters, outside the statement cache.
+    async fn script(&mut self, sql: &str) -> Result<()>;
+
+    async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome>;
+
+    /// Starts a transaction and runs the script `first` in it, in one round trip.
+    async fn begin(&mut self, mode: &Mode, first: &str) -> Result<()>;
+
+    /// Votes yes, and returns what must be logged with the decision.
+    async fn prepare(&mut self) -> Result<Vec<u8>>;
+
+    /// Commits, prepared or not. The error is [`Code::InDoubt`] unless nothing was committed for certain.
+    async fn commit(&mut self) -> Result<()>;
+
+    /// Rolls back, prepared or not.
+    async fn rollback(&mut self) -> Result<()>;
+
+    /// The prepared branches that carry this log's and this shard's identity.
+    async fn prepared(&mut self) -> Result<BTreeSet<Serial>>;
+
+    /// Ends a prepared branch whose own connection is gone, or must go.
+    async fn resolve(&mut self, serial: &Serial, commit: bool) -> Result<()>;
+
+    /// Applies what [`Session::prepare`] returned, within the open transaction.
+    async fn replay(&mut self, _redo: &[u8]) -> Result<()> {
+        Err(Code::Internal.error("this engine keeps its own prepared branches"))
+    }
+
+    async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>>;
+
+    /// Each view's name and definition.
+    async fn views(&mut self) -> Result<Vec<Vec<Value>>>;
+
+    /// Server settings that break a promise, each with its remedy.
+    async fn warnings(&mut self) -> Result<Vec<String>>;
+
+    /// Closes the connection and stops whatever it is running, so that its locks are freed.
+    async fn abandon(self: Box<Self>);
+}
+
+impl dyn Session + '_ {
+    /// Runs one of the runtime's own statements.
+    pub async fn rows(&mut self, query: &Query) -> Result<Vec<Vec<Value>>> {
+        Ok(self.run(query, &Budget::for_own_use()).await?.rows.unwrap_or_default())
+    }
+}
+
+/// Starts the name of each branch of this log on this shard. Two shards may share a server.
+pub fn branch_prefix(log: &LogId, shard: &ShardId) -> String {
+    format!("sw1:{log}:{}:", &Digest::of(shard.as_ref()).as_ref()[..16])
+}
+
+/// Classifies the errors that do not come from the database itself.
+pub fn driver_error(error: sqlx::Error) -> Error {
+    use sqlx::Error::*;
+    match error {
+        Configuration(_) | Tls(_) => Code::ShardMisconfigured.error(error),
+        ColumnDecode { .. } | Decode(_) | Encode(_) | TypeNotFound { .. } => Code::Unsupported.error(error),
+        _ => Code::ShardUnavailable.error(error),
+    }
+}
+
+pub fn in_doubt(error: Error) -> Error {
+    Code::InDoubt.error(format!("the commit was sent, but its outcome is not known yet: {error}"))
+}

@@ -1,0 +1,140 @@
+//! One shard: its connections, its gate, and what recovery asks of it.
+
+use super::catalog::Catalog;
+use super::gate::Gate;
+use super::pool::Pool;
+use super::session::{Access, Connector, Mode, branch_prefix};
+use super::{Query, mysql, postgres, sqlite};
+use crate::config::{self, ShardUrl};
+use crate::engine::Engine;
+use crate::error::{Code, Result};
+use crate::ids::{LogId, Serial, ShardId};
+use crate::protocol::Durability;
+use crate::value::Value;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+const UPKEEP_CONNECTIONS: usize = 2;
+const UPKEEP_TIMEOUT: Duration = Duration::from_secs(10);
+const REPLAY_TIMEOUT: Duration = Duration::from_secs(600);
+
+pub struct Shard {
+    pub id: ShardId,
+    pub engine: Engine,
+    pub location: String,
+    pub gate: Gate,
+    pub(super) log: LogId,
+    pub(super) connector: Arc<dyn Connector>,
+    pub(super) readers: Arc<Pool>,
+    pub(super) writers: Arc<Pool>,
+    /// Apart from the others, so that recovery and planning go on while transactions wait for locks.
+    pub(super) upkeep_readers: Arc<Pool>,
+    pub(super) upkeep_writers: Arc<Pool>,
+    pub(super) catalog: Catalog,
+}
+
+impl Shard {
+    pub(super) fn new(config: &config::Shard, log: &LogId) -> Result<Self> {
+        let prefix = branch_prefix(log, &config.id);
+        let in_config = |error: crate::error::Error| error.context(format!("the url of shard `{}`", config.id));
+        let connector: Arc<dyn Connector> = match &config.url {
+            ShardUrl::Postgres(url) => Arc::new(postgres::Server::new(url, prefix).map_err(in_config)?),
+            ShardUrl::MySql(url) => Arc::new(mysql::Server::new(url, prefix).map_err(in_config)?),
+            ShardUrl::Sqlite(path) => Arc::new(sqlite::File::new(path)),
+        };
+        let engine = config.url.engine();
+        let readers = Pool::new(&connector, Access::Read, config.max_connections);
+        let upkeep_readers = Pool::new(&connector, Access::Read, UPKEEP_CONNECTIONS);
+        let (writers, upkeep_writers) = if engine == Engine::Sqlite {
+            // One writer at a time: queue for it here, fairly, rather than poll SQLite's lock.
+            let writer = Pool::new(&connector, Access::Write, 1);
+            (writer.clone(), writer)
+        } else {
+            (readers.clone(), upkeep_readers.clone())
+        };
+        Ok(Self {
+            id: config.id.clone(),
+            engine,
+            location: config.url.location(),
+            gate: Gate::default(),
+            log: log.clone(),
+            connector,
+            readers,
+            writers,
+            upkeep_readers,
+            upkeep_writers,
+            catalog: Catalog::default(),
+        })
+    }
+
+    pub fn durability(&self) -> Durability {
+        self.connector.durability()
+    }
+
+    pub(super) async fn within<T>(&self, limit: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let late = |_| Code::ShardUnavailable.error(format!("no answer within {}", humantime::format_duration(limit)));
+        tokio::time::timeout(limit, work).await.map_err(late).flatten().map_err(|error| error.on(&self.id))
+    }
+
+    pub(super) async fn upkeep<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.within(UPKEEP_TIMEOUT, work).await
+    }
+
+    /// Reads the runtime's own tables.
+    pub(super) async fn look_up(&self, query: &Query) -> Result<Vec<Vec<Value>>> {
+        self.upkeep(async {
+            let mut session = self.upkeep_readers.get().await?;
+            let rows = session.rows(query).await;
+            session.finish(rows)
+        })
+        .await
+    }
+
+    pub async fn warnings(&self) -> Result<Vec<String>> {
+        self.upkeep(async {
+            let mut session = self.upkeep_readers.get().await?;
+            let warnings = session.warnings().await;
+            session.finish(warnings)
+        })
+        .await
+    }
+
+    pub async fn prepared(&self) -> Result<BTreeSet<Serial>> {
+        self.upkeep(async {
+            let mut session = self.upkeep_readers.get().await?;
+            let prepared = session.prepared().await;
+            session.finish(prepared)
+        })
+        .await
+    }
+
+    pub async fn resolve(&self, serial: &Serial, commit: bool) -> Result<()> {
+        self.upkeep(async {
+            let mut session = self.upkeep_writers.get().await?;
+            let resolved = session.resolve(serial, commit).await;
+            session.finish(resolved)
+        })
+        .await
+    }
+
+    /// Applies a branch's logged rows, unless its marker shows that they are there.
+    pub async fn replay(&self, serial: &Serial, redo: &[u8]) -> Result<()> {
+        self.within(REPLAY_TIMEOUT, async {
+            let mut session = self.writers.dedicated(Access::Replay).await?;
+            session.begin(&Mode::Local, "").await?;
+            if session.rows(&self.marker_query(serial.as_ref())).await?.is_empty() {
+                session.replay(redo).await?;
+            }
+            let committed = session.commit().await;
+            session.finish(committed.map_err(|error| Code::ShardUnavailable.error(error)))
+        })
+        .await
+    }
+
+    /// Forgets all that depends on the schema.
+    pub(super) fn schema_changed(&self) {
+        self.catalog.clear();
+        [&self.readers, &self.writers].into_iter().for_each(|pool| pool.renew());
+    }
+}

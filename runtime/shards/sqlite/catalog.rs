@@ -1,0 +1,50 @@
+//! Describes a table from SQLite's pragmas. Declared types are taken at their word.
+
+use super::Sqlite;
+use crate::error::Result;
+use crate::shards::catalog::unique_indexes;
+use crate::shards::query::{number, text};
+use crate::shards::{Column, Table, TableKind};
+use crate::value::{ColumnType, Value};
+
+const COLUMNS: &str = "SELECT name, type, dflt_value, pk, hidden FROM pragma_table_xinfo(?, 'main')";
+const DEFINITION: &str = "SELECT type, sql FROM main.sqlite_schema WHERE name = ? COLLATE NOCASE AND type <> 'trigger'";
+const UNIQUE: &str = "SELECT l.name, i.name FROM pragma_index_list(?, 'main') l, pragma_index_info(l.name, 'main') i \
+    WHERE l.\"unique\" ORDER BY l.name";
+
+fn column(row: &[Value], case_blind: bool, single_key: bool) -> Column {
+    let declared = text(row, 1).to_lowercase();
+    let textual = ["char", "clob", "text"].iter().any(|word| declared.contains(word));
+    let column_type = match ColumnType::parse(&declared) {
+        ColumnType::Int { .. } => ColumnType::BIGINT,
+        ColumnType::Other if textual => ColumnType::Text(None),
+        parsed => parsed,
+    };
+    let plain = Column::new(text(row, 0), column_type, text(row, 2));
+    let is_rowid = single_key && number(row, 3) == 1 && declared == "integer";
+    Column {
+        case_blind,
+        held_as_text: textual && matches!(column_type, ColumnType::Decimal(_)),
+        positional: number(row, 4) == 0,
+        varying_default: plain.varying_default || is_rowid,
+        counts_on_null: is_rowid,
+        ..plain
+    }
+}
+
+pub async fn describe(session: &mut Sqlite, table: &str) -> Result<Option<Table>> {
+    // This query comes first, as it makes the connection notice a changed schema.
+    let definition = session.own(DEFINITION, &[table]).await?.concat();
+    let rows = session.own(COLUMNS, &[table]).await?;
+    if rows.is_empty() {
+        return Ok(None);
+    }
+    let kind = if text(&definition, 0) == "view" { TableKind::View(String::new()) } else { TableKind::Plain };
+    // No pragma gives a column's collation. Assuming too much only costs some pruning.
+    let case_blind = text(&definition, 1).to_lowercase().contains("nocase");
+    let primary: Vec<_> = rows.iter().filter(|row| number(row, 3) > 0).map(|row| text(row, 0).to_lowercase()).collect();
+    let columns = rows.iter().map(|row| column(row, case_blind, primary.len() == 1)).collect();
+    let mut unique = unique_indexes(&session.own(UNIQUE, &[table]).await?);
+    unique.extend((!primary.is_empty()).then_some(primary));
+    Ok(Some(Table { name: table.into(), kind, columns, unique }))
+}

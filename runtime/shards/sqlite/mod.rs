@@ -1,0 +1,173 @@
+//! SQLite, which cannot prepare. A branch votes yes by holding its write transaction and handing
+//! over the rows that it changed; see [`capture`] and [`redo`].
+
+mod capture;
+mod catalog;
+mod errors;
+mod native;
+mod redo;
+mod values;
+
+use super::session::{Access, Connector, Mode, Session, Spelling};
+use super::{Budget, Outcome, Query, Table};
+use crate::engine::Engine;
+use crate::error::{Code, Result};
+use crate::ids::Serial;
+use crate::protocol::Durability;
+use crate::value::Value;
+use async_trait::async_trait;
+use capture::Capture;
+use errors::{classify, classify_commit};
+use futures_util::{StreamExt, TryStreamExt};
+use sqlx::sqlite::{SqliteConnectOptions, SqliteConnection, SqliteJournalMode, SqliteQueryResult, SqliteSynchronous};
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Executor, SqlSafeStr, Statement};
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+/// Virtual machine steps between two looks at the stop flag.
+const PROGRESS_STEPS: i32 = 10_000;
+
+pub struct File {
+    path: PathBuf,
+    /// Switching a new file to WAL fails at once, whatever the busy timeout, if two try together.
+    opening: tokio::sync::Mutex<()>,
+}
+
+struct Sqlite {
+    connection: SqliteConnection,
+    /// Dropping a future does not stop a running statement. Setting this does.
+    stop: Arc<AtomicBool>,
+    /// On the connection that runs transactions' writes.
+    capture: Option<Capture>,
+}
+
+impl File {
+    pub fn new(path: &Path) -> Self {
+        Self { path: path.into(), opening: tokio::sync::Mutex::default() }
+    }
+}
+
+#[async_trait]
+impl Connector for File {
+    fn durability(&self) -> Durability {
+        Durability::Redo
+    }
+
+    fn spelling(&self) -> &'static Spelling {
+        &Spelling {
+            bytes_type: "BLOB",
+            table_options: "WITHOUT ROWID",
+            delete_markers: "DELETE FROM shardwright_commits",
+        }
+    }
+
+    async fn connect(&self, access: Access) -> Result<Box<dyn Session>> {
+        // Outside WAL mode, a reader could make COMMIT fail after a yes vote.
+        let options = SqliteConnectOptions::new()
+            .filename(&self.path)
+            .create_if_missing(true)
+            .journal_mode(SqliteJournalMode::Wal)
+            .synchronous(SqliteSynchronous::Full)
+            .foreign_keys(access != Access::Replay)
+            .disable_statement_logging();
+        let _alone = self.opening.lock().await;
+        if let Some(folder) = self.path.parent() {
+            let failed = |error| Code::ShardMisconfigured.error(format!("{}: {error}", folder.display()));
+            crate::disk::create_folder(folder).map_err(failed)?;
+        }
+        let mut connection = options.connect().await.map_err(|error| classify(error).context(self.path.display()))?;
+        let stop = Arc::new(AtomicBool::new(false));
+        let stopped = stop.clone();
+        let running = move || !stopped.load(Ordering::Relaxed);
+        connection.lock_handle().await.map_err(classify)?.set_progress_handler(PROGRESS_STEPS, running);
+
+        let mut session = Sqlite { connection, stop, capture: None };
+        match access {
+            Access::Read => session.script("PRAGMA query_only = ON").await?,
+            Access::Write => session.capture = Some(Capture::install(&mut session).await?),
+            Access::Replay => native::disable_triggers(&mut session.connection).await?,
+            Access::Schema => {}
+        }
+        Ok(Box::new(session))
+    }
+}
+
+impl Sqlite {
+    async fn own(&mut self, sql: &str, params: &[&str]) -> Result<Vec<Vec<Value>>> {
+        <dyn Session>::rows(self, &Query::own(Engine::Sqlite, sql, params)).await
+    }
+}
+
+#[async_trait]
+impl Session for Sqlite {
+    async fn script(&mut self, sql: &str) -> Result<()> {
+        self.connection.execute(sqlx::raw_sql(AssertSqlSafe(sql))).await.map(drop).map_err(classify)
+    }
+
+    async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome> {
+        let arguments = values::bind(&query.arguments)?;
+        let statement =
+            self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await.map_err(classify)?;
+        let results = self.connection.fetch_many(statement.query_with(arguments)).map_err(classify).boxed();
+        let decode = |row: &_, index| values::decode(query, row, index);
+        Outcome::collect(query, budget, statement.columns(), results, SqliteQueryResult::rows_affected, decode).await
+    }
+
+    async fn begin(&mut self, mode: &Mode, first: &str) -> Result<()> {
+        // A deferred transaction that reads and then writes can fail at once, despite the busy timeout.
+        self.script(if matches!(mode, Mode::Read) { "BEGIN" } else { "BEGIN IMMEDIATE" }).await?;
+        if let Some(capture) = &mut self.capture {
+            capture.begin(&mut self.connection, matches!(mode, Mode::TwoPhase(_))).await?;
+        }
+        if first.is_empty() { Ok(()) } else { self.script(first).await }
+    }
+
+    async fn prepare(&mut self) -> Result<Vec<u8>> {
+        native::check_can_commit(&mut self.connection).await?;
+        let capture = self.capture.as_mut().ok_or_else(|| Code::Internal.error("no branch is open"))?;
+        capture.finish(&mut self.connection).await?.encode()
+    }
+
+    async fn commit(&mut self) -> Result<()> {
+        self.connection.execute("COMMIT").await.map(drop).map_err(classify_commit)
+    }
+
+    async fn rollback(&mut self) -> Result<()> {
+        // A failed `INSERT OR ROLLBACK` has already ended the transaction.
+        if native::in_transaction(&mut self.connection).await? { self.script("ROLLBACK").await } else { Ok(()) }
+    }
+
+    async fn prepared(&mut self) -> Result<BTreeSet<Serial>> {
+        Ok(BTreeSet::new())
+    }
+
+    async fn resolve(&mut self, _: &Serial, _: bool) -> Result<()> {
+        Err(Code::Internal.error("SQLite keeps no prepared branches"))
+    }
+
+    async fn replay(&mut self, redo: &[u8]) -> Result<()> {
+        redo::Redo::decode(redo)?.apply(&mut self.connection).await
+    }
+
+    async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>> {
+        if schema.is_some_and(|schema| !schema.eq_ignore_ascii_case("main")) {
+            return Ok(None);
+        }
+        catalog::describe(self, table).await
+    }
+
+    async fn views(&mut self) -> Result<Vec<Vec<Value>>> {
+        self.own("SELECT name, sql FROM sqlite_schema WHERE type = 'view'", &[]).await
+    }
+
+    async fn warnings(&mut self) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
+    async fn abandon(self: Box<Self>) {
+        self.stop.store(true, Ordering::Relaxed);
+        let _ = self.connection.close().await;
+    }
+}

@@ -1,0 +1,139 @@
+//! Finds the column that each parameter or string meets. MySQL and SQLite do not describe their
+//! parameters, and PostgreSQL does not say how many digits a column keeps.
+
+use super::Script;
+use super::filter::{column, unwrapped};
+use crate::value::ColumnType;
+use sqlparser::ast::{self, BinaryOperator as Op, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, InTarget};
+use std::collections::HashMap;
+
+#[derive(Clone, Debug)]
+pub enum ColumnName {
+    /// In lower case.
+    Named(String),
+    /// In an INSERT without a column list.
+    Position(usize),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Usage {
+    Compared,
+    Stored,
+    /// A term of a sum, which is then stored or not.
+    Added {
+        stored: bool,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub struct Hint {
+    /// The column belongs to the first of these relations that has it.
+    pub relations: Vec<usize>,
+    pub column: ColumnName,
+    pub usage: Usage,
+    /// The type that the value is cast to first.
+    pub cast: Option<ColumnType>,
+}
+
+pub(super) struct Hints<'a> {
+    pub script: &'a Script,
+    pub found: HashMap<usize, Hint>,
+}
+
+/// Functions that return one of their arguments.
+const CHOOSERS: [&str; 5] = ["coalesce", "ifnull", "nullif", "greatest", "least"];
+
+impl Hints<'_> {
+    /// Applies `hint` to the values that `expr` passes on. The first hint for a token wins.
+    pub fn apply(&mut self, expr: &Expr, hint: &Hint) {
+        let cast =
+            |data_type: &ast::DataType| Hint { cast: Some(ColumnType::parse(&data_type.to_string())), ..hint.clone() };
+        match unwrapped(expr) {
+            Expr::Value(value) => self.note(value, hint.clone()),
+            Expr::TypedString(typed) => self.note(&typed.value, cast(&typed.data_type)),
+            Expr::Cast { expr, data_type, .. } => {
+                if let Expr::Value(value) = unwrapped(expr) {
+                    self.note(value, cast(data_type));
+                }
+            }
+            Expr::BinaryOp { left, op: Op::Plus | Op::Minus, right } => {
+                let stored = matches!(hint.usage, Usage::Stored | Usage::Added { stored: true });
+                let term = Hint { usage: Usage::Added { stored }, ..hint.clone() };
+                [left, right].into_iter().for_each(|side| self.apply(side, &term));
+            }
+            Expr::Case { conditions, else_result, .. } => {
+                let results = conditions.iter().map(|when| &when.result).chain(else_result.as_deref());
+                results.for_each(|result| self.apply(result, hint));
+            }
+            Expr::Function(ast::Function { name, args: FunctionArguments::List(list), .. })
+                if CHOOSERS.contains(&&*name.to_string().to_lowercase()) =>
+            {
+                for argument in &list.args {
+                    if let FunctionArg::Unnamed(FunctionArgExpr::Expr(argument)) = argument {
+                        self.apply(argument, hint);
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn note(&mut self, value: &ast::ValueWithSpan, hint: Hint) {
+        if matches!(value.value, ast::Value::Placeholder(_) | ast::Value::SingleQuotedString(_))
+            && let Some(token) = self.script.index_at(value.span.start)
+        {
+            self.found.entry(token).or_insert(hint);
+        }
+    }
+
+    /// Looks at one node. `candidates` gives the relations that a column with some qualifier may belong to.
+    pub fn examine(&mut self, expr: &Expr, candidates: &dyn Fn(Option<&str>) -> Vec<usize>) {
+        let mut pair = |subject, other, usage| self.pair(subject, other, usage, candidates);
+        match expr {
+            Expr::BinaryOp { left, op, right } => {
+                let usage = match op {
+                    Op::Eq | Op::NotEq | Op::Lt | Op::LtEq | Op::Gt | Op::GtEq | Op::Spaceship => Usage::Compared,
+                    Op::Plus | Op::Minus => Usage::Added { stored: false },
+                    _ => return,
+                };
+                pair(left, right, usage);
+                pair(right, left, usage);
+            }
+            Expr::IsDistinctFrom(left, right) | Expr::IsNotDistinctFrom(left, right) => {
+                pair(left, right, Usage::Compared);
+                pair(right, left, Usage::Compared);
+            }
+            Expr::In { expr, target: InTarget::List(list), .. } => {
+                list.iter().for_each(|item| pair(expr, item, Usage::Compared));
+            }
+            Expr::Between { expr, low, high, .. } => {
+                for bound in [low, high] {
+                    pair(expr, bound, Usage::Compared);
+                    pair(bound, expr, Usage::Compared);
+                }
+            }
+            Expr::Cast { .. } => {
+                let alone =
+                    Hint { relations: Vec::new(), column: ColumnName::Position(0), usage: Usage::Compared, cast: None };
+                self.apply(expr, &alone);
+            }
+            _ => {}
+        }
+    }
+
+    fn pair(&mut self, subject: &Expr, other: &Expr, usage: Usage, candidates: &dyn Fn(Option<&str>) -> Vec<usize>) {
+        match (unwrapped(subject), unwrapped(other)) {
+            (Expr::Tuple(subjects), Expr::Tuple(others)) => {
+                subjects.iter().zip(others).for_each(|(subject, other)| self.pair(subject, other, usage, candidates));
+            }
+            (Expr::BinaryOp { left, op: Op::Plus | Op::Minus, .. }, _) if usage == Usage::Compared => {
+                self.pair(left, other, Usage::Added { stored: false }, candidates);
+            }
+            _ => {
+                let Some((qualifier, name)) = column(subject) else { return };
+                let relations = candidates(qualifier.as_deref());
+                self.apply(other, &Hint { relations, column: ColumnName::Named(name), usage, cast: None });
+            }
+        }
+    }
+}

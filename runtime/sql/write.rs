@@ -1,0 +1,166 @@
+//! What an INSERT or a SET list puts in the written table.
+
+use super::filter::{Operand, column, unwrapped};
+use super::hints::{ColumnName, Hint, Hints, Usage};
+use crate::error::{Code, Result};
+use sqlparser::ast::{self, AssignmentTarget, ConflictTarget, Expr, OnConflictAction, OnInsert, SetExpr};
+use std::ops::Range;
+
+pub struct Insert {
+    /// In lower case. Empty if the statement lists none.
+    pub columns: Vec<String>,
+    /// `None` if the rows come from a query.
+    pub rows: Option<Vec<Row>>,
+    pub upsert: Option<Upsert>,
+}
+
+pub struct Row {
+    /// With its parentheses. Empty where the statement's form allows only one row.
+    pub tokens: Range<usize>,
+    pub cells: Vec<Cell>,
+}
+
+pub enum Cell {
+    Operand(Operand),
+    Default,
+    Expression,
+}
+
+/// Which conflicts the statement handles rather than fails on.
+pub enum Upsert {
+    On(Vec<String>),
+    Any,
+}
+
+/// The columns that a statement may change in existing rows.
+#[derive(Default)]
+pub(super) struct Assigned {
+    pub freely: Vec<String>,
+    pub from_new_row: Vec<String>,
+}
+
+fn stored(column: ColumnName) -> Hint {
+    Hint { relations: vec![0], column, usage: Usage::Stored, cast: None }
+}
+
+/// Every part counts, since `a.b` is column `b` to MySQL and column `a` to PostgreSQL.
+fn parts(name: &ast::ObjectName) -> impl Iterator<Item = String> {
+    name.0.iter().filter_map(|part| part.as_ident()).map(|ident| ident.value.to_lowercase())
+}
+
+fn last_part(name: &ast::ObjectName) -> String {
+    parts(name).last().unwrap_or_default()
+}
+
+fn is_new_value_of(expr: &Expr, name: &str) -> bool {
+    match unwrapped(expr) {
+        Expr::Function(function) => {
+            let call = function.to_string().to_lowercase().replace(['`', '"'], "");
+            call == format!("values({name})") || call == format!("value({name})")
+        }
+        other => {
+            column(other).is_some_and(|(qualifier, found)| qualifier.as_deref() == Some("excluded") && found == name)
+        }
+    }
+}
+
+fn is_default(expr: &Expr) -> bool {
+    matches!(expr, Expr::Identifier(ident) if ident.quote_style.is_none() && ident.value.eq_ignore_ascii_case("default"))
+}
+
+impl Assigned {
+    pub fn read(assignments: &[ast::Assignment], upsert: bool, hints: &mut Hints) -> Self {
+        let mut assigned = Self::default();
+        for ast::Assignment { target, value } in assignments {
+            let targets: Vec<_> = match (target, unwrapped(value)) {
+                (AssignmentTarget::ColumnName(name), value) => vec![(name, Some(value))],
+                (AssignmentTarget::Tuple(names), Expr::Tuple(values)) => {
+                    names.iter().enumerate().map(|(index, name)| (name, values.get(index))).collect()
+                }
+                (AssignmentTarget::Tuple(names), _) => names.iter().map(|name| (name, None)).collect(),
+            };
+            for (name, value) in targets {
+                value.inspect(|value| hints.apply(value, &stored(ColumnName::Named(last_part(name)))));
+                let from_new_row = upsert && value.is_some_and(|value| is_new_value_of(value, &last_part(name)));
+                if from_new_row { &mut assigned.from_new_row } else { &mut assigned.freely }.extend(parts(name));
+            }
+        }
+        assigned
+    }
+}
+
+impl Insert {
+    pub(super) fn read(insert: &ast::Insert, hints: &mut Hints) -> Result<(Self, Assigned)> {
+        let mut columns: Vec<_> = insert.columns.iter().map(last_part).collect();
+        let mut values = Vec::new();
+        for assignment in &insert.assignments {
+            if let AssignmentTarget::ColumnName(name) = &assignment.target {
+                columns.push(last_part(name));
+                values.push(assignment.value.clone());
+            }
+        }
+        let script = hints.script;
+        let mut cells = |values: &[Expr]| {
+            let cell = |(position, value): (usize, &Expr)| {
+                hints.apply(
+                    value,
+                    &stored(columns.get(position).cloned().map_or(ColumnName::Position(position), ColumnName::Named)),
+                );
+                if is_default(value) {
+                    Cell::Default
+                } else {
+                    Operand::read(value).map_or(Cell::Expression, Cell::Operand)
+                }
+            };
+            values.iter().enumerate().map(cell).collect()
+        };
+        let rows = match insert.source.as_deref().map(|source| (source, &*source.body)) {
+            None => Some(vec![Row { tokens: 0..0, cells: cells(&values) }]),
+            Some((
+                ast::Query { with: None, order_by: None, limit_clause: None, fetch: None, .. },
+                SetExpr::Values(list),
+            )) => {
+                let mut rows = Vec::with_capacity(list.rows.len());
+                for row in &list.rows {
+                    let ends =
+                        [&row.opening_token, &row.closing_token].map(|token| script.index_at(token.0.span.start));
+                    let ([Some(open), Some(close)], false) = (ends, list.explicit_row) else {
+                        return Err(Code::Unsupported.error("write each row of VALUES in plain parentheses"));
+                    };
+                    rows.push(Row { tokens: open..close + 1, cells: cells(&row.content) });
+                }
+                Some(rows)
+            }
+            Some((_, body)) => {
+                if let SetExpr::Select(select) = body {
+                    use ast::SelectItem::{ExprWithAlias, UnnamedExpr};
+                    let items = select.projection.iter().map_while(|item| match item {
+                        UnnamedExpr(expr) | ExprWithAlias { expr, .. } => Some(expr.clone()),
+                        _ => None,
+                    });
+                    cells(&items.collect::<Vec<_>>());
+                }
+                None
+            }
+        };
+
+        use ast::SqliteOnConflict::{Ignore, Replace};
+        let lenient = insert.ignore || insert.replace_into || matches!(insert.or, Some(Ignore | Replace));
+        let (target, assignments) = match &insert.on {
+            Some(OnInsert::DuplicateKeyUpdate(assignments)) => (None, assignments.as_slice()),
+            Some(OnInsert::OnConflict(ast::OnConflict { conflict_target, action })) => match action {
+                OnConflictAction::DoUpdate(update) => (conflict_target.as_ref(), update.assignments.as_slice()),
+                OnConflictAction::DoNothing => (conflict_target.as_ref(), &[][..]),
+            },
+            Some(_) => return Err(Code::Unsupported.error("this ON clause is not supported")),
+            None => (None, &[][..]),
+        };
+        let upsert = match target {
+            Some(ConflictTarget::Columns { columns, .. }) if !lenient => {
+                Some(Upsert::On(columns.iter().map(|column| column.value.to_lowercase()).collect()))
+            }
+            _ => (lenient || insert.on.is_some()).then_some(Upsert::Any),
+        };
+        Ok((Self { columns, rows, upsert }, Assigned::read(assignments, true, hints)))
+    }
+}

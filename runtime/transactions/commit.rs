@@ -1,0 +1,300 @@
+//! Carries out the effects of [`protocol::commit`](crate::protocol::commit).
+
+use super::execute::Branches;
+use super::in_flight::Entry;
+use super::{Coordinator, Failure, Reply};
+use crate::error::{Code, Error, Result};
+use crate::failpoint::{self, Point};
+use crate::ids::{self, Digest, ShardId};
+use crate::log::{Batch, Doubt, History, KeptReply, Wait};
+use crate::protocol::commit::{Commit, Effect, Event};
+use crate::protocol::{State, Vote};
+use crate::shards::Branch;
+use futures_util::future::BoxFuture;
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use serde_json::value::RawValue;
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+/// After this, a decided branch is left to recovery. A local commit gets at least as long.
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub type Answer = oneshot::Sender<Result<Reply, Failure>>;
+
+pub struct Succeeded {
+    pub results: Box<RawValue>,
+    pub kept: Option<KeptReply>,
+}
+
+pub struct Ending<'a> {
+    pub entry: Entry<'a>,
+    pub branches: Branches,
+    pub result: Result<Succeeded>,
+    pub key: Option<Digest>,
+    pub deadline: Instant,
+    pub answer: Answer,
+}
+
+/// What a shard said.
+enum Done {
+    Released,
+    CommittedLocally(Branch, Result<()>),
+    Voted(Branch, Result<Vec<u8>>),
+    Committed(Branch, Result<()>),
+    RolledBack(ShardId, bool),
+}
+
+struct Driver<'a> {
+    coordinator: &'a Coordinator,
+    entry: Entry<'a>,
+    machine: Commit,
+    /// The branches that are not in a call.
+    idle: BTreeMap<ShardId, Branch>,
+    calls: FuturesUnordered<BoxFuture<'static, Done>>,
+    redo: BTreeMap<ShardId, Vec<u8>>,
+    result: Result<Succeeded>,
+    key: Option<Digest>,
+    deadline: Instant,
+    answer: Option<Answer>,
+    decided: bool,
+    deferred: Vec<ShardId>,
+    /// Shards with something left for recovery.
+    unsettled: Vec<ShardId>,
+}
+
+/// Unwinding would hand the branches to recovery while a decision may still be on its way to the log.
+struct AbortOnPanic;
+
+impl Drop for AbortOnPanic {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            std::process::abort();
+        }
+    }
+}
+
+impl Coordinator {
+    pub(super) async fn end(&self, ending: Ending<'_>) {
+        let Ending { entry, branches, result, key, deadline, answer } = ending;
+        let (machine, effects) =
+            Commit::start(branches.iter().map(|(shard, open)| (shard.clone(), open.writes)), result.is_ok());
+        let mut driver = Driver {
+            coordinator: self,
+            entry,
+            machine,
+            idle: branches.into_iter().map(|(shard, open)| (shard, open.branch)).collect(),
+            calls: FuturesUnordered::new(),
+            redo: BTreeMap::new(),
+            result,
+            key,
+            deadline,
+            answer: Some(answer),
+            decided: false,
+            deferred: Vec::new(),
+            unsettled: Vec::new(),
+        };
+        driver.drive(effects.into()).await;
+        let Driver { entry, unsettled, .. } = driver;
+        drop(entry);
+        for shard in unsettled.iter().flat_map(|shard| self.shards.get(shard)) {
+            shard.gate.request_sweep();
+        }
+    }
+}
+
+impl Driver<'_> {
+    async fn drive(&mut self, mut effects: VecDeque<Effect>) {
+        let _abort = AbortOnPanic;
+        if effects.iter().any(|effect| matches!(effect, Effect::Prepare(_))) {
+            failpoint::reach(Point::BeforePrepare).await;
+        }
+        loop {
+            let one_at_a_time = failpoint::armed() && !self.calls.is_empty();
+            let event = match effects.pop_front_if(|_| !one_at_a_time) {
+                Some(effect) => self.perform(effect).await,
+                None => match self.calls.next().await {
+                    Some(done) => self.receive(done).await,
+                    None => return,
+                },
+            };
+            if let Some(event) = event {
+                effects.extend(self.machine.handle(event));
+            }
+        }
+    }
+
+    fn call<F: Future<Output = Done> + Send + 'static>(&mut self, shard: &ShardId, call: impl FnOnce(Branch) -> F) {
+        let branch = self.idle.remove(shard).expect("the protocol uses a branch for one thing at a time");
+        self.calls.push(Box::pin(call(branch)));
+        self.publish();
+    }
+
+    /// Shows the protocol's state to those who ask for this transaction.
+    fn publish(&self) {
+        self.entry.update(|history| {
+            history.state = self.machine.state();
+            history.votes.clone_from(self.machine.votes());
+        });
+    }
+
+    async fn perform(&mut self, effect: Effect) -> Option<Event> {
+        let (deadline, soon) = (self.deadline, Instant::now() + COMMIT_TIMEOUT);
+        match effect {
+            Effect::Release(shard) => self.call(&shard, async |branch| {
+                branch.rollback().await;
+                Done::Released
+            }),
+            Effect::CommitLocally(shard) => {
+                failpoint::reach(Point::BeforeLocalCommit).await;
+                self.call(&shard, async move |mut branch| {
+                    let result = branch.commit(deadline.max(soon)).await;
+                    Done::CommittedLocally(branch, result)
+                });
+            }
+            Effect::Prepare(shard) => self.call(&shard, async move |mut branch| {
+                let vote = branch.prepare(deadline).await;
+                Done::Voted(branch, vote)
+            }),
+            Effect::SyncDecision => {
+                self.publish();
+                failpoint::reach(Point::BeforeDecision).await;
+                self.sync_decision().await;
+                failpoint::reach(Point::AfterDecision).await;
+                return Some(Event::DecisionSynced);
+            }
+            Effect::Commit(shard) => self.call(&shard, async move |mut branch| {
+                let result = branch.commit(soon).await;
+                Done::Committed(branch, result)
+            }),
+            Effect::Rollback(shard) => {
+                self.call(&shard.clone(), async move |branch| Done::RolledBack(shard, branch.rollback().await))
+            }
+            Effect::Defer(shard) => {
+                let branch = self.idle.remove(&shard).expect("a branch that fails to commit is held");
+                branch.shard.gate.defer(self.entry.serial.clone());
+                self.deferred.push(shard.clone());
+                self.unsettled.push(shard);
+            }
+            Effect::Reply(outcome) => self.reply(outcome).await,
+            Effect::Forget(shards) => {
+                failpoint::reach(Point::BeforeForget).await;
+                let forget =
+                    |batch: &mut Batch| shards.iter().for_each(|shard| batch.forget(shard, &self.entry.serial));
+                self.coordinator.log.write(Wait::Visible, forget).await;
+            }
+        }
+        None
+    }
+
+    fn fail(&mut self, error: Error) {
+        if self.result.is_ok() {
+            self.result = Err(error);
+        }
+    }
+
+    async fn receive(&mut self, done: Done) -> Option<Event> {
+        Some(match done {
+            Done::Released => return None,
+            Done::CommittedLocally(branch, Ok(())) => {
+                failpoint::reach(Point::AfterLocalCommit).await;
+                branch.release();
+                Event::CommittedLocally(Some(true))
+            }
+            Done::CommittedLocally(branch, Err(error)) => {
+                let known = error.code != Code::InDoubt;
+                if known {
+                    branch.rollback().await;
+                }
+                self.fail(error);
+                Event::CommittedLocally(known.then_some(false))
+            }
+            Done::Voted(branch, vote) => {
+                failpoint::reach(Point::AfterFirstPrepare).await;
+                let (shard, yes) = (branch.shard.id.clone(), vote.is_ok());
+                self.idle.insert(shard.clone(), branch);
+                match vote {
+                    Ok(redo) => drop(self.redo.insert(shard.clone(), redo)),
+                    Err(error) => self.fail(error),
+                }
+                Event::Voted(shard, yes)
+            }
+            Done::Committed(branch, result) => {
+                failpoint::reach(Point::AfterFirstCommit).await;
+                let shard = branch.shard.id.clone();
+                match &result {
+                    Ok(()) => branch.release(),
+                    Err(error) => {
+                        tracing::warn!(%shard, cause = ?error.message, "leaving a committed branch to recovery");
+                        self.idle.insert(shard.clone(), branch);
+                    }
+                }
+                Event::Committed(shard, result.is_ok())
+            }
+            Done::RolledBack(shard, confirmed) => {
+                self.unsettled.extend((!confirmed).then(|| shard.clone()));
+                Event::RolledBack(shard)
+            }
+        })
+    }
+
+    fn history(&self, state: State) -> History {
+        let (id, votes) = (self.entry.id.clone(), self.machine.votes().clone());
+        History { id, state, votes, finished_at: Some(chrono::Utc::now()), error: self.result.as_ref().err().cloned() }
+    }
+
+    async fn sync_decision(&mut self) {
+        let (history, serial, redo) =
+            (self.history(State::Committed), &self.entry.serial, std::mem::take(&mut self.redo));
+        let kept = self.key.as_ref().zip(self.result.as_ref().ok().and_then(|succeeded| succeeded.kept.as_ref()));
+        let decision = |batch: &mut Batch| {
+            redo.iter().for_each(|(shard, redo)| batch.decide(shard, serial, redo));
+            batch.record(&history);
+            kept.inspect(|(key, reply)| batch.keep_reply(key, reply));
+        };
+        self.coordinator.log.write(Wait::Durable, decision).await;
+        self.decided = true;
+    }
+
+    async fn reply(&mut self, state: State) {
+        if let (State::InDoubt, Err(error)) = (state, &mut self.result) {
+            error.retryable = self.key.is_some();
+        }
+        let history = self.history(state);
+        let writer = history.votes.iter().find(|(_, vote)| **vote != Vote::ReadOnly).map(|(shard, _)| shard.clone());
+        let doubted = writer.clone().filter(|_| state == State::InDoubt);
+        let (id, key, shards) =
+            (self.entry.id.clone(), self.key.clone(), Vec::from_iter(history.votes.keys().cloned()));
+        let (reply, kept) = match &mut self.result {
+            Ok(Succeeded { results, kept }) => {
+                tracing::info!(shards = %ids::list(&shards), "committed");
+                let (results, pending_shards) = (std::mem::take(results), self.deferred.clone());
+                (Ok(Reply { id: id.clone(), state, shards, pending_shards, results, replayed: false }), kept.take())
+            }
+            Err(error) => {
+                let outcome = if doubted.is_some() { "in doubt" } else { "rolled back" };
+                tracing::info!(code = %error.code, cause = ?error.message, "{outcome}");
+                (Err(Failure { id: Some(id.clone()), state: Some(state), error: error.clone() }), None)
+            }
+        };
+        let outcome = |batch: &mut Batch| {
+            batch.record(&history);
+            key.as_ref().zip(kept.as_ref()).inspect(|(key, reply)| batch.keep_reply(key, reply));
+            doubted.as_ref().inspect(|shard| batch.doubt(shard, &Doubt { id: id.clone(), key: key.clone() }));
+        };
+
+        // A local commit's marker is its durable record, and a read without a key needs none.
+        let can_wait = state == State::Committed && (writer.is_some() || key.is_none());
+        let log = &self.coordinator.log;
+        if !can_wait {
+            log.write(Wait::Durable, outcome).await;
+        }
+        self.entry.update(|shown| shown.clone_from(&history));
+        self.answer.take().map(|answer| answer.send(reply));
+        if can_wait && !self.decided {
+            log.write(Wait::Visible, outcome).await;
+        }
+        self.unsettled.extend(doubted);
+    }
+}

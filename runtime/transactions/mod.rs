@@ -1,0 +1,111 @@
+//! Runs transactions: plans, executes and commits them, and recovers those that were cut short.
+
+mod cleanup;
+mod combine;
+mod commit;
+mod execute;
+mod in_flight;
+mod keys;
+mod query;
+mod recovery;
+mod request;
+mod run;
+mod status;
+
+pub use request::{Failure, Reply, Request, time_limit};
+pub use status::{Selection, Status};
+
+use crate::config::{self, Config};
+use crate::error::{Code, Result};
+use crate::ids::ShardId;
+use crate::log::{Log, Wait};
+use crate::plugins::Plugins;
+use crate::routing::{Placements, Router};
+use crate::shards::Shards;
+use futures_util::future::join_all;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+/// How long start-up waits for the shards. Those that take longer catch up in the background.
+const FIRST_SWEEP_WAIT: Duration = Duration::from_secs(2);
+/// How long a shutdown waits for the commits and rollbacks under way. Recovery finishes the rest.
+const LAST_WAIT: Duration = Duration::from_secs(5);
+
+pub struct Coordinator {
+    pub shards: Arc<Shards>,
+    pub router: Router,
+    pub plugins: Arc<Plugins>,
+    pub limits: config::Limits,
+    log: Arc<Log>,
+    settings: config::Transactions,
+    in_flight: in_flight::InFlight,
+    keys: keys::KeyLocks,
+    admission: Arc<Semaphore>,
+    running: TaskTracker,
+    /// Set when a shutdown will wait no longer.
+    stopping: CancellationToken,
+}
+
+impl Coordinator {
+    /// `adopt` names the shards whose databases are to be accepted though the log does not know them.
+    pub async fn start(config: &Config, adopt: &[ShardId]) -> anyhow::Result<Arc<Self>> {
+        let log = Arc::new(Log::open(&config.server.data_dir).await?);
+        let shards = Arc::new(Shards::new(&config.shards, log.id())?);
+        adopt.iter().try_for_each(|shard| shards.get(shard).map(drop))?;
+        if let Some((shard, _)) = log.unfinished().await?.iter().find(|(shard, _)| shards.get(shard).is_err()) {
+            anyhow::bail!("shard `{shard}` is not in the config, but has transactions to finish; put it back");
+        }
+        let plugins = Arc::new(Plugins::load(config)?);
+        let placements = Placements::load(config, log.clone(), plugins.clone()).await?;
+        let coordinator = Arc::new(Self {
+            router: Router::new(shards.clone(), placements, config.limits.sql_bytes),
+            shards,
+            plugins,
+            limits: config.limits,
+            log,
+            settings: config.transactions,
+            in_flight: in_flight::InFlight::default(),
+            keys: keys::KeyLocks::default(),
+            admission: Arc::new(Semaphore::new(config.limits.requests_in_flight)),
+            running: TaskTracker::new(),
+            stopping: CancellationToken::new(),
+        });
+        for shard in coordinator.shards.iter() {
+            tokio::spawn(coordinator.clone().look_after(shard.clone(), adopt.contains(&shard.id)));
+        }
+        tokio::spawn(coordinator.clone().trim_log());
+        let _ = timeout(FIRST_SWEEP_WAIT, join_all(coordinator.shards.iter().map(|shard| shard.gate.pass()))).await;
+        Ok(coordinator)
+    }
+
+    /// One of the places for a request in flight.
+    pub fn admit(&self) -> Result<Admission> {
+        if self.running.is_closed() {
+            return Err(Code::ShuttingDown.error("the server is shutting down"));
+        }
+        let full = |_| {
+            Code::Overloaded
+                .error(format!("{} requests are in flight (limits.requests_in_flight)", self.limits.requests_in_flight))
+        };
+        self.admission.clone().try_acquire_owned().map(|permit| Admission { _permit: permit }).map_err(full)
+    }
+
+    /// Lets running work finish until `drained` or for `patience`, and then rolls back what has not begun to commit.
+    pub async fn stop(&self, drained: impl Future<Output = ()>, patience: Duration) {
+        self.running.close();
+        let mut all_done = std::pin::pin!(async { tokio::join!(drained, self.running.wait()) });
+        if timeout(patience, &mut all_done).await.is_err() {
+            self.stopping.cancel();
+            let _ = timeout(LAST_WAIT, all_done).await;
+        }
+        self.log.write(Wait::Durable, |_| {}).await;
+    }
+}
+
+pub struct Admission {
+    _permit: OwnedSemaphorePermit,
+}

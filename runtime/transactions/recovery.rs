@@ -1,0 +1,162 @@
+//! Looks after one shard: carries out [`protocol::recovery`](crate::protocol::recovery) at start, at
+//! intervals and on demand, and settles local commits that were in doubt.
+
+use super::Coordinator;
+use crate::error::{Code, Result};
+use crate::failpoint::{self, Point};
+use crate::log::{Doubt, History, Wait};
+use crate::protocol::State;
+use crate::protocol::recovery::{Effect, Event, Serials, Sweep};
+use crate::shards::{Enrolment, Marker, Shard};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tracing::Instrument;
+
+/// Between sweeps, however many requests wait at the gate.
+const REST: Duration = Duration::from_millis(25);
+
+impl Coordinator {
+    pub(super) async fn look_after(self: Arc<Self>, shard: Arc<Shard>, mut adopt: bool) {
+        let span = tracing::info_span!("recovery", shard = %shard.id);
+        let interval = self.settings.recovery_interval;
+        let mut cleaned_at = Instant::now();
+        let forever = async {
+            loop {
+                let (first, (_, old_problem)) = (!shard.gate.was_swept(), shard.gate.health());
+                let result = self.recover(&shard, first, &mut adopt).await;
+                match (&result, &old_problem) {
+                    (Err(problem), old) if old.as_ref().is_none_or(|old| old.code != problem.code) => {
+                        tracing::warn!("the shard is unavailable: {problem}");
+                    }
+                    (Ok(()), Some(_)) => tracing::info!("the shard is available again"),
+                    _ => {}
+                }
+                let swept = result.is_ok();
+                shard.gate.end_sweep(result);
+                if swept && (first || old_problem.is_some()) {
+                    shard.warnings().await.unwrap_or_default().iter().for_each(|warning| tracing::warn!("{warning}"));
+                }
+                if swept && let Err(problem) = self.settle_doubts(&shard).await {
+                    tracing::warn!("a commit is still in doubt: {problem}");
+                }
+                if swept && cleaned_at.elapsed() >= interval {
+                    cleaned_at = Instant::now();
+                    if let Err(problem) = self.clean_up(&shard).await {
+                        tracing::debug!("clean-up will be repeated: {problem}");
+                    }
+                }
+                tokio::time::sleep(REST.min(interval)).await;
+                let _ = tokio::time::timeout(interval, shard.gate.sweep_requested()).await;
+            }
+        };
+        forever.instrument(span).await
+    }
+
+    async fn recover(&self, shard: &Shard, first: bool, adopt: &mut bool) -> Result<()> {
+        let enrolled = !first || self.log.is_enrolled(&shard.id).await?;
+        let enrolment = match (*adopt, enrolled) {
+            (true, _) => Enrolment::Adopt,
+            (false, true) => Enrolment::Known,
+            (false, false) => Enrolment::First,
+        };
+        shard.verify(enrolment).await?;
+        *adopt = false;
+        if !enrolled {
+            self.log.write(Wait::Durable, |batch| batch.enrol(&shard.id)).await;
+        }
+        self.sweep(shard).await?;
+        // The markers may be the only record of the last local commits before a crash.
+        if first { self.clean_up(shard).await } else { Ok(()) }
+    }
+
+    async fn sweep(&self, shard: &Shard) -> Result<()> {
+        let (mut sweep, mut effect) = Sweep::start(shard.durability());
+        let mut problem = None;
+        loop {
+            if let Effect::End { settled } = effect {
+                return problem.filter(|_| !settled).map_or(Ok(()), Err);
+            }
+            let event = self.perform(shard, &effect).await.unwrap_or_else(|error| {
+                if let Effect::Rollback(serial) = &effect {
+                    tracing::warn!(%serial, "cannot roll back a branch yet: {error}");
+                }
+                let code = if error.code == Code::ShardMisconfigured { error.code } else { Code::ShardUnavailable };
+                problem.get_or_insert(code.error(error).on(&shard.id));
+                Event::Failed
+            });
+            effect = sweep.handle(event);
+        }
+    }
+
+    async fn perform(&self, shard: &Shard, effect: &Effect) -> Result<Event> {
+        match effect {
+            Effect::ListPrepared => return shard.prepared().await.map(Event::Listed),
+            Effect::ListInFlight => return Ok(Event::Listed(self.in_flight.serials())),
+            Effect::ListDecisions(prepared) => return self.decisions(shard, prepared).await.map(Event::Listed),
+            Effect::Commit(serial) => shard.resolve(serial, true).await?,
+            Effect::Rollback(serial) => {
+                shard.resolve(serial, false).await?;
+                tracing::info!(%serial, "rolled back a branch that has no decision");
+            }
+            Effect::FindMarker(serial) if shard.has_marker(serial).await? => {}
+            Effect::FindMarker(serial) => {
+                let problem = format!(
+                    "branch {serial} is neither prepared nor committed; restarting the database brings it back"
+                );
+                return Err(Code::ShardUnavailable.error(problem));
+            }
+            Effect::Replay(serial) => {
+                if let Some(redo) = self.log.redo(&shard.id, serial).await? {
+                    shard.replay(serial, &redo).await?;
+                }
+            }
+            Effect::Forget(serial) => {
+                failpoint::reach(Point::AfterRecoveryCommit).await;
+                let id = self
+                    .log
+                    .history(serial)
+                    .await?
+                    .map_or_else(|| serial.to_string(), |history| history.id.to_string());
+                self.log.write(Wait::Visible, |batch| batch.forget(&shard.id, serial)).await;
+                shard.gate.settle(serial);
+                tracing::info!(%id, "finished a committed branch");
+            }
+            Effect::End { .. } => {}
+        }
+        Ok(Event::Done)
+    }
+
+    async fn decisions(&self, shard: &Shard, prepared: &Serials) -> Result<Serials> {
+        let mut decided = self.log.decisions(&shard.id).await?;
+        // A database that lost its last commits, as a promoted replica may, shows such a branch again.
+        for serial in prepared {
+            if self.log.history(serial).await?.is_some_and(|history| history.state == State::Committed) {
+                decided.insert(serial.clone());
+            }
+        }
+        Ok(decided)
+    }
+
+    /// Clean-up settles a doubt before it deletes the marker, so a missing marker here means no commit.
+    async fn settle_doubts(&self, shard: &Shard) -> Result<()> {
+        for Doubt { id, key } in self.log.doubts(&shard.id).await? {
+            let serial = id.serial();
+            let committed = shard.probe(&Marker { id: id.clone(), key, local: true }).await?;
+            let history = self.log.history(&serial).await?.map(|history| settled(history, committed));
+            self.log
+                .write(Wait::Durable, |batch| {
+                    history.inspect(|history| batch.record(history));
+                    batch.settle_doubt(&shard.id, &serial);
+                })
+                .await;
+            tracing::info!(%id, committed, "settled a commit that was in doubt");
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn settled(history: History, committed: bool) -> History {
+    let lost = || Code::ShardUnavailable.error("the commit did not reach the shard");
+    let state = if committed { State::Committed } else { State::RolledBack };
+    History { state, error: (!committed).then(lost), ..history }
+}

@@ -1,0 +1,93 @@
+//! A parameter as the client wrote it. Numbers keep their digits until a column's type reads them.
+
+use crate::error::excerpt;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
+use serde_json::value::RawValue;
+use std::{fmt, sync::Arc};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Param {
+    Null,
+    Bool(bool),
+    Number(Arc<str>),
+    Text(Arc<str>),
+    /// An array or an object, without white space between its tokens.
+    Json(Arc<str>),
+}
+
+impl Param {
+    pub fn text(text: impl AsRef<str>) -> Self {
+        Self::Text(text.as_ref().into())
+    }
+
+    pub fn to_json(&self) -> String {
+        match self {
+            Self::Null => "null".into(),
+            Self::Bool(flag) => flag.to_string(),
+            Self::Number(text) | Self::Json(text) => text.to_string(),
+            Self::Text(text) => serde_json::Value::from(&**text).to_string(),
+        }
+    }
+
+    /// The elements, if this is an array.
+    pub fn elements(&self) -> Option<Vec<Self>> {
+        match self {
+            Self::Json(json) => serde_json::from_str(json).ok(),
+            _ => None,
+        }
+    }
+}
+
+fn minify(json: &str) -> String {
+    let (mut in_string, mut escaped) = (false, false);
+    let keep = |c: &char| {
+        let kept = in_string || !c.is_ascii_whitespace();
+        in_string ^= *c == '"' && !escaped;
+        escaped = *c == '\\' && !escaped;
+        kept
+    };
+    json.chars().filter(keep).collect()
+}
+
+impl<'de> Deserialize<'de> for Param {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let raw = Box::<RawValue>::deserialize(input)?;
+        let json = raw.get();
+        Ok(match json.as_bytes().first() {
+            Some(b'n') => Self::Null,
+            Some(b't') => Self::Bool(true),
+            Some(b'f') => Self::Bool(false),
+            Some(b'"') => Self::text(
+                serde_json::from_str::<String>(json)
+                    .map_err(|_| de::Error::custom("the string is not valid Unicode"))?,
+            ),
+            Some(b'[' | b'{') => Self::Json(minify(json).into()),
+            _ => Self::Number(json.into()),
+        })
+    }
+}
+
+impl Serialize for Param {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        RawValue::from_string(self.to_json()).map_err(ser::Error::custom)?.serialize(out)
+    }
+}
+
+impl fmt::Display for Param {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&excerpt(&self.to_json()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn digits_and_strings_survive_parsing() {
+        let json = r#"[0.10000000000000000000001, { "a \\": [1e400, "\" b "] }, "x", null]"#;
+        let params: Vec<Param> = serde_json::from_str(json).unwrap();
+        let expected = r#"[0.10000000000000000000001,{"a \\":[1e400,"\" b "]},"x",null]"#;
+        assert_eq!(serde_json::to_string(&params).unwrap(), expected);
+    }
+}
