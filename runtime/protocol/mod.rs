@@ -27,6 +27,8 @@
 pub mod cleanup;
 pub mod commit;
 pub mod recovery;
+#[cfg(test)]
+mod tests;
 
 use serde::{Deserialize, Serialize};
 

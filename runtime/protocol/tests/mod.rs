@@ -1,0 +1,6 @@
+//! The protocol's machines, driven against a model of shards, a log and crashes.
+
+mod golden;
+mod shard;
+mod simulator;
+mod world;

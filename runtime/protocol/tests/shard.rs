@@ -1,0 +1,87 @@
+//! A model of one database, with the quirks of its kind.
+
+use crate::ids::Serial;
+use crate::protocol::Durability;
+use crate::protocol::recovery::Serials;
+use std::collections::BTreeMap;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Branch {
+    Open,
+    Prepared,
+    /// MariaDB said that it committed this, and will show it as prepared again after a restart.
+    Hidden,
+}
+
+/// What goes wrong with one call.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fault {
+    Refuse,
+    LoseRequest,
+    LoseAnswer,
+    /// A prepare stays on its way, and lands later.
+    Delay,
+    /// A commit from a second connection reports success and does nothing.
+    Swallow,
+}
+
+pub struct Shard {
+    pub durability: Durability,
+    pub up: bool,
+    pub branches: BTreeMap<Serial, Branch>,
+    pub delayed: Serials,
+    pub markers: Serials,
+    /// Each time that a transaction's writes took effect.
+    pub applied: Vec<Serial>,
+}
+
+impl Shard {
+    pub fn new(durability: Durability) -> Self {
+        Self { durability, up: true, branches: [].into(), delayed: [].into(), markers: [].into(), applied: Vec::new() }
+    }
+
+    pub fn prepared(&self) -> Serials {
+        let prepared = self.branches.iter().filter(|(_, branch)| **branch == Branch::Prepared);
+        prepared.map(|(serial, _)| serial.clone()).collect()
+    }
+
+    pub fn prepare(&mut self, serial: &Serial) -> bool {
+        let Some(branch) = self.branches.get_mut(serial) else { return false };
+        if self.durability != Durability::Redo {
+            *branch = Branch::Prepared;
+        }
+        true
+    }
+
+    pub fn commit(&mut self, serial: &Serial, local: bool) -> bool {
+        let found = self.branches.remove(serial).is_some();
+        if found {
+            self.apply(serial, local);
+        }
+        found
+    }
+
+    pub fn apply(&mut self, serial: &Serial, local: bool) {
+        self.applied.push(serial.clone());
+        if local || self.durability != Durability::Native {
+            self.markers.insert(serial.clone());
+        }
+    }
+
+    pub fn disconnect(&mut self, serial: &Serial) {
+        if self.branches.get(serial) == Some(&Branch::Open) {
+            self.branches.remove(serial);
+        }
+    }
+
+    pub fn land_delayed(&mut self) {
+        self.branches.extend(std::mem::take(&mut self.delayed).into_iter().map(|serial| (serial, Branch::Prepared)));
+    }
+
+    pub fn crash(&mut self) {
+        self.up = false;
+        self.delayed.clear();
+        self.branches.retain(|_, branch| *branch != Branch::Open);
+        self.branches.values_mut().for_each(|branch| *branch = Branch::Prepared);
+    }
+}

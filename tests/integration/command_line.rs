@@ -1,0 +1,76 @@
+//! The commands, as a new user runs them.
+
+use crate::harness::{Cluster, Engine, on_shards, run_cli};
+use serde_json::{Value, json};
+
+#[test]
+fn the_demo_runs_the_main_job() {
+    let (succeeded, output) = run_cli(&std::env::temp_dir(), &["demo"]);
+    assert!(succeeded, "{output}");
+    for line in
+        ["rolled_back XS-Transfer-", "SIGKILL", "add up to 575", "#1: 70, #4: 75", "#2: 130, #5: 125", "Total: 600"]
+    {
+        assert!(output.contains(line), "no `{line}` in:\n{output}");
+    }
+}
+
+#[tokio::test]
+async fn init_writes_a_set_up_that_works() {
+    let mut cluster = Cluster::prepare(&[], "").await;
+    let folder = cluster.folder.path().to_owned();
+    let run = |arguments: &[&str]| {
+        let (succeeded, output) = run_cli(&folder, arguments);
+        assert!(succeeded, "{arguments:?}: {output}");
+        output
+    };
+    run(&["init", "."]);
+    run(&["check"]);
+    assert!(run_cli(&folder, &["init", "."]).1.contains("already exists"));
+    let written = std::fs::read_to_string(cluster.path("shardwright.toml")).unwrap();
+    cluster.whole_config = Some(written.replace(":7411", ":0"));
+    assert!(cluster.cli(&["sql", "SELECT 1"]).1.contains("shardwright serve"));
+    cluster.start().await;
+
+    run(&["schema", "apply", "schema.sql"]);
+    let inserted = run(&[
+        "sql",
+        "INSERT INTO accounts VALUES (1, $1, 100), ($2, 'Bo', $3)",
+        "A\u{1b}[2Jda",
+        "-1",
+        "9007199254740993",
+    ]);
+    assert!(inserted.starts_with("(2 rows affected)\ncommitted on eu, us as XS-"), "{inserted}");
+    let table = "id  owner         balance\n--  ------------  ----------------\n1   A\\u{1b}[2Jda  100\n-1  Bo            9007199254740993\n(2 rows)\n";
+    assert_eq!(run(&["sql", "SELECT * FROM accounts"]), table);
+    assert_eq!(
+        run(&["sql", "--json", "--shard", "eu", "SELECT count(*) AS n FROM accounts"]),
+        "{\"columns\":[\"n\"],\"rows\":[[1]]}\n"
+    );
+    assert_eq!(run(&["route", "accounts", "-1"]), "us\n");
+    assert_eq!(serde_json::from_str::<Value>(&run(&["check", "--json"])).unwrap()["ok"], true);
+
+    let (succeeded, output) = run_cli(&folder, &["sql", "UPDATE accounts SET balance = -1"]);
+    assert!(!succeeded && output.contains("[constraint_violation, on shard eu]"), "{output}");
+}
+
+on_shards!([sqlite, postgres]: the_benchmark_counts_real_transfers_and_cleans_up);
+
+async fn the_benchmark_counts_real_transfers_and_cleans_up(engines: &[Engine]) {
+    let baseline = engines[0] == Engine::Postgres;
+    let cluster = Cluster::new(
+        &engines[..2],
+        if baseline { "tables.bench_accounts = { key = 'id', strategy = 'modulo' }" } else { "" },
+        "",
+    )
+    .await;
+    let mut arguments = vec!["bench", "--json", "--clients", "2", "--seconds", "1", "--rounds", "1"];
+    arguments.extend(baseline.then_some("--baseline"));
+    let (succeeded, output) = cluster.cli(&arguments);
+    assert!(succeeded, "{output}");
+    let report: Value = serde_json::from_str(&output).unwrap();
+    assert_eq!((report["median_ratio"].is_number(), &report["routed"]), (baseline, &json!(baseline)));
+
+    cluster.direct(1, "CREATE TABLE bench_accounts (mine INTEGER); INSERT INTO bench_accounts VALUES (1)").await;
+    assert!(cluster.cli(&arguments).1.contains("already has a table"));
+    assert_eq!(cluster.direct(1, "SELECT * FROM bench_accounts").await, ["1"]);
+}

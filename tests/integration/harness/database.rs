@@ -1,0 +1,175 @@
+//! Private PostgreSQL and MariaDB servers that a test may kill.
+
+use super::eventually;
+use rustix::process::{Pid, Signal, geteuid, kill_process};
+use sqlx::{AssertSqlSafe, Connection, Executor, MySqlConnection, PgConnection, Row, SqliteConnection};
+use std::fs;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+
+pub const PASSWORD: &str = "s3cret-pw";
+/// PostgreSQL will not run as root.
+const NOBODY: u32 = 65534;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Engine {
+    Postgres,
+    MariaDb,
+    Sqlite,
+}
+
+pub struct Server {
+    pub engine: Engine,
+    pub port: u16,
+    /// Further command-line options for the next start.
+    pub options: Vec<String>,
+    process: Option<Child>,
+    folder: tempfile::TempDir,
+}
+
+fn program(name: &str) -> PathBuf {
+    let versions =
+        fs::read_dir("/usr/lib/postgresql").into_iter().flatten().map(|entry| entry.unwrap().path().join("bin"));
+    let path = std::env::var_os("PATH").unwrap();
+    let mut places = std::env::split_paths(&path).chain(versions).chain(["/usr/sbin".into()]);
+    places
+        .find_map(|place| Some(place.join(name)).filter(|path| path.exists()))
+        .unwrap_or_else(|| panic!("{name} is not installed"))
+}
+
+fn succeed(command: &mut Command) {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+}
+
+/// Below the range that outgoing connections use, so that it is still free at a restart.
+fn free_port() -> u16 {
+    let free = |port: &u16| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok();
+    std::iter::repeat_with(|| rand::random_range(10_000..32_000)).find(free).unwrap()
+}
+
+/// Runs SQL without the runtime, and returns every cell as text.
+pub async fn direct(url: &str, sql: &str) -> sqlx::Result<Vec<Vec<String>>> {
+    macro_rules! through {
+        ($connection:ty) => {{
+            let mut connection = <$connection>::connect(url).await?;
+            let rows = connection.fetch_all(sqlx::raw_sql(AssertSqlSafe(sql))).await?;
+            connection.close().await?;
+            let mut table = Vec::new();
+            for row in rows {
+                let cell = |index| row.try_get_unchecked::<Option<String>, _>(index).unwrap().unwrap_or("NULL".into());
+                table.push((0..row.len()).map(cell).collect());
+            }
+            Ok(table)
+        }};
+    }
+    match url.split(':').next() {
+        Some("postgres") => through!(PgConnection),
+        Some("mysql") => through!(MySqlConnection),
+        _ => through!(SqliteConnection),
+    }
+}
+
+impl Server {
+    pub async fn new(engine: Engine) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let mut server = Self { engine, port: free_port(), options: Vec::new(), process: None, folder };
+        server.hand_over(server.folder.path());
+        let data = server.folder.path().join("data");
+        let password = server.write("password", PASSWORD);
+        if engine == Engine::Postgres {
+            let options = ["--no-sync", "-U", "app", "-A", "md5", "-E", "UTF8", "--locale=C", "--pwfile"];
+            succeed(server.command("initdb").args(options).arg(password).arg(data));
+        } else {
+            let options = ["--no-defaults", "--skip-test-db", "--innodb-log-file-size=8M"];
+            succeed(server.command("mariadb-install-db").args(options).arg(format!("--datadir={}", data.display())));
+        }
+        server.start().await;
+        server
+    }
+
+    fn hand_over(&self, path: &Path) {
+        if geteuid().is_root() {
+            std::os::unix::fs::chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
+        }
+    }
+
+    /// A file that only the server can read.
+    pub fn write(&self, name: &str, text: &str) -> String {
+        let path = self.folder.path().join(name);
+        fs::write(&path, text).unwrap();
+        fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o600)).unwrap();
+        self.hand_over(&path);
+        path.display().to_string()
+    }
+
+    fn command(&self, name: &str) -> Command {
+        let mut command = Command::new(program(name));
+        command.current_dir(self.folder.path()).env("TMPDIR", self.folder.path());
+        if geteuid().is_root() {
+            command.uid(NOBODY).gid(NOBODY);
+        }
+        command
+    }
+
+    pub fn url(&self, database: &str) -> String {
+        let scheme = if self.engine == Engine::Postgres { "postgres" } else { "mysql" };
+        format!("{scheme}://app:{PASSWORD}@127.0.0.1:{}/{database}", self.port)
+    }
+
+    pub fn admin_url(&self) -> String {
+        self.url(if self.engine == Engine::Postgres { "postgres" } else { "mysql" })
+    }
+
+    pub async fn start(&mut self) {
+        let (folder, port) = (self.folder.path().display(), self.port);
+        let (name, options) = if self.engine == Engine::Postgres {
+            let settings = "-c max_prepared_transactions=100 -c max_connections=200 -c shared_buffers=16MB";
+            ("postgres", format!("-D data -h 127.0.0.1 -p {port} -k {folder} {settings}"))
+        } else {
+            let users = format!(
+                "CREATE USER IF NOT EXISTS app@'127.0.0.1' IDENTIFIED BY '{PASSWORD}';\nGRANT ALL ON *.* TO app@'127.0.0.1';\n"
+            );
+            let settings = "--innodb-log-file-size=8M --innodb-buffer-pool-size=32M --character-set-server=utf8mb4 --skip-name-resolve";
+            let place =
+                format!("--datadir={folder}/data --socket={folder}/socket --bind-address=127.0.0.1 --port={port}");
+            ("mariadbd", format!("--no-defaults {place} {settings} --init-file={}", self.write("users.sql", &users)))
+        };
+        let log = self.folder.path().join("log");
+        let mut command = self.command(name);
+        command
+            .args(options.split(' '))
+            .args(&self.options)
+            .stdout(Stdio::null())
+            .stderr(fs::File::create(&log).unwrap());
+        let url = self.admin_url();
+        let process = self.process.insert(command.spawn().unwrap());
+        eventually("the database answers", async || {
+            assert!(process.try_wait().unwrap().is_none(), "{name} stopped: {}", fs::read_to_string(&log).unwrap());
+            direct(&url, "SELECT 1").await.is_ok()
+        })
+        .await;
+    }
+
+    /// As a crash: nothing is flushed, and the next start must recover.
+    pub fn kill(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            // PostgreSQL's SIGQUIT ends its backends too, without a checkpoint.
+            let signal = if self.engine == Engine::Postgres { Signal::QUIT } else { Signal::KILL };
+            let _ = kill_process(Pid::from_child(&process), signal);
+            let _ = process.wait();
+        }
+    }
+
+    pub async fn prepared(&self) -> Vec<Vec<String>> {
+        let sql = if self.engine == Engine::Postgres { "SELECT gid FROM pg_prepared_xacts" } else { "XA RECOVER" };
+        direct(&self.admin_url(), sql).await.unwrap()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}

@@ -1,0 +1,87 @@
+//! A loopback relay between the runtime and one shard, which breaks one connection at a chosen statement.
+
+use super::Cluster;
+use parking_lot::Mutex;
+use std::sync::Arc;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Notify;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Cut {
+    /// The database never gets the statement, and sees the connection close.
+    LoseRequest,
+    /// The database runs the statement, and its answer is lost.
+    LoseAnswer,
+    /// The runtime sees the connection close. The database keeps it, and gets the statement at [`Link::deliver`].
+    Hold,
+}
+
+#[derive(Clone, Default)]
+pub struct Link {
+    trigger: Arc<Mutex<Option<(&'static str, Cut)>>>,
+    delivery: Arc<Notify>,
+}
+
+impl Link {
+    /// Restarts the runtime with this shard behind a relay.
+    pub async fn insert(cluster: &mut Cluster, shard: usize) -> Self {
+        let (listener, port) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), cluster.server(shard).port);
+        let relayed = format!(":{}/", listener.local_addr().unwrap().port());
+        cluster.urls[shard] = cluster.urls[shard].replace(&format!(":{port}/"), &relayed);
+        let link = Self::default();
+        let relay = link.clone();
+        tokio::spawn(async move {
+            while let Ok((runtime, _)) = listener.accept().await {
+                tokio::spawn(relay.clone().relay(runtime, port));
+            }
+        });
+        cluster.start().await;
+        link
+    }
+
+    pub fn cut_at(&self, statement: &'static str, cut: Cut) {
+        *self.trigger.lock() = Some((statement, cut));
+    }
+
+    pub fn has_cut(&self) -> bool {
+        self.trigger.lock().is_none()
+    }
+
+    pub fn deliver(&self) {
+        self.delivery.notify_one();
+    }
+
+    async fn relay(self, mut runtime: TcpStream, port: u16) -> std::io::Result<()> {
+        let mut database = TcpStream::connect(("127.0.0.1", port)).await?;
+        runtime.set_nodelay(true).and(database.set_nodelay(true))?;
+        let (mut request, mut answer) = (vec![0; 1 << 16], vec![0; 1 << 16]);
+        let (cut, length) = loop {
+            tokio::select! {
+                length = runtime.read(&mut request) => {
+                    let sent = &request[..length?];
+                    let text = String::from_utf8_lossy(sent);
+                    let triggered = self.trigger.lock().take_if(|(statement, _)| text.contains(*statement));
+                    match triggered {
+                        Some((_, cut)) => break (cut, sent.len()),
+                        None if sent.is_empty() => return Ok(()),
+                        None => database.write_all(sent).await?,
+                    }
+                }
+                length = database.read(&mut answer) => match length? {
+                    0 => return Ok(()),
+                    length => runtime.write_all(&answer[..length]).await?,
+                },
+            }
+        };
+        if cut == Cut::Hold {
+            runtime.shutdown().await?;
+            self.delivery.notified().await;
+        }
+        if cut != Cut::LoseRequest {
+            database.write_all(&request[..length]).await?;
+            database.read(&mut answer).await.map(drop)?;
+        }
+        Ok(())
+    }
+}

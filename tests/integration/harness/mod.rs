@@ -1,0 +1,52 @@
+//! The real binary in front of real databases, all in temporary folders and on loopback.
+
+pub mod bank;
+mod cluster;
+mod database;
+mod link;
+pub mod wasm;
+
+pub use cluster::{Api, BINARY, Cluster, run_cli};
+pub use database::{Engine, PASSWORD, Server};
+pub use link::{Cut, Link};
+
+use std::time::{Duration, Instant};
+
+/// Only stops a hung test. No test asserts how long something takes.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let start = Instant::now();
+    while !holds().await {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+}
+
+/// Makes a test of each function for each named set of shards. Those that need servers are ignored by default.
+macro_rules! on_shards {
+    ($sets:tt: $($test:ident),+ $(,)?) => { $($crate::harness::on_shards!(@test $test $sets);)+ };
+    (@test $test:ident [$($set:ident),+]) => {
+        mod $test {
+            use $crate::harness::Engine::*;
+            $($crate::harness::on_shards!(@set $test $set);)+
+        }
+    };
+    (@set $test:ident sqlite) => {
+        #[tokio::test]
+        async fn sqlite() {
+            super::$test(&[Sqlite, Sqlite, Sqlite]).await
+        }
+    };
+    (@set $test:ident postgres) => { $crate::harness::on_shards!(@servers $test postgres [Postgres, Postgres, Postgres]); };
+    (@set $test:ident mariadb) => { $crate::harness::on_shards!(@servers $test mariadb [MariaDb, MariaDb, MariaDb]); };
+    (@set $test:ident mixed) => { $crate::harness::on_shards!(@servers $test mixed [Postgres, MariaDb, Sqlite]); };
+    (@servers $test:ident $name:ident $engines:tt) => {
+        #[tokio::test]
+        #[ignore = "needs database servers: use tests/run"]
+        async fn $name() {
+            super::$test(&$engines).await
+        }
+    };
+}
+pub(crate) use on_shards;

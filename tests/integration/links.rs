@@ -1,0 +1,61 @@
+//! The link to a shard fails at the worst moment, while both ends stay up.
+
+use crate::harness::bank::{self, transfer};
+use crate::harness::{Cut, Engine, Link, eventually, on_shards};
+use serde_json::json;
+
+on_shards!([postgres, mariadb]:
+    a_lost_local_commit_is_in_doubt_until_the_shard_tells,
+    a_branch_whose_old_connection_lives_on_is_still_committed,
+    a_prepare_that_arrives_after_the_rollback_never_appears,
+);
+
+async fn a_lost_local_commit_is_in_doubt_until_the_shard_tells(engines: &[Engine]) {
+    let mut cluster = bank::open(engines, "").await;
+    let link = Link::insert(&mut cluster, 0).await;
+    // Clean-up commits too, and must not spring the trap.
+    for (name, cut, key, outcome) in [
+        ("answer", Cut::LoseAnswer, None, "committed"),
+        ("request", Cut::LoseRequest, None, "rolled_back"),
+        ("keyed-answer", Cut::LoseAnswer, Some("one"), "committed"),
+        ("keyed-request", Cut::LoseRequest, Some("two"), "rolled_back"),
+    ] {
+        cluster.settle().await;
+        link.cut_at("COMMIT", cut);
+        let request = transfer(name, 0, 3, 1);
+        let doubt = cluster.api.try_transact(&request, key).await.unwrap().refused(503, "in_doubt", "not known");
+        assert_eq!((&doubt["state"], &doubt["error"]["retryable"]), (&json!("in_doubt"), &json!(key.is_some())));
+        if key.is_some() {
+            let resent = cluster.api.try_transact(&request, key).await.unwrap().ok();
+            assert_eq!(resent["id"] == doubt["id"], outcome == "committed");
+        }
+        eventually("the doubt is settled", async || cluster.api.state_of(&doubt["id"]).await != "in_doubt").await;
+        assert_eq!(cluster.api.state_of(&doubt["id"]).await, outcome, "{name}");
+    }
+    assert_eq!(bank::audit(&cluster).await, ["answer", "keyed-answer", "keyed-request"]);
+}
+
+async fn a_branch_whose_old_connection_lives_on_is_still_committed(engines: &[Engine]) {
+    let mut cluster = bank::open(engines, "").await;
+    let link = Link::insert(&mut cluster, 0).await;
+    link.cut_at(if engines[0] == Engine::Postgres { "COMMIT PREPARED" } else { "XA COMMIT" }, Cut::Hold);
+    assert_eq!(cluster.api.transact(&transfer("held", 0, 1, 10)).await.ok()["pending_shards"], json!(["a"]));
+    let read = cluster.api.query("SELECT balance FROM accounts WHERE id = 0").await;
+    assert!(read.status == 503 || read.body["rows"] == json!([[990]]), "{read:?}");
+    assert_eq!(bank::audit(&cluster).await, ["held"]);
+}
+
+async fn a_prepare_that_arrives_after_the_rollback_never_appears(engines: &[Engine]) {
+    let mut cluster = bank::open(engines, "").await;
+    let link = Link::insert(&mut cluster, 0).await;
+    for cut in [Cut::Hold, Cut::LoseAnswer] {
+        link.cut_at("PREPARE ", cut);
+        let refusal = cluster.api.transact(&transfer("late", 0, 1, 10)).await.refused(503, "shard_unavailable", "");
+        assert!(link.has_cut() && refusal["state"] == "rolled_back");
+        link.deliver();
+        cluster.start().await;
+        cluster.settle().await;
+    }
+    cluster.api.transact(&transfer("next", 0, 1, 10)).await.ok();
+    assert_eq!(bank::audit(&cluster).await, ["next"]);
+}

@@ -1,0 +1,109 @@
+//! A changed config or plugin never strands a row.
+
+use crate::harness::Engine::Sqlite;
+use crate::harness::{Cluster, wasm};
+use serde_json::{Value, json};
+
+const RANGE: &str = "tables.t = { key = 'id', strategy = 'range', shards = ['a', 'b'], params = { default = 'b', ranges = [{ shard = 'a', to = 5 }] } }";
+
+async fn table(cluster: &Cluster, name: &str) -> Value {
+    let tables = cluster.api.get("/admin/tables").await.ok();
+    tables["tables"].as_array().unwrap().iter().find(|table| table["name"] == name).unwrap().clone()
+}
+
+async fn assert_found(cluster: &Cluster, table: &str, ids: impl IntoIterator<Item = i64>) {
+    for id in ids {
+        assert_eq!(
+            cluster.api.query(&format!("SELECT id FROM {table} WHERE id = {id}")).await.ok()["rows"],
+            json!([[id]])
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_changed_strategy_parameter_key_or_shard_list_is_held_as_pending() {
+    let mut cluster = Cluster::new(&[Sqlite; 3], RANGE, "CREATE TABLE t (id INTEGER, n INTEGER)").await;
+    cluster.api.sql("INSERT INTO t (id) VALUES (1), (2), (7), (8)", json!([])).await.ok();
+    for (config, field, wanted) in [
+        (RANGE.replace("to = 5", "to = 2"), "params", json!({"default": "b", "ranges": [{"shard": "a", "to": 2}]})),
+        (RANGE.replace("['a', 'b']", "['a', 'b', 'c']"), "shards", json!(["a", "b", "c"])),
+        (RANGE.replace("'id'", "'n'"), "key", json!("n")),
+        ("tables.t = { key = 'id', strategy = 'hash' }".into(), "strategy", json!("hash")),
+        ("tables.t.replicated = true".into(), "kind", json!("replicated")),
+        (String::new(), "kind", json!("single")),
+    ] {
+        cluster.config = config;
+        cluster.start().await;
+        let listed = table(&cluster, "t").await;
+        assert_eq!(
+            (&listed["state"], &listed["strategy"], &listed["pending"][field]),
+            (&json!("pending"), &json!("range"), &wanted)
+        );
+        assert!(cluster.log().contains("is pending"));
+        assert_found(&cluster, "t", [1, 2, 7, 8]).await;
+    }
+    cluster.config = RANGE.into();
+    cluster.start().await;
+    assert_eq!(table(&cluster, "t").await["pending"], json!(null));
+
+    cluster.kill();
+    cluster.config = "tables.t = { key = 'id', strategy = 'modulo' }".into();
+    assert!(cluster.cli(&["check"]).1.contains("pending"));
+    cluster.start().await;
+    cluster.api.schema("DROP TABLE t; CREATE TABLE t (id INTEGER)").await.ok();
+    assert_eq!(table(&cluster, "t").await["state"], "active");
+    assert_eq!(cluster.api.sql("INSERT INTO t VALUES (2)", json!([])).await.ok()["shards"], json!(["c"]));
+}
+
+#[tokio::test]
+async fn a_replaced_or_deleted_plugin_file_moves_no_row() {
+    let mut cluster = Cluster::prepare(&[Sqlite; 2], "tables.t = { key = 'id', strategy = 'mine' }").await;
+    let file = cluster.path("plugins/mine.wasm");
+    std::fs::write(&file, wasm::strategy('b', "")).unwrap();
+    cluster.start().await;
+    cluster.api.schema("CREATE TABLE t (id INTEGER)").await.ok();
+    cluster.api.sql("INSERT INTO t VALUES (1)", json!([])).await.ok();
+
+    std::fs::write(&file, wasm::strategy('a', "")).unwrap();
+    cluster.start().await;
+    let listed = table(&cluster, "t").await;
+    assert!(listed["pending"]["digest"].is_string() && listed["pending"]["digest"] != listed["digest"], "{listed}");
+    assert_found(&cluster, "t", [1]).await;
+
+    std::fs::remove_file(&file).unwrap();
+    cluster.start().await;
+    assert_eq!(table(&cluster, "t").await["state"], "pending");
+    assert_found(&cluster, "t", [1]).await;
+}
+
+#[tokio::test]
+async fn a_table_that_the_config_did_not_name_stays_where_it_was_written() {
+    let mut cluster = Cluster::new(&[Sqlite; 2], "", "CREATE TABLE plain (id INTEGER)").await;
+    cluster.api.sql("INSERT INTO plain VALUES (1), (2)", json!([])).await.ok();
+    cluster.config =
+        "tables.plain = { key = 'id', strategy = 'modulo' }\n[[shards]]\nid = 'first'\nurl = 'sqlite://first.db'"
+            .into();
+    cluster.start().await;
+    assert_eq!(table(&cluster, "plain").await["state"], "pending");
+    assert_eq!(table(&cluster, "*").await["pending"]["shards"], json!(["first"]));
+    assert_found(&cluster, "plain", [1, 2]).await;
+}
+
+#[tokio::test]
+async fn a_shard_that_holds_rows_cannot_leave_the_config() {
+    let mut cluster = Cluster::new(&[Sqlite; 2], "tables.t = { key = 'id', strategy = 'hash' }", "").await;
+    cluster.kill();
+    cluster.urls.pop();
+    let (succeeded, output) = cluster.cli(&["serve"]);
+    assert!(!succeeded && output.contains("shard `b` is not in the config, but holds rows of table `t`"), "{output}");
+}
+
+#[tokio::test]
+async fn a_key_column_of_another_type_is_refused() {
+    let mut cluster =
+        Cluster::new(&[Sqlite; 2], "tables.t = { key = 'id', strategy = 'hash' }", "CREATE TABLE t (id TEXT)").await;
+    cluster.api.sql("INSERT INTO t VALUES ('007')", json!([])).await.ok();
+    cluster.on_every_shard("DROP TABLE t; CREATE TABLE t (id INTEGER)").await;
+    cluster.start().await;
+    cluster.api.query("SELECT * FROM t WHERE id = 7").await.refused(400, "placement_conflict", "placed by a text key");
+}
