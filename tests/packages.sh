@@ -23,3 +23,11 @@ install_packages() {
     refresh_package_lists
     as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >&2
 }
+
+install_postgres() {
+    command -v initdb >/dev/null || compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || install_packages postgresql
+}
+
+install_mariadb() {
+    command -v mariadb-install-db >/dev/null || install_packages mariadb-server
+}

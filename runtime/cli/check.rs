@@ -11,9 +11,10 @@ use crate::plugins::Plugins;
 use crate::routing::{key_type_in, record_name, wanted_layout};
 use crate::shards::{Shard, Shards};
 use crate::sql::TableName;
+use crate::value::KeyKind;
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Serialize)]
 struct Finding {
@@ -42,20 +43,31 @@ async fn check_shard(shard: &Shard, url: &ShardUrl) -> (Finding, bool) {
 
 async fn check_table(name: &str, layout: &Layout, plugins: &Plugins, reachable: &[&Shard]) -> Result<String> {
     let mut detail = format!("replicated on {}", ids::list(layout.shards()));
+    let mut built_in = None;
     if let Layout::Sharded { key, strategy, digest, params, shards } = layout {
-        plugins.strategy(strategy, digest.as_ref(), shards, params).await?;
+        built_in =
+            Some(plugins.strategy(strategy, digest.as_ref(), shards, params).await?).filter(|_| digest.is_none());
         detail = format!("{strategy} of `{key}` over {}", ids::list(shards));
     }
-    let mut missing = Vec::new();
+    let (mut missing, mut kinds, mut local_unique) = (Vec::new(), Vec::new(), BTreeSet::new());
     for shard in reachable.iter().filter(|shard| layout.shards().contains(&shard.id)) {
         match (shard.table(&TableName::unquoted(name)).await?, layout) {
             (Some(table), Layout::Sharded { key, .. }) => {
-                key_type_in(&table, key).map_err(|error| error.context(format!("on `{}`", shard.id)))?;
+                let kind = key_type_in(&table, key).map_err(|error| error.context(format!("on `{}`", shard.id)))?.kind;
+                kinds.push(kind);
+                local_unique.extend(
+                    table.unique.iter().filter(|columns| !columns.contains(key)).map(|columns| columns.join(", ")),
+                );
             }
             (Some(_), _) => {}
             (None, _) => missing.push(&shard.id),
         }
     }
+    // A built-in strategy refuses all keys of a type or none. A text column may stand in for another shard's type.
+    if let (Some(strategy), Some(kind)) = (built_in, kinds.into_iter().min_by_key(|kind| *kind == KeyKind::Text)) {
+        strategy.route(&[kind.example()]).await?;
+    }
+    detail.extend(local_unique.iter().map(|columns| format!("; ({columns}) is unique within each shard only")));
     Ok(if missing.is_empty() { detail } else { format!("{detail}; not created yet on {}", ids::list(missing)) })
 }
 

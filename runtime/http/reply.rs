@@ -26,19 +26,19 @@ pub fn status_of(code: Code) -> StatusCode {
 
 impl From<Failure> for Refusal {
     fn from(failure: Failure) -> Self {
-        Self(status_of(failure.error.code), Box::new(failure))
+        // 409 says that a transaction rolled back. Without one, a failure is the request's or a passing one.
+        let status = match (status_of(failure.error.code), failure.state) {
+            (StatusCode::CONFLICT, None) if failure.error.retryable => StatusCode::SERVICE_UNAVAILABLE,
+            (StatusCode::CONFLICT, None) => StatusCode::BAD_REQUEST,
+            (status, _) => status,
+        };
+        Self(status, Box::new(failure))
     }
 }
 
-/// 409 says that a transaction rolled back. Outside one, a failure is the request's or a passing one.
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
-        let status = match status_of(error.code) {
-            StatusCode::CONFLICT if error.retryable => StatusCode::SERVICE_UNAVAILABLE,
-            StatusCode::CONFLICT => StatusCode::BAD_REQUEST,
-            status => status,
-        };
-        Self(status, Box::new(error.into()))
+        Failure::from(error).into()
     }
 }
 

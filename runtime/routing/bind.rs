@@ -2,9 +2,9 @@
 
 use super::Routed;
 use crate::engine::Engine;
-use crate::error::Result;
+use crate::error::{Code, Result};
 use crate::shards::{Argument, Column, Query, Table};
-use crate::sql::{ColumnName, Hint, Usage};
+use crate::sql::{ColumnName, Hint, NewValue, Usage};
 use crate::value::{ColumnType, KeyKind, Param};
 use std::collections::HashMap;
 use std::fmt::Write;
@@ -26,9 +26,9 @@ impl Meeting<'_> {
 
     /// A key is stored and compared in the spelling that was routed. MySQL and SQLite do not read
     /// every spelling of other columns' times and UUIDs either.
-    fn literal(&self, text: &str, engine: Engine) -> Option<String> {
+    fn literal(&self, value: &Param, engine: Engine) -> Option<String> {
         let of = self.spelt_key.or((engine != Engine::Postgres).then_some(self.column.column_type))?;
-        self.spelling_type(of)?.coerce(&Param::text(text)).ok()?.canonical_text()
+        self.spelling_type(of)?.coerce(value).ok()?.canonical_text()
     }
 
     fn argument(&self, param: &Param) -> Result<(Param, ColumnType)> {
@@ -52,14 +52,69 @@ impl Meeting<'_> {
                 if usage == Usage::Stored && as_given {
                     column.check_fits(&param)?;
                 }
-                if column.held_as_text { ColumnType::Text(None) } else { declared.widened() }
+                declared.widened()
             }
         };
         Ok((param, hint.cast.map_or(bound_as, ColumnType::widened)))
     }
 }
 
+/// How to bind a parameter that meets no known column.
+fn free_type(hint: Option<&Hint>, param: &Param, engine: Engine) -> Result<ColumnType> {
+    let reads_as = |column: ColumnType| matches!(param, Param::Text(_)) && column.coerce(param).is_ok();
+    let (number, time) = (ColumnType::Decimal(None), ColumnType::Timestamp(6));
+    Ok(match hint {
+        Some(Hint { cast: Some(cast), .. }) => cast.widened(),
+        // Decimals travel as strings, and as text they would compare wrongly or become floats.
+        Some(Hint { usage: Usage::Calculated | Usage::Added { .. }, .. }) if reads_as(number) => number,
+        Some(Hint { usage: Usage::Compared, .. })
+            if engine == Engine::Sqlite && (reads_as(number) || reads_as(time)) =>
+        {
+            let remedy =
+                "SQLite would compare it as text; say what is meant, as in CAST($1 AS NUMERIC) or CAST($1 AS TEXT)";
+            return Err(Code::Unsupported.error(format!("{param} meets a value of unknown type, and {remedy}")));
+        }
+        _ => ColumnType::Other,
+    })
+}
+
 impl Routed<'_> {
+    /// SQLite computes in floats and stores the result as it is, so that 0.30 - 0.10 would be less than
+    /// 0.20. This gives the text that rounds such a value as the other engines do, by the token it goes before.
+    fn roundings(&self, table: &Table) -> HashMap<usize, String> {
+        let mut insertions = HashMap::new();
+        for set in &self.statement.assignments {
+            let column_type = table.column(&set.column).map(|column| column.column_type);
+            // Beyond 15 whole digits, SQLite's integers are exact where round() is not.
+            if let (NewValue::Arithmetic(tokens), Some(ColumnType::Decimal(Some((digits, scale @ 1..))))) =
+                (&set.value, column_type)
+                && digits - scale <= 15
+            {
+                insertions.extend([(tokens.start, "round(".into()), (tokens.end, format!(", {scale})"))]);
+            }
+        }
+        insertions
+    }
+
+    fn bind_literal(&self, token: usize, meeting: Option<Meeting>, engine: Engine, sql: &mut String) -> Result<()> {
+        let script = &self.statement.script;
+        let Some((meeting, value)) = meeting.and_then(|meeting| Some((meeting, script.literal(token)?))) else {
+            return script.render_token(token, engine, sql);
+        };
+        // Each engine rounds in its own way.
+        if self.writes_every_copy() && meeting.hint.usage == Usage::Stored && meeting.hint.cast.is_none() {
+            let column = meeting.column;
+            if column.column_type.widened().coerce(&value).is_ok() {
+                column.check_fits(&value).map_err(|error| error.context(format!("`{}`", column.name)))?;
+            }
+        }
+        match meeting.literal(&value, engine) {
+            Some(canonical) => sql.extend(["'", &canonical, "'"]),
+            None => script.render_token(token, engine, sql)?,
+        }
+        Ok(())
+    }
+
     fn meeting<'a>(&'a self, token: usize, described: &'a [Arc<Table>]) -> Option<Meeting<'a>> {
         let hint = self.statement.hints.get(&token)?;
         hint.relations.iter().find_map(|relation| {
@@ -79,7 +134,10 @@ impl Routed<'_> {
         match self.statement.insert.as_ref().and_then(|insert| insert.rows.as_deref()) {
             Some(all @ [first, .., last]) if !rows.is_empty() && rows.len() < all.len() => {
                 let kept = rows.iter().map(|row| all[*row].tokens.clone());
-                std::iter::once(body.start..first.tokens.start).chain(kept).chain([last.tokens.end..body.end]).collect()
+                std::iter::once(body.start..first.tokens.start)
+                    .chain(kept)
+                    .chain(std::iter::once(last.tokens.end..body.end))
+                    .collect()
             }
             _ => vec![body],
         }
@@ -91,17 +149,17 @@ impl Routed<'_> {
         // PostgreSQL gives a parameter one type wherever it stands, and needs the numbers without gaps.
         let mut numbers = HashMap::new();
         let stretches = self.stretches(rows);
+        let on_sqlite = described.first().filter(|_| engine == Engine::Sqlite);
+        let mut roundings = on_sqlite.map(|table| self.roundings(table)).unwrap_or_default();
         for (position, stretch) in stretches.iter().enumerate() {
             if (2..stretches.len() - 1).contains(&position) {
                 sql.push_str(", ");
             }
             for token in stretch.clone() {
+                sql.extend(roundings.remove(&token));
                 let meeting = self.meeting(token, &described);
                 let Some(&index) = statement.placeholders.get(&token) else {
-                    match meeting.and_then(|meeting| meeting.literal(statement.script.string(token)?, engine)) {
-                        Some(canonical) => sql.extend(["'", &canonical, "'"]),
-                        None => statement.script.render_token(token, engine, &mut sql)?,
-                    }
+                    self.bind_literal(token, meeting, engine, &mut sql)?;
                     continue;
                 };
                 let given = &self.params[index];
@@ -109,14 +167,7 @@ impl Routed<'_> {
                     Some(meeting) => meeting
                         .argument(given)
                         .map_err(|error| error.context(format!("${} for `{}`", index + 1, meeting.column.name)))?,
-                    None => (
-                        given.clone(),
-                        statement
-                            .hints
-                            .get(&token)
-                            .and_then(|hint| hint.cast)
-                            .map_or(ColumnType::Other, ColumnType::widened),
-                    ),
+                    None => (given.clone(), free_type(statement.hints.get(&token), given, engine)?),
                 };
                 let respelt = meeting.is_some_and(|meeting| meeting.spelt_key.is_some()) && param != *given;
                 let mut add = || {
@@ -131,6 +182,7 @@ impl Routed<'_> {
                 }
             }
         }
+        sql.extend(roundings.remove(&statement.body.end));
         Ok(Query { sql, arguments, writes: statement.writes, tables: described })
     }
 }

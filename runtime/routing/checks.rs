@@ -6,9 +6,12 @@ use crate::engine::Engine;
 use crate::error::{Code, Result};
 use crate::log::Layout;
 use crate::shards::{Shard, Table, TableKind};
-use crate::sql::{Cell, FunctionKind, TableName, Upsert};
+use crate::sql::{Cell, FunctionKind, NewValue, TableName, Upsert};
 use crate::value::Param;
 use std::sync::Arc;
+
+/// SQLite and MySQL take these for an integer primary key.
+const ROW_ID_ALIASES: [&str; 4] = ["rowid", "_rowid_", "oid", "_rowid"];
 
 /// Also catches a keyword that the parser took for a table, which would hide the real one.
 pub async fn existing(shard: &Shard, name: &TableName) -> Result<Arc<Table>> {
@@ -19,6 +22,7 @@ pub async fn existing(shard: &Shard, name: &TableName) -> Result<Arc<Table>> {
             kind: TableKind::Plain,
             columns: Vec::new(),
             unique: Vec::new(),
+            defers_checks: false,
         })),
         None => {
             Err(Code::UnknownTable.error(format!("there is no table `{name}` on shard `{}`", shard.id)).on(&shard.id))
@@ -31,7 +35,7 @@ fn unsupported(message: String) -> Result<()> {
 }
 
 impl Routed<'_> {
-    fn writes_every_copy(&self) -> bool {
+    pub(super) fn writes_every_copy(&self) -> bool {
         let copied = |layout: &Layout| matches!(layout, Layout::Replicated { shards } if shards.len() > 1);
         self.statement.writes && !self.explicit && copied(&self.tables[0].layout)
     }
@@ -39,7 +43,7 @@ impl Routed<'_> {
     pub(super) fn check_statement(&self, placements: &Placements) -> Result<()> {
         let statement = self.statement;
         if let Some(key) = self.tables.first().and_then(|table| table.key())
-            && statement.assigned.iter().any(|column| column == key)
+            && statement.assignments.iter().any(|set| set.column == key && set.value != NewValue::Same)
         {
             let table = &self.tables[0].name;
             let message = format!(
@@ -62,7 +66,7 @@ impl Routed<'_> {
             return unsupported(format!("a WITH query has the name of the table `{}`; rename it", table.name));
         }
         let varying = statement.calls(FunctionKind::Volatile).or(statement.calls(FunctionKind::Unknown));
-        match varying.or(statement.needs_merge.as_deref()) {
+        match varying.or(statement.needs_merge.as_deref()).or(statement.has_limit.then_some("LIMIT")) {
             Some(construct) if self.writes_every_copy() => self.may_split_copies(construct),
             _ => Ok(()),
         }
@@ -83,6 +87,17 @@ impl Routed<'_> {
         {
             return unsupported(format!("`{name}` is {what}, whose writes cannot be made atomic and durable"));
         }
+        if let (Some(table), Some(key)) = (described.first(), self.tables.first().and_then(|table| table.key())) {
+            let inserted = self.statement.insert.iter().flat_map(|insert| &insert.columns);
+            let mut named = self.statement.assignments.iter().map(|set| &set.column).chain(inserted);
+            if let Some(alias) =
+                named.find(|name| ROW_ID_ALIASES.contains(&name.as_str()) && table.column(name).is_none())
+            {
+                return Err(
+                    Code::ShardKeyChange.error(format!("`{alias}` may be another name for the shard key `{key}`"))
+                );
+            }
+        }
         if self.explicit {
             return Ok(());
         }
@@ -94,7 +109,7 @@ impl Routed<'_> {
                     .find_distributed(|table, name| (written || table.key().is_some()) && view.is_view_of(name))
             {
                 return unsupported(format!(
-                    "the view `{}` reaches only one shard of `{}`; use the table, or name a `shard`",
+                    "the view or partition `{}` reaches only one shard of `{}`; use the table, or name a `shard`",
                     view.name, table.name
                 ));
             }
@@ -127,8 +142,6 @@ impl Routed<'_> {
 
     fn check_defaults(&self, table: &Table) -> Result<()> {
         let statement = self.statement;
-        let updates = !statement.assigned.is_empty() || !statement.assigned_from_new_row.is_empty();
-        let is_assigned = |name| statement.assigned.contains(name) || statement.assigned_from_new_row.contains(name);
         for column in &table.columns {
             let defaulted = statement.insert.as_ref().filter(|_| column.varying_default).is_some_and(|insert| {
                 let position = match insert.columns.as_slice() {
@@ -142,7 +155,11 @@ impl Routed<'_> {
                     Some(Cell::Default) | None => true,
                 })
             });
-            if defaulted || (updates && column.varies_on_update && !is_assigned(&column.name)) {
+            let updated_to_default = match statement.assignments.iter().find(|set| set.column == column.name) {
+                Some(set) => column.varying_default && set.value == NewValue::Default,
+                None => column.varies_on_update && !statement.assignments.is_empty(),
+            };
+            if defaulted || updated_to_default {
                 return self.may_split_copies(&format!("the default of `{}`", column.name));
             }
         }

@@ -10,11 +10,10 @@ use crate::value::{Key, KeyKind, Param};
 use std::collections::BTreeMap;
 
 pub fn no_shard(table: &Placed, key: &Param) -> Error {
-    Code::NoShardForKey
-        .error(format!("no shard of `{}` takes the key {key}; its strategy may need a `default`", table.name))
+    Code::NoShardForKey.error(format!("no shard of `{}` takes the key {key}", table.name))
 }
 
-fn key_operand<'a>(row: &'a Row, position: usize) -> Result<&'a Operand> {
+fn key_operand(row: &Row, position: usize) -> Result<&Operand> {
     match row.cells.get(position) {
         Some(Cell::Operand(operand)) => Ok(operand),
         Some(Cell::Expression) => {
@@ -78,6 +77,8 @@ impl Router {
         let mut shares = BTreeMap::<_, Vec<_>>::new();
         for (index, shard) in strategy.route(&keys).await?.into_iter().enumerate() {
             let Some(shard) = shard else {
+                // A key that its column cannot hold is the likelier mistake.
+                routed.check_keys_fit(&*self.describe_on_any(table, name).await?, &[index], position)?;
                 return Err(no_shard(table, key_operand(&rows[index], position)?.value(routed.params)));
             };
             shares.entry(shard).or_default().push(index);

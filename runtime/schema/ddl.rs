@@ -10,6 +10,10 @@ pub struct Ddl {
     pub tokens: Range<usize>,
     pub subject: Subject,
     pub concurrent: bool,
+    /// `CREATE OR REPLACE`, of anything but a table, which is safe to repeat.
+    pub replaces: bool,
+    /// The columns that it drops or renames, and their new names, in lower case.
+    pub moved_columns: Vec<String>,
 }
 
 pub enum Subject {
@@ -25,6 +29,12 @@ pub enum Subject {
     PostgresObject,
     /// A function, procedure, sequence or schema.
     ServerObject,
+}
+
+impl Subject {
+    pub fn removes(&self, table: &TableName) -> bool {
+        matches!(self, Self::DropTable(name) | Self::RenameTable(name, _) if name.to_string().eq_ignore_ascii_case(&table.to_string()))
+    }
 }
 
 const OBJECTS: [&str; 11] =
@@ -85,7 +95,14 @@ impl<'a> Words<'a> {
             ("create", _) if self.find("select", after).is_some() => {
                 return Err(Code::Unsupported.error("CREATE TABLE … AS SELECT would not route its rows"));
             }
-            ("create", _) => Subject::CreateTable(name),
+            // A child table lives with its parent.
+            ("create", _) if (self.at(after), self.at(after + 1)) == ("partition", "of") => {
+                Subject::Table(self.name(after + 2)?.0)
+            }
+            ("create", _) => match self.find("inherits", after) {
+                Some(inherits) => Subject::Table(self.name(inherits + 2)?.0),
+                None => Subject::CreateTable(name),
+            },
             ("drop", _) if self.tokens.get(after) == Some(&&Token::Comma) => {
                 return Err(Code::Unsupported.error("drop one table in each statement"));
             }
@@ -93,6 +110,21 @@ impl<'a> Words<'a> {
             (_, Some(rename)) => Subject::RenameTable(name, self.name((rename + 2).min(self.tokens.len() - 1))?.0),
             (_, None) => Subject::Table(name),
         })
+    }
+
+    fn moved_columns(&self) -> Vec<String> {
+        let mut columns = Vec::new();
+        for verb in (1..self.tokens.len())
+            .filter(|index| self.at(0) == "alter" && ["rename", "drop", "change"].contains(&self.at(*index)))
+        {
+            let names = (verb + 1..self.tokens.len())
+                .filter(|index| !["column", "if", "exists", "to"].contains(&self.at(*index)));
+            let name = |index: usize| {
+                if let Token::Word(word) = self.tokens[index] { Some(word.value.to_lowercase()) } else { None }
+            };
+            columns.extend(names.take(if self.at(verb) == "drop" { 1 } else { 2 }).map_while(name));
+        }
+        columns
     }
 
     fn subject(&self) -> Result<Subject> {
@@ -105,9 +137,11 @@ impl<'a> Words<'a> {
         let object = (1..12).find(|index| OBJECTS.contains(&self.at(*index)));
         let Some(object) = object.filter(|_| ["create", "alter", "drop", "comment"].contains(&verb)) else {
             let start: Vec<_> = self.tokens.iter().take(2).map(|token| excerpt(&token.to_string())).collect();
-            let allowed = format!("CREATE, ALTER, DROP or COMMENT ON a {}", OBJECTS.join(", "));
-            return Err(Code::ForbiddenStatement
-                .error(format!("`{}` is not a schema statement: those {allowed}", start.join(" "))));
+            let message = format!(
+                "`{}` cannot be in a schema file, which holds only CREATE, ALTER, DROP and COMMENT ON",
+                start.join(" ")
+            );
+            return Err(Code::ForbiddenStatement.error(message));
         };
         if (1..object).any(|index| ["temp", "temporary"].contains(&self.at(index))) {
             return Err(Code::Unsupported.error("a temporary object would vanish with its connection"));
@@ -155,13 +189,16 @@ pub fn read(script: &Script) -> Result<Vec<Ddl>> {
     let read_one = |tokens: &Range<usize>| {
         script.check_reserved(tokens.clone())?;
         // SQLite takes a string for a name.
-        tokens.clone().filter_map(|index| script.string(index)).try_for_each(check_name)?;
+        for (_, token) in script.significant(tokens.clone()) {
+            if let Token::SingleQuotedString(text) = token {
+                check_name(text)?;
+            }
+        }
         let words = Words::new(script, tokens.clone());
-        Ok(Ddl {
-            tokens: tokens.clone(),
-            subject: words.subject()?,
-            concurrent: words.find("concurrently", 0).is_some(),
-        })
+        let subject = words.subject()?;
+        let replaces = (words.at(1), words.at(2)) == ("or", "replace") && !matches!(subject, Subject::CreateTable(_));
+        let (concurrent, moved_columns) = (words.find("concurrently", 0).is_some(), words.moved_columns());
+        Ok(Ddl { tokens: tokens.clone(), subject, concurrent, replaces, moved_columns })
     };
     let located = |tokens: Range<usize>| {
         read_one(&tokens)

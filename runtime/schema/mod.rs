@@ -8,7 +8,7 @@ mod ddl;
 use crate::engine::Engine;
 use crate::error::{Code, Error, Result, shorten};
 use crate::ids::{Digest, ShardId};
-use crate::shards::{Applied, Change, Shard};
+use crate::shards::{Action, Applied, Change, Shard};
 use crate::sql::{Script, TableName};
 use crate::transactions::{Coordinator, time_limit};
 use ddl::{Ddl, Subject};
@@ -82,8 +82,8 @@ struct Run<'a> {
     /// How often each statement has appeared so far.
     seen: HashMap<Digest, usize>,
     stopped: BTreeSet<ShardId>,
-    /// Tables made in this run, of which the journal knows nothing true.
-    created: HashSet<(ShardId, String)>,
+    /// Of the whole text, if the request has no name.
+    unnamed: Option<Digest>,
 }
 
 impl Schema {
@@ -102,15 +102,16 @@ impl Schema {
         let busy = |_| Code::InProgress.error("another schema change is still running");
         let _alone = timeout_at(deadline, self.one_at_a_time.lock()).await.map_err(busy)?;
 
-        let (seen, stopped, created) = Default::default();
+        let (seen, stopped) = Default::default();
+        let unnamed = request.name.is_empty().then(|| Digest::of(&request.sql));
         let mut run =
-            Run { coordinator: &self.coordinator, request, script: &script, deadline, seen, stopped, created };
+            Run { coordinator: &self.coordinator, request, script: &script, deadline, seen, stopped, unnamed };
         for statement in &statements {
             run.shards_for(statement)?;
         }
         let mut report = Report { statements: Vec::new(), error: None };
-        for statement in &statements {
-            let done = run.apply(statement).await?;
+        for (index, statement) in statements.iter().enumerate() {
+            let done = run.apply(statement, &statements[index + 1..]).await?;
             let failure = done.shards.iter().find_map(|shard| shard.error.clone());
             report.error = report.error.or(failure.map(|error| error.context(format!("line {}", done.line))));
             report.statements.push(done);
@@ -129,6 +130,12 @@ impl<'a> Run<'a> {
             && (placements.find(from)?.is_distributed() || placements.find(to)?.is_distributed())
         {
             return Err(refuse("a table's placement goes by its name, so renaming would strand its rows"));
+        }
+        if let Subject::Table(name) = &statement.subject
+            && let Some(key) =
+                placements.find(name)?.key().filter(|key| statement.moved_columns.iter().any(|column| column == key))
+        {
+            return Err(refuse(&format!("`{key}` is the shard key of `{name}`, and cannot be renamed or dropped")));
         }
         if let Some(shard) = &self.request.shard {
             return Ok(vec![shards.get(shard)?]);
@@ -151,30 +158,32 @@ impl<'a> Run<'a> {
         if chosen.is_empty() { Err(refuse("no shard's engine has this kind of object")) } else { Ok(chosen) }
     }
 
-    async fn apply(&mut self, ddl: &Ddl) -> Result<StatementReport> {
+    async fn apply(&mut self, ddl: &Ddl, later: &[Ddl]) -> Result<StatementReport> {
         let script = self.script;
         let tokens: Vec<_> = script.significant(ddl.tokens.clone()).map(|(index, _)| script.source(index)).collect();
         let statement = Digest::of(tokens.join(" "));
         let occurrence = self.seen.entry(statement.clone()).and_modify(|count| *count += 1).or_insert(1);
-        let origin = Digest::of(format!("{occurrence} {}", self.request.name));
-        let (creates, table) = match &ddl.subject {
-            Subject::CreateTable(name) => (Some(name), name.to_string().to_lowercase()),
-            Subject::Table(name) | Subject::DropTable(name) | Subject::RenameTable(name, _) => {
-                (None, name.to_string().to_lowercase())
+        let file = self.unnamed.as_ref().map_or(self.request.name.as_str(), AsRef::as_ref);
+        let origin = Digest::of(format!("{occurrence} {file}"));
+        let action = match &ddl.subject {
+            Subject::CreateTable(name) if !later.iter().any(|later| later.subject.removes(name)) => {
+                Action::Create(name)
             }
-            _ => (None, String::new()),
+            Subject::Table(name) => Action::Alter(name),
+            Subject::DropTable(name) => Action::Drop(name),
+            _ => Action::Other,
         };
 
         let mut attempts = Vec::new();
         for shard in self.shards_for(ddl)? {
-            let force = self.request.force || self.created.contains(&(shard.id.clone(), table.clone()));
             let change = script.render(ddl.tokens.clone(), shard.engine).map(|sql| Change {
                 sql,
                 statement: &statement,
                 origin: &origin,
-                creates,
+                unnamed: self.unnamed.as_ref(),
+                action,
                 concurrent: ddl.concurrent,
-                force,
+                force: self.request.force || ddl.replaces,
             });
             attempts.push(self.attempt(shard, change));
         }
@@ -187,11 +196,8 @@ impl<'a> Run<'a> {
                 (report.state, report.error) = (Progress::NotThere, None);
             }
         }
-        for ShardReport { shard, state, .. } in &shards {
-            self.stopped.extend((*state == Progress::Failed).then(|| shard.clone()));
-            self.created
-                .extend((*state == Progress::Applied && creates.is_some()).then(|| (shard.clone(), table.clone())));
-        }
+        self.stopped
+            .extend(shards.iter().filter(|report| report.state == Progress::Failed).map(|report| report.shard.clone()));
         if let Subject::DropTable(name) = &ddl.subject {
             self.release_placement(name).await?;
         }

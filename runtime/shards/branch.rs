@@ -94,6 +94,12 @@ impl Branch {
         outcome.map_err(|error| error.on(&self.shard.id))
     }
 
+    /// Runs the checks that would otherwise wait for the vote. Only PostgreSQL's tables defer any that lock.
+    pub async fn check_now(&mut self) -> Result<()> {
+        let query = Query::own(self.shard.engine, "SET CONSTRAINTS ALL IMMEDIATE", &[]);
+        self.run(&query, &Budget::for_own_use()).await.map(drop)
+    }
+
     /// Stores the reply in the marker that holds the idempotency key.
     pub async fn keep_reply(&mut self, key: &Digest, reply: &[u8]) -> Result<()> {
         self.run(&self.shard.store_reply(key, reply), &Budget::for_own_use()).await.map(drop)

@@ -20,11 +20,13 @@ pub struct Table {
     pub columns: Vec<Column>,
     /// The columns of each unique index, in lower case.
     pub unique: Vec<Vec<String>>,
+    /// It has constraints or triggers that may wait until the commit, and take row locks then.
+    pub defers_checks: bool,
 }
 
 pub enum TableKind {
     Plain,
-    /// Its definition and those of the views under it, in lower case.
+    /// Its definition and those of the views under it, in lower case. A partition counts as a view of its parent.
     View(String),
     /// Its writes would survive a rollback, or not survive a crash. Says what it is.
     NotTransactional(String),
@@ -37,8 +39,7 @@ pub struct Column {
     /// The type of an array's elements.
     pub element: Option<ColumnType>,
     pub case_blind: bool,
-    /// A decimal that SQLite keeps as text, and so exactly.
-    pub held_as_text: bool,
+
     /// An INSERT without a column list gives it a value.
     pub positional: bool,
     /// Its default comes from a clock, a counter or randomness.
@@ -55,7 +56,7 @@ impl Column {
             column_type,
             element: None,
             case_blind: false,
-            held_as_text: false,
+
             positional: true,
             varying_default: !crate::sql::is_constant(default),
             counts_on_null: false,
@@ -66,7 +67,7 @@ impl Column {
     /// Refuses a value that the database would round or cut short.
     pub fn check_fits(&self, param: &Param) -> Result<()> {
         let Some(element) = self.element else {
-            let sized = self.column_type != self.column_type.widened() || self.held_as_text;
+            let sized = self.column_type != self.column_type.widened();
             return if sized { self.column_type.coerce(param).map(drop) } else { Ok(()) };
         };
         let mut level = vec![param.clone()];

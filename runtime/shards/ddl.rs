@@ -15,11 +15,26 @@ pub struct Change<'a> {
     pub statement: &'a Digest,
     /// Of the file's name and the statement's place among its twins there.
     pub origin: &'a Digest,
-    /// The table that it creates. If that is gone, the journal is out of date.
-    pub creates: Option<&'a TableName>,
+    /// Of the whole text, if that has no name. Such a request is a rerun only until another one comes.
+    pub unnamed: Option<&'a Digest>,
+    pub action: Action<'a>,
     /// PostgreSQL refuses to run it in a transaction.
     pub concurrent: bool,
     pub force: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Action<'a> {
+    /// Creates a table that is meant to stay. If that is gone, the journal is out of date.
+    Create(&'a TableName),
+    /// Changes a table, or adds an index or trigger to it.
+    Alter(&'a TableName),
+    Drop(&'a TableName),
+    Other,
+}
+
+fn subject(table: &TableName) -> String {
+    Digest::of(table.0.last().map(|(name, _)| name.to_lowercase()).unwrap_or_default()).to_string()
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -32,9 +47,9 @@ impl Shard {
     /// The caller bounds the wait, and may cancel it.
     pub async fn apply(&self, change: &Change<'_>) -> Result<Applied> {
         self.gate.pass().await?;
-        let exists = match change.creates {
-            Some(table) => self.upkeep(self.describe(table)).await?.is_some(),
-            None => true,
+        let is_gone = match change.action {
+            Action::Create(table) => self.upkeep(self.describe(table)).await?.is_none(),
+            _ => false,
         };
         let mut session = self.writers.dedicated(Access::Schema).await?;
         if !self.gate.is_open() {
@@ -48,23 +63,36 @@ impl Shard {
             }
         }
         let refresh = Refresh(self);
-        let applied = self.apply_once(&mut session, change, change.force || !exists).await;
+        let applied = self.apply_once(&mut session, change, is_gone).await;
         drop(refresh);
         session.finish(applied)
     }
 
-    async fn apply_once(&self, session: &mut Lease, change: &Change<'_>, force: bool) -> Result<Applied> {
+    async fn apply_once(&self, session: &mut Lease, change: &Change<'_>, is_gone: bool) -> Result<Applied> {
         let Change { statement, origin, .. } = change;
+        let request = change.unnamed.map(Digest::to_string).unwrap_or_default();
+        if !request.is_empty() {
+            let others = format!("request NOT IN ('', '{request}') AND state = 'applied'");
+            session.script(&format!("UPDATE shardwright_schema SET state = 'past' WHERE {others}")).await?;
+        }
         let query = "SELECT origin, state FROM shardwright_schema WHERE statement = ?";
         let journal = session.rows(&Query::own(self.engine, query, &[statement.as_ref()])).await?;
-        if !force && journal.iter().any(|row| text(row, 0) == origin.as_ref() && text(row, 1) == "applied") {
-            return Ok(Applied::Before);
+        let is_done = journal.iter().any(|row| text(row, 0) == origin.as_ref() && text(row, 1) == "applied");
+        let mut altered = String::new();
+        match change.action {
+            // The table's alterations went with it.
+            Action::Create(table) if is_done && is_gone => {
+                session.script(&format!("DELETE FROM shardwright_schema WHERE subject = '{}'", subject(table))).await?;
+            }
+            _ if is_done && !change.force => return Ok(Applied::Before),
+            Action::Alter(table) => altered = subject(table),
+            Action::Drop(table) => session.check_drop(&table.resolve(self.engine).1).await?,
+            Action::Create(_) | Action::Other => {}
         }
         let forget = format!("DELETE FROM shardwright_schema WHERE statement = '{statement}' AND origin = '{origin}'");
+        let insert = "INSERT INTO shardwright_schema (statement, origin, request, subject, state)";
         let note = |state| {
-            format!(
-                "{forget}; INSERT INTO shardwright_schema (statement, origin, state) VALUES ('{statement}', '{origin}', '{state}')"
-            )
+            format!("{forget}; {insert} VALUES ('{statement}', '{origin}', '{request}', '{altered}', '{state}')")
         };
 
         let atomic = self.engine != Engine::MySql && !change.concurrent;

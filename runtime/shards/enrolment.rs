@@ -4,9 +4,10 @@
 //! recovery would take its lack of prepared branches for success.
 
 use super::query::{number, text};
-use super::session::Mode;
+
 use super::{Query, Shard};
 use crate::error::{Code, Result};
+use crate::protocol::Durability;
 
 /// Of all the `shardwright_*` tables together.
 const FORMAT: i128 = 1;
@@ -34,7 +35,21 @@ impl Shard {
         let remedy = format!("correct the url, or start once with `serve --adopt {}` if this is intended", self.id);
         match (rows.iter().find(|row| text(row, 0) == self.log.as_ref()).map(|row| text(row, 1)), enrolment) {
             (Some(id), _) if id == self.id.as_ref() => Ok(()),
-            (_, Enrolment::Adopt) | (None, Enrolment::First) => self.upkeep(self.enrol(enrolment)).await,
+            // Half of a transaction may be missing here with nothing to show for it, where a server
+            // would hold a prepared branch and its locks.
+            (None, Enrolment::First) if !rows.is_empty() && self.durability() == Durability::Redo => refuse(format!(
+                "{} was served with another data folder; restore that folder, or start once with `serve --adopt {}` to do without it",
+                self.location, self.id
+            )),
+            (_, Enrolment::Adopt) | (None, Enrolment::First) => {
+                if !rows.is_empty() && enrolment == Enrolment::First {
+                    tracing::warn!(
+                        "this database was served with another data folder; if that folder is lost, so are its placements and \
+                         idempotency keys, and nobody will finish its prepared branches"
+                    );
+                }
+                self.upkeep(self.enrol(enrolment)).await
+            }
             (Some(other), _) => refuse(format!("{} is the database of shard `{other}`; {remedy}", self.location)),
             (None, Enrolment::Known) => {
                 refuse(format!("{} is not the database that this shard had before; {remedy}", self.location))
@@ -50,8 +65,8 @@ impl Shard {
                 "commits (log_id VARCHAR(16) NOT NULL, slot VARCHAR(64) NOT NULL, txn VARCHAR(128) NOT NULL, \
                  kind VARCHAR(8) NOT NULL, reply {bytes}, PRIMARY KEY (log_id, slot))"
             ),
-            "schema (statement VARCHAR(64) NOT NULL, origin VARCHAR(64) NOT NULL, state VARCHAR(8) NOT NULL, \
-             PRIMARY KEY (statement, origin))"
+            "schema (statement VARCHAR(64) NOT NULL, origin VARCHAR(64) NOT NULL, request VARCHAR(64) NOT NULL, \
+             subject VARCHAR(64) NOT NULL, state VARCHAR(8) NOT NULL, PRIMARY KEY (statement, origin))"
                 .into(),
             "identity (log_id VARCHAR(16) NOT NULL PRIMARY KEY, shard_id VARCHAR(64) NOT NULL, format INTEGER NOT NULL)"
                 .into(),
@@ -71,9 +86,6 @@ impl Shard {
         if enrolment == Enrolment::Adopt {
             sql = format!("DELETE FROM shardwright_identity WHERE log_id = '{log}'; {sql}");
         }
-        let (mut session, inserted) = self.upkeep_writers.open(Some(&Mode::Local), &sql).await?;
-        inserted?;
-        let committed = session.commit().await;
-        session.finish(committed.map_err(|error| Code::ShardUnavailable.error(error)))
+        self.commit_own(&sql).await
     }
 }

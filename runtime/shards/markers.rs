@@ -4,7 +4,7 @@
 //! are of types that admit only letters, digits, `_` and `-`.
 
 use super::query::text;
-use super::session::Mode;
+
 use super::{Query, Shard};
 use crate::error::{Code, Result};
 use crate::ids::{Digest, Serial, TransactionId};
@@ -25,6 +25,10 @@ pub struct Marker {
 }
 
 impl Marker {
+    pub(super) fn scratch() -> Self {
+        Self { id: TransactionId::new(None, chrono::Utc::now()), key: None, local: false }
+    }
+
     /// An idempotency key takes the primary key's place, so that the database admits it only once.
     fn slot(&self) -> String {
         self.key.as_ref().map_or_else(|| self.id.serial().to_string(), Digest::to_string)
@@ -81,26 +85,29 @@ impl Shard {
             let slots: Vec<_> = batch.iter().map(|marker| format!("'{}'", marker.slot())).collect();
             let delete = self.connector.spelling().delete_markers;
             let sql = format!("{delete} WHERE log_id = '{}' AND slot IN ({})", self.log, slots.join(", "));
-            self.upkeep(async {
-                let (mut session, deleted) = self.upkeep_writers.open(Some(&Mode::Local), &sql).await?;
-                deleted?;
-                session.commit().await?;
-                session.finish(Ok(()))
-            })
-            .await?;
+            self.upkeep(self.commit_own(&sql)).await?;
         }
         Ok(())
     }
 
+    /// Inserts a marker and takes it out again: a write that changes nothing.
+    pub(super) fn touch(&self, marker: &Marker) -> String {
+        let delete = self.connector.spelling().delete_markers;
+        format!("{}; {delete} WHERE log_id = '{}' AND slot = '{}'", self.insert_marker(marker), self.log, marker.slot())
+    }
+
+    /// Makes all that is visible durable. A process killed inside SQLite's commit leaves that commit
+    /// visible but not synced.
+    pub async fn sync(&self) -> Result<()> {
+        self.upkeep(self.commit_own(&self.touch(&Marker::scratch()))).await
+    }
+
     /// Whether a local commit happened. Looking for the marker is not enough, as the commit may
-    /// still be on its way: inserting the same marker waits for it.
+    /// still be on its way: inserting the same marker waits for it. And a SQLite commit whose sync
+    /// failed lies unseen in the file, to appear after a crash, until another commit overwrites it.
     pub async fn probe(&self, marker: &Marker) -> Result<bool> {
-        let inserted = self.within(PROBE_TIMEOUT, async {
-            let (mut session, inserted) =
-                self.upkeep_writers.open(Some(&Mode::Local), &self.insert_marker(marker)).await?;
-            session.rollback().await?;
-            session.finish(inserted)
-        });
+        let touch = self.touch(marker);
+        let inserted = self.within(PROBE_TIMEOUT, self.commit_own(&touch));
         match inserted.await {
             Ok(()) => Ok(false),
             Err(error) if error.code == Code::ConstraintViolation => {

@@ -16,7 +16,7 @@ mod sqlite;
 
 pub use branch::{Begun, Branch, Role};
 pub use catalog::{Column, Table, TableKind};
-pub use ddl::{Applied, Change};
+pub use ddl::{Action, Applied, Change};
 pub use enrolment::Enrolment;
 pub use gate::Health;
 pub use markers::Marker;

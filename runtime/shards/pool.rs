@@ -12,6 +12,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// A firewall may drop an idle connection without a word. Longer than SQLite waits for its lock.
+const REUSE_TIMEOUT: Duration = Duration::from_secs(6);
 const ABANDON_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Pool {
@@ -76,9 +78,14 @@ impl Pool {
                 None => self.connect(self.access).await?,
             };
             let mut lease = Lease { held: Some((session, permit)), pool: self.clone(), generation };
-            let started = match mode {
-                Some(mode) => lease.begin(mode, first).await,
-                None => lease.script(first).await,
+            let start = match mode {
+                Some(mode) => lease.begin(mode, first),
+                None => lease.script(first),
+            };
+            let started = if reuse {
+                timeout(REUSE_TIMEOUT, start).await.unwrap_or_else(|late| Err(Code::ShardUnavailable.error(late)))
+            } else {
+                start.await
             };
             // An idle connection may have died long ago. Nothing of the caller's has run on it.
             if !reuse || !started.as_ref().is_err_and(|error| error.code == Code::ShardUnavailable) {

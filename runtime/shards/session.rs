@@ -71,6 +71,16 @@ pub trait Session: Send {
         Err(Code::Internal.error("this engine keeps its own prepared branches"))
     }
 
+    /// Ends the connections that [`Session::abandon`] could not reach.
+    async fn end_orphans(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Refuses to drop a table if the engine would take other tables' rows with it.
+    async fn check_drop(&mut self, _table: &str) -> Result<()> {
+        Ok(())
+    }
+
     async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>>;
 
     /// Each view's name and definition.
@@ -87,6 +97,30 @@ impl dyn Session + '_ {
     /// Runs one of the runtime's own statements.
     pub async fn rows(&mut self, query: &Query) -> Result<Vec<Vec<Value>>> {
         Ok(self.run(query, &Budget::for_own_use()).await?.rows.unwrap_or_default())
+    }
+}
+
+/// Abandoned connections that the server may still keep, with their locks. Each sweep tries again to end them.
+#[derive(Default)]
+pub struct Orphans(parking_lot::Mutex<BTreeSet<String>>);
+
+impl Orphans {
+    /// A server admits fewer connections than this.
+    const MAX: usize = 10_000;
+
+    pub fn add(&self, handle: &str) {
+        let mut orphans = self.0.lock();
+        if orphans.len() < Self::MAX {
+            orphans.insert(handle.into());
+        }
+    }
+
+    pub fn all(&self) -> BTreeSet<String> {
+        self.0.lock().clone()
+    }
+
+    pub fn ended(&self, handle: &str) {
+        self.0.lock().remove(handle);
     }
 }
 

@@ -4,7 +4,7 @@ use super::catalog::Catalog;
 use super::gate::Gate;
 use super::pool::Pool;
 use super::session::{Access, Connector, Mode, branch_prefix};
-use super::{Query, mysql, postgres, sqlite};
+use super::{Marker, Query, mysql, postgres, sqlite};
 use crate::config::{self, ShardUrl};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
@@ -91,6 +91,16 @@ impl Shard {
         .await
     }
 
+    /// Changes the runtime's own tables, in one transaction.
+    pub(super) async fn commit_own(&self, sql: &str) -> Result<()> {
+        let (mut session, ran) = self.upkeep_writers.open(Some(&Mode::Local), sql).await?;
+        match ran {
+            Ok(()) => session.commit().await.map_err(|error| Code::ShardUnavailable.error(error))?,
+            Err(_) => session.rollback().await?,
+        }
+        session.finish(ran)
+    }
+
     pub async fn warnings(&self) -> Result<Vec<String>> {
         self.upkeep(async {
             let mut session = self.upkeep_readers.get().await?;
@@ -103,6 +113,7 @@ impl Shard {
     pub async fn prepared(&self) -> Result<BTreeSet<Serial>> {
         self.upkeep(async {
             let mut session = self.upkeep_readers.get().await?;
+            session.end_orphans().await?;
             let prepared = session.prepared().await;
             session.finish(prepared)
         })
@@ -122,7 +133,8 @@ impl Shard {
     pub async fn replay(&self, serial: &Serial, redo: &[u8]) -> Result<()> {
         self.within(REPLAY_TIMEOUT, async {
             let mut session = self.writers.dedicated(Access::Replay).await?;
-            session.begin(&Mode::Local, "").await?;
+            // Even if the marker is there, this must write: the commit that made it may not be synced.
+            session.begin(&Mode::Local, &self.touch(&Marker::scratch())).await?;
             if session.rows(&self.marker_query(serial.as_ref())).await?.is_empty() {
                 session.replay(redo).await?;
             }

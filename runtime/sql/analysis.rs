@@ -4,7 +4,7 @@ use super::filter::{Filter, parameter_index};
 use super::functions::{FunctionKind, hidden_clock, kind_of};
 use super::hints::Hints;
 use super::parse::MAX_PARAMETERS;
-use super::write::{Assigned, Insert};
+use super::write::{Assignment, Insert};
 use super::{Relation, Script, Statement, TableName, check_name, merge};
 use crate::error::{Code, Error, Result, excerpt};
 use sqlparser::ast::{self, Expr, JoinConstraint, JoinOperator, SetExpr, TableFactor, TableWithJoins, Visit, Visitor};
@@ -39,10 +39,11 @@ struct Walk<'a> {
     hints: Hints<'a>,
     relations: Vec<Relation>,
     insert: Option<Insert>,
-    assigned: Assigned,
+    assigned: Vec<Assignment>,
     named_queries: Vec<String>,
     functions: Vec<(FunctionKind, String)>,
     locks: bool,
+    has_limit: bool,
 }
 
 fn unsupported<T>(what: &str) -> Result<T> {
@@ -82,10 +83,11 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
         hints: Hints { script: &script, found: HashMap::new() },
         relations: Vec::new(),
         insert: None,
-        assigned: Assigned::default(),
+        assigned: Vec::new(),
         named_queries: Vec::new(),
         functions: Vec::from_iter(hidden_clock(&script).map(|name| (FunctionKind::Volatile, name))),
         locks: false,
+        has_limit: false,
     };
     let writes = walk.writes();
     if writes {
@@ -96,7 +98,15 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
         return Err(error);
     }
     let Walk {
-        hints: Hints { found: hints, .. }, relations, insert, assigned, named_queries, functions, locks, ..
+        hints: Hints { found: hints, .. },
+        relations,
+        insert,
+        assigned,
+        named_queries,
+        functions,
+        locks,
+        has_limit,
+        ..
     } = walk;
     let (placeholders, parameter_count) = placeholders(&script, body.clone())?;
     Ok(Statement {
@@ -107,9 +117,9 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
         relations,
         writes,
         locks,
+        has_limit,
         insert,
-        assigned: assigned.freely,
-        assigned_from_new_row: assigned.from_new_row,
+        assignments: assigned,
         hints,
         named_queries,
         functions,
@@ -282,7 +292,7 @@ impl Walk<'_> {
             }
             ast::Statement::Update(update) => {
                 use ast::UpdateTableFromKind::{AfterSet, BeforeSet};
-                self.assigned = Assigned::read(&update.assignments, false, &mut self.hints);
+                self.assigned = Assignment::read(&update.assignments, false, &mut self.hints);
                 let others = update.from.as_ref().map_or(&[][..], |(AfterSet(from) | BeforeSet(from))| from);
                 self.add_written(std::slice::from_ref(&update.table), others, update.selection.as_ref())
             }
@@ -296,6 +306,7 @@ impl Walk<'_> {
 
     fn enter_query(&mut self, query: &ast::Query) -> Result<()> {
         self.locks |= !query.locks.is_empty();
+        self.has_limit |= query.limit_clause.is_some() || query.fetch.is_some();
         let ctes = query.with.iter().flat_map(|with| &with.cte_tables);
         let queries: Vec<_> =
             ctes.map(|cte| (cte.alias.name.value.to_lowercase(), ptr::from_ref(&*cte.query))).collect();
@@ -324,15 +335,16 @@ impl Walk<'_> {
     }
 
     fn enter_expr(&mut self, expr: &Expr) -> Result<()> {
-        let scopes = &self.scopes;
+        let (scopes, known) = (&self.scopes, self.relations.len());
         self.hints.examine(expr, &|qualifier| {
             let mut relations = Vec::new();
             for scope in scopes.iter().rev() {
                 let sources =
                     scope.sources.iter().filter(|(name, _)| qualifier.is_none_or(|qualifier| qualifier == name));
                 relations.extend(sources.clone().filter_map(|(_, relation)| *relation));
-                // The column may be this source's, and its columns are unknown.
+                // The column may be this source's. Most likely it passes on a table's column of that name.
                 if sources.into_iter().any(|(_, relation)| relation.is_none()) {
+                    relations.extend((0..known).rev().take(MAX_TABLES_IN_FROM));
                     break;
                 }
             }

@@ -9,8 +9,7 @@ use std::sync::Arc;
 /// Of SQL text. The parsed form is many times larger.
 const CAPACITY_BYTES: usize = 512 << 10;
 const MAX_CACHED_BYTES: usize = 64 << 10;
-/// Longer statements are parsed where they cannot stall other requests.
-const MAX_INLINE_BYTES: usize = 4 << 10;
+const MAX_SHORT_BYTES: usize = 4 << 10;
 
 #[derive(Default)]
 struct Recent {
@@ -22,12 +21,12 @@ pub struct Statements {
     recent: Mutex<Recent>,
     max_bytes: usize,
     /// Parsing takes memory in proportion to the text, so few long statements are parsed at once.
-    long_parses: tokio::sync::Semaphore,
+    long_parses: Arc<tokio::sync::Semaphore>,
 }
 
 impl Statements {
     pub fn new(max_bytes: usize) -> Self {
-        Self { recent: Mutex::default(), max_bytes, long_parses: tokio::sync::Semaphore::new(4) }
+        Self { recent: Mutex::default(), max_bytes, long_parses: tokio::sync::Semaphore::new(4).into() }
     }
 
     pub async fn get(&self, text: &str) -> Result<Arc<Statement>> {
@@ -38,12 +37,12 @@ impl Statements {
         if let Some(statement) = self.recent.lock().statements.to_back(text) {
             return Ok(statement.clone());
         }
-        let statement = Arc::new(if text.len() <= MAX_INLINE_BYTES {
-            parse(text)?
-        } else {
-            let (_turn, text) = (self.long_parses.acquire().await, text.to_owned());
-            tokio::task::spawn_blocking(move || parse(&text)).await.map_err(|error| Code::Internal.error(error))??
-        });
+        let turn =
+            if text.len() > MAX_SHORT_BYTES { self.long_parses.clone().acquire_owned().await.ok() } else { None };
+        let owned = text.to_owned();
+        // Even a short statement can make the parser backtrack for long.
+        let parsed = tokio::task::spawn_blocking(move || (parse(&owned), turn).0).await;
+        let statement = Arc::new(parsed.map_err(|error| Code::Internal.error(error))??);
         if text.len() <= MAX_CACHED_BYTES {
             let mut recent = self.recent.lock();
             if recent.statements.insert(text.to_owned(), statement.clone()).is_none() {

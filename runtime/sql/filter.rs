@@ -4,6 +4,9 @@ use crate::value::{ColumnType, Param};
 use sqlparser::ast::{self, BinaryOperator as Op, CastKind, DataType, Expr, InTarget, UnaryOperator, Visit, Visitor};
 use std::ops::ControlFlow;
 
+/// Of ANDs within ORs within ANDs. Pruning recurses this deep on a task's own stack.
+const MAX_DEPTH: usize = 8;
+
 /// Every comparison here is false for NULL, so a filter also holds on the nullable side of an outer join.
 #[derive(Debug)]
 pub enum Filter {
@@ -119,12 +122,13 @@ pub(super) fn column(expr: &Expr) -> Option<(Option<String>, String)> {
     }
 }
 
-/// The operands of a chain of one operator, without recursion.
+/// The operands of a chain of one operator, through parentheses and without recursion.
 fn chain<'a>(expr: &'a Expr, operator: &Op) -> Vec<&'a Expr> {
     let (mut links, mut rest) = (Vec::new(), vec![expr]);
     while let Some(expr) = rest.pop() {
         match expr {
             Expr::BinaryOp { left, op, right } if op == operator => rest.extend([&**right, &**left]),
+            Expr::Nested(inner) if *operator == Op::Or || !has_bare_or(inner) => rest.push(inner),
             link => links.push(link),
         }
     }
@@ -169,8 +173,13 @@ fn has_bare_or(expr: &Expr) -> bool {
 impl Filter {
     /// What `condition` says of the table that is called `alias` in it.
     pub(super) fn read(condition: &Expr, alias: &str) -> Self {
+        Self::read_to(MAX_DEPTH, condition, alias)
+    }
+
+    fn read_to(depth: usize, condition: &Expr, alias: &str) -> Self {
+        let Some(depth) = depth.checked_sub(1) else { return Self::Any };
         let condition = unwrapped(condition);
-        let each = |links: Vec<&Expr>| links.into_iter().map(|link| Self::read(link, alias)).collect();
+        let each = |links: Vec<&Expr>| links.into_iter().map(|link| Self::read_to(depth, link, alias)).collect();
         match condition {
             Expr::BinaryOp { op: Op::Or, .. } => Self::Or(each(chain(condition, &Op::Or))),
             Expr::BinaryOp { op: Op::And, .. } if has_bare_or(condition) => Self::Any,

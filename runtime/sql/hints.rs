@@ -23,6 +23,8 @@ pub enum Usage {
     Added {
         stored: bool,
     },
+    /// It meets a computed number, whatever the column.
+    Calculated,
 }
 
 #[derive(Clone, Debug)]
@@ -41,7 +43,33 @@ pub(super) struct Hints<'a> {
 }
 
 /// Functions that return one of their arguments.
-const CHOOSERS: [&str; 5] = ["coalesce", "ifnull", "nullif", "greatest", "least"];
+const CHOOSERS: [&str; 7] = ["coalesce", "ifnull", "nullif", "greatest", "least", "min", "max"];
+const CALCULATORS: [&str; 11] =
+    ["abs", "avg", "ceil", "count", "floor", "length", "mod", "power", "round", "sum", "total"];
+
+fn arguments_of<'a>(expr: &'a Expr, functions: &[&str]) -> Option<impl Iterator<Item = &'a Expr> + use<'a>> {
+    let Expr::Function(ast::Function { name, args: FunctionArguments::List(list), .. }) = expr else { return None };
+    let plain = |argument: &'a FunctionArg| {
+        if let FunctionArg::Unnamed(FunctionArgExpr::Expr(expr)) = argument { Some(expr) } else { None }
+    };
+    functions.contains(&&*name.to_string().to_lowercase()).then(|| list.args.iter().filter_map(plain))
+}
+
+fn is_calculation(expr: &Expr) -> bool {
+    matches!(
+        expr,
+        Expr::BinaryOp { op: Op::Plus | Op::Minus | Op::Multiply | Op::Divide | Op::Modulo, .. }
+            | Expr::UnaryOp { op: ast::UnaryOperator::Minus, .. }
+            | Expr::Ceil { .. }
+            | Expr::Floor { .. }
+    ) || arguments_of(expr, &CALCULATORS).is_some()
+}
+
+impl Hint {
+    fn without_column(usage: Usage) -> Self {
+        Self { relations: Vec::new(), column: ColumnName::Position(0), usage, cast: None }
+    }
+}
 
 impl Hints<'_> {
     /// Applies `hint` to the values that `expr` passes on. The first hint for a token wins.
@@ -65,21 +93,15 @@ impl Hints<'_> {
                 let results = conditions.iter().map(|when| &when.result).chain(else_result.as_deref());
                 results.for_each(|result| self.apply(result, hint));
             }
-            Expr::Function(ast::Function { name, args: FunctionArguments::List(list), .. })
-                if CHOOSERS.contains(&&*name.to_string().to_lowercase()) =>
-            {
-                for argument in &list.args {
-                    if let FunctionArg::Unnamed(FunctionArgExpr::Expr(argument)) = argument {
-                        self.apply(argument, hint);
-                    }
-                }
+            other => {
+                arguments_of(other, &CHOOSERS).into_iter().flatten().for_each(|argument| self.apply(argument, hint))
             }
-            _ => {}
         }
     }
 
     fn note(&mut self, value: &ast::ValueWithSpan, hint: Hint) {
-        if matches!(value.value, ast::Value::Placeholder(_) | ast::Value::SingleQuotedString(_))
+        let is_stored_number = matches!(value.value, ast::Value::Number(..)) && hint.usage == Usage::Stored;
+        if (is_stored_number || matches!(value.value, ast::Value::Placeholder(_) | ast::Value::SingleQuotedString(_)))
             && let Some(token) = self.script.index_at(value.span.start)
         {
             self.found.entry(token).or_insert(hint);
@@ -94,6 +116,7 @@ impl Hints<'_> {
                 let usage = match op {
                     Op::Eq | Op::NotEq | Op::Lt | Op::LtEq | Op::Gt | Op::GtEq | Op::Spaceship => Usage::Compared,
                     Op::Plus | Op::Minus => Usage::Added { stored: false },
+                    Op::Multiply | Op::Divide | Op::Modulo => Usage::Calculated,
                     _ => return,
                 };
                 pair(left, right, usage);
@@ -112,11 +135,7 @@ impl Hints<'_> {
                     pair(bound, expr, Usage::Compared);
                 }
             }
-            Expr::Cast { .. } => {
-                let alone =
-                    Hint { relations: Vec::new(), column: ColumnName::Position(0), usage: Usage::Compared, cast: None };
-                self.apply(expr, &alone);
-            }
+            Expr::Cast { .. } => self.apply(expr, &Hint::without_column(Usage::Compared)),
             _ => {}
         }
     }
@@ -126,14 +145,23 @@ impl Hints<'_> {
             (Expr::Tuple(subjects), Expr::Tuple(others)) => {
                 subjects.iter().zip(others).for_each(|(subject, other)| self.pair(subject, other, usage, candidates));
             }
-            (Expr::BinaryOp { left, op: Op::Plus | Op::Minus, .. }, _) if usage == Usage::Compared => {
-                self.pair(left, other, Usage::Added { stored: false }, candidates);
+            // A nested sum gets its own visit. Walking it from each of its parents would take quadratic time.
+            (_, Expr::BinaryOp { .. }) if usage != Usage::Compared => {}
+            (subject, _) if usage == Usage::Calculated || is_calculation(subject) => {
+                self.apply(other, &Hint::without_column(Usage::Calculated));
             }
-            _ => {
-                let Some((qualifier, name)) = column(subject) else { return };
-                let relations = candidates(qualifier.as_deref());
-                self.apply(other, &Hint { relations, column: ColumnName::Named(name), usage, cast: None });
-            }
+            (Expr::Subquery(_), _) => self.apply(other, &Hint::without_column(usage)),
+            (subject, _) => match column(subject) {
+                Some((qualifier, name)) => {
+                    let relations = candidates(qualifier.as_deref());
+                    self.apply(other, &Hint { relations, column: ColumnName::Named(name), usage, cast: None });
+                }
+                None => {
+                    if let Some(first) = arguments_of(subject, &CHOOSERS).and_then(|mut arguments| arguments.next()) {
+                        self.pair(first, other, usage, candidates);
+                    }
+                }
+            },
         }
     }
 }

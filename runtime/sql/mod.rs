@@ -15,7 +15,7 @@ pub use filter::{Comparison, Filter, Operand};
 pub use functions::{FunctionKind, is_constant};
 pub use hints::{ColumnName, Hint, Usage};
 pub use script::{Script, check_name};
-pub use write::{Cell, Insert, Row, Upsert};
+pub use write::{Assignment, Cell, Insert, NewValue, Row, Upsert};
 
 use crate::engine::Engine;
 use std::collections::HashMap;
@@ -35,10 +35,10 @@ pub struct Statement {
     /// It has `FOR UPDATE` or the like.
     pub locks: bool,
     pub insert: Option<Insert>,
-    /// The columns of the written table that may get a new value in an existing row.
-    pub assigned: Vec<String>,
-    /// Assigned columns that take the value of the row being inserted.
-    pub assigned_from_new_row: Vec<String>,
+    /// Some query in it has `LIMIT` or `FETCH`.
+    pub has_limit: bool,
+    /// What it sets in the existing rows of the written table.
+    pub assignments: Vec<Assignment>,
     /// What a placeholder's or string's token is stored in or compared with.
     pub hints: HashMap<usize, Hint>,
     /// The names of its `WITH` queries.

@@ -5,15 +5,15 @@ use crate::error::{Code, Result, excerpt, shorten};
 use sqlparser::ast;
 use sqlparser::dialect::{Dialect, GenericDialect, MySqlDialect, PostgreSqlDialect, SQLiteDialect};
 use sqlparser::parser::{Parser, ParserError};
-use sqlparser::tokenizer::{Token, TokenWithSpan};
+use sqlparser::tokenizer::{Token, TokenWithSpan, Whitespace};
 use std::ops::Range;
 
-pub const MAX_PARENTHESES: usize = 64;
+pub const MAX_NESTING: usize = 64;
 /// `a + b + c` is a tree as deep as it is long, and walking a tree takes stack.
 pub const MAX_DEPTH: usize = 20_000;
 /// The most that SQLite binds.
 pub const MAX_PARAMETERS: usize = 32_766;
-const MAX_PARSER_RECURSION: usize = 4 * MAX_PARENTHESES;
+const MAX_PARSER_RECURSION: usize = 4 * MAX_NESTING;
 
 const DATA: [&str; 7] = ["select", "insert", "update", "delete", "replace", "with", "values"];
 const SCHEMA: [&str; 6] = ["create", "alter", "drop", "rename", "comment", "truncate"];
@@ -74,9 +74,10 @@ fn depth(script: &Script, body: Range<usize>) -> Result<usize> {
         }
     }
     let (mut outer, mut level) = (Vec::new(), Level::default());
-    let mut previous = &Token::EOF;
+    let (mut previous, mut open_cases, mut prefixes) = (&Token::EOF, 0_usize, 0);
     for (index, token) in script.significant(body) {
-        level.item.0 += 1;
+        // Each `[]` of a type is a level, and one with large frames.
+        level.item.0 += if *token == Token::LBracket { 8 } else { 1 };
         match token {
             Token::LParen | Token::LBracket | Token::LBrace => outer.push(std::mem::take(&mut level)),
             Token::RParen | Token::RBracket | Token::RBrace => {
@@ -93,14 +94,27 @@ fn depth(script: &Script, body: Range<usize>) -> Result<usize> {
                 level.set_operators +=
                     usize::from(["union", "except", "intersect", "minus"].into_iter().any(joins_sets));
             }
+            Token::Question
+                if !matches!(
+                    previous,
+                    Token::Word(_) | Token::RParen | Token::SingleQuotedString(_) | Token::Placeholder(_)
+                ) =>
+            {
+                return Err(Code::InvalidSql.error("`?`: parameters are $1, $2…"));
+            }
             // PostgreSQL and MySQL would join these into one value, each by its own rule.
             Token::SingleQuotedString(_) if matches!(previous, Token::SingleQuotedString(_)) => {
                 return Err(Code::InvalidSql.error(format!("{} follows another string", excerpt(script.source(index)))));
             }
             _ => {}
         }
-        if outer.len() > MAX_PARENTHESES {
-            return Err(Code::LimitExceeded.error(format!("the SQL nests more than {MAX_PARENTHESES} parentheses")));
+        let is = |word: &str| script.source(index).eq_ignore_ascii_case(word);
+        open_cases = (open_cases + usize::from(is("case"))).saturating_sub(is("end").into());
+        prefixes = if ["not", "-", "+", "~"].into_iter().any(is) { prefixes + 1 } else { 0 };
+        if outer.len().max(open_cases).max(prefixes) > MAX_NESTING {
+            return Err(
+                Code::LimitExceeded.error(format!("the SQL nests more than {MAX_NESTING} parentheses, CASEs or NOTs"))
+            );
         }
         previous = token;
     }
@@ -113,11 +127,35 @@ fn depth(script: &Script, body: Range<usize>) -> Result<usize> {
     Ok(level.depth())
 }
 
+/// The parser knows only `FOR UPDATE` and `FOR SHARE`. Shards still get the original words.
+fn with_plain_locks(tokens: &[TokenWithSpan]) -> Vec<TokenWithSpan> {
+    let mut plain = tokens.to_vec();
+    let words: Vec<_> =
+        (0..tokens.len()).filter(|index| !matches!(tokens[*index].token, Token::Whitespace(_))).collect();
+    let spells = |at: &[usize], phrase: &[&str]| {
+        let is_word = |(index, word): (&usize, &&str)| matches!(&tokens[*index].token, Token::Word(found) if found.quote_style.is_none() && found.value.eq_ignore_ascii_case(word));
+        at.len() >= phrase.len() && at.iter().zip(phrase).all(is_word)
+    };
+    for at in (0..words.len()).map(|start| &words[start..]) {
+        for phrase in [&["for", "no", "key", "update"][..], &["for", "key", "share"], &["lock", "in", "share", "mode"]]
+        {
+            if spells(at, phrase) {
+                let replacement = ["FOR", "UPDATE"]
+                    .map(Token::make_keyword)
+                    .into_iter()
+                    .chain(std::iter::repeat(Token::Whitespace(Whitespace::Space)));
+                at[..phrase.len()].iter().zip(replacement).for_each(|(index, token)| plain[*index].token = token);
+            }
+        }
+    }
+    plain
+}
+
 /// A statement may be meant for any engine. Each shard judges for itself whether it can run it.
 fn syntax_tree(tokens: &[TokenWithSpan]) -> Result<ast::Statement> {
     let attempt = |dialect: &dyn Dialect| {
         let parser = Parser::new(dialect).with_recursion_limit(MAX_PARSER_RECURSION);
-        let mut parser = parser.with_tokens_with_locations(tokens.to_vec());
+        let mut parser = parser.with_tokens_with_locations(with_plain_locks(tokens));
         let statement = parser.parse_statement()?;
         match parser.peek_token() {
             end if end.token == Token::EOF => Ok(statement),

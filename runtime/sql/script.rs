@@ -3,6 +3,7 @@
 
 use crate::engine::Engine;
 use crate::error::{Code, Result, excerpt};
+use crate::value::Param;
 use sqlparser::dialect::Dialect;
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer, Whitespace};
 use std::ops::Range;
@@ -98,10 +99,11 @@ impl Script {
         &self.text[self.offsets[index]..self.offsets[index + 1]]
     }
 
-    /// The text of a plain string literal.
-    pub fn string(&self, index: usize) -> Option<&str> {
+    /// The value of a plain string or number.
+    pub fn literal(&self, index: usize) -> Option<Param> {
         match &self.tokens[index].token {
-            Token::SingleQuotedString(text) => Some(text),
+            Token::SingleQuotedString(text) => Some(Param::text(text)),
+            Token::Number(digits, _) => Some(Param::Number(digits.as_str().into())),
             _ => None,
         }
     }
@@ -165,6 +167,11 @@ impl Script {
 
     /// Refuses any mention of the runtime's own tables.
     pub fn check_reserved(&self, range: Range<usize>) -> Result<()> {
+        let is_unicode_escape = |index: usize| {
+            index > 0
+                && self.source(index - 1).eq_ignore_ascii_case("u")
+                && self.text[self.offsets[index + 1]..].starts_with(['"', '\'', '`'])
+        };
         for (index, token) in self.significant(range) {
             match token {
                 Token::Word(word) => check_name(&word.value)?,
@@ -172,11 +179,8 @@ impl Script {
                     check_name(RESERVED)?
                 }
                 // U&"…" can spell any name in escapes.
-                Token::Ampersand if index > 0 && self.source(index - 1).eq_ignore_ascii_case("u") => {
-                    if self.tokens.get(index + 1).is_some_and(|_| self.source(index + 1).starts_with(['"', '\'', '`']))
-                    {
-                        return Err(Code::Unsupported.error("U& escapes are not supported"));
-                    }
+                Token::Ampersand if is_unicode_escape(index) => {
+                    return Err(Code::Unsupported.error("U& escapes are not supported"));
                 }
                 _ => {}
             }

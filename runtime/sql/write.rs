@@ -1,9 +1,11 @@
 //! What an INSERT or a SET list puts in the written table.
 
+use super::Script;
 use super::filter::{Operand, column, unwrapped};
 use super::hints::{ColumnName, Hint, Hints, Usage};
 use crate::error::{Code, Result};
 use sqlparser::ast::{self, AssignmentTarget, ConflictTarget, Expr, OnConflictAction, OnInsert, SetExpr};
+use sqlparser::tokenizer::Token;
 use std::ops::Range;
 
 pub struct Insert {
@@ -32,11 +34,20 @@ pub enum Upsert {
     Any,
 }
 
-/// The columns that a statement may change in existing rows.
-#[derive(Default)]
-pub(super) struct Assigned {
-    pub freely: Vec<String>,
-    pub from_new_row: Vec<String>,
+pub struct Assignment {
+    /// In lower case.
+    pub column: String,
+    pub value: NewValue,
+}
+
+#[derive(PartialEq)]
+pub enum NewValue {
+    /// The column's own value, or that of the row being inserted.
+    Same,
+    Default,
+    /// With its tokens.
+    Arithmetic(Range<usize>),
+    Other,
 }
 
 fn stored(column: ColumnName) -> Hint {
@@ -68,9 +79,23 @@ fn is_default(expr: &Expr) -> bool {
     matches!(expr, Expr::Identifier(ident) if ident.quote_style.is_none() && ident.value.eq_ignore_ascii_case("default"))
 }
 
-impl Assigned {
-    pub fn read(assignments: &[ast::Assignment], upsert: bool, hints: &mut Hints) -> Self {
-        let mut assigned = Self::default();
+/// The tokens after the `=` that follows a target, up to the end of that item of the SET list.
+fn value_tokens(script: &Script, target: &ast::ObjectName) -> Option<Range<usize>> {
+    let name = script.index_at(target.0.last()?.as_ident()?.span.start)?;
+    let mut tokens = script.significant(name + 1..script.all().end).skip(1).peekable();
+    let (start, mut depth) = (tokens.peek()?.0, 0);
+    let within = |(index, token): &(usize, &Token)| {
+        depth += i32::from(**token == Token::LParen) - i32::from(**token == Token::RParen);
+        let ends = [",", ";", "from", "where", "returning", "order", "limit", "on"];
+        depth > 0 || (depth == 0 && !ends.iter().any(|end| script.source(*index).eq_ignore_ascii_case(end)))
+    };
+    Some(start..tokens.take_while(within).last()?.0 + 1)
+}
+
+impl Assignment {
+    pub(super) fn read(assignments: &[ast::Assignment], upsert: bool, hints: &mut Hints) -> Vec<Self> {
+        use ast::BinaryOperator::{Divide, Minus, Multiply, Plus};
+        let mut all = Vec::new();
         for ast::Assignment { target, value } in assignments {
             let targets: Vec<_> = match (target, unwrapped(value)) {
                 (AssignmentTarget::ColumnName(name), value) => vec![(name, Some(value))],
@@ -81,16 +106,30 @@ impl Assigned {
             };
             for (name, value) in targets {
                 value.inspect(|value| hints.apply(value, &stored(ColumnName::Named(last_part(name)))));
-                let from_new_row = upsert && value.is_some_and(|value| is_new_value_of(value, &last_part(name)));
-                if from_new_row { &mut assigned.from_new_row } else { &mut assigned.freely }.extend(parts(name));
+                all.extend(parts(name).map(|name_part| {
+                    let is_same = |value| {
+                        (upsert && is_new_value_of(value, &name_part))
+                            || column(value) == Some((None, name_part.clone()))
+                    };
+                    let value = match (value, target) {
+                        (Some(value), _) if is_same(value) => NewValue::Same,
+                        (Some(value), _) if is_default(value) => NewValue::Default,
+                        (
+                            Some(Expr::BinaryOp { op: Plus | Minus | Multiply | Divide, .. }),
+                            AssignmentTarget::ColumnName(_),
+                        ) => value_tokens(hints.script, name).map_or(NewValue::Other, NewValue::Arithmetic),
+                        _ => NewValue::Other,
+                    };
+                    Self { column: name_part, value }
+                }));
             }
         }
-        assigned
+        all
     }
 }
 
 impl Insert {
-    pub(super) fn read(insert: &ast::Insert, hints: &mut Hints) -> Result<(Self, Assigned)> {
+    pub(super) fn read(insert: &ast::Insert, hints: &mut Hints) -> Result<(Self, Vec<Assignment>)> {
         let mut columns: Vec<_> = insert.columns.iter().map(last_part).collect();
         let mut values = Vec::new();
         for assignment in &insert.assignments {
@@ -161,6 +200,6 @@ impl Insert {
             }
             _ => (lenient || insert.on.is_some()).then_some(Upsert::Any),
         };
-        Ok((Self { columns, rows, upsert }, Assigned::read(assignments, true, hints)))
+        Ok((Self { columns, rows, upsert }, Assignment::read(assignments, true, hints)))
     }
 }

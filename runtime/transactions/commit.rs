@@ -3,7 +3,7 @@
 use super::execute::Branches;
 use super::in_flight::Entry;
 use super::{Coordinator, Failure, Reply};
-use crate::error::{Code, Error, Result};
+use crate::error::{Class, Code, Error, Result};
 use crate::failpoint::{self, Point};
 use crate::ids::{self, Digest, ShardId};
 use crate::log::{Batch, Doubt, History, KeptReply, Wait};
@@ -274,7 +274,11 @@ impl Driver<'_> {
             }
             Err(error) => {
                 let outcome = if doubted.is_some() { "in doubt" } else { "rolled back" };
-                tracing::info!(code = %error.code, cause = ?error.message, "{outcome}");
+                // Other messages may quote the values of a row.
+                let is_ours =
+                    error.code.class() == Class::Unavailable || matches!(error.code, Code::Timeout | Code::Cancelled);
+                let (shard, cause) = (error.shard.as_ref().map(AsRef::as_ref), is_ours.then_some(&error.message));
+                tracing::info!(code = %error.code, operation = error.operation, shard, cause, "{outcome}");
                 (Err(Failure { id: Some(id.clone()), state: Some(state), error: error.clone() }), None)
             }
         };

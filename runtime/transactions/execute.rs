@@ -6,7 +6,7 @@
 use super::combine::combine;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, ShardId, TransactionId};
-use crate::routing::Plan;
+use crate::routing::{Plan, Target};
 use crate::shards::{Begun, Branch, Budget, Outcome, Role, Shard};
 use futures_util::future::join_all;
 use parking_lot::Mutex;
@@ -78,7 +78,7 @@ struct Progress {
 impl Progress {
     /// Operations before a failed one still run, so that the error is the one that a single database would give.
     fn is_wanted(&self, operation: usize) -> bool {
-        self.failure.as_ref().is_none_or(|failure| Some(operation) < failure.operation)
+        self.failure.as_ref().is_none_or(|failure| failure.operation.is_none_or(|failed| operation < failed))
     }
 
     fn add(&mut self, step: &Step, operation: usize, target: usize, part: Outcome) -> Result<()> {
@@ -129,8 +129,19 @@ pub async fn run(steps: &[Step], branches: &mut Branches, budget: Budget) -> Res
         reading.push(run_on(&mut open.branch, steps, &budget, &progress));
     }
     let writing = async {
-        for open in writers {
-            run_on(&mut open.branch, steps, &budget, &progress).await;
+        let last = writers.len().saturating_sub(1);
+        for (position, OpenBranch { branch, .. }) in writers.into_iter().enumerate() {
+            run_on(branch, steps, &budget, &progress).await;
+            // At the vote, these checks would take this shard's locks after a later shard's.
+            let defers = |target: &Target| {
+                target.shard.id == branch.shard.id && target.query.tables.iter().any(|table| table.defers_checks)
+            };
+            let is_due = position < last
+                && progress.lock().failure.is_none()
+                && steps.iter().any(|step| step.plan.targets.iter().any(defers));
+            if is_due && let Err(error) = branch.check_now().await {
+                progress.lock().failure.get_or_insert(error);
+            }
         }
     };
     tokio::join!(writing, join_all(reading));

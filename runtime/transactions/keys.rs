@@ -7,7 +7,13 @@ use std::sync::Arc;
 use tokio::sync::OwnedMutexGuard;
 
 #[derive(Default)]
-pub struct KeyLocks(Mutex<HashMap<Digest, (Arc<tokio::sync::Mutex<()>>, usize)>>);
+pub struct KeyLocks(Mutex<HashMap<Digest, Slot>>);
+
+#[derive(Default)]
+struct Slot {
+    mutex: Arc<tokio::sync::Mutex<()>>,
+    users: usize,
+}
 
 pub struct KeyLock<'a> {
     all: &'a KeyLocks,
@@ -19,7 +25,7 @@ impl KeyLocks {
     pub async fn lock(&self, key: &Digest) -> KeyLock<'_> {
         let mutex = {
             let mut locks = self.0.lock();
-            let (mutex, users) = locks.entry(key.clone()).or_default();
+            let Slot { mutex, users } = locks.entry(key.clone()).or_default();
             *users += 1;
             mutex.clone()
         };
@@ -33,7 +39,7 @@ impl KeyLocks {
 impl Drop for KeyLock<'_> {
     fn drop(&mut self) {
         let mut locks = self.all.0.lock();
-        if let Some((_, users)) = locks.get_mut(&self.key) {
+        if let Some(Slot { users, .. }) = locks.get_mut(&self.key) {
             *users -= 1;
             if *users == 0 {
                 locks.remove(&self.key);

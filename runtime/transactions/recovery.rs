@@ -5,8 +5,8 @@ use super::Coordinator;
 use crate::error::{Code, Result};
 use crate::failpoint::{self, Point};
 use crate::log::{Doubt, History, Wait};
-use crate::protocol::State;
 use crate::protocol::recovery::{Effect, Event, Serials, Sweep};
+use crate::protocol::{Durability, State};
 use crate::shards::{Enrolment, Marker, Shard};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -64,6 +64,9 @@ impl Coordinator {
         if !enrolled {
             self.log.write(Wait::Durable, |batch| batch.enrol(&shard.id)).await;
         }
+        if first && shard.durability() == Durability::Redo {
+            shard.sync().await?;
+        }
         self.sweep(shard).await?;
         // The markers may be the only record of the last local commits before a crash.
         if first { self.clean_up(shard).await } else { Ok(()) }
@@ -110,6 +113,8 @@ impl Coordinator {
                     shard.replay(serial, &redo).await?;
                 }
             }
+            // Its own transaction ended between the sweep's reads.
+            Effect::Forget(serial) if !self.log.decisions(&shard.id).await?.contains(serial) => {}
             Effect::Forget(serial) => {
                 failpoint::reach(Point::AfterRecoveryCommit).await;
                 let id = self

@@ -22,6 +22,12 @@ struct Idempotency {
     fingerprint: Digest,
 }
 
+struct Attempt {
+    branches: Branches,
+    /// No earlier request with its key has committed. Until that is known, a failure is no rollback.
+    is_first: bool,
+}
+
 enum Executed {
     Now(Succeeded),
     /// A request with the same idempotency key has committed.
@@ -95,19 +101,21 @@ impl Coordinator {
         };
 
         let entry = self.in_flight.enter(id);
-        let mut branches = Branches::new();
+        let mut attempt = Attempt { branches: Branches::new(), is_first: idempotency.is_none() };
         let executed = tokio::select! {
-            biased;
-            () = answer.closed() => Err(Code::Cancelled.error("the client went away")),
-            executed = self.until(deadline, timeout, self.execute(&entry.id, &request, idempotency.as_ref(), &mut branches)) => executed,
+                   biased;
+                   () = answer.closed() => Err(Code::Cancelled.error("the client went away")),
+                   executed = self.until(deadline, timeout, self.execute(&entry.id, &request, idempotency.as_ref(), &mut attempt)) => executed,
         };
+        let Attempt { branches, is_first } = attempt;
         let result = match executed {
             Ok(Executed::Now(succeeded)) => Ok(succeeded),
             Ok(Executed::Before(replay)) => {
                 execute::abandon(branches).await;
                 return drop(answer.send(replay.map_err(Failure::from)));
             }
-            Err(error) if branches.is_empty() && error.code.class() == Class::Invalid => {
+            Err(error) if !is_first || (branches.is_empty() && error.code.class() == Class::Invalid) => {
+                execute::abandon(branches).await;
                 return drop(answer.send(Err(error.into())));
             }
             Err(error) => Err(error),
@@ -136,8 +144,9 @@ impl Coordinator {
         id: &TransactionId,
         request: &Request,
         idempotency: Option<&Idempotency>,
-        branches: &mut Branches,
+        attempt: &mut Attempt,
     ) -> Result<Executed> {
+        let Attempt { branches, is_first } = attempt;
         let key = idempotency.map(|idempotency| &idempotency.key);
         if let Some(replay) = self.replay(idempotency, None).await? {
             return Ok(replay);
@@ -148,6 +157,8 @@ impl Coordinator {
         if let Some(replay) = self.replay(idempotency, taken_on.as_deref()).await? {
             return Ok(replay);
         }
+
+        *is_first = true;
 
         let outcomes = execute::run(&steps, branches, Budget::new(self.limits.result_bytes)).await?;
         let results = serde_json::value::to_raw_value(&outcomes).map_err(|error| Code::Internal.error(error))?;

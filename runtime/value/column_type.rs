@@ -84,7 +84,7 @@ impl fmt::Display for ColumnType {
             Self::Bool => write!(f, "true or false"),
             Self::Int { bits, signed: true } => write!(f, "an integer of {bits} bits"),
             Self::Int { bits, signed: false } => write!(f, "an unsigned integer of {bits} bits"),
-            Self::Decimal(None) => write!(f, "a decimal number"),
+            Self::Decimal(None) => write!(f, "a number"),
             Self::Decimal(Some((precision, scale))) => {
                 write!(f, "a decimal of at most {precision} digits, {scale} of them after the point")
             }
@@ -96,6 +96,7 @@ impl fmt::Display for ColumnType {
             Self::Uuid => write!(f, "a UUID"),
             Self::Date => write!(f, "a date such as 2026-01-31"),
             Self::Time(digits) => write!(f, "a time such as 13:45:00, with at most {digits} digits after the second"),
+            Self::Timestamp(0) => write!(f, "an RFC 3339 time in whole seconds, which is all that the column keeps"),
             Self::Timestamp(digits) => write!(f, "an RFC 3339 time with at most {digits} digits after the second"),
             Self::Json => write!(f, "JSON"),
             Self::Other => write!(f, "a value that can be sent exactly"),

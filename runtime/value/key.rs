@@ -58,6 +58,18 @@ impl KeyKind {
         }
     }
 
+    pub fn example(self) -> Key {
+        match self {
+            Self::Boolean => Key::Boolean(false),
+            Self::Number => Key::Integer(0),
+            Self::Text => Key::Text(String::new()),
+            Self::Bytes => Key::Bytes(Vec::new()),
+            Self::Uuid => Key::Uuid(uuid::Uuid::nil().to_string()),
+            Self::Date => Key::Date(0),
+            Self::Timestamp => Key::Timestamp(0),
+        }
+    }
+
     /// Whether values have several spellings, of which a text column would keep the one it was given.
     pub fn has_canonical_text(self) -> bool {
         matches!(self, Self::Uuid | Self::Date | Self::Timestamp)

@@ -131,16 +131,24 @@ async fn each_limit_admits_real_use_and_refuses_beyond() {
     for (sql, cause) in [
         (nested("(", ")", 65), "64 parentheses"),
         (nested("(", ")", 200_000), "64 parentheses"),
-        (nested("NOT ", "", 5000), "nests too deeply"),
-        (nested("CASE WHEN ", " THEN 1 END", 2000), "nests too deeply"),
+        (nested("NOT ", "", 5000), "nests more than 64"),
+        (nested("CASE WHEN ", " THEN 1 END", 2000), "nests more than 64"),
         (chain(50_000), "20000 tokens"),
+        (format!("SELECT 1::int{}", "[]".repeat(9000)), "20000 tokens"),
         (format!("SELECT 1, 1{}", " UNION SELECT 1, 1".repeat(30_000)), "20000 tokens"),
         (format!("SELECT '{}'", "x".repeat(1 << 20)), "limits.sql_bytes"),
     ] {
         api.query(&sql).await.refused(400, "limit_exceeded", cause);
     }
+    for (open, close) in [("(", " AND id > 0)"), ("(id = 1 AND (id = 1 OR ", "))")] {
+        let sql = format!("SELECT id FROM accounts WHERE {}id = 1{}", open.repeat(30), close.repeat(30));
+        assert_eq!(api.query(&sql).await.ok()["rows"], json!([[1]]));
+    }
+    api.query(&format!("SELECT 1::int{}", "[]".repeat(2200))).await.refused(400, "unsupported", "SQLite");
     // The longest chains that we parse. SQLite refuses them by its own limits.
-    for sql in [nested("1+", "", 9990), format!("SELECT 1, 1{}", " UNION SELECT 1, 1".repeat(19_000))] {
+    for sql in
+        [nested("id+", "", 9990) + " FROM accounts", format!("SELECT 1, 1{}", " UNION SELECT 1, 1".repeat(19_000))]
+    {
         api.query(&sql).await.refused(400, "statement_failed", "");
     }
     api.transact(&json!({"operations": vec![json!({"sql": "SELECT 1"}); 10_001]})).await.refused(

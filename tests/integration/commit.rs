@@ -109,12 +109,12 @@ async fn a_deferred_constraint_is_a_no_vote(engines: &[Engine]) {
         .schema("CREATE TABLE cards (account BIGINT REFERENCES accounts DEFERRABLE INITIALLY DEFERRED)")
         .await
         .ok();
-    let orphan = json!({"sql": "INSERT INTO cards VALUES (1000)"});
-    let mut request = transfer("doomed", 0, 2, 1);
+    let orphan = json!({"sql": "INSERT INTO cards VALUES (1001)"});
+    let mut request = transfer("doomed", 0, 1, 1);
     request["operations"].as_array_mut().unwrap().push(orphan.clone());
     let refusal = cluster.api.transact(&request).await.refused(409, "constraint_violation", "");
     let status = cluster.api.get(&format!("/v1/transactions/{}", refusal["id"].as_str().unwrap())).await.ok();
-    assert_eq!(status["votes"], json!({"a": "prepared", "b": "abort", "c": "prepared"}));
+    assert_eq!(status["votes"], json!({"a": "prepared", "b": "prepared", "c": "abort"}));
 
     let alone = cluster.api.transact(&json!({"operations": [orphan]})).await.refused(409, "constraint_violation", "");
     assert_eq!(alone["state"], "rolled_back");

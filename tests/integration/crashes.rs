@@ -94,10 +94,8 @@ async fn client(load: Arc<Load>, number: u64) {
             let api = load.api.lock().clone();
             match api.try_transact(&request, key).await {
                 Some(reply) if reply.status == 200 => load.acknowledged.lock().push(name.clone()),
-                // An earlier attempt with this key may still turn out to have committed, unless its shard has answered.
-                Some(reply) if reply.body["state"] == "rolled_back" && (key.is_none() || reply.status == 409) => {
-                    load.refused.lock().push(name.clone())
-                }
+
+                Some(reply) if reply.body["state"] == "rolled_back" => load.refused.lock().push(name.clone()),
                 Some(reply) if reply.status != 503 => panic!("{reply:?}"),
                 _ => {
                     tokio::time::sleep(std::time::Duration::from_millis(20)).await;
@@ -178,7 +176,7 @@ async fn a_database_killed_in_phase_two_catches_up_before_it_serves(engines: &[E
 async fn the_decision_is_synced_before_any_shard_commits() {
     let mut cluster = bank::open(&[Engine::Sqlite; 2], "").await;
     let mut strace = std::process::Command::new("strace");
-    strace.args(["-f", "-y", "-s", "4000", "-o", "calls", "-e", "trace=pwrite64,fsync,fdatasync", BINARY, "serve"]);
+    strace.args(["-f", "-y", "-s", "70000", "-o", "calls", "-e", "trace=pwrite64,fsync,fdatasync", BINARY, "serve"]);
     cluster.start_with(&mut strace).await;
     let reply = cluster.api.transact(&transfer("traced", 0, 1, 1)).await;
     let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", cluster.pid())).unwrap();

@@ -147,3 +147,12 @@ async fn an_emptied_or_swapped_database_is_refused_until_adopted() {
     cluster.api.query("SELECT * FROM accounts WHERE id = 2").await.refused(400, "unknown_table", "accounts");
     cluster.api.transact(&transfer("back", 0, 1, 1)).await.ok();
 }
+
+#[tokio::test]
+async fn sqlite_shards_are_not_served_with_a_new_data_folder() {
+    let mut cluster = bank::open(SQLITE, "").await;
+    cluster.kill();
+    std::fs::remove_dir_all(cluster.path("data")).unwrap();
+    cluster.start().await;
+    cluster.api.transact(&transfer("t", 0, 1, 1)).await.refused(503, "shard_misconfigured", "another data folder");
+}

@@ -6,7 +6,9 @@ use serde_json::json;
 
 on_shards!([postgres, mariadb]:
     a_lost_local_commit_is_in_doubt_until_the_shard_tells,
-    a_branch_whose_old_connection_lives_on_is_still_committed,
+    a_resend_that_cannot_reach_the_shard_claims_no_rollback,
+ a_connection_that_could_not_be_ended_at_once_is_ended_later,
+ a_branch_whose_old_connection_lives_on_is_still_committed,
     a_prepare_that_arrives_after_the_rollback_never_appears,
 );
 
@@ -58,4 +60,31 @@ async fn a_prepare_that_arrives_after_the_rollback_never_appears(engines: &[Engi
     }
     cluster.api.transact(&transfer("next", 0, 1, 10)).await.ok();
     assert_eq!(bank::audit(&cluster).await, ["next"]);
+}
+
+async fn a_resend_that_cannot_reach_the_shard_claims_no_rollback(engines: &[Engine]) {
+    let mut cluster = bank::open(engines, "").await;
+    let request = transfer("once", 0, 3, 1);
+    cluster.start_at("after-local-commit=crash").await;
+    assert!(cluster.api.try_transact(&request, Some("key")).await.is_none());
+    cluster.server(0).kill();
+    cluster.start().await;
+    let refusal = cluster.api.try_transact(&request, Some("key")).await.unwrap().refused(503, "shard_unavailable", "");
+    assert_eq!(refusal["state"], json!(null));
+    cluster.server(0).start().await;
+    cluster.api.try_transact(&request, Some("key")).await.unwrap().ok();
+    assert_eq!(bank::audit(&cluster).await, ["once"]);
+}
+
+async fn a_connection_that_could_not_be_ended_at_once_is_ended_later(engines: &[Engine]) {
+    let mut cluster = bank::open(engines, "").await;
+    let link = Link::insert(&mut cluster, 0).await;
+    cluster.api.transact(&transfer("before", 0, 1, 1)).await.ok();
+    link.refuse_new(true);
+    link.cut_at("PREPARE ", Cut::Hold);
+    cluster.api.transact(&transfer("cut", 0, 1, 1)).await.refused(503, "shard_unavailable", "");
+    assert!(link.has_cut());
+    link.refuse_new(false);
+    cluster.api.transact(&transfer("later", 0, 1, 1)).await.ok();
+    assert_eq!(bank::audit(&cluster).await, ["before", "later"]);
 }

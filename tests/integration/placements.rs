@@ -107,3 +107,18 @@ async fn a_key_column_of_another_type_is_refused() {
     cluster.start().await;
     cluster.api.query("SELECT * FROM t WHERE id = 7").await.refused(400, "placement_conflict", "placed by a text key");
 }
+
+#[tokio::test]
+async fn check_tells_of_a_key_that_the_strategy_cannot_take_and_of_a_local_unique_index() {
+    let config = "tables.t = { key = 'id', strategy = 'modulo' }\ntables.u = { key = 'id', strategy = 'hash' }";
+    let cluster =
+        Cluster::new(&[Sqlite; 2], config, "CREATE TABLE t (id TEXT); CREATE TABLE u (id INTEGER, email TEXT UNIQUE)")
+            .await;
+    let (succeeded, output) = cluster.cli(&["check"]);
+    assert!(
+        !succeeded
+            && output.contains("modulo needs an integer")
+            && output.contains("(email) is unique within each shard only"),
+        "{output}"
+    );
+}

@@ -38,7 +38,9 @@ async fn files_in_the_plugin_folder_load_at_start_and_a_bad_one_stops_nothing() 
     assert!(active[1]["digest"] == active[4]["digest"] && active[0]["digest"] != active[1]["digest"]);
     let failed = list("failed").await;
     assert_eq!(failed.len(), 4);
-    for (plugin, cause) in failed.iter().zip(["end-of-file", "does not export", "built-in", "not a WebAssembly file"]) {
+    for (plugin, cause) in
+        failed.iter().zip(["failed to parse", "does not export", "built-in", "not a WebAssembly file"])
+    {
         assert!(plugin["error"].as_str().unwrap().contains(cause), "{plugin}");
     }
     let (succeeded, output) = cluster.cli(&["check"]);

@@ -212,6 +212,8 @@ async fn what_would_need_merging_or_would_strand_a_row_is_refused_by_name() {
         ("REPLACE INTO people VALUES (1, 'DE')", "upsert"),
         ("INSERT INTO codes VALUES (5, random())", "random()"),
         ("UPDATE codes SET name = CURRENT_TIMESTAMP", "current_timestamp"),
+        ("DELETE FROM codes WHERE n = (SELECT n FROM codes LIMIT 1)", "LIMIT"),
+        ("UPDATE codes SET n = DEFAULT", "default of `n`"),
         ("INSERT INTO codes (name) VALUES ('numbered')", "default of `n`"),
         ("INSERT INTO codes SELECT id, 'x' FROM m WHERE id = 5", "replicated"),
         ("WITH gone AS (DELETE FROM m RETURNING id) SELECT * FROM gone", "inside WITH"),
@@ -221,6 +223,7 @@ async fn what_would_need_merging_or_would_strand_a_row_is_refused_by_name() {
     for sql in [
         "UPDATE m SET id = 100 WHERE id = 1",
         "UPDATE m SET (n, ID) = (1, 2)",
+        "UPDATE m SET rowid = 100 WHERE id = 1",
         "INSERT INTO m VALUES (1, 1) ON CONFLICT (id) DO UPDATE SET id = 50",
     ] {
         cluster.api.sql(sql, json!([])).await.refused(400, "shard_key_change", "`id`");

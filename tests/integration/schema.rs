@@ -61,7 +61,7 @@ async fn a_statement_cut_off_before_its_journal_entry_is_recognised(engines: &[E
     let cluster = Cluster::new(&engines[..1], "", "CREATE TABLE t (id INT)").await;
     for change in ["ALTER TABLE t ADD COLUMN n INT", "ALTER TABLE t DROP COLUMN n"] {
         cluster.api.schema(change).await.ok();
-        cluster.direct(0, "UPDATE shardwright_schema SET state = 'started'").await;
+        cluster.direct(0, "UPDATE shardwright_schema SET state = 'started' WHERE state = 'applied'").await;
         assert_eq!(states(&cluster.api.schema(change).await.ok()), ["a:already_applied"]);
     }
 }
@@ -93,10 +93,42 @@ async fn a_file_with_anything_else_than_ddl_changes_nothing() {
         ("CREATE TEMP TABLE x (y)", "unsupported", "temporary"),
         ("CREATE TABLE few AS SELECT * FROM spread", "unsupported", "AS SELECT"),
         ("ALTER TABLE spread RENAME TO other", "unsupported", "strand"),
+        ("ALTER TABLE spread RENAME COLUMN id TO old", "unsupported", "shard key"),
+        ("ALTER TABLE spread DROP COLUMN id", "unsupported", "shard key"),
         ("CREATE TYPE mood AS ENUM ('ok')", "unsupported", "engine"),
         ("CREATE TABLE", "invalid_sql", "name"),
     ] {
         cluster.api.schema(&format!("CREATE TABLE spread (id INT);\n{statement}")).await.refused(400, code, cause);
     }
     assert_eq!(cluster.on_every_shard("SELECT name FROM sqlite_schema WHERE name = 'spread'").await.concat(), [""; 0]);
+}
+
+#[tokio::test]
+async fn the_journal_skips_only_what_is_a_rerun() {
+    let cluster = Cluster::new(&[Engine::Sqlite], "", "").await;
+    let apply = async |name: &str, sql: &str| {
+        states(&cluster.api.post("/admin/schema", json!({"name": name, "sql": sql})).await.ok())
+    };
+    let (create, index) = ("CREATE TABLE t (id INT)", "CREATE UNIQUE INDEX i ON t (id)");
+    for sql in [create, index, "DROP TABLE t"].repeat(2) {
+        assert_eq!(apply("", sql).await, ["a:applied"], "{sql}");
+    }
+    for _ in 0..2 {
+        assert_eq!([apply("1.sql", create).await, apply("2.sql", index).await].concat(), ["a:applied"; 2]);
+        cluster.direct(0, "DROP TABLE t").await;
+    }
+    let rename = "CREATE TABLE new (id INT); DROP TABLE IF EXISTS kept; ALTER TABLE new RENAME TO kept";
+    assert_eq!(
+        [apply("3.sql", rename).await, apply("3.sql", rename).await],
+        [["a:applied"; 3], ["a:already_applied"; 3]]
+    );
+}
+
+#[tokio::test]
+async fn dropping_a_table_deletes_no_rows_of_another() {
+    let schema = "CREATE TABLE parent (id INTEGER PRIMARY KEY); CREATE TABLE child (id INTEGER REFERENCES parent ON DELETE CASCADE)";
+    let cluster = Cluster::new(&[Engine::Sqlite], "", schema).await;
+    cluster.direct(0, "INSERT INTO parent VALUES (1); INSERT INTO child VALUES (1)").await;
+    cluster.api.schema("DROP TABLE parent").await.refused(409, "statement_failed", "`child`");
+    assert_eq!(cluster.direct(0, "SELECT id FROM child").await, ["1"]);
 }

@@ -58,6 +58,8 @@ async fn shards_are_reached_over_verified_tls(engines: &[Engine]) {
 
 async fn no_secret_reaches_a_log_or_a_reply(engines: &[Engine]) {
     let mut cluster = bank::open(engines, "").await;
+    let private = format!("INSERT INTO ledger VALUES (0, '{PASSWORD}', NULL)");
+    cluster.api.sql(&private, json!([])).await.refused(409, "constraint_violation", PASSWORD);
     let mut seen = cluster.api.get("/admin/shards").await.text + &cluster.cli(&["check"]).1 + &cluster.log();
     cluster.urls.iter_mut().for_each(|url| *url = url.replace(PASSWORD, &format!("{PASSWORD}-wrong")));
     cluster
@@ -144,4 +146,47 @@ async fn a_function_cannot_write_through_a_query() {
         );
     }
     assert_eq!(bank::audit(&cluster).await, [""; 0]);
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn deferred_checks_take_their_locks_before_the_next_shard_runs() {
+    let cluster = bank::open(&[Postgres, Postgres], "tables.cards = { key = 'account', strategy = 'modulo' }").await;
+    cluster
+        .api
+        .schema("CREATE TABLE cards (account BIGINT REFERENCES accounts DEFERRABLE INITIALLY DEFERRED)")
+        .await
+        .ok();
+    let credit = json!({"sql": "UPDATE accounts SET balance = balance WHERE id = 1"});
+    let child = json!({"operations": [{"sql": "INSERT INTO cards VALUES (0)"}, credit]});
+    let parent = json!({"operations": [{"sql": "SELECT id FROM accounts WHERE id = 0 FOR UPDATE"}, credit]});
+    let client = async |request| {
+        for _ in 0..30 {
+            cluster.api.transact(request).await.ok();
+        }
+    };
+    futures_util::future::join_all([&child, &parent, &child, &parent].map(client)).await;
+    assert_eq!(cluster.direct(0, "SELECT count(*) FROM cards").await, ["60"]);
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn each_engines_own_spellings_route() {
+    let cluster =
+        bank::open(&[Postgres, MariaDb], "tables.parts = { key = 'id', strategy = 'modulo', shards = ['a'] }").await;
+    for (sql, params, shard) in [
+        ("SELECT id FROM accounts WHERE id = ANY($1) FOR NO KEY UPDATE", json!([[0, 2]]), "a"),
+        ("SELECT id FROM public.accounts WHERE id = $1::bigint FOR KEY SHARE", json!([4]), "a"),
+        ("SELECT `id` FROM accounts WHERE id = 1 LOCK IN SHARE MODE", json!([]), "b"),
+        ("INSERT INTO accounts SET id = 1, balance = 5 ON DUPLICATE KEY UPDATE id = id", json!([]), "b"),
+    ] {
+        assert_eq!(cluster.api.sql(sql, params).await.ok()["shards"], json!([shard]), "{sql}");
+    }
+    cluster
+        .api
+        .schema("CREATE TABLE parts (id INT) PARTITION BY RANGE (id); CREATE TABLE part PARTITION OF parts DEFAULT")
+        .await
+        .ok();
+    cluster.api.sql("INSERT INTO parts VALUES (1)", json!([])).await.ok();
+    cluster.api.sql("INSERT INTO part VALUES (1)", json!([])).await.refused(400, "unsupported", "partition");
 }

@@ -6,8 +6,8 @@ use serde_json::json;
 
 const SCHEMA: &str = r#"
 CREATE TABLE items (id INTEGER PRIMARY KEY AUTOINCREMENT, code TEXT UNIQUE, noise DEFAULT (random()), data BLOB, half AS (id / 2.0));
-CREATE TABLE parts (item INTEGER REFERENCES items ON DELETE CASCADE, n REAL);
-CREATE TABLE "odd `name" ("a b" TEXT COLLATE NOCASE, c INTEGER, v, PRIMARY KEY ("a b", c)) WITHOUT ROWID;
+CREATE TABLE parts (item INTEGER REFERENCES items ON DELETE CASCADE, n REAL CHECK (n >= 0));
+CREATE TABLE "odd `name" ("a b" TEXT COLLATE NOCASE, c INTEGER, v, PRIMARY KEY ("a b" COLLATE BINARY, c)) WITHOUT ROWID;
 CREATE TABLE audit (rowid TEXT, at DEFAULT (random()));
 CREATE TRIGGER logged AFTER UPDATE ON items BEGIN
     INSERT INTO audit (rowid) VALUES (CASE WHEN NEW.code = OLD.code THEN 'same' ELSE 'changed' END);
@@ -23,7 +23,7 @@ async fn dump(cluster: &Cluster) -> Vec<Vec<String>> {
         "_rowid_, rowid, at FROM audit",
         "* FROM sqlite_sequence",
     ] {
-        tables.push(cluster.direct(0, &format!("SELECT {query} ORDER BY 1")).await);
+        tables.push(cluster.direct(0, &format!("SELECT {query} ORDER BY 1, 2")).await);
     }
     tables
 }
@@ -33,7 +33,7 @@ async fn a_replay_repeats_randomness_triggers_cascades_and_replacements_exactly(
     let mut cluster = Cluster::new(&[Sqlite; 2], "tables.other = { replicated = true, shards = ['b'] }", SCHEMA).await;
     cluster.api.schema("CREATE TABLE other (n)").await.ok();
     let start = r#"INSERT INTO items (code) VALUES ('a'), ('b'), ('c'), ('d'), ('e'); INSERT INTO parts VALUES (1, 1.5), (2, 2.5), (5, 0);
-        INSERT INTO "odd `name" VALUES ('k', 1, 1), ('k', 2, 2)"#;
+        INSERT INTO "odd `name" VALUES ('k', 1, 1), ('k', 2, 2), ('K', 1, 3); PRAGMA ignore_check_constraints = ON; INSERT INTO parts VALUES (4, -1)"#;
     cluster.direct(0, start).await;
     cluster.start_at("after-first-commit=crash").await;
     for suffix in ["", "-wal"] {
@@ -50,7 +50,8 @@ async fn a_replay_repeats_randomness_triggers_cascades_and_replacements_exactly(
         "UPDATE items SET code = 'swap' WHERE id = 3",
         "UPDATE items SET code = 'c' WHERE id = 4",
         "UPDATE items SET code = 'd', id = 40 WHERE id = 3",
-        r#"UPDATE "odd `name" SET "a b" = 'K', c = c + 10, v = 1e100 WHERE c = 1"#,
+        r#"UPDATE "odd `name" SET "a b" = 'K', c = c + 10, v = 1e100 WHERE v = 1"#,
+        "UPDATE parts SET item = 40 WHERE n < 0",
         r#"INSERT INTO "odd `name" VALUES ('z', 1, x'00ff'), ('y', 1, NULL), ('x', 1, '007')"#,
         "INSERT INTO other VALUES (1)",
     ];

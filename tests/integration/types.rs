@@ -22,7 +22,7 @@ const CASES: &[Case] = &[
         &["\"1.005\"", "1.005", "\"123456789\""],
     ),
     (
-        ["NUMERIC(50,20)", "DECIMAL(50,20)", "DECIMAL TEXT(50,20)"],
+        ["NUMERIC(50,20)", "DECIMAL(50,20)", "TEXT"],
         &["\"123456789012345678901234567890.12345678901234567890\"", "\"-0.00000000000000000001\""],
         &["true"],
     ),
@@ -133,6 +133,27 @@ async fn decimal_arithmetic_keeps_its_cents(engines: &[Engine]) {
         "2 of them after the point",
     );
     assert_eq!(cluster.api.query("SELECT amount FROM t").await.ok()["rows"], json!([["0.30"]]));
+
+    for amount in ["0.10", "0.20"] {
+        let debit = cluster.api.sql("UPDATE t SET amount = amount - $1 WHERE amount >= $1", json!([amount])).await.ok();
+        assert_eq!(debit["results"][0]["rows_affected"], 1, "{amount}");
+    }
+    cluster.api.sql("UPDATE t SET amount = amount + 100", json!([])).await.ok();
+    for sql in [
+        "SELECT 1 FROM t WHERE amount * 2 > $1",
+        "SELECT 1 FROM t WHERE abs(amount) > $1",
+        "SELECT 1 FROM t WHERE coalesce(amount, 0) > $1",
+        "SELECT count(*) FROM t HAVING sum(amount) > $1",
+        "WITH w AS (SELECT amount FROM t) SELECT 1 FROM w WHERE amount > $1",
+    ] {
+        assert_eq!(cluster.api.sql(sql, json!(["5.00"])).await.ok()["results"][0]["rows"], json!([[1]]), "{sql}");
+    }
+    let unknown =
+        cluster.api.sql("SELECT 1 FROM (SELECT amount * 2 AS twice FROM t) d WHERE twice > $1", json!(["5.00"])).await;
+    match engines[0] {
+        Sqlite => drop(unknown.refused(400, "unsupported", "CAST")),
+        _ => assert_eq!(unknown.ok()["results"][0]["rows"], json!([[1]])),
+    }
 }
 
 on_shards!([mixed]: a_uuid_key_is_found_in_any_spelling_on_any_engine);
@@ -149,4 +170,12 @@ async fn a_uuid_key_is_found_in_any_spelling_on_any_engine(engines: &[Engine]) {
         assert_eq!(found["rows"], json!([[id]]));
     }
     assert!(cluster.on_every_shard("SELECT id FROM t").await.iter().all(|rows| !rows.is_empty()));
+}
+
+#[tokio::test]
+async fn a_literal_that_copies_would_round_differently_is_refused() {
+    let cluster =
+        Cluster::new(&[Sqlite; 2], "tables.rates.replicated = true", "CREATE TABLE rates (rate NUMERIC(4,2))").await;
+    cluster.api.sql("INSERT INTO rates VALUES (1.005)", json!([])).await.refused(400, "invalid_value", "1.005");
+    cluster.api.sql("INSERT INTO rates VALUES (1.05), (-2)", json!([])).await.ok();
 }

@@ -8,6 +8,7 @@ use super::Options;
 use super::client::Client;
 use super::output::{self, say};
 use crate::config::Config;
+use crate::error::Code;
 use anyhow::{Context, ensure};
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -136,22 +137,24 @@ impl Bank {
     }
 
     async fn on_each_shard(&self, ddl: &str) -> anyhow::Result<()> {
-        let name = format!("bench {}", rand::random::<u64>());
         for shard in &self.shards {
-            self.client.post("/admin/schema", &json!({"sql": ddl, "name": name, "shard": shard})).await?.succeeded()?;
+            self.client.post("/admin/schema", &json!({"sql": ddl,  "shard": shard})).await?.succeeded()?;
         }
         Ok(())
     }
 
     async fn open(&self, clients: i64) -> anyhow::Result<()> {
-        for (side, shard) in (0..).zip(&self.shards) {
+        for shard in &self.shards {
             // A table of this name is the user's, or another run's. Neither is ours to empty.
             let probe = self
                 .client
                 .post("/v1/query", &json!({"sql": "SELECT 1 FROM bench_accounts WHERE 1 = 0", "shard": shard}))
                 .await?;
-            ensure!(probe.error.is_some(), "shard `{shard}` already has a table `bench_accounts`; drop it first");
-            self.client.post("/admin/schema", &json!({"sql": TABLE, "shard": shard})).await?.succeeded()?;
+            let is_there = probe.error.is_none_or(|error| error.code == Code::PlacementConflict);
+            ensure!(!is_there, "shard `{shard}` already has a table `bench_accounts`; drop it first");
+        }
+        self.on_each_shard(TABLE).await?;
+        for (side, shard) in (0..).zip(&self.shards) {
             let rows: Vec<_> =
                 (0..clients * ACCOUNTS).map(|index| format!("({}, {OPENING_BALANCE})", 2 * index + side)).collect();
             let insert =

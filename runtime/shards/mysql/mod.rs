@@ -9,7 +9,7 @@ mod errors;
 mod values;
 
 use super::query::{number, text};
-use super::session::{Access, Connector, Mode, Session, Spelling};
+use super::session::{Access, Connector, Mode, Orphans, Session, Spelling};
 use super::{Budget, Outcome, Query, Table};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
@@ -33,7 +33,11 @@ const SET_UP: &str = "SET SESSION autocommit = 1, completion_type = 0, \
     sql_mode = CONCAT(@@sql_mode, ',STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO')";
 
 #[derive(Clone)]
-pub struct Server(Arc<(MySqlConnectOptions, String)>);
+pub struct Server {
+    options: Arc<MySqlConnectOptions>,
+    prefix: Arc<str>,
+    orphans: Arc<Orphans>,
+}
 
 enum Open {
     Nothing,
@@ -59,15 +63,11 @@ impl Server {
         if options.get_database().is_none() {
             return Err(Code::ShardMisconfigured.error("it names no database, as mysql://app@host/shop does"));
         }
-        Ok(Self(Arc::new((options, branch_prefix))))
+        Ok(Self { options: options.into(), prefix: branch_prefix.into(), orphans: Arc::default() })
     }
 
     async fn open(&self) -> Result<MySqlConnection> {
-        self.0.0.connect().await.map_err(classify)
-    }
-
-    fn prefix(&self) -> &str {
-        &self.0.1
+        self.options.connect().await.map_err(classify)
     }
 }
 
@@ -87,7 +87,7 @@ impl Connector for Server {
     }
 
     async fn connect(&self, _: Access) -> Result<Box<dyn Session>> {
-        let owner = format!("{}{:016x}", self.prefix(), rand::random::<u64>());
+        let owner = format!("{}{:016x}", self.prefix, rand::random::<u64>());
         let mut connection = self.open().await?;
         send(&mut connection, &format!("{SET_UP}; DO GET_LOCK('{owner}', 0)")).await.map_err(classify)?;
         Ok(Box::new(MySql { connection, server: self.clone(), open: Open::Nothing, owner, detached: BTreeSet::new() }))
@@ -124,7 +124,7 @@ impl MySql {
         let rows = self.connection.fetch_all("XA RECOVER").await.map_err(classify)?;
         let ours = |row: &sqlx::mysql::MySqlRow| {
             let xid = str::from_utf8(row.try_get_unchecked(3).ok()?).ok()?;
-            let (serial, token) = xid.split_once(self.server.prefix())?;
+            let (serial, token) = xid.split_once(&*self.server.prefix)?;
             let is_token = token.bytes().all(|byte| byte.is_ascii_hexdigit());
             is_token.then_some((serial.parse().ok()?, xid[serial.len()..].to_owned()))
         };
@@ -210,8 +210,16 @@ impl Session for MySql {
         self.script(&format!("XA {} '{serial}', '{owner}'", if commit { "COMMIT" } else { "ROLLBACK" })).await
     }
 
+    async fn end_orphans(&mut self) -> Result<()> {
+        for owner in self.server.orphans.all() {
+            evict(&mut self.connection, &owner).await?;
+            self.server.orphans.ended(&owner);
+        }
+        Ok(())
+    }
+
     async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>> {
-        let schema = schema.or(self.server.0.0.get_database()).unwrap_or_default().to_owned();
+        let schema = schema.or(self.server.options.get_database()).unwrap_or_default().to_owned();
         catalog::describe(self, &schema, table).await
     }
 
@@ -243,8 +251,11 @@ impl Session for MySql {
     async fn abandon(self: Box<Self>) {
         let Self { connection, server, owner, .. } = *self;
         drop(connection);
+        server.orphans.add(&owner);
         if let Ok(mut other) = server.open().await {
-            let _ = evict(&mut other, &owner).await;
+            if evict(&mut other, &owner).await.is_ok() {
+                server.orphans.ended(&owner);
+            }
             let _ = other.close().await;
         }
     }

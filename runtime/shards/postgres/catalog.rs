@@ -12,7 +12,9 @@ const COLUMNS: &str = "SELECT a.attname::text, \
         CASE t.typtype WHEN 'e' THEN 'text' WHEN 'd' THEN format_type(t.typbasetype, t.typtypmod) \
             ELSE format_type(a.atttypid, a.atttypmod) END, \
         pg_get_expr(d.adbin, d.adrelid), a.attidentity <> '', \
-        t.typname = 'citext' OR NOT coalesce(o.collisdeterministic, true), c.relkind::text, c.relpersistence::text \
+        t.typname = 'citext' OR NOT coalesce(o.collisdeterministic, true), c.relkind::text, c.relpersistence::text, \
+        EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid), \
+        EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tginitdeferred) \
     FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid JOIN pg_type t ON t.oid = a.atttypid \
         LEFT JOIN pg_attrdef d ON d.adrelid = c.oid AND d.adnum = a.attnum \
         LEFT JOIN pg_collation o ON o.oid = a.attcollation \
@@ -23,7 +25,9 @@ const UNIQUE: &str = "SELECT i.indexrelid::text, a.attname::text \
     WHERE i.indrelid = to_regclass(?) AND i.indisunique ORDER BY 1";
 
 pub const VIEWS: &str = "SELECT relname::text, pg_get_viewdef(oid) FROM pg_class \
-    WHERE relkind IN ('v', 'm') AND relnamespace::regnamespace::text NOT IN ('pg_catalog', 'information_schema')";
+    WHERE relkind IN ('v', 'm') AND relnamespace::regnamespace::text NOT IN ('pg_catalog', 'information_schema') \
+    UNION ALL SELECT c.relname::text, p.relname::text \
+    FROM pg_inherits JOIN pg_class c ON c.oid = inhrelid JOIN pg_class p ON p.oid = inhparent WHERE c.relkind IN ('r', 'p')";
 
 fn column(row: &[Value]) -> Column {
     let declared = text(row, 1);
@@ -45,8 +49,15 @@ pub async fn describe(session: &mut Postgres, schema: Option<&str>, table: &str)
         ("v" | "m", _) => TableKind::View(String::new()),
         ("f", _) => TableKind::NotTransactional("a foreign table".into()),
         (_, "u") => TableKind::NotTransactional("an UNLOGGED table".into()),
+        _ if number(first, 7) == 1 => TableKind::View(String::new()),
         _ => TableKind::Plain,
     };
     let unique = unique_indexes(&session.own(UNIQUE, &[&quoted]).await?);
-    Ok(Some(Table { name: table.into(), kind, columns: rows.iter().map(|row| column(row)).collect(), unique }))
+    Ok(Some(Table {
+        name: table.into(),
+        kind,
+        columns: rows.iter().map(|row| column(row)).collect(),
+        unique,
+        defers_checks: number(first, 8) == 1,
+    }))
 }

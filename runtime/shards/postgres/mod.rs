@@ -7,7 +7,7 @@ mod numeric;
 mod rare_types;
 
 use super::query::text;
-use super::session::{Access, Connector, Mode, Session, Spelling};
+use super::session::{Access, Connector, Mode, Orphans, Session, Spelling};
 use super::{Budget, Outcome, Query, Table};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
@@ -29,7 +29,11 @@ const SET_UP: &str = "SET standard_conforming_strings = on; \
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
 #[derive(Clone)]
-pub struct Server(Arc<(PgConnectOptions, String)>);
+pub struct Server {
+    options: Arc<PgConnectOptions>,
+    prefix: Arc<str>,
+    orphans: Arc<Orphans>,
+}
 
 enum Open {
     Nothing,
@@ -53,15 +57,15 @@ impl Server {
     pub fn new(url: &url::Url, branch_prefix: String) -> Result<Self> {
         let options = PgConnectOptions::from_url(url).map_err(classify)?.disable_statement_logging();
         let name = options.get_application_name().unwrap_or("shardwright").to_owned();
-        Ok(Self(Arc::new((options.application_name(&name), branch_prefix))))
+        Ok(Self {
+            options: options.application_name(&name).into(),
+            prefix: branch_prefix.into(),
+            orphans: Arc::default(),
+        })
     }
 
     async fn open(&self) -> Result<PgConnection> {
-        self.0.0.connect().await.map_err(classify)
-    }
-
-    fn prefix(&self) -> &str {
-        &self.0.1
+        self.options.connect().await.map_err(classify)
     }
 }
 
@@ -135,7 +139,7 @@ impl Session for Postgres {
         let begin = if matches!(mode, Mode::Read) { "BEGIN READ ONLY" } else { "BEGIN" };
         self.open = match mode {
             Mode::Read | Mode::Local => Open::Local,
-            Mode::TwoPhase(serial) => Open::Branch(format!("{}{serial}", self.server.prefix())),
+            Mode::TwoPhase(serial) => Open::Branch(format!("{}{serial}", self.server.prefix)),
         };
         self.script(&format!("{begin}; {first}")).await
     }
@@ -166,12 +170,20 @@ impl Session for Postgres {
 
     async fn prepared(&mut self) -> Result<BTreeSet<Serial>> {
         let rows = self.own("SELECT gid FROM pg_prepared_xacts WHERE database = current_database()", &[]).await?;
-        Ok(rows.iter().filter_map(|row| text(row, 0).strip_prefix(self.server.prefix())?.parse().ok()).collect())
+        Ok(rows.iter().filter_map(|row| text(row, 0).strip_prefix(&*self.server.prefix)?.parse().ok()).collect())
     }
 
     async fn resolve(&mut self, serial: &Serial, commit: bool) -> Result<()> {
         let verb = if commit { "COMMIT" } else { "ROLLBACK" };
-        self.script(&format!("{verb} PREPARED '{}{serial}'", self.server.prefix())).await
+        self.script(&format!("{verb} PREPARED '{}{serial}'", self.server.prefix)).await
+    }
+
+    async fn end_orphans(&mut self) -> Result<()> {
+        for terminate in self.server.orphans.all() {
+            self.script(&terminate).await?;
+            self.server.orphans.ended(&terminate);
+        }
+        Ok(())
     }
 
     async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>> {
@@ -199,8 +211,11 @@ impl Session for Postgres {
     async fn abandon(self: Box<Self>) {
         let Self { connection, server, terminate, .. } = *self;
         drop(connection);
+        server.orphans.add(&terminate);
         if let Ok(mut other) = server.open().await {
-            let _ = other.execute(sqlx::raw_sql(AssertSqlSafe(terminate))).await;
+            if other.execute(sqlx::raw_sql(AssertSqlSafe(&*terminate))).await.is_ok() {
+                server.orphans.ended(&terminate);
+            }
             let _ = other.close().await;
         }
     }

@@ -25,6 +25,7 @@ const COLUMNS: &str = "SELECT t.name, t.wr, c.name, c.pk, c.hidden \
 /// old identity unless it is an INSERT, and the new image unless it is a DELETE.
 pub struct Capture {
     shapes: Vec<Shape>,
+    has_counters: bool,
     schema_version: i64,
     /// `total_changes()` when the branch began.
     changes_before: i64,
@@ -92,7 +93,9 @@ impl Capture {
         for (number, shape) in shapes.iter().enumerate() {
             session.script(&triggers(number, shape)).await?;
         }
-        Ok(Self { shapes, schema_version, changes_before: 0 })
+        let has_counters =
+            !session.own("SELECT 1 FROM main.sqlite_schema WHERE name = 'sqlite_sequence'", &[]).await?.is_empty();
+        Ok(Self { shapes, has_counters, schema_version, changes_before: 0 })
     }
 
     /// Call within each write transaction. Its rollback also ends the capture.
@@ -144,7 +147,16 @@ impl Capture {
         }
         let end = sqlx::query("DELETE FROM temp.shardwright_changes; DELETE FROM temp.shardwright_capturing");
         connection.execute(end).await.map_err(classify)?;
-        Ok(Redo(tables.into_values().collect()))
+        let mut redo = Redo(tables.into_values().collect());
+        if self.has_counters {
+            // No trigger sees AUTOINCREMENT's counters, and replaying rows moves them differently.
+            let last = read(connection, "SELECT name, seq FROM main.sqlite_sequence".into(), &mut room).await?;
+            let shape =
+                Shape { table: "sqlite_sequence".into(), columns: vec!["name".into(), "seq".into()], identity: 1 };
+            let left = last.iter().map(|row| row[..1].to_vec()).collect();
+            redo.0.push(TableChanges { shape, passing: Vec::new(), left, last });
+        }
+        Ok(redo)
     }
 }
 

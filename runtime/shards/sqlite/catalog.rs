@@ -12,19 +12,22 @@ const DEFINITION: &str = "SELECT type, sql FROM main.sqlite_schema WHERE name = 
 const UNIQUE: &str = "SELECT l.name, i.name FROM pragma_index_list(?, 'main') l, pragma_index_info(l.name, 'main') i \
     WHERE l.\"unique\" ORDER BY l.name";
 
+pub const REFERRERS: &str = "SELECT t.name FROM sqlite_schema t, pragma_foreign_key_list(t.name) k \
+    WHERE t.type = 'table' AND k.\"table\" = ? COLLATE NOCASE AND t.name <> ? COLLATE NOCASE";
+
 fn column(row: &[Value], case_blind: bool, single_key: bool) -> Column {
     let declared = text(row, 1).to_lowercase();
     let textual = ["char", "clob", "text"].iter().any(|word| declared.contains(word));
     let column_type = match ColumnType::parse(&declared) {
         ColumnType::Int { .. } => ColumnType::BIGINT,
-        ColumnType::Other if textual => ColumnType::Text(None),
+        ColumnType::Other | ColumnType::Decimal(_) if textual => ColumnType::Text(None),
         parsed => parsed,
     };
     let plain = Column::new(text(row, 0), column_type, text(row, 2));
     let is_rowid = single_key && number(row, 3) == 1 && declared == "integer";
     Column {
         case_blind,
-        held_as_text: textual && matches!(column_type, ColumnType::Decimal(_)),
+
         positional: number(row, 4) == 0,
         varying_default: plain.varying_default || is_rowid,
         counts_on_null: is_rowid,
@@ -46,5 +49,5 @@ pub async fn describe(session: &mut Sqlite, table: &str) -> Result<Option<Table>
     let columns = rows.iter().map(|row| column(row, case_blind, primary.len() == 1)).collect();
     let mut unique = unique_indexes(&session.own(UNIQUE, &[table]).await?);
     unique.extend((!primary.is_empty()).then_some(primary));
-    Ok(Some(Table { name: table.into(), kind, columns, unique }))
+    Ok(Some(Table { name: table.into(), kind, columns, unique, defers_checks: false }))
 }

@@ -8,6 +8,7 @@ mod native;
 mod redo;
 mod values;
 
+use super::query::text;
 use super::session::{Access, Connector, Mode, Session, Spelling};
 use super::{Budget, Outcome, Query, Table};
 use crate::engine::Engine;
@@ -87,7 +88,11 @@ impl Connector for File {
         match access {
             Access::Read => session.script("PRAGMA query_only = ON").await?,
             Access::Write => session.capture = Some(Capture::install(&mut session).await?),
-            Access::Replay => native::disable_triggers(&mut session.connection).await?,
+            Access::Replay => {
+                native::disable_triggers(&mut session.connection).await?;
+                // An UPDATE checks only the columns that it sets, so a replayed row may fail an old CHECK.
+                session.script("PRAGMA ignore_check_constraints = ON").await?;
+            }
             Access::Schema => {}
         }
         Ok(Box::new(session))
@@ -149,6 +154,16 @@ impl Session for Sqlite {
 
     async fn replay(&mut self, redo: &[u8]) -> Result<()> {
         redo::Redo::decode(redo)?.apply(&mut self.connection).await
+    }
+
+    /// SQLite deletes the rows first, which cascades. The other engines refuse.
+    async fn check_drop(&mut self, table: &str) -> Result<()> {
+        match self.own(catalog::REFERRERS, &[table, table]).await?.first() {
+            Some(child) => {
+                Err(Code::StatementFailed.error(format!("a foreign key of `{}` refers to `{table}`", text(child, 0))))
+            }
+            None => Ok(()),
+        }
     }
 
     async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>> {

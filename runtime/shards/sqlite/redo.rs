@@ -88,11 +88,14 @@ impl Redo {
         for TableChanges { shape, passing, left, last } in self.0 {
             let table = Engine::Sqlite.quote(&shape.table);
             let identity = shape.columns.get(..shape.identity).unwrap_or_default();
-            let marks = |count| vec!["?"; count].join(", ");
-            let (columns, values) = (quoted(&shape.columns, ""), marks(shape.columns.len()));
+            let marks =
+                |count, suffix| (1..=count).map(|number| format!("?{number}{suffix}")).collect::<Vec<_>>().join(", ");
+            let (columns, values) = (quoted(&shape.columns, ""), marks(shape.columns.len(), ""));
             let write = format!("INSERT OR REPLACE INTO main.{table} ({columns}) VALUES ({values})");
-            let delete =
-                format!("DELETE FROM main.{table} WHERE ({}) = ({})", quoted(identity, ""), marks(identity.len()));
+            // The first comparison can use the index. The second is exact, where a column's collation is not.
+            let (key, indexed, exact) =
+                (quoted(identity, ""), marks(identity.len(), ""), marks(identity.len(), " COLLATE BINARY"));
+            let delete = format!("DELETE FROM main.{table} WHERE ({key}) = ({indexed}) AND ({key}) = ({exact})");
             let passed: Vec<_> = passing.iter().map(|row| row.iter().take(identity.len()).cloned().collect()).collect();
             for (sql, rows) in [(&write, passing), (&delete, passed), (&delete, left), (&write, last)] {
                 for row in rows {

@@ -34,7 +34,7 @@ pub fn bind(arguments: &[Argument]) -> Result<SqliteArguments> {
             Value::Json(json) => Some(Cell::Text(json.get().into())),
             other => other.canonical_text().map(Cell::Text),
         };
-        let advice = "its numbers are 64-bit integers and floats; a column declared DECIMAL TEXT keeps every digit";
+        let advice = "its numbers are 64-bit integers and floats; only a TEXT column keeps more digits";
         cell.ok_or_else(|| Code::InvalidValue.error(format!("SQLite cannot hold {} exactly: {advice}", argument.param)))
     };
     let cells = arguments.iter().map(|argument| cell(argument).map_err(|error| argument.blame(error)));
@@ -71,7 +71,7 @@ pub fn decode(query: &Query, row: &SqliteRow, index: usize) -> Result<Value> {
         (Cell::Integer(flag @ (0 | 1)), ColumnType::Bool) => Value::Bool(flag == 1),
         (Cell::Integer(number), ColumnType::Decimal(size)) => decimal(number.to_string(), size),
         (Cell::Real(float), ColumnType::Decimal(size)) if float.is_finite() => decimal(float.to_string(), size),
-        (Cell::Text(text), ColumnType::Decimal(size)) if exact_number(&text).is_some() => decimal(text, size),
+
         (Cell::Text(text), ColumnType::Timestamp(_)) => {
             time::parse_timestamp(&text).map_or(Value::Text(text), Value::Timestamp)
         }

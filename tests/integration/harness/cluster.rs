@@ -269,10 +269,6 @@ impl Cluster {
         self.servers.iter_mut().find(|server| server.engine == self.engines[shard]).unwrap()
     }
 
-    pub fn direct_url(&self, shard: usize) -> &str {
-        &self.direct_urls[shard]
-    }
-
     /// Rows from a shard's own database, each with its cells joined by spaces.
     pub async fn direct(&self, shard: usize, sql: &str) -> Vec<String> {
         direct(&self.direct_urls[shard], sql).await.unwrap().iter().map(|row| row.join(" ")).collect()

@@ -21,6 +21,7 @@ pub enum Cut {
 pub struct Link {
     trigger: Arc<Mutex<Option<(&'static str, Cut)>>>,
     delivery: Arc<Notify>,
+    refusing: Arc<Mutex<bool>>,
 }
 
 impl Link {
@@ -33,7 +34,9 @@ impl Link {
         let relay = link.clone();
         tokio::spawn(async move {
             while let Ok((runtime, _)) = listener.accept().await {
-                tokio::spawn(relay.clone().relay(runtime, port));
+                if !*relay.refusing.lock() {
+                    tokio::spawn(relay.clone().relay(runtime, port));
+                }
             }
         });
         cluster.start().await;
@@ -42,6 +45,10 @@ impl Link {
 
     pub fn cut_at(&self, statement: &'static str, cut: Cut) {
         *self.trigger.lock() = Some((statement, cut));
+    }
+
+    pub fn refuse_new(&self, refusing: bool) {
+        *self.refusing.lock() = refusing;
     }
 
     pub fn has_cut(&self) -> bool {
