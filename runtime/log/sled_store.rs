@@ -9,6 +9,7 @@ use crate::disk;
 use crate::error::{Code, Result};
 use anyhow::Context;
 use parking_lot::RwLock;
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::path::Path;
 use std::sync::{Arc, mpsc};
@@ -20,6 +21,9 @@ use tokio::sync::oneshot;
 const CHUNK: usize = 3 << 10;
 const CACHE_BYTES: u64 = 16 << 20;
 const MAX_GROUP: usize = 1024;
+/// After a group of this many writes, the next is given a moment to gather. A lone client never waits.
+const CROWD: usize = 3;
+const GATHER: Duration = Duration::from_millis(1);
 /// How long a write that nobody waits to be durable may stay unsynced.
 const LAZY_SYNC: Duration = Duration::from_millis(200);
 /// A server that was just killed may hold the lock a moment longer.
@@ -81,11 +85,17 @@ fn first_chunks(tree: &sled::Db, scan: Scan) -> anyhow::Result<Vec<(String, sled
 }
 
 impl Files {
-    fn apply(&self, changes: &[Change]) -> anyhow::Result<()> {
+    /// As one batch, since sled gives each batch its own writes to the file.
+    fn apply(&self, group: &[Write]) -> anyhow::Result<()> {
+        let changes = group.iter().flat_map(|write| &write.changes);
+        let latest: BTreeMap<_, _> =
+            changes.map(|change @ (Change::Put(key, _) | Change::Delete(key))| (key, change)).collect();
+        if latest.is_empty() {
+            return Ok(());
+        }
         let tree = self.tree.write();
         let mut batch = sled::Batch::default();
-        for change in changes {
-            let (Change::Put(key, _) | Change::Delete(key)) = change;
+        for (key, change) in latest {
             let old_count = tree.get(key)?.map(|first| split_first(&first).map(|(count, _)| count)).transpose()?;
             for index in 0..old_count.unwrap_or(0) {
                 batch.remove(chunk_key(key, index));
@@ -108,7 +118,7 @@ impl Files {
     }
 
     fn write_until_closed(&self, queue: &mpsc::Receiver<Write>) -> anyhow::Result<()> {
-        let mut sync_by: Option<Instant> = None;
+        let (mut sync_by, mut crowded) = (None::<Instant>, false);
         loop {
             let first = match sync_by {
                 Some(deadline) => queue.recv_timeout(deadline.saturating_duration_since(Instant::now())),
@@ -117,25 +127,27 @@ impl Files {
             if matches!(first, Err(mpsc::RecvTimeoutError::Disconnected)) {
                 return self.sync();
             }
-            let mut waiting = Vec::new();
-            for write in first.into_iter().chain(queue.try_iter()).take(MAX_GROUP) {
-                self.apply(&write.changes)?;
-                sync_by.get_or_insert_with(|| Instant::now() + LAZY_SYNC);
-                match write.wait {
-                    Wait::Durable => waiting.push(write.done),
-                    Wait::Visible => {
-                        let _ = write.done.send(());
-                    }
-                }
+            if crowded {
+                std::thread::sleep(GATHER);
             }
-            if !waiting.is_empty() || sync_by.is_some_and(|deadline| deadline <= Instant::now()) {
+            let group: Vec<_> = first.into_iter().chain(queue.try_iter()).take(MAX_GROUP).collect();
+            self.apply(&group)?;
+            let (durable, visible): (Vec<_>, Vec<_>) = group.into_iter().partition(|write| write.wait == Wait::Durable);
+            crowded = durable.len() + visible.len() >= CROWD;
+            acknowledge(visible);
+            let deadline = *sync_by.get_or_insert_with(|| Instant::now() + LAZY_SYNC);
+            if !durable.is_empty() || deadline <= Instant::now() {
                 self.sync()?;
                 sync_by = None;
-                for done in waiting {
-                    let _ = done.send(());
-                }
+                acknowledge(durable);
             }
         }
+    }
+}
+
+fn acknowledge(writes: Vec<Write>) {
+    for write in writes {
+        let _ = write.done.send(());
     }
 }
 
