@@ -2,6 +2,7 @@
 
 mod records;
 mod retention;
+mod sled_edits;
 mod sled_store;
 mod store;
 #[cfg(test)]

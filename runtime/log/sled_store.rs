@@ -4,26 +4,21 @@
 //! syncs sled's file through its own handle, and only then acknowledges. All the writes that queue
 //! up meanwhile share the next sync.
 
+use super::sled_edits::{self, CHUNK, Edits};
 use super::store::{Change, Scan, Store, Wait};
 use crate::disk;
 use crate::error::{Code, Result};
 use anyhow::Context;
 use parking_lot::RwLock;
-use std::collections::BTreeMap;
+
 use std::fs::{self, File};
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 use tokio::sync::oneshot;
 
-/// sled moves a page of over 128 KiB to a file in `blobs/`, which nobody syncs. A page holds up
-/// to 16 entries, so values are stored in chunks of this size.
-const CHUNK: usize = 3 << 10;
 const CACHE_BYTES: u64 = 16 << 20;
 const MAX_GROUP: usize = 1024;
-/// After a group of this many writes, the next is given a moment to gather. A lone client never waits.
-const CROWD: usize = 3;
-const GATHER: Duration = Duration::from_millis(1);
 /// How long a write that nobody waits to be durable may stay unsynced.
 const LAZY_SYNC: Duration = Duration::from_millis(200);
 /// A server that was just killed may hold the lock a moment longer.
@@ -85,31 +80,26 @@ fn first_chunks(tree: &sled::Db, scan: Scan) -> anyhow::Result<Vec<(String, sled
 }
 
 impl Files {
-    /// As one batch, since sled gives each batch its own writes to the file.
     fn apply(&self, group: &[Write]) -> anyhow::Result<()> {
-        let changes = group.iter().flat_map(|write| &write.changes);
-        let latest: BTreeMap<_, _> =
-            changes.map(|change @ (Change::Put(key, _) | Change::Delete(key))| (key, change)).collect();
-        if latest.is_empty() {
-            return Ok(());
-        }
-        let tree = self.tree.write();
-        let mut batch = sled::Batch::default();
-        for (key, change) in latest {
-            let old_count = tree.get(key)?.map(|first| split_first(&first).map(|(count, _)| count)).transpose()?;
-            for index in 0..old_count.unwrap_or(0) {
-                batch.remove(chunk_key(key, index));
-            }
-            if let Change::Put(_, value) = change {
-                let mut chunks = value.chunks(CHUNK);
-                let count = u32::try_from(chunks.len().max(1))?;
-                batch.insert(key.as_str(), [&count.to_be_bytes(), chunks.next().unwrap_or_default()].concat());
-                for (index, chunk) in (1..).zip(chunks) {
-                    batch.insert(chunk_key(key, index), chunk);
+        let (tree, mut edits) = (self.tree.write(), Edits::default());
+        for write in group {
+            let mut list = Vec::new();
+            for change in &write.changes {
+                let (Change::Put(key, _) | Change::Delete(key)) = change;
+                let old = edits.get(&tree, key.as_bytes())?;
+                let old_count = old.as_deref().map(split_first).transpose()?.map_or(0, |(count, _)| count);
+                list.extend((0..old_count).map(|index| (chunk_key(key, index), None)));
+                if let Change::Put(_, value) = change {
+                    let mut chunks = value.chunks(CHUNK);
+                    let count = u32::try_from(chunks.len().max(1))?;
+                    let first = [&count.to_be_bytes(), chunks.next().unwrap_or_default()].concat();
+                    let chunks = std::iter::once(first).chain(chunks.map(Vec::from));
+                    list.extend((0..).zip(chunks).map(|(index, chunk)| (chunk_key(key, index), Some(chunk))));
                 }
             }
+            edits.add(&tree, list)?;
         }
-        Ok(tree.apply_batch(batch)?)
+        edits.apply(&tree)
     }
 
     fn sync(&self) -> anyhow::Result<()> {
@@ -118,7 +108,7 @@ impl Files {
     }
 
     fn write_until_closed(&self, queue: &mpsc::Receiver<Write>) -> anyhow::Result<()> {
-        let (mut sync_by, mut crowded) = (None::<Instant>, false);
+        let mut sync_by: Option<Instant> = None;
         loop {
             let first = match sync_by {
                 Some(deadline) => queue.recv_timeout(deadline.saturating_duration_since(Instant::now())),
@@ -127,13 +117,11 @@ impl Files {
             if matches!(first, Err(mpsc::RecvTimeoutError::Disconnected)) {
                 return self.sync();
             }
-            if crowded {
-                std::thread::sleep(GATHER);
-            }
+
             let group: Vec<_> = first.into_iter().chain(queue.try_iter()).take(MAX_GROUP).collect();
             self.apply(&group)?;
             let (durable, visible): (Vec<_>, Vec<_>) = group.into_iter().partition(|write| write.wait == Wait::Durable);
-            crowded = durable.len() + visible.len() >= CROWD;
+
             acknowledge(visible);
             let deadline = *sync_by.get_or_insert_with(|| Instant::now() + LAZY_SYNC);
             if !durable.is_empty() || deadline <= Instant::now() {
@@ -182,6 +170,7 @@ impl SledStore {
         }
         // Without sled's own flusher, nothing reaches the file but through the writer thread.
         let tree = sled::Config::new().path(folder).cache_capacity(CACHE_BYTES).flush_every_ms(None).open()?;
+        sled_edits::finish_interrupted(&tree)?;
         let files = Arc::new(Files { tree: RwLock::new(tree), data: File::open(folder.join("db"))?, _lock: lock });
         // A killed process may have left a decision in the page cache. Nobody may act on it before it is on disk.
         files.sync()?;

@@ -94,3 +94,54 @@ async fn trimming_keeps_what_is_recent_or_unfinished() {
         assert_eq!(log.reply(&key(history)).await.unwrap().is_some(), kept);
     }
 }
+
+#[tokio::test]
+async fn a_batch_cut_short_by_a_crash_is_completed() {
+    let (folder, serial) = (tempfile::tempdir().unwrap(), committed(0).id.serial());
+    let part = |shard| (format!("decision/{shard}/{serial}").into_bytes(), Some(vec![0, 0, 0, 1, 1]));
+    let edits = [part("a"), part("b")];
+    let tree = sled::Config::new().path(folder.path().join("log")).flush_every_ms(None).open().unwrap();
+    sled_edits::note(&tree, &edits).unwrap();
+    tree.insert(&edits[0].0, edits[0].1.clone().unwrap()).unwrap();
+    tree.flush().unwrap();
+    drop(tree);
+
+    let log = Log::open(folder.path()).await.unwrap();
+    assert_eq!(log.unfinished().await.unwrap(), [(shard("a"), serial.clone()), (shard("b"), serial.clone())]);
+    log.write(Wait::Durable, |batch| batch.forget(&shard("a"), &serial)).await;
+    drop(log);
+    assert_eq!(Log::open(folder.path()).await.unwrap().unfinished().await.unwrap(), [(shard("b"), serial)]);
+}
+
+/// A power cut leaves some prefix of the file.
+#[tokio::test]
+async fn a_file_cut_anywhere_holds_whole_batches_in_order() {
+    let folder = tempfile::tempdir().unwrap();
+    let log = Log::open(folder.path()).await.unwrap();
+    let start = std::fs::metadata(folder.path().join("log/db")).unwrap().len() as usize;
+    let all: Vec<_> = (0..40).rev().map(committed).collect();
+    for (index, history) in all.iter().enumerate() {
+        log.write(Wait::Durable, |batch| {
+            batch.decide(&shard("a"), &history.id.serial(), &vec![7; if index % 10 == 9 { 5000 } else { 0 }]);
+            batch.decide(&shard("b"), &history.id.serial(), &[]);
+            batch.record(history);
+        })
+        .await;
+    }
+    let [data, conf] = ["db", "conf"].map(|name| std::fs::read(folder.path().join("log").join(name)).unwrap());
+    let mut counts = BTreeSet::new();
+    for end in (start..data.len()).step_by((data.len() - start) / 150) {
+        let copy = tempfile::tempdir().unwrap();
+        std::fs::create_dir(copy.path().join("log")).unwrap();
+        std::fs::write(copy.path().join("log/conf"), &conf).unwrap();
+        std::fs::write(copy.path().join("log/db"), &data[..end]).unwrap();
+        let log = Log::open(copy.path()).await.unwrap();
+        let count = log.history_before(None, 100).await.unwrap().len();
+        let expected: BTreeSet<_> = all[..count].iter().map(|history| history.id.serial()).collect();
+        for id in ["a", "b"] {
+            assert_eq!(log.decisions(&shard(id)).await.unwrap(), expected, "cut at {end}");
+        }
+        counts.insert(count);
+    }
+    assert!(counts.len() > 20, "{counts:?}");
+}

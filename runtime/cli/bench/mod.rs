@@ -21,7 +21,8 @@ const CREDIT: &str = "UPDATE bench_accounts SET balance = balance + $1 WHERE id 
 /// For each client, on each shard.
 const ACCOUNTS: i64 = 100;
 const OPENING_BALANCE: i64 = 1_000_000_000;
-const WARM_UP: Duration = Duration::from_millis(500);
+/// The two sides alternate this often, since the speed of a shared machine drifts within seconds.
+const TURN: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -42,22 +43,40 @@ trait Teller: Send + 'static {
     fn transfer(&mut self, from: i64, to: i64) -> impl Future<Output = anyhow::Result<()>> + Send;
 }
 
+#[derive(Default)]
+struct Sample {
+    latencies: Vec<Duration>,
+    elapsed: Duration,
+}
+
 #[derive(Serialize)]
 struct Measure {
     per_second: f64,
     p50_ms: f64,
     p99_ms: f64,
-    #[serde(skip)]
-    count: i64,
 }
 
-async fn measure(tellers: &mut Vec<impl Teller>, length: Duration) -> anyhow::Result<Measure> {
+impl From<Sample> for Measure {
+    fn from(Sample { mut latencies, elapsed }: Sample) -> Self {
+        latencies.sort();
+        let percentile = |percent| {
+            latencies.get(latencies.len() * percent / 100).map_or(0.0, |time: &Duration| time.as_secs_f64() * 1e3)
+        };
+        Self {
+            per_second: latencies.len() as f64 / elapsed.as_secs_f64(),
+            p50_ms: percentile(50),
+            p99_ms: percentile(99),
+        }
+    }
+}
+
+async fn take_turn(tellers: &mut Vec<impl Teller>, sample: &mut Sample) -> anyhow::Result<()> {
     let start = Instant::now();
     let work = |(client, mut teller): (i64, _)| {
         tokio::spawn(async move {
             let account = || 2 * (client * ACCOUNTS + rand::random_range(0..ACCOUNTS));
             let mut latencies = Vec::new();
-            while start.elapsed() < length {
+            while start.elapsed() < TURN {
                 let began = Instant::now();
                 Teller::transfer(&mut teller, account(), account() + 1).await?;
                 latencies.push(began.elapsed());
@@ -65,18 +84,13 @@ async fn measure(tellers: &mut Vec<impl Teller>, length: Duration) -> anyhow::Re
             anyhow::Ok((teller, latencies))
         })
     };
-    let mut latencies = Vec::new();
     for task in (0..).zip(std::mem::take(tellers)).map(work).collect::<Vec<_>>() {
-        let (teller, own) = task.await??;
+        let (teller, latencies) = task.await??;
         tellers.push(teller);
-        latencies.extend(own);
+        sample.latencies.extend(latencies);
     }
-    let per_second = latencies.len() as f64 / start.elapsed().as_secs_f64();
-    latencies.sort();
-    let percentile = |percent| {
-        latencies.get(latencies.len() * percent / 100).map_or(0.0, |time: &Duration| time.as_secs_f64() * 1e3)
-    };
-    Ok(Measure { per_second, p50_ms: percentile(50), p99_ms: percentile(99), count: latencies.len() as i64 })
+    sample.elapsed += start.elapsed();
+    Ok(())
 }
 
 /// The benchmark's table, on its two shards.
@@ -206,15 +220,17 @@ async fn rounds(
 ) -> anyhow::Result<Vec<Round>> {
     let mut ours = vec![bank.clone(); arguments.clients as usize];
     let (mut rounds, mut transfers) = (Vec::new(), 0);
-    for length in std::iter::once(WARM_UP).chain((0..arguments.rounds).map(|_| Duration::from_secs(arguments.seconds)))
-    {
-        let shardwright = measure(&mut ours, length).await?;
-        let baseline = match &mut by_hand {
-            Some(tellers) => Some(measure(tellers, length).await?),
-            None => None,
-        };
-        transfers += shardwright.count + baseline.as_ref().map_or(0, |baseline| baseline.count);
-        rounds.push(Round { shardwright, baseline });
+    // The first round is a warm-up.
+    for turns in std::iter::once(1).chain((0..arguments.rounds).map(|_| arguments.seconds)) {
+        let (mut shardwright, mut baseline) = (Sample::default(), Sample::default());
+        for _ in 0..turns {
+            take_turn(&mut ours, &mut shardwright).await?;
+            if let Some(tellers) = &mut by_hand {
+                take_turn(tellers, &mut baseline).await?;
+            }
+        }
+        transfers += (shardwright.latencies.len() + baseline.latencies.len()) as i64;
+        rounds.push(Round { shardwright: shardwright.into(), baseline: by_hand.is_some().then(|| baseline.into()) });
     }
     bank.audit(transfers).await?;
     Ok(rounds.split_off(1))
