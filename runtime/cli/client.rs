@@ -16,7 +16,7 @@ pub fn address_file(server: &Server) -> PathBuf {
 pub struct Client {
     http: reqwest::Client,
     pub base: String,
-    token: Token,
+    pub token: Token,
 }
 
 /// A reply of any status. Its text is kept, since parsing it loosely would round numbers.

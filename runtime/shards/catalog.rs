@@ -158,7 +158,7 @@ impl Shard {
             }
             entries.generation
         };
-        let table = self.upkeep(self.describe(name)).await?.map(Arc::new);
+        let table = Box::pin(self.upkeep(self.describe(name))).await?.map(Arc::new);
         let mut entries = self.catalog.0.lock();
         entries.tables.remove(name);
         if let Some(table) = table.as_ref().filter(|_| entries.generation == generation) {

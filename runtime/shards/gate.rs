@@ -67,9 +67,11 @@ impl Gate {
 
     /// Waits until the gate opens, or until a whole sweep since the call has failed to open it.
     pub async fn pass(&self) -> Result<()> {
-        if self.is_open() {
-            return Ok(());
-        }
+        // Boxed, to keep the futures of all who find the gate open small.
+        if self.is_open() { Ok(()) } else { Box::pin(self.wait()).await }
+    }
+
+    async fn wait(&self) -> Result<()> {
         let mut changes = self.state.subscribe();
         let enough = changes.borrow().sweeps + 2;
         let _ = tokio::time::timeout(

@@ -127,8 +127,10 @@ impl Driver<'_> {
 
     fn call<F: Future<Output = Done> + Send + 'static>(&mut self, shard: &ShardId, call: impl FnOnce(Branch) -> F) {
         let branch = self.idle.remove(shard).expect("the protocol uses a branch for one thing at a time");
+        if self.calls.is_empty() {
+            self.publish();
+        }
         self.calls.push(Box::pin(call(branch)));
-        self.publish();
     }
 
     /// Shows the protocol's state to those who ask for this transaction.

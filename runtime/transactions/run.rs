@@ -105,7 +105,7 @@ impl Coordinator {
         let executed = tokio::select! {
                    biased;
                    () = answer.closed() => Err(Code::Cancelled.error("the client went away")),
-                   executed = self.until(deadline, timeout, self.execute(&entry.id, &request, idempotency.as_ref(), &mut attempt)) => executed,
+                   executed = self.until(deadline, timeout, Box::pin(self.execute(&entry.id, &request, idempotency.as_ref(), &mut attempt))) => executed,
         };
         let Attempt { branches, is_first } = attempt;
         let result = match executed {

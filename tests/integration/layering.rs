@@ -62,7 +62,7 @@ fn modules_use_only_those_below_them() {
 fn each_library_stays_in_its_layer() {
     let homes: [(&str, &[&str]); 6] = [
         ("axum::", &["http"]),
-        ("hyper::", &["http"]),
+        ("hyper::", &["http", "cli"]),
         ("sled::", &["log"]),
         ("wasmtime::", &["plugins"]),
         ("sqlparser::", &["sql", "schema"]),

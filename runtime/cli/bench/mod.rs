@@ -3,6 +3,7 @@
 //! Each client moves money among its own accounts, so the figures measure commits and not lock waits.
 
 mod baseline;
+mod caller;
 
 use super::Options;
 use super::client::Client;
@@ -10,9 +11,10 @@ use super::output::{self, say};
 use crate::config::Config;
 use crate::error::Code;
 use anyhow::{Context, ensure};
+use futures_util::future::try_join_all;
 use serde::Serialize;
 use serde_json::{Value, json};
-use std::sync::Arc;
+
 use std::time::{Duration, Instant};
 
 const TABLE: &str = "CREATE TABLE bench_accounts (id BIGINT PRIMARY KEY, balance BIGINT NOT NULL)";
@@ -99,31 +101,6 @@ struct Bank {
     shards: [String; 2],
     /// The config shards the table, so the statements need not name their shards.
     routed: bool,
-}
-
-impl Teller for Arc<Bank> {
-    async fn transfer(&mut self, from: i64, to: i64) -> anyhow::Result<()> {
-        #[derive(Serialize)]
-        struct Operation<'a> {
-            sql: &'a str,
-            params: [i64; 2],
-            expect_rows: u8,
-            #[serde(skip_serializing_if = "Option::is_none")]
-            shard: Option<&'a String>,
-        }
-        #[derive(Serialize)]
-        struct Transaction<'a> {
-            operations: [Operation<'a>; 2],
-        }
-        let operation = |(sql, side, id): (_, usize, _)| Operation {
-            sql,
-            params: [1, id],
-            expect_rows: 1,
-            shard: (!self.routed).then(|| &self.shards[side]),
-        };
-        let transaction = Transaction { operations: [(DEBIT, 0, from), (CREDIT, 1, to)].map(operation) };
-        self.client.post("/v1/transactions", &transaction).await?.succeeded().map(drop)
-    }
 }
 
 impl Bank {
@@ -214,11 +191,11 @@ impl Round {
 }
 
 async fn rounds(
-    bank: &Arc<Bank>,
+    bank: &Bank,
     mut by_hand: Option<Vec<baseline::ByHand>>,
     arguments: &Arguments,
 ) -> anyhow::Result<Vec<Round>> {
-    let mut ours = vec![bank.clone(); arguments.clients as usize];
+    let mut ours = try_join_all((0..arguments.clients).map(|_| caller::Caller::connect(bank))).await?;
     let (mut rounds, mut transfers) = (Vec::new(), 0);
     // The first round is a warm-up.
     for turns in std::iter::once(1).chain((0..arguments.rounds).map(|_| arguments.seconds)) {
@@ -237,7 +214,7 @@ async fn rounds(
 }
 
 pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()> {
-    let bank = Arc::new(Bank::find(Client::new(&options.config)?).await?);
+    let bank = Bank::find(Client::new(&options.config)?).await?;
     let by_hand = match arguments.baseline {
         true => Some(baseline::connect(&Config::load(&options.config)?, &bank.shards, arguments.clients).await?),
         false => None,
