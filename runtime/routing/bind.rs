@@ -183,6 +183,8 @@ impl Routed<'_> {
             }
         }
         sql.extend(roundings.remove(&statement.body.end));
+        // What is a closing comment to us, such as `--1`, may be part of the statement to this engine.
+        statement.script.render(statement.body.end..statement.script.all().end, engine)?;
         Ok(Query { sql, arguments, writes: statement.writes, tables: described })
     }
 }

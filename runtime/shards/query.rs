@@ -84,10 +84,10 @@ impl Outcome {
         let names = |columns: &[<Row::Database as sqlx::Database>::Column]| {
             columns.iter().map(|column| column.name().to_owned()).collect::<Vec<_>>()
         };
-        let (mut columns, mut rows, mut changed) = (names(described), Vec::new(), 0);
+        let (mut columns, mut rows, mut changed) = (names(described), Vec::new(), None);
         while let Some(result) = results.try_next().await? {
             match result {
-                Either::Left(done) => changed += affected(&done),
+                Either::Left(done) => *changed.get_or_insert(0) += affected(&done),
                 Either::Right(row) => {
                     if rows.is_empty() {
                         columns = names(row.columns());
@@ -100,6 +100,8 @@ impl Outcome {
                 }
             }
         }
+        // If SQLite's worker thread dies, the rows just stop.
+        let changed = changed.ok_or_else(|| Code::ShardUnavailable.error("the result broke off"))?;
         let returns = !query.writes || !columns.is_empty();
         Ok(Self {
             // MariaDB reports no count beside RETURNING.

@@ -14,6 +14,14 @@ pub enum Mode {
     TwoPhase(Serial),
 }
 
+/// What a server's connection has open. A branch comes with its name, as that server spells it.
+pub enum Open {
+    Nothing,
+    Local,
+    Branch(String),
+    Prepared(String),
+}
+
 /// What a connection is for. Only SQLite tells the first two apart.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Access {

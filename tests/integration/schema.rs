@@ -132,3 +132,22 @@ async fn dropping_a_table_deletes_no_rows_of_another() {
     cluster.api.schema("DROP TABLE parent").await.refused(409, "statement_failed", "`child`");
     assert_eq!(cluster.direct(0, "SELECT id FROM child").await, ["1"]);
 }
+
+on_shards!([sqlite, postgres, mariadb]: a_change_by_another_program_never_gives_a_wrong_result);
+
+async fn a_change_by_another_program_never_gives_a_wrong_result(engines: &[Engine]) {
+    let cluster = Cluster::new(&engines[..1], "", "CREATE TABLE t (id INT, old INT)").await;
+    cluster.api.sql("INSERT INTO t VALUES (1, 2)", json!([])).await.ok();
+    for (change, columns, row) in [
+        ("SELECT 1", json!(["id", "old"]), json!([1, 2])),
+        ("ALTER TABLE t ADD COLUMN added INT DEFAULT 3", json!(["id", "old", "added"]), json!([1, 2, 3])),
+        ("ALTER TABLE t DROP COLUMN old", json!(["id", "added"]), json!([1, 3])),
+    ] {
+        cluster.direct(0, change).await;
+        let mut reply = cluster.api.query("SELECT * FROM t").await;
+        if reply.body["error"]["retryable"] == true {
+            reply = cluster.api.query("SELECT * FROM t").await;
+        }
+        assert_eq!(reply.ok(), json!({"columns": columns, "rows": [row]}));
+    }
+}

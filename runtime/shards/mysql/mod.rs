@@ -9,7 +9,7 @@ mod errors;
 mod values;
 
 use super::query::{number, text};
-use super::session::{Access, Connector, Mode, Orphans, Session, Spelling};
+use super::session::{Access, Connector, Mode, Open, Orphans, Session, Spelling};
 use super::{Budget, Outcome, Query, Table};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
@@ -37,14 +37,6 @@ pub struct Server {
     options: Arc<MySqlConnectOptions>,
     prefix: Arc<str>,
     orphans: Arc<Orphans>,
-}
-
-enum Open {
-    Nothing,
-    Local,
-    /// With its xid.
-    Branch(String),
-    Prepared(String),
 }
 
 struct MySql {

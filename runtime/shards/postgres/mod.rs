@@ -7,7 +7,7 @@ mod numeric;
 mod rare_types;
 
 use super::query::text;
-use super::session::{Access, Connector, Mode, Orphans, Session, Spelling};
+use super::session::{Access, Connector, Mode, Open, Orphans, Session, Spelling};
 use super::{Budget, Outcome, Query, Table};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
@@ -33,14 +33,6 @@ pub struct Server {
     options: Arc<PgConnectOptions>,
     prefix: Arc<str>,
     orphans: Arc<Orphans>,
-}
-
-enum Open {
-    Nothing,
-    Local,
-    /// With its gid.
-    Branch(String),
-    Prepared(String),
 }
 
 struct Postgres {

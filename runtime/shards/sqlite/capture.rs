@@ -1,10 +1,10 @@
 //! Records the rows that a branch changes, with temporary triggers. SQLite's own hooks for this
 //! would make every user install libclang to build the runtime.
 
-use super::Sqlite;
 use super::errors::classify;
 use super::redo::{Cell, Redo, Shape, TableChanges, quoted};
 use super::values::read_cell;
+use super::{Sqlite, integer};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
 use crate::shards::query::{number, text};
@@ -26,7 +26,7 @@ const COLUMNS: &str = "SELECT t.name, t.wr, c.name, c.pk, c.hidden \
 pub struct Capture {
     shapes: Vec<Shape>,
     has_counters: bool,
-    schema_version: i64,
+
     /// `total_changes()` when the branch began.
     changes_before: i64,
 }
@@ -76,13 +76,8 @@ fn triggers(number: usize, shape: &Shape) -> String {
     .concat()
 }
 
-async fn integer(connection: &mut SqliteConnection, sql: &'static str) -> Result<i64> {
-    sqlx::query_scalar(sql).fetch_one(connection).await.map_err(classify)
-}
-
 impl Capture {
     pub async fn install(session: &mut Sqlite) -> Result<Self> {
-        let schema_version = integer(&mut session.connection, "PRAGMA main.schema_version").await?;
         let columns = session.own(COLUMNS, &[]).await?;
         let shapes: Vec<_> = columns.chunk_by(|a, b| text(a, 0) == text(b, 0)).filter_map(shape).collect();
         let slots = slots(0..shapes.iter().map(width).max().unwrap_or(1));
@@ -95,19 +90,13 @@ impl Capture {
         }
         let has_counters =
             !session.own("SELECT 1 FROM main.sqlite_schema WHERE name = 'sqlite_sequence'", &[]).await?.is_empty();
-        Ok(Self { shapes, has_counters, schema_version, changes_before: 0 })
+        Ok(Self { shapes, has_counters, changes_before: 0 })
     }
 
-    /// Call within each write transaction. Its rollback also ends the capture.
-    pub async fn begin(&mut self, connection: &mut SqliteConnection, capture: bool) -> Result<()> {
-        if integer(connection, "PRAGMA main.schema_version").await? != self.schema_version {
-            // The pool answers this code with a new connection, which gets new triggers.
-            return Err(Code::ShardUnavailable.error("the schema has just changed"));
-        }
-        if capture {
-            let start = "INSERT INTO temp.shardwright_capturing VALUES (1); SELECT total_changes()";
-            self.changes_before = integer(connection, start).await?;
-        }
+    /// Call within a transaction. Its rollback also ends the capture.
+    pub async fn begin(&mut self, connection: &mut SqliteConnection) -> Result<()> {
+        self.changes_before =
+            integer(connection, "INSERT INTO temp.shardwright_capturing VALUES (1); SELECT total_changes()").await?;
         Ok(())
     }
 

@@ -30,6 +30,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 /// Virtual machine steps between two looks at the stop flag.
 const PROGRESS_STEPS: i32 = 10_000;
 
+const SCHEMA_VERSION: &str = "PRAGMA main.schema_version";
+
 pub struct File {
     path: PathBuf,
     /// Switching a new file to WAL fails at once, whatever the busy timeout, if two try together.
@@ -42,6 +44,13 @@ struct Sqlite {
     stop: Arc<AtomicBool>,
     /// On the connection that runs transactions' writes.
     capture: Option<Capture>,
+    /// The capture's triggers, and the columns of sqlx's cached statements, hold only for this version.
+    /// `None` on a connection that is used once.
+    schema_version: Option<i64>,
+}
+
+async fn integer(connection: &mut SqliteConnection, sql: &'static str) -> Result<i64> {
+    sqlx::query_scalar(sql).fetch_one(connection).await.map_err(classify)
 }
 
 impl File {
@@ -84,7 +93,9 @@ impl Connector for File {
         let running = move || !stopped.load(Ordering::Relaxed);
         connection.lock_handle().await.map_err(classify)?.set_progress_handler(PROGRESS_STEPS, running);
 
-        let mut session = Sqlite { connection, stop, capture: None };
+        let is_pooled = matches!(access, Access::Read | Access::Write);
+        let schema_version = Some(integer(&mut connection, SCHEMA_VERSION).await?).filter(|_| is_pooled);
+        let mut session = Sqlite { connection, stop, capture: None, schema_version };
         match access {
             Access::Read => session.script("PRAGMA query_only = ON").await?,
             Access::Write => session.capture = Some(Capture::install(&mut session).await?),
@@ -123,8 +134,14 @@ impl Session for Sqlite {
     async fn begin(&mut self, mode: &Mode, first: &str) -> Result<()> {
         // A deferred transaction that reads and then writes can fail at once, despite the busy timeout.
         self.script(if matches!(mode, Mode::Read) { "BEGIN" } else { "BEGIN IMMEDIATE" }).await?;
-        if let Some(capture) = &mut self.capture {
-            capture.begin(&mut self.connection, matches!(mode, Mode::TwoPhase(_))).await?;
+        if let Some(known) = self.schema_version
+            && integer(&mut self.connection, SCHEMA_VERSION).await? != known
+        {
+            // The pool answers this code with a new connection.
+            return Err(Code::ShardUnavailable.error("the schema has just changed"));
+        }
+        if let (Some(capture), Mode::TwoPhase(_)) = (&mut self.capture, mode) {
+            capture.begin(&mut self.connection).await?;
         }
         if first.is_empty() { Ok(()) } else { self.script(first).await }
     }
