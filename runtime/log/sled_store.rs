@@ -4,12 +4,12 @@
 //! syncs sled's file through its own handle, and only then acknowledges. All the writes that queue
 //! up meanwhile share the next sync.
 
-use super::sled_edits::{self, CHUNK, Edits};
+use super::sled_edits::{CHUNK, Edits};
 use super::store::{Change, Scan, Store, Wait};
 use crate::disk;
 use crate::error::{Code, Result};
 use anyhow::Context;
-use parking_lot::RwLock;
+use parking_lot::Mutex;
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -32,7 +32,8 @@ struct Write {
 
 struct Files {
     /// The lock keeps a reader from seeing some chunks of an old value and some of a new one.
-    tree: RwLock<sled::Db>,
+    edits: Mutex<Edits>,
+    db: sled::Db,
     data: File,
     _lock: File,
 }
@@ -56,7 +57,7 @@ fn split_first(stored: &[u8]) -> anyhow::Result<(u32, &[u8])> {
     Ok((u32::from_be_bytes(*count), bytes))
 }
 
-fn assemble(tree: &sled::Db, key: &str, first: &[u8]) -> anyhow::Result<Vec<u8>> {
+fn assemble(tree: &sled::Tree, key: &str, first: &[u8]) -> anyhow::Result<Vec<u8>> {
     let (count, bytes) = split_first(first)?;
     let mut value = bytes.to_vec();
     for index in 1..count {
@@ -65,7 +66,7 @@ fn assemble(tree: &sled::Db, key: &str, first: &[u8]) -> anyhow::Result<Vec<u8>>
     Ok(value)
 }
 
-fn first_chunks(tree: &sled::Db, scan: Scan) -> anyhow::Result<Vec<(String, sled::IVec)>> {
+fn first_chunks(tree: &sled::Tree, scan: Scan) -> anyhow::Result<Vec<(String, sled::IVec)>> {
     let mut entries = tree.range(scan.keys);
     let mut found = Vec::new();
     while found.len() < scan.limit
@@ -81,12 +82,12 @@ fn first_chunks(tree: &sled::Db, scan: Scan) -> anyhow::Result<Vec<(String, sled
 
 impl Files {
     fn apply(&self, group: &[Write]) -> anyhow::Result<()> {
-        let (tree, mut edits) = (self.tree.write(), Edits::default());
+        let mut edits = self.edits.lock();
         for write in group {
             let mut list = Vec::new();
             for change in &write.changes {
                 let (Change::Put(key, _) | Change::Delete(key)) = change;
-                let old = edits.get(&tree, key.as_bytes())?;
+                let old = edits.get(key.as_bytes())?;
                 let old_count = old.as_deref().map(split_first).transpose()?.map_or(0, |(count, _)| count);
                 list.extend((0..old_count).map(|index| (chunk_key(key, index), None)));
                 if let Change::Put(_, value) = change {
@@ -97,13 +98,14 @@ impl Files {
                     list.extend((0..).zip(chunks).map(|(index, chunk)| (chunk_key(key, index), Some(chunk))));
                 }
             }
-            edits.add(&tree, list)?;
+            edits.add(list)?;
         }
-        edits.apply(&tree)
+        Ok(())
     }
 
     fn sync(&self) -> anyhow::Result<()> {
-        self.tree.read().flush()?;
+        self.edits.lock().note()?;
+        self.db.flush()?;
         Ok(self.data.sync_data()?)
     }
 
@@ -168,10 +170,10 @@ impl SledStore {
                 fs::remove_file(path)?;
             }
         }
-        // Without sled's own flusher, nothing reaches the file but through the writer thread.
-        let tree = sled::Config::new().path(folder).cache_capacity(CACHE_BYTES).flush_every_ms(None).open()?;
-        sled_edits::finish_interrupted(&tree)?;
-        let files = Arc::new(Files { tree: RwLock::new(tree), data: File::open(folder.join("db"))?, _lock: lock });
+        // Without sled's own flusher, only the writer thread flushes.
+        let db = sled::Config::new().path(folder).cache_capacity(CACHE_BYTES).flush_every_ms(None).open()?;
+        let edits = Mutex::new(Edits::open(sled::Tree::clone(&db))?);
+        let files = Arc::new(Files { edits, db, data: File::open(folder.join("db"))?, _lock: lock });
         // A killed process may have left a decision in the page cache. Nobody may act on it before it is on disk.
         files.sync()?;
         for entry in fs::read_dir(folder)? {
@@ -189,10 +191,12 @@ impl SledStore {
 
     async fn read<T: Send + 'static>(
         &self,
-        read: impl FnOnce(&sled::Db) -> anyhow::Result<T> + Send + 'static,
+        read: impl FnOnce(&sled::Tree) -> anyhow::Result<T> + Send + 'static,
     ) -> Result<T> {
         let files = self.files.clone();
-        let result = tokio::task::spawn_blocking(move || read(&files.tree.read())).await;
+        let result =
+            tokio::task::spawn_blocking(move || read(files.edits.lock().fold().unwrap_or_else(|error| stop(error))))
+                .await;
         let result = result.map_err(anyhow::Error::from).flatten();
         result.map_err(|error| Code::Internal.error(format!("cannot read the log: {error:#}")))
     }

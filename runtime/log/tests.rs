@@ -101,10 +101,11 @@ async fn a_batch_cut_short_by_a_crash_is_completed() {
     let part = |shard| (format!("decision/{shard}/{serial}").into_bytes(), Some(vec![0, 0, 0, 1, 1]));
     let edits = [part("a"), part("b")];
     let tree = sled::Config::new().path(folder.path().join("log")).flush_every_ms(None).open().unwrap();
-    sled_edits::note(&tree, &edits).unwrap();
+    let mut interrupted = sled_edits::Edits::open(sled::Tree::clone(&tree)).unwrap();
+    interrupted.add(edits.to_vec()).and_then(|()| interrupted.note()).unwrap();
     tree.insert(&edits[0].0, edits[0].1.clone().unwrap()).unwrap();
     tree.flush().unwrap();
-    drop(tree);
+    drop((tree, interrupted));
 
     let log = Log::open(folder.path()).await.unwrap();
     assert_eq!(log.unfinished().await.unwrap(), [(shard("a"), serial.clone()), (shard("b"), serial.clone())]);
@@ -127,6 +128,9 @@ async fn a_file_cut_anywhere_holds_whole_batches_in_order() {
             batch.record(history);
         })
         .await;
+        if index % 4 == 0 {
+            assert!(log.history(&history.id.serial()).await.unwrap().is_some());
+        }
     }
     let [data, conf] = ["db", "conf"].map(|name| std::fs::read(folder.path().join("log").join(name)).unwrap());
     let mut counts = BTreeSet::new();
