@@ -141,8 +141,7 @@ fn acknowledge(writes: Vec<Write>) {
     }
 }
 
-fn lock(folder: &Path) -> anyhow::Result<File> {
-    let file = File::create(folder.join("lock"))?;
+fn lock(file: File) -> anyhow::Result<File> {
     let deadline = Instant::now() + LOCK_WAIT;
     loop {
         match file.try_lock() {
@@ -162,7 +161,9 @@ fn stop(cause: impl std::fmt::Display) -> ! {
 impl SledStore {
     pub fn open(folder: &Path) -> anyhow::Result<Self> {
         disk::create_folder(folder)?;
-        let lock = lock(folder)?;
+        let own_lock = lock(File::create(folder.join("lock"))?)?;
+        // sled does not wait for its own lock, which the last owner may release a moment after ours.
+        File::open(folder.join("db")).ok().map(lock).transpose()?.as_ref().map(File::unlock).transpose()?;
         // A kill during an earlier open leaves these behind, and sled then refuses to open.
         for entry in fs::read_dir(folder)? {
             let path = entry?.path();
@@ -173,7 +174,7 @@ impl SledStore {
         // Without sled's own flusher, only the writer thread flushes.
         let db = sled::Config::new().path(folder).cache_capacity(CACHE_BYTES).flush_every_ms(None).open()?;
         let edits = Mutex::new(Edits::open(sled::Tree::clone(&db))?);
-        let files = Arc::new(Files { edits, db, data: File::open(folder.join("db"))?, _lock: lock });
+        let files = Arc::new(Files { edits, db, data: File::open(folder.join("db"))?, _lock: own_lock });
         // A killed process may have left a decision in the page cache. Nobody may act on it before it is on disk.
         files.sync()?;
         for entry in fs::read_dir(folder)? {
