@@ -1,4 +1,4 @@
-//! File operations that survive a power cut.
+//! File operations that are bounded, and that survive a power cut.
 
 use std::{fs, io, io::Write, path::Path};
 
@@ -31,14 +31,36 @@ pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     sync(folder_of(path))
 }
 
-/// Reads a text file as editors save it: UTF-8 with or without a byte order mark, or UTF-16 with one.
-pub fn read_text(path: &Path, max_bytes: u64) -> io::Result<String> {
+/// Creates the folder if need be, and says whether only this user can write to it.
+pub fn is_private_folder(path: &Path) -> bool {
+    use std::os::unix::fs::MetadataExt;
+    let is_private =
+        |about: fs::Metadata| about.uid() == rustix::process::geteuid().as_raw() && about.mode() & 0o022 == 0;
+    create_folder(path).and_then(|()| fs::metadata(path)).is_ok_and(is_private)
+}
+
+fn read_within(path: &Path, max_bytes: u64) -> io::Result<Vec<u8>> {
     use io::Read;
-    let mut bytes = Vec::new();
-    fs::File::open(path)?.take(max_bytes + 1).read_to_end(&mut bytes)?;
+    let file = fs::File::open(path)?;
+    let mut bytes = Vec::with_capacity(file.metadata()?.len().min(max_bytes) as usize + 1);
+    file.take(max_bytes + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > max_bytes {
         return Err(io::Error::other(format!("the file is over the limit of {max_bytes} bytes")));
     }
+    Ok(bytes)
+}
+
+/// Reads a plain file. A pipe or a device could keep the reader waiting for ever.
+pub fn read(path: &Path, max_bytes: u64) -> io::Result<Vec<u8>> {
+    if !fs::metadata(path)?.is_file() {
+        return Err(io::Error::other("it is not a plain file"));
+    }
+    read_within(path, max_bytes)
+}
+
+/// Reads a text file as editors save it: UTF-8 with or without a byte order mark, or UTF-16 with one.
+pub fn read_text(path: &Path, max_bytes: u64) -> io::Result<String> {
+    let bytes = read_within(path, max_bytes)?;
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = rest.as_chunks();
         String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>()).ok().filter(|_| odd.is_empty())

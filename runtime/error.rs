@@ -44,7 +44,7 @@ macro_rules! codes {
 codes! {
     Invalid: InvalidJson, InvalidRequest, InvalidSql, ParameterCount, InvalidValue, MissingShardKey, NoShardForKey,
         ShardKeyChange, UnknownShard, UnknownTable, ForbiddenStatement, ReservedName, ReadOnly, Unsupported,
-        LimitExceeded, PlacementConflict;
+        LimitExceeded, PlacementConflict, InvalidPlugin;
     Unauthorized: Unauthorized;
     NotFound: NotFound;
     WrongMethod: MethodNotAllowed;
@@ -125,4 +125,9 @@ pub fn shorten(text: &str, chars: usize) -> String {
         Some((end, _)) => format!("{}…", &text[..end]),
         None => text.to_owned(),
     }
+}
+
+/// Others' text must not start a line, move the cursor or recolour the terminal.
+pub fn printable(text: &str) -> String {
+    text.chars().flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] }).collect()
 }

@@ -50,7 +50,7 @@ macro_rules! name_type {
 const SERIAL_LENGTH: usize = 14 + 1 + 32;
 const MAX_LABEL: usize = 64;
 
-fn is_label_char(c: char) -> bool {
+pub fn is_label_char(c: char) -> bool {
     c.is_ascii_alphanumeric() || c == '_' || c == '-'
 }
 

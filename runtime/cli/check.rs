@@ -8,12 +8,12 @@ use crate::error::Result;
 use crate::ids::{self, LogId};
 use crate::log::{Layout, Log};
 use crate::plugins::Plugins;
-use crate::routing::{key_type_in, record_name, wanted_layout};
+use crate::routing::{Placed, agreed_key_types, key_types_in, record_name};
 use crate::shards::{Shard, Shards};
 use crate::sql::TableName;
-use crate::value::KeyKind;
+
 use futures_util::future::join_all;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Serialize)]
@@ -41,31 +41,28 @@ async fn check_shard(shard: &Shard, url: &ShardUrl) -> (Finding, bool) {
     }
 }
 
-async fn check_table(name: &str, layout: &Layout, plugins: &Plugins, reachable: &[&Shard]) -> Result<String> {
-    let mut detail = format!("replicated on {}", ids::list(layout.shards()));
-    let mut built_in = None;
-    if let Layout::Sharded { key, strategy, digest, params, shards } = layout {
-        built_in =
-            Some(plugins.strategy(strategy, digest.as_ref(), shards, params).await?).filter(|_| digest.is_none());
-        detail = format!("{strategy} of `{key}` over {}", ids::list(shards));
+async fn check_table(placed: &Placed, reachable: &[&Shard]) -> Result<String> {
+    let (name, layout, key) = (&placed.name, &placed.layout, placed.key());
+    if let Some(cause) = &placed.waiting {
+        return Err(cause.clone());
     }
-    let (mut missing, mut kinds, mut local_unique) = (Vec::new(), Vec::new(), BTreeSet::new());
+    let (mut missing, mut seen, mut local_unique) = (Vec::new(), Vec::new(), BTreeSet::new());
     for shard in reachable.iter().filter(|shard| layout.shards().contains(&shard.id)) {
-        match (shard.table(&TableName::unquoted(name)).await?, layout) {
-            (Some(table), Layout::Sharded { key, .. }) => {
-                let kind = key_type_in(&table, key).map_err(|error| error.context(format!("on `{}`", shard.id)))?.kind;
-                kinds.push(kind);
-                local_unique.extend(
-                    table.unique.iter().filter(|columns| !columns.contains(key)).map(|columns| columns.join(", ")),
-                );
-            }
-            (Some(_), _) => {}
-            (None, _) => missing.push(&shard.id),
-        }
+        let Some(table) = shard.table(&TableName::unquoted(name)).await? else {
+            missing.push(&shard.id);
+            continue;
+        };
+        seen.push(key_types_in(&table, key).map_err(|error| error.context(format!("on `{}`", shard.id)))?);
+        let lacks_key = |columns: &&Vec<String>| key.iter().any(|column| !columns.contains(column));
+        local_unique.extend(table.unique.iter().filter(lacks_key).map(|columns| columns.join(", ")));
     }
-    // A built-in strategy refuses all keys of a type or none. A text column may stand in for another shard's type.
-    if let (Some(strategy), Some(kind)) = (built_in, kinds.into_iter().min_by_key(|kind| *kind == KeyKind::Text)) {
-        strategy.route(&[kind.example()]).await?;
+    let mut detail = format!("replicated on {}", ids::list(layout.shards()));
+    if let (Layout::Sharded { strategy: plugin, digest, shards, .. }, Some(strategy)) = (layout, placed.strategy()) {
+        detail = format!("{plugin} of `{}` over {}", key.join("`, `"), ids::list(shards));
+        // A built-in strategy refuses all keys of a type or none.
+        if let Some(types) = agreed_key_types(name, &seen)?.filter(|_| digest.is_none()) {
+            strategy.route(vec![types.iter().map(|one| one.kind.example()).collect()]).await?;
+        }
     }
     detail.extend(local_unique.iter().map(|columns| format!("; ({columns}) is unique within each shard only")));
     Ok(if missing.is_empty() { detail } else { format!("{detail}; not created yet on {}", ids::list(missing)) })
@@ -73,23 +70,15 @@ async fn check_table(name: &str, layout: &Layout, plugins: &Plugins, reachable: 
 
 /// From the running server, which holds the log's lock, or else from the log.
 async fn recorded_layouts(config: &Config, options: &Options) -> anyhow::Result<BTreeMap<String, Layout>> {
-    #[derive(Deserialize)]
-    struct Page {
-        tables: Vec<serde_json::Value>,
-        next: Option<String>,
-    }
     if !Log::exists(&config.server.data_dir) {
         return Ok(BTreeMap::new());
     }
     let from_server = async {
-        let (client, mut layouts, mut after) = (Client::new(&options.config)?, BTreeMap::new(), Some(String::new()));
-        while let Some(name) = after {
-            let name: String = url::form_urlencoded::byte_serialize(name.as_bytes()).collect();
-            let page: Page = client.get(&format!("/admin/tables?after={name}")).await?.succeeded()?.parse()?;
-            for table in page.tables {
+        let mut layouts = BTreeMap::new();
+        for table in Client::new(&options.config)?.list("tables").await? {
+            if table["state"] != "waiting" {
                 layouts.insert(table["name"].as_str().unwrap_or_default().to_owned(), serde_json::from_value(table)?);
             }
-            after = page.next;
         }
         anyhow::Ok(layouts)
     };
@@ -115,8 +104,12 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
         reachable.extend(answers.then_some(*shard));
     }
 
-    let plugins = Plugins::load(&config)?;
-    for plugin in plugins.list().into_iter().filter(|plugin| !plugin.built_in) {
+    let plugins = Plugins::inspect(&config).await?;
+    let listed = plugins.list();
+    for name in config.plugins.named.keys().filter(|name| listed.iter().all(|plugin| plugin.name != **name)) {
+        findings.push(finding(format!("plugin {name}"), Err("it has a section in the config, but no file".into())));
+    }
+    for plugin in listed.into_iter().filter(|plugin| !plugin.built_in) {
         findings
             .push(finding(format!("plugin {}", plugin.name), plugin.error.map_or(Ok(plugin.kinds.join(", ")), Err)));
     }
@@ -135,10 +128,11 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
     }
     for (name, table) in &config.tables {
         let checked = async {
-            let layout = wanted_layout(table, &plugins)?;
-            let detail = check_table(name, &layout, &plugins, &reachable).await?;
-            let differs =
-                recorded.get(&record_name(&TableName::unquoted(name))).is_some_and(|recorded| *recorded != layout);
+            let placed = Placed::fresh(name, table, &plugins).await?;
+            let detail = check_table(&placed, &reachable).await?;
+            let differs = recorded
+                .get(&record_name(&TableName::unquoted(name)))
+                .is_some_and(|recorded| *recorded != placed.layout);
             Result::<_>::Ok(if differs {
                 format!("pending, so the recorded placement stays in force: {detail}")
             } else {

@@ -5,6 +5,7 @@ use crate::error::Error;
 use crate::http::Token;
 use anyhow::Context;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_json::Value;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -61,6 +62,18 @@ impl Client {
 
     pub async fn get(&self, path: &str) -> anyhow::Result<Answer> {
         self.send(self.http.get(format!("{}{path}", self.base)).timeout(Duration::from_secs(30))).await
+    }
+
+    /// Every page of one of the admin lists.
+    pub async fn list(&self, name: &str) -> anyhow::Result<Vec<Value>> {
+        let (mut items, mut after) = (Vec::new(), Some(String::new()));
+        while let Some(last) = after {
+            let last: String = url::form_urlencoded::byte_serialize(last.as_bytes()).collect();
+            let mut page: Value = self.get(&format!("/admin/{name}?after={last}")).await?.succeeded()?.parse()?;
+            items.extend(serde_json::from_value::<Vec<Value>>(page[name].take())?);
+            after = page["next"].as_str().map(String::from);
+        }
+        Ok(items)
     }
 
     pub async fn post(&self, path: &str, body: &impl Serialize) -> anyhow::Result<Answer> {

@@ -5,7 +5,7 @@ use super::client::{Answer, Client};
 use super::output::{self, say};
 use crate::error::Code;
 use crate::schema::{self, Progress};
-use crate::value::Param;
+use crate::value::{Param, PerColumn};
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
 use std::path::PathBuf;
@@ -39,7 +39,7 @@ pub struct Apply {
     timeout: Option<Duration>,
 }
 
-fn param(text: &str) -> Param {
+pub fn param(text: &str) -> Param {
     serde_json::from_str(text).unwrap_or_else(|_| Param::text(text))
 }
 
@@ -120,7 +120,8 @@ pub async fn route(table: &str, key: &str, options: &Options) -> anyhow::Result<
     if let Some(answer) = unless_json(answer, options)? {
         let reply: serde_json::Value = answer.parse()?;
         say!("{}", reply["shard"].as_str().unwrap_or_default());
-        if let Some(kind) = reply["guessed_key_type"].as_str() {
+        if let Some(kinds) = reply.get("guessed_key_type") {
+            let kind = serde_json::from_value::<PerColumn<String>>(kinds.clone())?.join(" and a ");
             eprintln!("note: no shard has shown this table yet, so its key was taken for a {kind}");
         }
     }

@@ -7,11 +7,14 @@ mod data;
 mod demo;
 mod init;
 mod output;
+mod plugin;
 mod serve;
 
 use clap::{Parser, Subcommand};
 use std::path::PathBuf;
 use std::process::ExitCode;
+
+const DEFAULT_CONFIG: &str = "shardwright.toml";
 
 /// Routes SQL to shards through WebAssembly strategies, and commits across them atomically.
 #[derive(Parser)]
@@ -26,7 +29,7 @@ struct Arguments {
 #[derive(clap::Args)]
 struct Options {
     /// The config file
-    #[arg(long, global = true, value_name = "FILE", default_value = "shardwright.toml")]
+    #[arg(long, global = true, value_name = "FILE", default_value = DEFAULT_CONFIG)]
     config: PathBuf,
     /// Print JSON, for scripts
     #[arg(long, global = true)]
@@ -58,6 +61,9 @@ enum Command {
     /// Change the shards' tables
     #[command(subcommand)]
     Schema(SchemaCommand),
+    /// Write, build, test and list plugins
+    #[command(subcommand)]
+    Plugin(Box<plugin::Command>),
     /// Load the running server with cross-shard transfers, and report
     Bench(bench::Arguments),
 }
@@ -77,6 +83,7 @@ async fn run(Arguments { options, command }: Arguments) -> anyhow::Result<()> {
         Command::Sql(arguments) => data::sql(&arguments, &options).await,
         Command::Route { table, key } => data::route(&table, &key, &options).await,
         Command::Schema(SchemaCommand::Apply(arguments)) => data::apply(&arguments, &options).await,
+        Command::Plugin(command) => plugin::run(*command, &options).await,
         Command::Bench(arguments) => bench::run(&arguments, &options).await,
     }
 }
@@ -92,7 +99,7 @@ pub fn main() -> ExitCode {
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {}", output::printable(&format!("{error:#}")));
+            eprintln!("error: {}", crate::error::printable(&format!("{error:#}")));
             ExitCode::FAILURE
         }
     }

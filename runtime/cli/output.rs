@@ -1,6 +1,10 @@
 //! Text for a terminal.
 
-use std::io::Write;
+use crate::error::printable;
+use std::io::{IsTerminal, Write};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 /// Prints a line. A reader that has gone away, as `head` does, is no error.
 macro_rules! say {
@@ -17,9 +21,19 @@ pub fn line(text: &str) {
     }
 }
 
-/// Stored text must not move the cursor or recolour the terminal.
-pub fn printable(text: &str) -> String {
-    text.chars().flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] }).collect()
+/// Sends our own events to standard error. The drivers' may quote connection options.
+pub fn start_log(level: Level) {
+    let own = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
+    let lines =
+        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    tracing_subscriber::registry().with(lines.with_ansi(std::io::stderr().is_terminal())).with(own).init();
+}
+
+/// A path as it must be typed in a command that we suggest.
+pub fn shell_word(path: &std::path::Path) -> String {
+    let text = path.to_string_lossy();
+    let is_plain = text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
+    if is_plain { text.into() } else { format!("'{}'", printable(&text).replace('\'', r"'\''")) }
 }
 
 pub fn table(header: &[impl AsRef<str>], rows: impl IntoIterator<Item = Vec<String>>) {

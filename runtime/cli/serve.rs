@@ -1,7 +1,7 @@
 //! `serve`.
 
-use super::Options;
 use super::client::address_file;
+use super::{Options, output};
 use crate::config::Config;
 use crate::http::{self, Token};
 use crate::ids::ShardId;
@@ -9,11 +9,8 @@ use crate::transactions::Coordinator;
 use crate::{disk, failpoint};
 use anyhow::Context;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use std::io::IsTerminal;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 /// Idle connections take places too.
 const CONNECTIONS_PER_REQUEST: usize = 4;
@@ -41,12 +38,7 @@ pub fn termination() -> std::io::Result<impl Future<Output = ()>> {
 }
 
 pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()> {
-    // Only our own events: the drivers' may quote connection options.
-    let own = Targets::new().with_target(env!("CARGO_CRATE_NAME"), arguments.log_level);
-    let lines =
-        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
-    tracing_subscriber::registry().with(lines.with_ansi(std::io::stderr().is_terminal())).with(own).init();
-
+    output::start_log(arguments.log_level);
     let config = Config::load(&options.config)?;
     failpoint::arm_from_environment()?;
     let files = getrlimit(Resource::Nofile);

@@ -1,9 +1,11 @@
 //! `shardwright.toml`: its keys, their defaults, and the rules between them.
 
+mod plugin;
 mod shard_url;
 mod source;
 mod table;
 
+pub use plugin::{Plugin, Plugins, plugin_setting};
 pub use shard_url::ShardUrl;
 pub use table::Table;
 
@@ -24,6 +26,7 @@ pub struct Config {
     pub shards: Vec<Shard>,
     /// By lower-case name.
     pub tables: BTreeMap<String, Table>,
+    pub plugins: Plugins,
 }
 
 #[derive(Deserialize)]
@@ -39,6 +42,8 @@ struct File {
     shards: Vec<Spanned<Shard>>,
     #[serde(default)]
     tables: BTreeMap<Spanned<String>, table::Section>,
+    #[serde(default)]
+    plugins: plugin::Sections,
 }
 
 #[derive(Deserialize)]
@@ -105,6 +110,12 @@ pub struct Limits {
     pub requests_in_flight: usize,
     #[serde(deserialize_with = "count")]
     pub plugin_memory_bytes: usize,
+    #[serde(deserialize_with = "stack_size")]
+    pub plugin_stack_bytes: usize,
+    #[serde(deserialize_with = "count")]
+    pub plugin_output_bytes: usize,
+    #[serde(deserialize_with = "count")]
+    pub plugin_log_bytes_per_second: usize,
     #[serde(deserialize_with = "duration")]
     pub strategy_timeout: Duration,
 }
@@ -118,6 +129,9 @@ impl Default for Limits {
             result_bytes: 32 << 20,
             requests_in_flight: 1024,
             plugin_memory_bytes: 128 << 20,
+            plugin_stack_bytes: 512 << 10,
+            plugin_output_bytes: 8 << 20,
+            plugin_log_bytes_per_second: 16 << 10,
             strategy_timeout: Duration::from_secs(5),
         }
     }
@@ -139,6 +153,11 @@ fn default_connections() -> usize {
 fn count<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
     let count = NonZeroUsize::deserialize(input).ok().filter(|count| u32::try_from(count.get()).is_ok());
     count.map(NonZeroUsize::get).ok_or_else(|| de::Error::custom("expected a whole number from 1 to 4294967295"))
+}
+
+fn stack_size<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
+    let size = usize::deserialize(input).ok().filter(|size| (16 << 10..=64 << 20).contains(size));
+    size.ok_or_else(|| de::Error::custom("expected a whole number from 16384 to 67108864"))
 }
 
 fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
@@ -202,6 +221,7 @@ impl Config {
             }
         }
         let server = file.server.within(source.folder());
-        Ok(Self { server, transactions: file.transactions, limits: file.limits, shards, tables })
+        let plugins = Plugins::check(file.plugins, &file.limits, &source)?;
+        Ok(Self { server, transactions: file.transactions, limits: file.limits, shards, tables, plugins })
     }
 }

@@ -1,18 +1,22 @@
 //! A `[tables.NAME]` section.
 
 use crate::ids::{self, ShardId};
+use crate::value::PerColumn;
 use serde::Deserialize;
 use serde_json::Value as Json;
 
+const MAX_KEY_COLUMNS: usize = 8;
+
+#[derive(Clone)]
 pub enum Table {
-    Sharded { key: String, strategy: String, params: Json, shards: Vec<ShardId> },
+    Sharded { key: PerColumn<String>, strategy: String, params: Json, shards: Vec<ShardId> },
     Replicated { shards: Vec<ShardId> },
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Section {
-    key: Option<String>,
+    key: Option<PerColumn<String>>,
     strategy: Option<String>,
     params: Option<toml::Table>,
     shards: Option<Vec<ShardId>>,
@@ -59,9 +63,15 @@ impl Section {
         match (self.replicated, self.key, self.strategy, self.params) {
             (true, None, None, None) => Ok(Table::Replicated { shards }),
             (true, ..) => Err("a replicated table takes no `key`, `strategy` or `params`".into()),
-            (false, Some(key), Some(strategy), params) if !key.is_empty() => {
-                let params = to_json(params.unwrap_or_default().into())?;
-                Ok(Table::Sharded { key: key.to_lowercase(), strategy, params, shards })
+            (false, Some(key), Some(strategy), params) if !key.is_empty() && !key.contains(&String::new()) => {
+                let key: PerColumn<_> = key.iter().map(|column| column.to_lowercase()).collect();
+                if key.len() > MAX_KEY_COLUMNS {
+                    return Err(format!("a `key` has at most {MAX_KEY_COLUMNS} columns"));
+                }
+                if let Some(twice) = (1..key.len()).find(|index| key[..*index].contains(&key[*index])) {
+                    return Err(format!("`key` names `{}` twice", key[twice]));
+                }
+                Ok(Table::Sharded { key, strategy, params: to_json(params.unwrap_or_default().into())?, shards })
             }
             (false, ..) => Err("it needs a `key` and a `strategy`, or `replicated = true`".into()),
         }

@@ -6,10 +6,10 @@ use super::reply::Refusal;
 use crate::error::{Code, Result, shorten};
 use crate::ids::ShardId;
 use crate::protocol::State;
-use crate::routing::Placed;
+use crate::routing::{Placed, Placements};
 use crate::schema;
 use crate::transactions::Selection;
-use crate::value::Param;
+use crate::value::{Param, PerColumn};
 use axum::Json;
 use axum::extract::{Query, rejection::QueryRejection};
 use axum::http::StatusCode;
@@ -29,8 +29,8 @@ pub struct Paging<S> {
     shard: Option<ShardId>,
 }
 
-type Listing<S> = Result<Query<Paging<S>>, QueryRejection>;
-type Page = Result<Json<Value>, Refusal>;
+pub type Listing<S> = Result<Query<Paging<S>>, QueryRejection>;
+pub type Page = Result<Json<Value>, Refusal>;
 
 fn paging<S>(listing: Listing<S>) -> Result<(Paging<S>, usize)> {
     let Query(paging) =
@@ -49,7 +49,7 @@ fn page(name: &str, key: &str, mut items: Vec<Value>, limit: usize) -> Page {
 }
 
 /// Pages a list that is in memory, in the order of its items' `key`.
-fn page_of(name: &str, key: &str, mut items: Vec<Value>, states: &[&str], listing: Listing<String>) -> Page {
+pub fn page_of(name: &str, key: &str, mut items: Vec<Value>, states: &[&str], listing: Listing<String>) -> Page {
     let (Paging { after, state, shard, .. }, limit) = paging(listing)?;
     if state.as_ref().is_some_and(|state| !states.contains(&state.as_str())) {
         return Err(Code::InvalidRequest.error(format!("`state` must be one of: {}", states.join(", "))).into());
@@ -81,27 +81,28 @@ pub async fn shards(api: App, listing: Listing<String>) -> Page {
     page_of("shards", "id", shards, &["up", "recovering", "down"], listing)
 }
 
-fn table(placed: &Placed) -> Value {
+fn table(placed: &Placed, placements: &Placements) -> Value {
     let mut table = json!(placed.layout);
     table["name"] = json!(placed.name);
-    table["key_type"] = json!(placed.key_type().map(|key_type| key_type.kind));
-    table["state"] = json!(if placed.pending.is_some() { "pending" } else { "active" });
-    table["pending"] = match &placed.pending {
-        Some(Ok(layout)) => json!(layout),
-        Some(Err(problem)) => json!({ "error": problem }),
-        None => Value::Null,
+    table["key_type"] = json!(placed.key_types().map(|types| PerColumn::from_iter(types.iter().map(|one| one.kind))));
+    let (state, pending) = match placements.pending(placed) {
+        Some(Ok(layout)) => (json!("pending"), json!(layout)),
+        Some(Err(problem)) => (json!("pending"), json!({ "error": problem })),
+        None => (json!("active"), Value::Null),
     };
+    table["state"] = state;
+    table["pending"] = pending;
+    if let Some(cause) = &placed.waiting {
+        table["state"] = json!("waiting");
+        table["error"] = json!(cause);
+    }
     table
 }
 
 pub async fn tables(api: App, listing: Listing<String>) -> Page {
-    let tables = api.coordinator.router.placements.list().iter().map(|placed| table(placed)).collect();
-    page_of("tables", "name", tables, &["active", "pending"], listing)
-}
-
-pub async fn plugins(api: App, listing: Listing<String>) -> Page {
-    let plugins = api.coordinator.plugins.list().iter().map(|plugin| json!(plugin)).collect();
-    page_of("plugins", "name", plugins, &["active", "failed"], listing)
+    let placements = &api.coordinator.router.placements;
+    let tables = placements.list().iter().map(|placed| table(placed, placements)).collect();
+    page_of("tables", "name", tables, &["active", "pending", "waiting"], listing)
 }
 
 pub async fn transactions(api: App, listing: Listing<State>) -> Page {

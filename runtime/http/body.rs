@@ -1,4 +1,4 @@
-//! Reads a JSON request, within the limits on size, time and requests in flight.
+//! Reads a request's body, within the limits on size, time and requests in flight.
 
 use super::Api;
 use super::reply::Refusal;
@@ -19,8 +19,8 @@ const DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Admitted<T>(pub T, pub Admission);
 
-async fn read(body: &mut Body, limit: usize) -> Result<Vec<u8>> {
-    let too_large = || Code::BodyTooLarge.error(format!("the body is larger than limits.body_bytes ({limit})"));
+async fn read(body: &mut Body, (limit, setting): (usize, &str)) -> Result<Vec<u8>> {
+    let too_large = || Code::BodyTooLarge.error(format!("the body is larger than {setting} ({limit})"));
     if body.size_hint().lower() > limit as u64 {
         return Err(too_large());
     }
@@ -52,25 +52,29 @@ fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     Err(Code::InvalidRequest.error(shorten(&problem, 400)))
 }
 
+/// Reads the body of a request that was `admitted`. `limit` is its size, and the name of that limit.
+pub async fn receive<T>(request: Request, limit: (usize, &str), admitted: Result<T>) -> Result<(Vec<u8>, T)> {
+    let waits_to_send = request.headers().contains_key(EXPECT);
+    let mut body = request.into_body();
+    let received = async {
+        let admission = admitted?;
+        let slow =
+            |_| Code::RequestTimeout.error(format!("the body did not arrive within {} s", READ_TIMEOUT.as_secs()));
+        Ok((timeout(READ_TIMEOUT, read(&mut body, limit)).await.map_err(slow)??, admission))
+    };
+    let received = received.await;
+    if received.is_err() && !waits_to_send {
+        let _ = timeout(DISCARD_TIMEOUT, async { while let Some(Ok(_)) = body.frame().await {} }).await;
+    }
+    received
+}
+
 impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Admitted<T> {
     type Rejection = Refusal;
 
     async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self, Refusal> {
-        let waits_to_send = request.headers().contains_key(EXPECT);
-        let mut body = request.into_body();
-        let received = async {
-            let admission = api.coordinator.admit()?;
-            let slow =
-                |_| Code::RequestTimeout.error(format!("the body did not arrive within {} s", READ_TIMEOUT.as_secs()));
-            let bytes =
-                timeout(READ_TIMEOUT, read(&mut body, api.coordinator.limits.body_bytes)).await.map_err(slow)??;
-            Result::Ok((bytes, admission))
-        };
-        let received: Result<_> = received.await;
-        if received.is_err() && !waits_to_send {
-            let _ = timeout(DISCARD_TIMEOUT, async { while let Some(Ok(_)) = body.frame().await {} }).await;
-        }
-        let (bytes, admission) = received?;
+        let limit = (api.coordinator.limits.body_bytes, "limits.body_bytes");
+        let (bytes, admission) = receive(request, limit, api.coordinator.admit()).await?;
         Ok(Self(parse(&bytes)?, admission))
     }
 }

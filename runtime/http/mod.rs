@@ -4,6 +4,7 @@ mod admin;
 mod auth;
 mod body;
 mod listener;
+mod plugins;
 mod reply;
 mod v1;
 
@@ -13,21 +14,24 @@ pub use listener::serve;
 use crate::error::Code;
 use crate::schema::Schema;
 use crate::transactions::Coordinator;
-use axum::routing::{get, post};
+use axum::routing::{get, post, put};
 use axum::{Json, Router, middleware};
 use reply::Refusal;
 use std::sync::Arc;
+use tokio::sync::Semaphore;
 
 struct Api {
     coordinator: Arc<Coordinator>,
     schema: Schema,
     token: Token,
+    uploads: Semaphore,
 }
 
 type App = axum::extract::State<Arc<Api>>;
 
 pub fn router(coordinator: Arc<Coordinator>, token: Token) -> Router {
-    let api = Arc::new(Api { schema: Schema::new(coordinator.clone()), coordinator, token });
+    let uploads = Semaphore::new(plugins::MAX_UPLOADS);
+    let api = Arc::new(Api { schema: Schema::new(coordinator.clone()), coordinator, token, uploads });
     let wrong_method = async || Refusal::from(Code::MethodNotAllowed.error("this route does not take that method"));
     Router::new()
         .route("/v1/transactions", post(v1::transact))
@@ -37,7 +41,8 @@ pub fn router(coordinator: Arc<Coordinator>, token: Token) -> Router {
         .route("/admin/schema", post(admin::schema))
         .route("/admin/shards", get(admin::shards))
         .route("/admin/tables", get(admin::tables))
-        .route("/admin/plugins", get(admin::plugins))
+        .route("/admin/plugins", get(plugins::list))
+        .route("/admin/plugins/{name}", put(plugins::put).delete(plugins::delete))
         .route("/admin/transactions", get(admin::transactions))
         .fallback(async || Refusal::from(Code::NotFound.error("there is no such route")))
         .method_not_allowed_fallback(wrong_method)

@@ -4,7 +4,7 @@
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, ShardId, TransactionId};
 use crate::protocol::{State, Vote};
-use crate::value::KeyKind;
+use crate::value::{KeyKind, PerColumn};
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
@@ -80,17 +80,20 @@ pub struct Placement {
     pub layout: Layout,
     /// Known once the table has been seen on a shard.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub key_type: Option<KeyType>,
+    pub key_type: Option<PerColumn<KeyType>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Layout {
     Sharded {
-        key: String,
+        key: PerColumn<String>,
         strategy: String,
         /// `None` for a built-in strategy: its bytes change between releases, but never its routing.
         digest: Option<Digest>,
+        /// Of the files and variables that the strategy is granted.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        grants: Option<Digest>,
         params: serde_json::Value,
         shards: Vec<ShardId>,
     },

@@ -1,49 +1,68 @@
-//! The plugins that this server has: the built-in ones, those in the plugin folder, and the kept
-//! copies of those that a placement uses.
+//! The plugins that this server has: the built-in ones, those in the plugin folder, and the older
+//! versions that are still in use.
+//!
+//! A [`Version`] stays loaded, and its bytes stay in the data folder, for as long as anything holds it.
 
+mod changes;
+mod compiler;
+mod contract;
+mod folder;
+mod grants;
+mod imports;
+mod kept;
+mod output;
 mod sandbox;
+mod slow_lane;
 mod strategy;
+mod version;
 
-pub use strategy::Strategy;
-
-use crate::config::{Config, Limits};
-use crate::disk;
-use crate::error::{Code, Result};
-use crate::ids::{Digest, ShardId};
-use anyhow::Context;
-use sandbox::Sandbox;
-use serde::Serialize;
-use std::borrow::Cow;
-use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
-use std::{fs, io};
-
-const MAX_FILE_BYTES: u64 = 256 << 20;
-
-const BUILT_IN: [(&str, &[u8]); 5] = [
-    ("date-range", include_bytes!("../../plugins/prebuilt/date-range.wasm")),
-    ("hash", include_bytes!("../../plugins/prebuilt/hash.wasm")),
-    ("modulo", include_bytes!("../../plugins/prebuilt/modulo.wasm")),
-    ("property", include_bytes!("../../plugins/prebuilt/property.wasm")),
-    ("range", include_bytes!("../../plugins/prebuilt/range.wasm")),
-];
-
-struct Plugin {
-    digest: Digest,
-    bytes: Cow<'static, [u8]>,
-    /// Built-in plugins are compiled on first use, to keep start-up short.
-    code: OnceLock<Result<strategy::Code, String>>,
+mod bindings {
+    wasmtime::component::bindgen!({ path: "wit", world: "strategy-plugin", exports: { default: async } });
 }
 
-impl Plugin {
-    fn new(bytes: Cow<'static, [u8]>) -> Self {
-        Self { digest: Digest::of(&bytes), bytes, code: OnceLock::new() }
-    }
+pub use compiler::compile_standard_input;
+pub use contract::{WIT, as_component, check as check_contract};
+pub use folder::check_name;
+pub use strategy::{Fault, Strategy};
+pub use version::{Loader, MAX_FILE_BYTES, Version, VersionId};
 
-    fn code(&self, sandbox: &Sandbox) -> Result<strategy::Code, String> {
-        let compile = || strategy::Code::new(sandbox.compile(&self.bytes)?);
-        self.code.get_or_init(|| compile().map_err(|error| format!("{error:#}"))).clone()
+use crate::config::Config;
+use crate::error::{Code, Result};
+use crate::ids::Digest;
+use anyhow::Context;
+use folder::{Folder, Stamp};
+use kept::Kept;
+use parking_lot::Mutex;
+use serde::Serialize;
+use std::collections::BTreeMap;
+use std::sync::{Arc, LazyLock};
+use tokio::sync::{Semaphore, watch};
+use version::Package;
+
+type Task = tokio_util::task::AbortOnDropHandle<()>;
+
+static BUILT_IN: LazyLock<BTreeMap<&str, Arc<Package>>> = LazyLock::new(|| {
+    let files: [(_, &[u8]); 5] = [
+        ("date-range", include_bytes!("../../plugins/prebuilt/date-range.wasm")),
+        ("hash", include_bytes!("../../plugins/prebuilt/hash.wasm")),
+        ("modulo", include_bytes!("../../plugins/prebuilt/modulo.wasm")),
+        ("property", include_bytes!("../../plugins/prebuilt/property.wasm")),
+        ("range", include_bytes!("../../plugins/prebuilt/range.wasm")),
+    ];
+    files.map(|(name, code)| (name, Arc::new(Package::new(code.into(), None)))).into()
+});
+
+/// A larger plugin takes seconds to compile.
+const LARGE_BYTES: u64 = 2 << 20;
+/// How many small plugins, and how many large ones, are read and compiled at once.
+const LANES: [usize; 2] = [4, 2];
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await {
+        Ok(outcome) => outcome,
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        // The runtime is shutting down, and will drop this task too.
+        Err(_) => std::future::pending().await,
     }
 }
 
@@ -54,6 +73,10 @@ pub struct Listing {
     pub state: PluginState,
     pub built_in: bool,
     pub kinds: Vec<&'static str>,
+    pub size_bytes: Option<usize>,
+    /// Its file is being compiled.
+    pub loading: bool,
+    /// Why its file cannot be used. An earlier version may still be active.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
 }
@@ -62,141 +85,144 @@ pub struct Listing {
 #[serde(rename_all = "snake_case")]
 pub enum PluginState {
     Active,
+    Loading,
     Failed,
+    /// Its file is gone, but a version of it is in use.
+    Retained,
+}
+
+impl Listing {
+    pub fn new(name: &str, state: PluginState, version: Option<&Version>) -> Self {
+        Self {
+            name: name.into(),
+            digest: version.map(|version| version.id.digest.clone()),
+            state,
+            built_in: false,
+            kinds: version.map(Version::kinds).unwrap_or_default(),
+            size_bytes: version.map(|version| version.size_bytes),
+            loading: false,
+            error: None,
+        }
+    }
+}
+
+/// One name in the plugin folder.
+struct Slot {
+    /// Of the file that was last taken up.
+    stamp: Stamp,
+    /// The last good version.
+    active: Option<Arc<Version>>,
+    problem: Option<String>,
+    loading: Option<Task>,
 }
 
 pub struct Plugins {
-    sandbox: Arc<Sandbox>,
-    limits: Limits,
-    built_in: BTreeMap<String, Plugin>,
-    /// Each file in the plugin folder, or why it cannot be used.
-    files: BTreeMap<String, Result<Plugin, String>>,
-    folder: PathBuf,
-    kept_folder: PathBuf,
-}
-
-fn read_file(path: &Path) -> io::Result<Plugin> {
-    let metadata = fs::metadata(path)?;
-    if !metadata.is_file() || metadata.len() > MAX_FILE_BYTES {
-        return Err(io::Error::other(format!("it is not a file of at most {} MiB", MAX_FILE_BYTES >> 20)));
-    }
-    Ok(Plugin::new(fs::read(path)?.into()))
+    loader: Loader,
+    folder: Folder,
+    /// `None` for a command that only looks.
+    kept: Option<Kept>,
+    slots: Mutex<BTreeMap<String, Slot>>,
+    lanes: [Semaphore; 2],
+    /// Held while the folder, the slots or the kept copies change.
+    changing: tokio::sync::Mutex<()>,
+    changes: watch::Sender<u64>,
 }
 
 impl Plugins {
-    /// Compiles every file in the plugin folder. One that fails is listed, and stops nothing.
-    pub fn load(config: &Config) -> anyhow::Result<Self> {
-        let sandbox = Arc::new(Sandbox::new(&config.limits)?);
-        let built_in = BTreeMap::from(BUILT_IN.map(|(name, bytes)| (name.to_owned(), Plugin::new(bytes.into()))));
-        let folder = config.server.plugin_dir.clone();
-        let entries = match fs::read_dir(&folder) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
-            entries => entries.and_then(Iterator::collect),
-        };
-        let mut files = BTreeMap::new();
-        for entry in entries.with_context(|| format!("cannot read the plugin folder {}", folder.display()))? {
-            let file_name = entry.file_name().to_string_lossy().into_owned();
-            let Some(name) = file_name.strip_suffix(".wasm").filter(|_| !file_name.starts_with('.')) else { continue };
-            let plugin = if built_in.contains_key(name) {
-                Err("a built-in strategy has this name; rename the file".into())
-            } else {
-                let plugin = read_file(&entry.path()).map_err(|error| error.to_string());
-                plugin.and_then(|plugin| plugin.code(&sandbox).map(|_| plugin))
-            };
-            if let Err(problem) = &plugin {
-                tracing::warn!("the plugin file {file_name} cannot be used: {problem}");
-            }
-            files.insert(name.to_owned(), plugin);
-        }
-        let kept_folder = config.server.data_dir.join("components");
-        Ok(Self { sandbox, limits: config.limits, built_in, files, folder, kept_folder })
+    /// For the server, which holds the data folder's lock.
+    pub async fn open(config: &Config) -> anyhow::Result<Arc<Self>> {
+        let data = |name| config.server.data_dir.join(name);
+        let _ = std::fs::remove_dir_all(data("granted"));
+        let loader = Loader::new(config.plugins.clone(), Some(data("compiled")), data("granted"));
+        Self::load(config, loader, Some(Kept { folder: data("components") })).await
+    }
+
+    /// Leaves the data folder alone.
+    pub async fn inspect(config: &Config) -> anyhow::Result<Arc<Self>> {
+        Self::load(config, Loader::for_command(config.plugins.clone()), None).await
+    }
+
+    async fn load(config: &Config, loader: Loader, kept: Option<Kept>) -> anyhow::Result<Arc<Self>> {
+        let plugins = Arc::new(Self {
+            loader,
+            folder: Folder(config.server.plugin_dir.clone()),
+            kept,
+            slots: Mutex::default(),
+            lanes: LANES.map(Semaphore::new),
+            changing: tokio::sync::Mutex::default(),
+            changes: watch::Sender::new(0),
+        });
+        plugins.load_folder().await?;
+        Ok(plugins)
+    }
+
+    pub fn is_built_in(name: &str) -> bool {
+        BUILT_IN.contains_key(name)
+    }
+
+    /// Whether a name is one slip of the fingers away from a built-in strategy's.
+    pub fn is_misspelt(name: &str) -> bool {
+        BUILT_IN.keys().any(|known| strsim::damerau_levenshtein(known, &name.to_lowercase()) <= 1)
+    }
+
+    /// Counts the changes to what is active.
+    pub fn changes(&self) -> watch::Receiver<u64> {
+        self.changes.subscribe()
     }
 
     pub fn list(&self) -> Vec<Listing> {
-        let built_in = self.built_in.iter().map(|(name, plugin)| (name, Ok(plugin), true));
-        let files = self.files.iter().map(|(name, plugin)| (name, plugin.as_ref(), false));
-        let listing = |(name, plugin, built_in): (&String, Result<&Plugin, &String>, bool)| Listing {
-            name: name.clone(),
-            digest: plugin.ok().map(|plugin| plugin.digest.clone()),
-            state: if plugin.is_ok() { PluginState::Active } else { PluginState::Failed },
-            built_in,
-            kinds: plugin.iter().map(|_| "strategy").collect(),
-            error: plugin.err().cloned(),
-        };
-        built_in.chain(files).map(listing).collect()
+        let built_in = BUILT_IN.iter().map(|(name, package)| Listing {
+            digest: Some(package.id.digest.clone()),
+            built_in: true,
+            kinds: vec!["strategy"],
+            size_bytes: Some(package.code.len()),
+            ..Listing::new(name, PluginState::Active, None)
+        });
+        let slots = self.slots.lock();
+        let files = slots.iter().map(|(name, slot)| {
+            let state = match (&slot.active, &slot.loading) {
+                (Some(_), _) => PluginState::Active,
+                (None, Some(_)) => PluginState::Loading,
+                (None, None) => PluginState::Failed,
+            };
+            let (loading, error) = (slot.loading.is_some(), slot.problem.clone());
+            Listing { loading, error, ..Listing::new(name, state, slot.active.as_deref()) }
+        });
+        built_in.chain(files).collect()
     }
 
-    /// The digest of the file that has this name now, or `None` for a built-in strategy.
-    pub fn current(&self, name: &str) -> Result<Option<Digest>> {
-        match self.files.get(name) {
-            _ if self.built_in.contains_key(name) => Ok(None),
-            Some(Ok(plugin)) => Ok(Some(plugin.digest.clone())),
-            Some(Err(problem)) => Err(Code::PluginFailed.error(format!("{name}.wasm cannot be used: {problem}"))),
-            None => Err(Code::PluginFailed.error(format!(
+    /// The version that a plugin in the folder has now.
+    pub fn active(&self, name: &str) -> Result<Arc<Version>> {
+        Err(Code::PluginFailed.error(match self.slots.lock().get(name) {
+            Some(Slot { active: Some(version), .. }) => return Ok(version.clone()),
+            Some(Slot { problem: Some(problem), .. }) => format!("{name}.wasm cannot be used: {problem}"),
+            Some(_) => format!("{name}.wasm is being compiled"),
+            None => format!(
                 "there is no strategy `{name}`: it is not one of {}, and {} has no {name}.wasm",
-                BUILT_IN.map(|(name, _)| name).join(", "),
-                self.folder.display()
-            ))),
-        }
+                Vec::from_iter(BUILT_IN.keys().copied()).join(", "),
+                self.folder.0.display()
+            ),
+        }))
     }
 
-    fn file_with(&self, digest: &Digest) -> Option<&Plugin> {
-        self.files.values().flatten().find(|plugin| plugin.digest == *digest)
-    }
-
-    fn kept_path(&self, digest: &Digest) -> PathBuf {
-        self.kept_folder.join(format!("{digest}.wasm"))
-    }
-
-    /// Keeps a durable copy of exactly these files, so that replacing one strands no row.
-    pub fn keep_only<'a>(&self, digests: impl IntoIterator<Item = &'a Digest>) -> io::Result<()> {
-        disk::create_folder(&self.kept_folder)?;
-        let mut wanted = Vec::new();
-        for digest in digests {
-            let path = self.kept_path(digest);
-            if let Some(plugin) = self.file_with(digest)
-                && !read_file(&path).is_ok_and(|kept| kept.digest == *digest)
-            {
-                disk::replace(&path, &plugin.bytes)?;
-            }
-            wanted.push(path);
-        }
-        for entry in fs::read_dir(&self.kept_folder)? {
-            let path = entry?.path();
-            if !wanted.contains(&path) {
-                fs::remove_file(path)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn code(&self, name: &str, digest: Option<&Digest>) -> Result<strategy::Code, String> {
-        let Some(digest) = digest else {
-            return self.built_in.get(name).ok_or("this release has no such built-in strategy")?.code(&self.sandbox);
+    /// A version that was recorded, or without an id, a built-in strategy. This may compile.
+    pub async fn recorded(&self, name: &str, id: Option<&VersionId>) -> Result<Arc<Version>> {
+        let loaded = match (id, BUILT_IN.get(name)) {
+            (Some(id), _) => self
+                .kept_version(name, id)
+                .await
+                .with_context(|| format!("version {} is in use, so put it back in the plugin folder", id.digest)),
+            (None, Some(package)) => self.loader.load(name, package).await,
+            (None, None) => Err(anyhow::anyhow!("this release has no such built-in strategy")),
         };
-        if let Some(plugin) = self.file_with(digest) {
-            return plugin.code(&self.sandbox);
-        }
-        let path = self.kept_path(digest);
-        let kept = read_file(&path).ok().filter(|kept| kept.digest == *digest).ok_or_else(|| {
-            format!(
-                "its kept copy {} is missing or damaged; put that version back in the plugin folder",
-                path.display()
-            )
-        })?;
-        kept.code(&self.sandbox)
+        loaded.map_err(|error| Code::PluginFailed.error(format!("strategy `{name}`: {error:#}")))
     }
 
-    /// Starts a strategy for one placement. This may compile, so keep it off the request path.
-    pub async fn strategy(
-        &self,
-        name: &str,
-        digest: Option<&Digest>,
-        shards: &[ShardId],
-        params: &serde_json::Value,
-    ) -> Result<Strategy> {
-        let code = self.code(name, digest);
-        let code = code.map_err(|problem| Code::PluginFailed.error(format!("strategy `{name}`: {problem}")))?;
-        Strategy::start(name, code, self.sandbox.clone(), shards, params, self.limits.strategy_timeout).await
+    async fn kept_version(&self, name: &str, id: &VersionId) -> anyhow::Result<Arc<Version>> {
+        if let Some(version) = self.loader.find(name, id) {
+            return Ok(version);
+        }
+        let (kept, id) = (self.kept.clone().context("no copy of it is kept")?, id.clone());
+        self.loader.load(name, &Arc::new(blocking(move || kept.read(&id)).await?)).await
     }
 }

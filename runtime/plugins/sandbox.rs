@@ -1,32 +1,105 @@
 //! The wasmtime set-up that keeps a guest from hurting the server.
 
-use crate::config::Limits;
-use anyhow::Context;
-use std::borrow::Cow;
+use super::output::{Allowance, Source, Stream, Transcript};
+use crate::config::{self, plugin_setting};
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
-use wasmtime::component::{Component, InstancePre, Linker, ResourceTable};
-use wasmtime::{Engine, Store, StoreLimits, StoreLimitsBuilder};
-use wasmtime_wasi::{Deterministic, HostMonotonicClock, HostWallClock, WasiCtx, WasiCtxView, WasiView};
+use tempfile::TempDir;
+use wasmtime::component::{Linker, ResourceTable};
+use wasmtime::{Engine, ResourceLimiter, Store, Trap, UpdateDeadline};
+use wasmtime_wasi::{Deterministic, FsPerms, HostMonotonicClock, HostWallClock, WasiCtx, WasiCtxView, WasiView};
 
-/// How long a guest runs before it lets other tasks, and its own timeout, have a turn.
-const TIME_SLICE: Duration = Duration::from_millis(10);
+/// A running guest is interrupted at these ticks, to see whether its time is up.
+const TICK: Duration = Duration::from_millis(5);
+/// The stack that host functions get, beyond the guest's own.
+const HOST_STACK_BYTES: usize = 1536 << 10;
 const MAX_HANDLES: usize = 10_000;
+const MAX_TABLE_ELEMENTS: usize = 100_000;
+const MAX_RANDOM_BYTES: u64 = 1 << 20;
 
-pub struct Sandbox {
-    linker: Linker<Guest>,
-    memory_bytes: usize,
+/// What shapes machine code. The compiler and the server must agree on it.
+pub fn code_settings() -> wasmtime::Config {
+    let mut config = wasmtime::Config::new();
+    // Routing must not depend on the processor.
+    config.epoch_interruption(true).cranelift_nan_canonicalization(true).relaxed_simd_deterministic(true);
+    config
 }
 
-/// What one instance may use.
+pub fn explain(error: wasmtime::Error) -> anyhow::Error {
+    anyhow::anyhow!("{error:#}")
+}
+
+/// wasmtime limits the stack for a whole engine, so each stack size has its own.
+pub fn linker(stack_bytes: usize) -> anyhow::Result<Linker<Guest>> {
+    let mut config = code_settings();
+    config.max_wasm_stack(stack_bytes).async_stack_size(stack_bytes + HOST_STACK_BYTES);
+    let engine = Engine::new(&config).map_err(explain)?;
+    let ticking = engine.weak();
+    std::thread::Builder::new().name("plugin-clock".into()).spawn(move || {
+        while ticking.upgrade().map(|engine| engine.increment_epoch()).is_some() {
+            std::thread::sleep(TICK);
+        }
+    })?;
+    super::imports::linker(&engine).map_err(explain)
+}
+
+/// All that one version of a plugin may use.
+pub struct Sandbox {
+    pub name: String,
+    pub settings: config::Plugin,
+    pub env: BTreeMap<String, String>,
+    /// Holds the granted files, if the plugin imports a file system.
+    pub root: Option<TempDir>,
+    pub allowance: Arc<Allowance>,
+}
+
+/// One instance's share of the host.
 pub struct Guest {
+    pub sandbox: Arc<Sandbox>,
+    pub transcript: Arc<Mutex<Transcript>>,
+    pub handles: ResourceTable,
     wasi: WasiCtx,
-    handles: ResourceTable,
-    limits: StoreLimits,
+    /// Of all its memories together.
+    memory_bytes: usize,
 }
 
 impl WasiView for Guest {
     fn ctx(&mut self) -> WasiCtxView<'_> {
         WasiCtxView { ctx: &mut self.wasi, table: &mut self.handles }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("out of memory")]
+pub struct OutOfMemory;
+
+impl ResourceLimiter for Guest {
+    fn memory_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> wasmtime::Result<bool> {
+        let total = (self.memory_bytes - current).saturating_add(desired);
+        if total > self.sandbox.settings.memory_bytes || maximum.is_some_and(|maximum| desired > maximum) {
+            return Err(OutOfMemory.into());
+        }
+        self.memory_bytes = total;
+        Ok(true)
+    }
+
+    fn table_growing(&mut self, _: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {
+        wasmtime::ensure!(desired <= MAX_TABLE_ELEMENTS, "a table would have more than {MAX_TABLE_ELEMENTS} elements");
+        Ok(true)
+    }
+
+    fn instances(&self) -> usize {
+        500
+    }
+
+    fn tables(&self) -> usize {
+        32
+    }
+
+    fn memories(&self) -> usize {
+        2
     }
 }
 
@@ -52,75 +125,56 @@ impl HostMonotonicClock for StoppedClock {
     }
 }
 
-/// A plain `cargo build` gives a core module that carries its WIT.
-fn as_component(bytes: &[u8]) -> anyhow::Result<Cow<'_, [u8]>> {
-    match bytes {
-        [0, b'a', b's', b'm', 1, 0, 0, 0, ..] => {
-            let encoder = wit_component::ComponentEncoder::default().validate(true).module(bytes);
-            let component = encoder.and_then(|mut encoder| encoder.encode());
-            Ok(component.context("it is a core module that cannot be made into a component")?.into())
-        }
-        [0, b'a', b's', b'm', ..] => Ok(bytes.into()),
-        _ => anyhow::bail!("it is not a WebAssembly file"),
-    }
-}
-
-fn explain(error: wasmtime::Error) -> anyhow::Error {
-    anyhow::anyhow!("{error:#}")
+/// Lets a call run for at least one whole tick before it first yields.
+pub fn begin_call(store: &mut Store<Guest>) {
+    store.set_epoch_deadline(2);
 }
 
 impl Sandbox {
-    pub fn new(limits: &Limits) -> anyhow::Result<Self> {
-        let mut config = wasmtime::Config::new();
-        // Routing must not depend on the processor.
-        config.epoch_interruption(true).cranelift_nan_canonicalization(true).relaxed_simd_deterministic(true);
-        let engine = Engine::new(&config).map_err(explain)?;
-        let ticking = engine.weak();
-        std::thread::Builder::new().name("plugin-clock".into()).spawn(move || {
-            while ticking.upgrade().map(|engine| engine.increment_epoch()).is_some() {
-                std::thread::sleep(TIME_SLICE);
-            }
-        })?;
-        // Most languages' runtimes import WASI whether they use it or not.
-        let mut linker = Linker::new(&engine);
-        wasmtime_wasi::p2::add_to_linker_async(&mut linker).map_err(explain)?;
-        Ok(Self { linker, memory_bytes: limits.plugin_memory_bytes })
-    }
-
-    /// Blocks, for seconds if the component is large.
-    pub fn compile(&self, bytes: &[u8]) -> anyhow::Result<InstancePre<Guest>> {
-        let component = Component::new(self.linker.engine(), as_component(bytes)?).map_err(explain)?;
-        self.linker.instantiate_pre(&component).map_err(explain)
-    }
-
-    /// A store with stopped clocks, fixed randomness, and no files, network or environment.
-    pub fn pure_store(&self) -> Store<Guest> {
+    /// A store with stopped clocks, fixed randomness and no network.
+    pub fn pure_store(self: &Arc<Self>, engine: &Engine) -> wasmtime::Result<Store<Guest>> {
+        let transcript = Transcript::new(self.allowance.clone());
         let fixed = || Deterministic::new((1..=251).collect());
-        let wasi = WasiCtx::builder()
-            .wall_clock(StoppedClock)
-            .monotonic_clock(StoppedClock)
-            .secure_random(fixed())
-            .insecure_random(fixed())
-            .insecure_random_seed(0)
-            .allow_tcp(false)
-            .allow_udp(false)
-            .allow_ip_name_lookup(false)
-            .build();
-        let limits = StoreLimitsBuilder::new()
-            .memory_size(self.memory_bytes)
-            .memories(2)
-            .tables(32)
-            .table_elements(100_000)
-            .instances(500)
-            .trap_on_grow_failure(true)
-            .build();
+        let mut wasi = WasiCtx::builder();
+        wasi.wall_clock(StoppedClock).monotonic_clock(StoppedClock);
+        wasi.secure_random(fixed()).insecure_random(fixed()).insecure_random_seed(0).max_random_size(MAX_RANDOM_BYTES);
+        wasi.allow_tcp(false).allow_udp(false).allow_ip_name_lookup(false);
+        wasi.stdout(Stream(transcript.clone(), Source::Stdout)).stderr(Stream(transcript.clone(), Source::Stderr));
+        if let Some(root) = &self.root {
+            wasi.preopened_dir(root.path(), "/", FsPerms::ReadOnly)?;
+        }
         let mut handles = ResourceTable::new();
         handles.set_max_capacity(MAX_HANDLES);
-        let mut store = Store::new(self.linker.engine(), Guest { wasi, handles, limits });
-        store.limiter(|guest| &mut guest.limits);
-        store.epoch_deadline_callback(|_| {
-            Ok(wasmtime::UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now())))
-        });
-        store
+        let guest = Guest { sandbox: self.clone(), transcript, handles, wasi: wasi.build(), memory_bytes: 0 };
+        let mut store = Store::new(engine, guest);
+        store.limiter(|guest| guest);
+        store.set_hostcall_fuel(self.settings.output_bytes);
+        store.epoch_deadline_callback(|_| Ok(UpdateDeadline::Yield(1)));
+        begin_call(&mut store);
+        Ok(store)
+    }
+
+    fn limit(&self, problem: String, key: &str) -> String {
+        format!("{problem}; the limit is {}", plugin_setting(&self.name, key))
+    }
+
+    pub fn too_slow(&self) -> String {
+        self.limit(format!("it ran for more than {}", humantime::format_duration(self.settings.timeout)), "timeout")
+    }
+
+    /// Why a call was stopped, with the limit that it met.
+    pub fn describe(&self, trap: &wasmtime::Error) -> String {
+        let config::Plugin { memory_bytes, stack_bytes, output_bytes, .. } = self.settings;
+        let cause = trap.root_cause().to_string();
+        if trap.is::<OutOfMemory>() {
+            self.limit(format!("it needs more than {memory_bytes} bytes of memory"), "memory_bytes")
+        } else if trap.downcast_ref() == Some(&Trap::StackOverflow) {
+            self.limit(format!("it needs more than {stack_bytes} bytes of stack"), "stack_bytes")
+        // wasmtime does not export this error's type.
+        } else if cause.contains("fuel allocated for hostcalls") {
+            self.limit(format!("it handed over more than {output_bytes} bytes at once"), "output_bytes")
+        } else {
+            cause
+        }
     }
 }

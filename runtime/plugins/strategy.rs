@@ -1,63 +1,86 @@
 //! Calls a sharding strategy, on warm instances, and checks its answers.
 
-use super::sandbox::{Guest, Sandbox};
-use crate::error::{self, Error, Result, excerpt, shorten};
+use super::Version;
+use super::bindings::StrategyPlugin;
+use super::bindings::exports::shardwright::plugin::strategy as wit;
+use super::bindings::shardwright::plugin::types;
+use super::sandbox::{self, Guest, OutOfMemory};
+use super::slow_lane::{self, Stopped};
+use crate::error::{Code, Error, excerpt, shorten};
 use crate::ids::{self, ShardId};
 use crate::value::Key;
 use parking_lot::Mutex;
 use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::sync::Arc;
-use std::time::Duration;
 use tokio::sync::Semaphore;
 use wasmtime::Store;
-use wasmtime::component::InstancePre;
-
-mod bindings {
-    wasmtime::component::bindgen!({ path: "wit", world: "strategy-plugin", exports: { default: async } });
-}
-use bindings::exports::shardwright::plugin::strategy as wit;
-use bindings::shardwright::plugin::types;
 
 const MAX_INSTANCES: usize = 8;
 /// Keys per call, which bounds the guest's memory and time.
 const BATCH: usize = 1000;
 
-/// A compiled component that exports the strategy interface.
-#[derive(Clone)]
-pub(super) struct Code(bindings::StrategyPluginPre<Guest>);
+#[derive(Debug, thiserror::Error)]
+pub enum Fault {
+    /// The strategy returned an error, as it may.
+    #[error(transparent)]
+    Refused(Error),
+    /// It trapped, met a limit or gave an answer that cannot be right.
+    #[error(transparent)]
+    Broke(Error),
+}
 
-impl Code {
-    pub(super) fn new(component: InstancePre<Guest>) -> anyhow::Result<Self> {
-        let checked = bindings::StrategyPluginPre::new(component);
-        checked.map(Self).map_err(|error| anyhow::anyhow!("it does not export shardwright:plugin/strategy: {error:#}"))
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Refused(error) | Fault::Broke(error) => error,
+        }
     }
 }
 
+type Result<T> = std::result::Result<T, Fault>;
+type Outcome<T> = wasmtime::Result<std::result::Result<T, types::Error>>;
+
 struct Instance {
     store: Store<Guest>,
-    exports: bindings::StrategyPlugin,
+    exports: StrategyPlugin,
 }
 
-enum Question<'a> {
-    Route(&'a [wit::Key]),
-    Narrow(&'a wit::KeyRange),
+enum Question {
+    Route(Vec<wit::Key>),
+    Narrow(wit::KeyRange),
 }
 
+impl Instance {
+    async fn answer(&mut self, question: &Question) -> Outcome<Vec<Option<String>>> {
+        sandbox::begin_call(&mut self.store);
+        let strategy = self.exports.shardwright_plugin_strategy();
+        match question {
+            Question::Route(keys) => strategy.call_route(&mut self.store, keys).await,
+            Question::Narrow(range) => {
+                let shards = strategy.call_narrow(&mut self.store, range).await?;
+                Ok(shards.map(|shards| shards.into_iter().map(Some).collect()))
+            }
+        }
+    }
+}
+
+/// One version of a plugin, configured for one placement.
 pub struct Strategy {
-    name: String,
-    code: Code,
-    sandbox: Arc<Sandbox>,
+    pool: Arc<Pool>,
+    turns: Arc<Semaphore>,
+    folds_text: bool,
+}
+
+struct Pool {
+    version: Arc<Version>,
     shards: Vec<ShardId>,
     placement: wit::Placement,
-    folds_text: bool,
-    timeout: Duration,
     idle: Mutex<Vec<Instance>>,
-    turns: Semaphore,
 }
 
-fn to_wit(key: &Key) -> types::Value {
-    match key.clone() {
+fn to_wit(key: Key) -> types::Value {
+    match key {
         Key::Boolean(flag) => types::Value::Boolean(flag),
         Key::Integer(number) => types::Value::Integer(number),
         Key::Decimal(text) => types::Value::Decimal(text),
@@ -71,125 +94,147 @@ fn to_wit(key: &Key) -> types::Value {
 
 fn bound_to_wit(bound: Bound<&Key>) -> Option<wit::Bound> {
     match bound {
-        Bound::Included(key) => Some(wit::Bound { value: to_wit(key), inclusive: true }),
-        Bound::Excluded(key) => Some(wit::Bound { value: to_wit(key), inclusive: false }),
+        Bound::Included(key) => Some(wit::Bound { value: to_wit(key.clone()), inclusive: true }),
+        Bound::Excluded(key) => Some(wit::Bound { value: to_wit(key.clone()), inclusive: false }),
         Bound::Unbounded => None,
     }
 }
 
 impl Strategy {
-    pub(super) async fn start(
-        name: &str,
-        code: Code,
-        sandbox: Arc<Sandbox>,
-        shards: &[ShardId],
-        params: &serde_json::Value,
-        timeout: Duration,
-    ) -> Result<Self> {
-        let mut strategy = Self {
-            name: name.to_owned(),
-            code,
-            sandbox,
-            shards: shards.to_vec(),
-            placement: wit::Placement {
-                shards: shards.iter().map(ToString::to_string).collect(),
-                params: params.to_string(),
-            },
-            folds_text: false,
-            timeout,
-            idle: Mutex::default(),
-            turns: Semaphore::new(MAX_INSTANCES),
-        };
-        let (instance, traits) = strategy.in_time(strategy.instantiate()).await?;
-        strategy.folds_text = traits.folds_text;
-        strategy.idle.get_mut().push(instance);
-        Ok(strategy)
+    pub async fn start(version: Arc<Version>, shards: &[ShardId], params: &serde_json::Value) -> Result<Self> {
+        let placement =
+            wit::Placement { shards: shards.iter().map(ToString::to_string).collect(), params: params.to_string() };
+        let pool = Arc::new(Pool { version, shards: shards.to_vec(), placement, idle: Mutex::default() });
+        let starting = pool.clone();
+        let (instance, traits) = pool.in_time(async move { starting.instantiate().await }).await?;
+        pool.idle.lock().push(instance);
+        Ok(Self { pool, turns: Arc::new(Semaphore::new(MAX_INSTANCES)), folds_text: traits.folds_text })
+    }
+
+    pub fn version(&self) -> &Version {
+        &self.pool.version
     }
 
     pub fn folds_text(&self) -> bool {
         self.folds_text
     }
 
-    /// Each key's shard, or `None` where no shard takes it.
-    pub async fn route(&self, keys: &[Key]) -> Result<Vec<Option<ShardId>>> {
+    /// Each key's shard, or `None` where no shard takes it. A key has one value for each key column.
+    pub async fn route(&self, keys: Vec<Vec<Key>>) -> Result<Vec<Option<ShardId>>> {
         let mut shards = Vec::with_capacity(keys.len());
-        for batch in keys.chunks(BATCH) {
-            let batch: Vec<_> = batch.iter().map(|key| vec![to_wit(key)]).collect();
-            let answers = self.ask(Question::Route(&batch)).await?;
-            if answers.len() != batch.len() {
-                return Err(self.failure(format!("it gave {} answers for {} keys", answers.len(), batch.len())));
+        let mut keys = keys.into_iter();
+        while let count @ 1.. = keys.len().min(BATCH) {
+            let batch = keys.by_ref().take(count).map(|key| key.into_iter().map(to_wit).collect()).collect();
+            let answers = self.ask(Question::Route(batch)).await?;
+            if answers.len() != count {
+                return Err(self.pool.broke(&format!("it gave {} answers for {count} keys", answers.len())));
             }
-            shards.extend(answers);
+            for answer in answers {
+                shards.push(answer.map(|id| self.pool.known_shard(&id)).transpose()?);
+            }
         }
         Ok(shards)
     }
 
     pub async fn narrow(&self, lower: Bound<&Key>, upper: Bound<&Key>) -> Result<BTreeSet<ShardId>> {
         let range = wit::KeyRange { lower: bound_to_wit(lower), upper: bound_to_wit(upper) };
-        Ok(self.ask(Question::Narrow(&range)).await?.into_iter().flatten().collect())
+        self.ask(Question::Narrow(range)).await?.iter().flatten().map(|id| self.pool.known_shard(id)).collect()
     }
 
-    async fn ask(&self, question: Question<'_>) -> Result<Vec<Option<ShardId>>> {
-        let answers = self.in_time(async {
-            let _turn = self.turns.acquire().await;
-            let idle = self.idle.lock().pop();
-            let mut instance = match idle {
+    async fn ask(&self, question: Question) -> Result<Vec<Option<String>>> {
+        let turn = match self.turns.clone().try_acquire_owned() {
+            Ok(turn) => turn,
+            // The wait outlasts calls that hang, and does not count against this call's own time.
+            Err(_) => tokio::time::timeout(2 * self.pool.timeout(), self.turns.clone().acquire_owned())
+                .await
+                .ok()
+                .and_then(|turn| turn.ok())
+                .ok_or_else(|| self.pool.busy(&format!("all its {MAX_INSTANCES} instances are busy")))?,
+        };
+        let pool = self.pool.clone();
+        let call = async move {
+            let _turn = turn;
+            pool.answer(&question).await
+        };
+        self.pool.in_time(call).await
+    }
+}
+
+impl Pool {
+    async fn answer(&self, question: &Question) -> Result<Vec<Option<String>>> {
+        let mut warm = self.idle.lock().pop();
+        loop {
+            let was_warm = warm.is_some();
+            let mut instance = match warm.take() {
                 Some(instance) => instance,
-                None => self.instantiate().await?.0,
+                None => Box::pin(self.instantiate()).await?.0,
             };
-            let Instance { store, exports } = &mut instance;
-            store.set_epoch_deadline(1);
-            let strategy = exports.shardwright_plugin_strategy();
-            let answers = match question {
-                Question::Route(keys) => strategy.call_route(store, keys).await,
-                Question::Narrow(range) => {
-                    let shards = strategy.call_narrow(store, range).await;
-                    shards.map(|shards| shards.map(|shards| shards.into_iter().map(Some).collect()))
-                }
-            };
+            let outcome = instance.answer(question).await;
+            // The calls before this one may have leaked the memory. A strategy is pure, so it can be asked again.
+            if was_warm && outcome.as_ref().is_err_and(|trap| trap.is::<OutOfMemory>()) {
+                continue;
+            }
             // After a trap or a timeout the instance's state is unknown, so it is not put back.
-            let answers = answers.map_err(|trap| self.trapped(&trap))?;
-            self.idle.lock().push(instance);
-            answers.map_err(|error| self.refused(error))
-        });
-        answers.await?.into_iter().map(|answer| answer.map(|id| self.known_shard(&id)).transpose()).collect()
+            let is_sound = outcome.is_ok();
+            let answers = self.judge(&instance.store, outcome);
+            if is_sound {
+                self.idle.lock().push(instance);
+            }
+            return answers;
+        }
     }
 
     async fn instantiate(&self) -> Result<(Instance, wit::Traits)> {
-        let mut store = self.sandbox.pure_store();
-        let exports = self.code.0.instantiate_async(&mut store).await.map_err(|trap| self.trapped(&trap))?;
-        let traits = exports.shardwright_plugin_strategy().call_configure(&mut store, &self.placement).await;
-        let traits = traits.map_err(|trap| self.trapped(&trap))?.map_err(|error| self.refused(error))?;
+        let Version { sandbox, strategy, .. } = &*self.version;
+        let mut store =
+            sandbox.pure_store(strategy.engine()).map_err(|error| self.busy(&format!("cannot start it: {error:#}")))?;
+        let outcome = async {
+            let exports = strategy.instantiate_async(&mut store).await?;
+            let traits = exports.shardwright_plugin_strategy().call_configure(&mut store, &self.placement).await?;
+            Ok(traits.map(|traits| (exports, traits)))
+        };
+        let outcome = outcome.await;
+        let (exports, traits) = self.judge(&store, outcome)?;
         Ok((Instance { store, exports }, traits))
     }
 
-    async fn in_time<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
-        let late = |_| self.failure(format!("it ran for more than {}", humantime::format_duration(self.timeout)));
-        tokio::time::timeout(self.timeout, call).await.map_err(late)?
+    fn judge<T>(&self, store: &Store<Guest>, outcome: Outcome<T>) -> Result<T> {
+        let clues = store.data().transcript.lock().end_call();
+        let refused = |code, problem: &str| Fault::Refused(self.error(code, &(shorten(problem, 1000) + &clues)));
+        match outcome {
+            Ok(Ok(answer)) => Ok(answer),
+            Ok(Err(types::Error::Permanent(problem))) => Err(refused(Code::PluginFailed, &problem)),
+            Ok(Err(types::Error::Retryable(problem))) => Err(refused(Code::PluginUnavailable, &problem)),
+            Err(trap) => Err(self.broke(&(shorten(&self.version.sandbox.describe(&trap), 1000) + &clues))),
+        }
+    }
+
+    fn timeout(&self) -> std::time::Duration {
+        self.version.sandbox.settings.timeout
+    }
+
+    async fn in_time<T: Send + 'static>(&self, call: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
+        slow_lane::run(self.timeout(), call).await.map_err(|stopped| match stopped {
+            Stopped::TimedOut => self.broke(&self.version.sandbox.too_slow()),
+            Stopped::NoThread => self.busy("there is no thread to run it on"),
+        })?
     }
 
     fn known_shard(&self, id: &str) -> Result<ShardId> {
         self.shards.iter().find(|shard| shard.as_ref() == id).cloned().ok_or_else(|| {
-            self.failure(format!("it chose `{}`, but the table's shards are: {}", excerpt(id), ids::list(&self.shards)))
+            self.broke(&format!("it chose `{}`, but the table's shards are: {}", excerpt(id), ids::list(&self.shards)))
         })
     }
 
-    fn error(&self, code: error::Code, problem: &str) -> Error {
-        code.error(format!("strategy `{}`: {}", self.name, shorten(problem, 1000)))
+    fn error(&self, code: Code, problem: &str) -> Error {
+        code.error(format!("strategy `{}`: {problem}", self.version.name()))
     }
 
-    fn failure(&self, problem: String) -> Error {
-        self.error(error::Code::PluginFailed, &problem)
+    fn broke(&self, problem: &str) -> Fault {
+        Fault::Broke(self.error(Code::PluginFailed, problem))
     }
 
-    fn trapped(&self, trap: &wasmtime::Error) -> Error {
-        self.failure(trap.root_cause().to_string())
-    }
-
-    fn refused(&self, error: types::Error) -> Error {
-        match error {
-            types::Error::Permanent(problem) => self.failure(problem),
-            types::Error::Retryable(problem) => self.error(error::Code::PluginUnavailable, &problem),
-        }
+    fn busy(&self, problem: &str) -> Fault {
+        Fault::Broke(self.error(Code::PluginUnavailable, problem))
     }
 }

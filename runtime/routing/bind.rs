@@ -123,7 +123,7 @@ impl Routed<'_> {
                 ColumnName::Named(name) => table.column(name),
                 ColumnName::Position(position) => table.positional_columns().nth(*position),
             }?;
-            let kind = placed.key_kind().filter(|kind| kind.has_canonical_text() && placed.key() == Some(&column.name));
+            let kind = placed.key_kind(&column.name).filter(|kind| kind.has_canonical_text());
             Some(Meeting { hint, column, spelt_key: kind.map(KeyKind::column_type) })
         })
     }

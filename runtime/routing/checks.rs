@@ -42,12 +42,14 @@ impl Routed<'_> {
 
     pub(super) fn check_statement(&self, placements: &Placements) -> Result<()> {
         let statement = self.statement;
-        if let Some(key) = self.tables.first().and_then(|table| table.key())
-            && statement.assignments.iter().any(|set| set.column == key && set.value != NewValue::Same)
+        let key = self.tables.first().map_or(&[][..], |table| table.key());
+        if let Some(set) =
+            statement.assignments.iter().find(|set| key.contains(&set.column) && set.value != NewValue::Same)
         {
+            let (column, part) = (&set.column, if key.len() > 1 { "in " } else { "" });
             let table = &self.tables[0].name;
             let message = format!(
-                "`{key}` is the shard key of `{table}` and cannot be changed; delete the row and insert it anew"
+                "`{column}` is {part}the shard key of `{table}` and cannot be changed; delete the row and insert it anew"
             );
             return Err(Code::ShardKeyChange.error(message));
         }
@@ -87,15 +89,14 @@ impl Routed<'_> {
         {
             return unsupported(format!("`{name}` is {what}, whose writes cannot be made atomic and durable"));
         }
-        if let (Some(table), Some(key)) = (described.first(), self.tables.first().and_then(|table| table.key())) {
+        if let (Some(table), Some(key @ [_, ..])) = (described.first(), self.tables.first().map(|table| table.key())) {
             let inserted = self.statement.insert.iter().flat_map(|insert| &insert.columns);
             let mut named = self.statement.assignments.iter().map(|set| &set.column).chain(inserted);
             if let Some(alias) =
                 named.find(|name| ROW_ID_ALIASES.contains(&name.as_str()) && table.column(name).is_none())
             {
-                return Err(
-                    Code::ShardKeyChange.error(format!("`{alias}` may be another name for the shard key `{key}`"))
-                );
+                return Err(Code::ShardKeyChange
+                    .error(format!("`{alias}` may be another name for the shard key `{}`", key.join("`, `"))));
             }
         }
         if self.explicit {
@@ -105,8 +106,8 @@ impl Routed<'_> {
             let written = writes && index == 0;
             if matches!(view.kind, TableKind::View(_))
                 && !placed.is_distributed()
-                && let Some(table) = placements
-                    .find_distributed(|table, name| (written || table.key().is_some()) && view.is_view_of(name))
+                && let Some(table) =
+                    placements.find_distributed(|table, name| (written || table.is_sharded()) && view.is_view_of(name))
             {
                 return unsupported(format!(
                     "the view or partition `{}` reaches only one shard of `{}`; use the table, or name a `shard`",
@@ -123,16 +124,15 @@ impl Routed<'_> {
 
     fn check_upsert(&self, table: &Table) -> Result<()> {
         let upsert = self.statement.insert.as_ref().and_then(|insert| insert.upsert.as_ref());
-        let (Some(upsert), Some(key), [_, _, ..]) = (upsert, self.tables[0].key(), self.tables[0].layout.shards())
-        else {
+        let (Some(upsert), key, [_, _, ..]) = (upsert, self.tables[0].key(), self.tables[0].layout.shards()) else {
             return Ok(());
         };
         let indexes = match upsert {
             Upsert::On(columns) => std::slice::from_ref(columns),
             Upsert::Any => &table.unique,
         };
-        match indexes.iter().find(|columns| columns.iter().all(|column| column != key)) {
-            Some(columns) => unsupported(format!(
+        match indexes.iter().find_map(|columns| Some((columns, key.iter().find(|key| !columns.contains(key))?))) {
+            Some((columns, key)) => unsupported(format!(
                 "an upsert would miss a conflict on ({}) in another shard, since that index lacks the shard key `{key}`",
                 columns.join(", ")
             )),

@@ -4,12 +4,15 @@ use super::prune::{Reading, read_key};
 use super::targets::Shares;
 use super::{Placed, Routed, Router, checks};
 use crate::error::{Code, Error, Result};
+use crate::log::KeyType;
 use crate::shards::{Health, Table};
 use crate::sql::{Cell, Insert, Operand, Row, TableName};
 use crate::value::{Key, KeyKind, Param};
 use std::collections::BTreeMap;
 
-pub fn no_shard(table: &Placed, key: &Param) -> Error {
+pub fn no_shard(table: &Placed, key: &[Param]) -> Error {
+    let values = key.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ");
+    let key = if key.len() == 1 { values } else { format!("({values})") };
     Code::NoShardForKey.error(format!("no shard of `{}` takes the key {key}", table.name))
 }
 
@@ -51,8 +54,8 @@ fn position_of(key: &str, insert: &Insert, table: Option<&Table>) -> Option<usiz
 impl Router {
     pub(super) async fn split_insert(&self, routed: &Routed<'_>) -> Result<Shares> {
         let (table, name) = (&routed.tables[0], &routed.statement.relations[0].name);
-        let (Some(insert), Some(key), Some(kind), Some(strategy)) =
-            (&routed.statement.insert, table.key(), table.key_kind(), &table.strategy)
+        let (Some(insert), Some(types), Some(strategy)) =
+            (&routed.statement.insert, table.key_types(), &table.strategy)
         else {
             return Err(Code::Internal.error("the statement is no INSERT into a sharded table"));
         };
@@ -61,29 +64,40 @@ impl Router {
                 "INSERT … SELECT into the sharded table `{name}` is not supported; use VALUES, or name a `shard`"
             ))
         })?;
-        if insert.columns.iter().filter(|column| *column == key).count() > 1 {
-            return Err(Code::InvalidSql.error(format!("the column `{key}` is listed twice")));
-        }
         let described = if insert.columns.is_empty() { Some(self.describe_on_any(table, name).await?) } else { None };
-        let position = position_of(key, insert, described.as_deref()).ok_or_else(|| {
-            Code::MissingShardKey.error(format!("an INSERT into `{name}` must give its shard key `{key}`"))
-        })?;
+        let find = |key: &String| {
+            if insert.columns.iter().filter(|column| *column == key).count() > 1 {
+                return Err(Code::InvalidSql.error(format!("the column `{key}` is listed twice")));
+            }
+            position_of(key, insert, described.as_deref()).ok_or_else(|| {
+                Code::MissingShardKey.error(format!("an INSERT into `{name}` must give its shard key `{key}`"))
+            })
+        };
+        let positions = table.key().iter().map(find).collect::<Result<Vec<_>>>()?;
+        let columns = || table.key().iter().zip(positions.iter().copied());
 
         let mut keys = Vec::with_capacity(rows.len());
         for (index, row) in rows.iter().enumerate() {
-            let read = key_operand(row, position).and_then(|operand| key_of(operand, routed.params, kind));
-            keys.push(read.map_err(|error| error.context(format!("the shard key `{key}` in row {}", index + 1)))?);
+            let read = |((key, position), key_type): (_, &KeyType)| {
+                let read = key_operand(row, position).and_then(|operand| key_of(operand, routed.params, key_type.kind));
+                read.map_err(|error| error.context(format!("the shard key `{key}` in row {}", index + 1)))
+            };
+            keys.push(columns().zip(types.iter()).map(read).collect::<Result<_>>()?);
         }
         let mut shares = BTreeMap::<_, Vec<_>>::new();
-        for (index, shard) in strategy.route(&keys).await?.into_iter().enumerate() {
+        for (index, shard) in strategy.route(keys).await?.into_iter().enumerate() {
             let Some(shard) = shard else {
-                // A key that its column cannot hold is the likelier mistake.
-                routed.check_keys_fit(&*self.describe_on_any(table, name).await?, &[index], position)?;
-                return Err(no_shard(table, key_operand(&rows[index], position)?.value(routed.params)));
+                let (described, mut values) = (self.describe_on_any(table, name).await?, Vec::new());
+                for (key, position) in columns() {
+                    // A key that its column cannot hold is the likelier mistake.
+                    routed.check_keys_fit(&described, &[index], key, position)?;
+                    values.push(key_operand(&rows[index], position)?.value(routed.params).clone());
+                }
+                return Err(no_shard(table, &values));
             };
             shares.entry(shard).or_default().push(index);
         }
-        Ok(Shares { rows: shares, key_position: Some(position) })
+        Ok(Shares { rows: shares, key_positions: positions })
     }
 
     async fn describe_on_any(&self, table: &Placed, name: &TableName) -> Result<std::sync::Arc<Table>> {
@@ -95,11 +109,9 @@ impl Router {
 
 impl Routed<'_> {
     /// A key that the shard would round or cut is not the key that was routed.
-    pub(super) fn check_keys_fit(&self, table: &Table, rows: &[usize], position: usize) -> Result<()> {
-        let (Some(insert @ Insert { rows: Some(all), .. }), Some(key)) = (&self.statement.insert, self.tables[0].key())
-        else {
-            return Ok(());
-        };
+    pub(super) fn check_keys_fit(&self, table: &Table, rows: &[usize], key: &str, position: usize) -> Result<()> {
+        let Some(insert @ Insert { rows: Some(all), .. }) = &self.statement.insert else { return Ok(()) };
+        let kind = self.tables[0].key_kind(key);
         let column = table
             .column(key)
             .filter(|_| position_of(key, insert, insert.columns.is_empty().then_some(table)) == Some(position));
@@ -108,8 +120,7 @@ impl Routed<'_> {
         })?;
         for index in rows {
             let value = key_operand(&all[*index], position)?.value(self.params);
-            let canonical =
-                self.tables[0].key_kind().and_then(|kind| kind.column_type().coerce(value).ok()?.canonical_text());
+            let canonical = kind.and_then(|kind| kind.column_type().coerce(value).ok()?.canonical_text());
             let fits = column.column_type.coerce(&canonical.map_or_else(|| value.clone(), Param::text));
             fits.map_err(|error| error.context(format!("the shard key `{key}` in row {}", index + 1)))?;
         }

@@ -3,6 +3,7 @@
 use super::Placed;
 use crate::error::Result;
 use crate::ids::ShardId;
+use crate::log::KeyType;
 use crate::plugins::Strategy;
 use crate::sql::{Comparison, Filter, Operand};
 use crate::value::{ColumnType, Key, KeyKind, Param};
@@ -35,9 +36,14 @@ pub fn read_key(operand: &Operand, params: &[Param], kind: KeyKind) -> Result<Re
     Ok(kind.key(value)?.map_or(Reading::Null, Reading::Key))
 }
 
+/// The most keys that are tried for a key of several columns, each with a list of values.
+const MAX_COMBINATIONS: usize = 10_000;
+/// The most values of its first column alone that are narrowed, since each takes a call.
+const MAX_PREFIXES: usize = 100;
+
 struct Pruner<'a> {
-    column: &'a str,
-    kind: KeyKind,
+    columns: &'a [String],
+    types: &'a [KeyType],
     strategy: &'a Strategy,
     params: &'a [Param],
 }
@@ -46,11 +52,9 @@ struct Pruner<'a> {
 type Reach = Option<BTreeSet<ShardId>>;
 
 pub async fn shards_for(table: &Placed, filter: &Filter, params: &[Param]) -> Result<BTreeSet<ShardId>> {
-    let reach = match (table.key(), table.key_type(), &table.strategy) {
-        // 'a' would also match 'A', which this strategy may have put elsewhere.
-        (_, Some(key), Some(strategy)) if key.kind == KeyKind::Text && key.case_blind && !strategy.folds_text() => None,
-        (Some(column), Some(key), Some(strategy)) => {
-            Pruner { column, kind: key.kind, strategy, params }.reach(filter).await?
+    let reach = match (table.key_types(), &table.strategy) {
+        (Some(types), Some(strategy)) => {
+            Pruner { columns: table.key(), types: &types, strategy, params }.reach(filter).await?
         }
         _ => None,
     };
@@ -59,41 +63,67 @@ pub async fn shards_for(table: &Placed, filter: &Filter, params: &[Param]) -> Re
 
 impl Pruner<'_> {
     /// A literal that is no key is the database's to judge. Such a parameter is the client's mistake.
-    fn read(&self, operand: &Operand) -> Result<Reading> {
-        match read_key(operand, self.params, self.kind) {
+    fn read(&self, column: usize, operand: &Operand) -> Result<Reading> {
+        match read_key(operand, self.params, self.types[column].kind) {
             Err(_) if operand.is_literal() => Ok(Reading::Unclear),
-            reading => reading.map_err(|error| error.context(format!("the shard key `{}`", self.column))),
+            reading => reading.map_err(|error| error.context(format!("the shard key `{}`", self.columns[column]))),
         }
     }
 
-    async fn route(&self, keys: &[Key]) -> Result<Reach> {
-        Ok(Some(self.strategy.route(keys).await?.into_iter().flatten().collect()))
-    }
-
-    async fn reach(&self, filter: &Filter) -> Result<Reach> {
-        match filter {
-            Filter::Column(column, Comparison::In(operands)) if column == self.column => {
+    /// The values that a filter leaves to one of the key's columns, or `None` if they cannot be listed.
+    fn values(&self, column: usize, filter: &Filter) -> Result<Option<Vec<Key>>> {
+        let KeyType { kind, case_blind } = self.types[column];
+        // 'a' would also match 'A', which this strategy may have put elsewhere.
+        if kind == KeyKind::Text && case_blind && !self.strategy.folds_text() {
+            return Ok(None);
+        }
+        let each = |parts: &[Filter]| parts.iter().map(|part| self.values(column, part)).collect::<Result<Vec<_>>>();
+        Ok(match filter {
+            Filter::Column(name, Comparison::In(operands)) if *name == self.columns[column] => {
                 let mut keys = Vec::new();
                 for operand in operands {
-                    match self.read(operand)? {
+                    match self.read(column, operand)? {
                         Reading::Key(key) => keys.push(key),
                         Reading::Null => {}
                         Reading::Unclear => return Ok(None),
                     }
                 }
-                self.route(&keys).await
+                Some(keys)
             }
-            Filter::Column(column, Comparison::InArray(index)) if column == self.column => {
+            Filter::Column(name, Comparison::InArray(index)) if *name == self.columns[column] => {
                 let elements = self.params.get(*index).and_then(Param::elements);
                 let keys =
-                    elements.and_then(|all| all.iter().map(|one| self.kind.key(one).ok()).collect::<Option<Vec<_>>>());
-                let Some(keys) = keys else { return Ok(None) };
-                self.route(&keys.into_iter().flatten().collect::<Vec<_>>()).await
+                    elements.and_then(|all| all.iter().map(|one| kind.key(one).ok()).collect::<Option<Vec<_>>>());
+                keys.map(|keys| keys.into_iter().flatten().collect())
             }
-            Filter::Column(column, _) if column == self.column => {
-                Box::pin(self.all_of(std::slice::from_ref(filter))).await
-            }
-            Filter::And(parts) => Box::pin(self.all_of(parts)).await,
+            Filter::And(parts) => each(parts)?.into_iter().flatten().min_by_key(Vec::len),
+            Filter::Or(parts) => each(parts)?.into_iter().collect::<Option<Vec<_>>>().map(|lists| lists.concat()),
+            Filter::Any | Filter::Column(..) => None,
+        })
+    }
+
+    /// Every key that a filter can match, if it lists values for all the key's columns.
+    fn keys(&self, filter: &Filter) -> Result<Option<Vec<Vec<Key>>>> {
+        let Some(first) = self.values(0, filter)? else { return Ok(None) };
+        let mut keys: Vec<_> = first.into_iter().map(|value| vec![value]).collect();
+        for column in 1..self.columns.len() {
+            let few = |values: &Vec<Key>| values.len() == 1 || keys.len() * values.len() <= MAX_COMBINATIONS;
+            let Some(values) = self.values(column, filter)?.filter(few) else { return Ok(None) };
+            let longer =
+                |key: &Vec<Key>| Vec::from_iter(values.iter().map(|value| [key, std::slice::from_ref(value)].concat()));
+            keys = keys.iter().flat_map(longer).collect();
+        }
+        Ok(Some(keys))
+    }
+
+    async fn route(&self, keys: Vec<Vec<Key>>) -> Result<Reach> {
+        Ok(Some(self.strategy.route(keys).await?.into_iter().flatten().collect()))
+    }
+
+    async fn reach(&self, filter: &Filter) -> Result<Reach> {
+        match filter {
+            Filter::Any => Ok(None),
+            Filter::Column(column, _) if *column != self.columns[0] => Ok(None),
             Filter::Or(parts) => {
                 let mut union = BTreeSet::new();
                 for part in parts {
@@ -102,18 +132,37 @@ impl Pruner<'_> {
                 }
                 Ok(Some(union))
             }
-            Filter::Any | Filter::Column(..) => Ok(None),
+            Filter::And(parts) if self.columns.len() == 1 => Box::pin(self.all_of(parts)).await,
+            Filter::Column(_, Comparison::Above(..) | Comparison::Below(..)) => {
+                Box::pin(self.all_of(std::slice::from_ref(filter))).await
+            }
+            _ => match (self.keys(filter)?, filter) {
+                (Some(keys), _) => self.route(keys).await,
+                (None, Filter::And(parts)) => Box::pin(self.all_of(parts)).await,
+                (None, _) => Box::pin(self.by_first_column(filter)).await,
+            },
         }
+    }
+
+    async fn by_first_column(&self, filter: &Filter) -> Result<Reach> {
+        let Some(values) = self.values(0, filter)?.filter(|values| values.len() <= MAX_PREFIXES) else {
+            return Ok(None);
+        };
+        let mut union = BTreeSet::new();
+        for value in &values {
+            union.extend(self.strategy.narrow(Bound::Included(value), Bound::Included(value)).await?);
+        }
+        Ok(Some(union))
     }
 
     async fn all_of(&self, parts: &[Filter]) -> Result<Reach> {
         let (mut lowers, mut uppers, mut reaches) = (Vec::new(), Vec::new(), Vec::new());
         for part in parts {
             let (bounds, operand, inclusive) = match part {
-                Filter::Column(column, Comparison::Above(at, inclusive)) if column == self.column => {
+                Filter::Column(column, Comparison::Above(at, inclusive)) if *column == self.columns[0] => {
                     (&mut lowers, at, inclusive)
                 }
-                Filter::Column(column, Comparison::Below(at, inclusive)) if column == self.column => {
+                Filter::Column(column, Comparison::Below(at, inclusive)) if *column == self.columns[0] => {
                     (&mut uppers, at, inclusive)
                 }
                 other => {
@@ -121,8 +170,8 @@ impl Pruner<'_> {
                     continue;
                 }
             };
-            if self.kind.is_ordered()
-                && let Reading::Key(key) = self.read(operand)?
+            if self.types[0].kind.is_ordered()
+                && let Reading::Key(key) = self.read(0, operand)?
             {
                 bounds.push(if *inclusive { Bound::Included(key) } else { Bound::Excluded(key) });
             }

@@ -11,13 +11,13 @@ use std::collections::{BTreeMap, BTreeSet};
 pub struct Shares {
     /// Each shard, with its rows if the statement is an INSERT into a sharded table.
     pub rows: BTreeMap<ShardId, Vec<usize>>,
-    /// The key's place in each of those rows.
-    pub key_position: Option<usize>,
+    /// The places of the key's columns in each of those rows.
+    pub key_positions: Vec<usize>,
 }
 
 impl Shares {
     pub fn whole(shards: impl IntoIterator<Item = ShardId>) -> Self {
-        Self { rows: shards.into_iter().map(|shard| (shard, Vec::new())).collect(), key_position: None }
+        Self { rows: shards.into_iter().map(|shard| (shard, Vec::new())).collect(), key_positions: Vec::new() }
     }
 }
 
@@ -43,9 +43,7 @@ impl Router {
         let written = tables.first().filter(|_| statement.writes);
         let mut shares = match written {
             Some(table) if is_replicated(table) => return routed.every_copy(table),
-            Some(table) if statement.insert.is_some() && table.key().is_some() => {
-                Some(self.split_insert(routed).await?)
-            }
+            Some(table) if statement.insert.is_some() && table.is_sharded() => Some(self.split_insert(routed).await?),
             _ => None,
         };
 

@@ -132,8 +132,7 @@ impl<'a> Run<'a> {
             return Err(refuse("a table's placement goes by its name, so renaming would strand its rows"));
         }
         if let Subject::Table(name) = &statement.subject
-            && let Some(key) =
-                placements.find(name)?.key().filter(|key| statement.moved_columns.iter().any(|column| column == key))
+            && let Some(key) = placements.find(name)?.key().iter().find(|key| statement.moved_columns.contains(key))
         {
             return Err(refuse(&format!("`{key}` is the shard key of `{name}`, and cannot be renamed or dropped")));
         }
@@ -148,7 +147,7 @@ impl<'a> Run<'a> {
             | Subject::Table(name) => among(placements.find(name)?.layout.shards()),
             Subject::View => {
                 let words: HashSet<_> = self.script.words(statement.tokens.clone()).collect();
-                let sharded = placements.find_distributed(|table, name| table.key().is_some() && words.contains(name));
+                let sharded = placements.find_distributed(|table, name| table.is_sharded() && words.contains(name));
                 among(sharded.as_ref().map_or(std::slice::from_ref(placements.home()), |table| table.layout.shards()))
             }
             Subject::WhereItExists => shards.iter().collect(),

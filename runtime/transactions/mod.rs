@@ -59,8 +59,9 @@ impl Coordinator {
         if let Some((shard, _)) = log.unfinished().await?.iter().find(|(shard, _)| shards.get(shard).is_err()) {
             anyhow::bail!("shard `{shard}` is not in the config, but has transactions to finish; put it back");
         }
-        let plugins = Arc::new(Plugins::load(config)?);
+        let plugins = Plugins::open(config).await?;
         let placements = Placements::load(config, log.clone(), plugins.clone()).await?;
+        tokio::spawn(plugins.clone().watch());
         let coordinator = Arc::new(Self {
             router: Router::new(shards.clone(), placements, config.limits.sql_bytes),
             shards,

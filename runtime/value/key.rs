@@ -2,7 +2,9 @@
 
 use super::{ColumnType, Param, Value, exact_number};
 use crate::error::{Code, Result};
+use base64::{Engine, prelude::BASE64_STANDARD};
 use bigdecimal::ToPrimitive;
+use chrono::{DateTime, NaiveDate};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
@@ -17,6 +19,31 @@ pub enum Key {
     Uuid(String),
     Date(i32),
     Timestamp(i64),
+}
+
+impl Key {
+    /// A parameter that gives this key.
+    pub fn to_param(&self) -> Param {
+        let text =
+            |value: Option<Value>| Param::text(value.and_then(|value| value.canonical_text()).unwrap_or_default());
+        match self {
+            Self::Boolean(flag) => Param::Bool(*flag),
+            Self::Integer(number) => Param::Number(number.to_string().into()),
+            Self::Decimal(digits) => Param::Number(digits.as_str().into()),
+            Self::Text(text) | Self::Uuid(text) => Param::text(text),
+            Self::Bytes(bytes) => Param::text(BASE64_STANDARD.encode(bytes)),
+            Self::Date(days) => text(NaiveDate::from_epoch_days(*days).map(Value::Date)),
+            Self::Timestamp(micros) => {
+                text(DateTime::from_timestamp_micros(*micros).map(|at| Value::Timestamp(at.naive_utc())))
+            }
+        }
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_param().fmt(f)
+    }
 }
 
 /// What a key column holds. Widening a column within its kind moves no row.
@@ -129,6 +156,7 @@ mod tests {
             for param in serde_json::from_str::<Vec<Param>>(spellings).unwrap() {
                 assert_eq!(kind.key(&param).unwrap().as_ref(), Some(&expected), "{param}");
             }
+            assert_eq!(kind.key(&expected.to_param()).unwrap(), Some(expected));
         }
     }
 }

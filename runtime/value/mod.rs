@@ -4,12 +4,14 @@ mod coerce;
 mod column_type;
 mod key;
 mod param;
+mod per_column;
 pub mod time;
 
 pub use coerce::exact_number;
 pub use column_type::ColumnType;
 pub use key::{Key, KeyKind};
 pub use param::Param;
+pub use per_column::PerColumn;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use chrono::{NaiveDate, NaiveDateTime};

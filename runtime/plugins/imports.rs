@@ -1,0 +1,132 @@
+//! What a plugin can call: the log, and WASI. Most languages' runtimes import all of WASI whether
+//! they use it or not, so it is all linked, and a denial comes when it is used.
+
+use super::bindings::shardwright::plugin::log;
+use super::grants::from_root;
+use super::sandbox::Guest;
+use crate::config::plugin_setting;
+use crate::error::shorten;
+use std::path::Path;
+use tracing::Level;
+use wasmtime::component::{HasSelf, Linker, Resource};
+use wasmtime::{Engine, StoreContextMut};
+use wasmtime_wasi::filesystem::WasiFilesystemView;
+use wasmtime_wasi::p2::FsResult;
+use wasmtime_wasi::p2::bindings::filesystem::types::{
+    Descriptor, DescriptorFlags, ErrorCode, HostDescriptor, OpenFlags, PathFlags,
+};
+use wasmtime_wasi::p2::bindings::sockets::{ip_name_lookup, tcp_create_socket, udp_create_socket};
+use wasmtime_wasi::sockets::{WasiSockets, WasiSocketsCtxView, WasiSocketsView};
+
+/// The version under which wasmtime-wasi defines its interfaces.
+const WASI: &str = "0.2.12";
+/// An open file takes one of the server's own descriptors, and lives as long as any handle to it.
+const MAX_HANDLES_TO_OPEN: usize = 100;
+pub const NO_NETWORK: &str =
+    "no config grants a strategy the network, since rows would be lost when an answer changed; use `params` or `files`";
+
+impl log::Host for Guest {
+    fn write(&mut self, level: log::Level, message: String) {
+        let level = match level {
+            log::Level::Debug => Level::DEBUG,
+            log::Level::Info => Level::INFO,
+            log::Level::Warn => Level::WARN,
+            log::Level::Error => Level::ERROR,
+        };
+        self.sandbox.allowance.log(level, "log", &message);
+    }
+}
+
+/// The config line that grants a variable.
+pub fn env_setting(plugin: &str) -> String {
+    plugin_setting(plugin, r#"env.NAME = "value""#)
+}
+
+impl Guest {
+    /// A guest fetches all its variables at once, so we cannot know which it wants, or whether any.
+    fn environment(&self) -> Vec<(String, String)> {
+        let sandbox = &self.sandbox;
+        if sandbox.env.is_empty() && sandbox.allowance.is_news("environment") {
+            let setting = env_setting(&sandbox.name);
+            tracing::info!(plugin = sandbox.name, "it sees no environment variables; to grant one, add {setting}");
+        }
+        sandbox.env.clone().into_iter().collect()
+    }
+
+    fn denied_sockets(&mut self) -> WasiSocketsCtxView<'_> {
+        self.transcript.lock().deny(format!("it was denied the network: {NO_NETWORK}"));
+        self.sockets()
+    }
+
+    fn missing_file(&self, path: &str) {
+        let (settings, wanted) = (&self.sandbox.settings, from_root(Path::new(path)));
+        // Python looks for its own source in many places whenever it prints a traceback.
+        if path.ends_with(".py") || settings.files.iter().any(|granted| wanted.starts_with(from_root(granted))) {
+            return;
+        }
+        // The guest's library has already made the path relative to the root.
+        let absolute = Path::new("/").join(&wanted);
+        let wanted = if !settings.folder.join(&wanted).exists() && absolute.exists() { absolute } else { wanted };
+        let wanted = shorten(&wanted.to_string_lossy(), 200);
+        let files = settings.files.iter().map(|path| path.to_string_lossy().into_owned()).chain([wanted.clone()]);
+        let setting =
+            plugin_setting(&self.sandbox.name, &format!("files = {}", toml::Value::from(Vec::from_iter(files))));
+        self.transcript.lock().deny(format!("it was denied the file `{wanted}`; to grant it, set {setting}"));
+    }
+
+    fn file_outcome<T>(&self, path: &str, outcome: FsResult<T>) -> wasmtime::Result<(Result<T, ErrorCode>,)> {
+        let code = match outcome {
+            Ok(found) => return Ok((Ok(found),)),
+            Err(error) => error.downcast()?,
+        };
+        match code {
+            ErrorCode::NoEntry => self.missing_file(path),
+            ErrorCode::NotPermitted | ErrorCode::ReadOnly => self.transcript.lock().deny(format!(
+                "it was denied `{}`: a strategy can only read, and only what is in its `files`",
+                shorten(path, 200)
+            )),
+            _ => {}
+        }
+        Ok((Err(code),))
+    }
+}
+
+type Folder = Resource<Descriptor>;
+
+pub fn linker(engine: &Engine) -> wasmtime::Result<Linker<Guest>> {
+    let mut linker = Linker::new(engine);
+    log::add_to_linker::<_, HasSelf<Guest>>(&mut linker, |guest| guest)?;
+    wasmtime_wasi::p2::add_to_linker_async(&mut linker)?;
+
+    // The context denies these by itself. They are defined again only to explain the denial.
+    linker.allow_shadowing(true);
+    tcp_create_socket::add_to_linker::<_, WasiSockets>(&mut linker, Guest::denied_sockets)?;
+    udp_create_socket::add_to_linker::<_, WasiSockets>(&mut linker, Guest::denied_sockets)?;
+    ip_name_lookup::add_to_linker::<_, WasiSockets>(&mut linker, Guest::denied_sockets)?;
+    linker
+        .instance(&format!("wasi:cli/environment@{WASI}"))?
+        .func_wrap("get-environment", |store: StoreContextMut<Guest>, ()| Ok((store.data().environment(),)))?;
+    let mut files = linker.instance(&format!("wasi:filesystem/types@{WASI}"))?;
+    files.func_wrap_async(
+        "[method]descriptor.open-at",
+        |mut store, (folder, links, path, how, rights): (Folder, PathFlags, String, OpenFlags, DescriptorFlags)| {
+            Box::new(async move {
+                let guest = store.data_mut();
+                wasmtime::ensure!(guest.handles.iter_mut().count() < MAX_HANDLES_TO_OPEN, "it has too many open files");
+                let outcome = guest.filesystem().open_at(folder, links, path.clone(), how, rights).await;
+                guest.file_outcome(&path, outcome)
+            })
+        },
+    )?;
+    files.func_wrap_async(
+        "[method]descriptor.stat-at",
+        |mut store, (folder, links, path): (Folder, PathFlags, String)| {
+            Box::new(async move {
+                let guest = store.data_mut();
+                let outcome = guest.filesystem().stat_at(folder, links, path.clone()).await;
+                guest.file_outcome(&path, outcome)
+            })
+        },
+    )?;
+    Ok(linker)
+}

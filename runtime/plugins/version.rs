@@ -1,0 +1,177 @@
+//! From a plugin's bytes to code that is ready to run.
+
+use super::bindings::StrategyPluginPre;
+use super::compiler::Compiler;
+use super::grants::Grants;
+use super::output::Allowance;
+use super::sandbox::{self, Guest, Sandbox, explain};
+use super::{blocking, imports};
+use crate::config::{self, plugin_setting};
+use crate::disk;
+use crate::ids::Digest;
+use anyhow::Context;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, btree_map::Entry};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
+use wasmtime::component::Linker;
+
+pub const MAX_FILE_BYTES: u64 = 256 << 20;
+
+/// All that a plugin's answers can depend on.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct VersionId {
+    pub digest: Digest,
+    /// Of the files and variables that it is granted, if any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub grants: Option<Digest>,
+}
+
+/// A version in the form in which it is stored.
+pub struct Package {
+    pub id: VersionId,
+    pub code: Vec<u8>,
+    pub grants: Option<Vec<u8>>,
+}
+
+impl Package {
+    pub fn new(code: Vec<u8>, grants: Option<Vec<u8>>) -> Self {
+        Self { id: VersionId { digest: Digest::of(&code), grants: grants.as_deref().map(Digest::of) }, code, grants }
+    }
+}
+
+pub struct Version {
+    pub id: VersionId,
+    pub size_bytes: usize,
+    pub exports: Vec<String>,
+    pub imports: Vec<String>,
+    pub(super) sandbox: Arc<Sandbox>,
+    pub(super) strategy: StrategyPluginPre<Guest>,
+}
+
+#[derive(Serialize)]
+pub struct Capability {
+    pub name: &'static str,
+    /// What the plugin gets, or how to grant it.
+    pub gets: String,
+}
+
+impl Version {
+    pub fn name(&self) -> &str {
+        &self.sandbox.name
+    }
+
+    pub fn kinds(&self) -> Vec<&'static str> {
+        vec!["strategy"]
+    }
+
+    /// What its imports ask for.
+    pub fn capabilities(&self) -> Vec<Capability> {
+        let Sandbox { name, settings, env, .. } = &*self.sandbox;
+        let granted = |items: Vec<String>, setting: String| match items.is_empty() {
+            true => format!("none; to grant some, add {setting}"),
+            false => items.join(", "),
+        };
+        let files = settings.files.iter().map(|path| path.display().to_string()).collect();
+        let all = [
+            ("files", "wasi:filesystem/", granted(files, plugin_setting(name, r#"files = ["PATH"]"#))),
+            ("environment", "wasi:cli/environment", granted(env.keys().cloned().collect(), imports::env_setting(name))),
+            ("network", "wasi:sockets/", format!("none: {}", imports::NO_NETWORK)),
+            ("clocks", "wasi:clocks/", "stopped at zero".into()),
+            ("randomness", "wasi:random/", "a fixed sequence".into()),
+            ("output", "wasi:cli/std", "written to the server's log".into()),
+            ("log", "shardwright:plugin/log", "written to the server's log".into()),
+        ];
+        let asked = all.into_iter().filter(|(_, prefix, _)| self.imports.iter().any(|name| name.starts_with(prefix)));
+        asked.map(|(name, _, gets)| Capability { name, gets }).collect()
+    }
+}
+
+pub struct Loader {
+    settings: config::Plugins,
+    pub(super) compiler: Compiler,
+    /// Where granted files are unpacked.
+    scratch: PathBuf,
+    /// By stack size.
+    linkers: Mutex<BTreeMap<usize, Arc<Linker<Guest>>>>,
+    versions: Mutex<Vec<Weak<Version>>>,
+}
+
+impl Loader {
+    pub(super) fn new(settings: config::Plugins, cache: Option<PathBuf>, scratch: PathBuf) -> Self {
+        Self { settings, compiler: Compiler { cache }, scratch, linkers: Mutex::default(), versions: Mutex::default() }
+    }
+
+    /// For a command that runs without a data folder. It caches in the user's own cache folder.
+    pub fn for_command(settings: config::Plugins) -> Self {
+        let folder = |variable| std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
+        let cache = folder("XDG_CACHE_HOME").or_else(|| Some(folder("HOME")?.join(".cache")));
+        let cache =
+            cache.map(|cache| cache.join("shardwright/compiled")).filter(|cache| disk::is_private_folder(cache));
+        let loader = Self::new(settings, cache, std::env::temp_dir());
+        loader.compiler.trim(&Default::default());
+        loader
+    }
+
+    /// The versions that something still holds.
+    pub(super) fn live(&self) -> Vec<Arc<Version>> {
+        let mut versions = self.versions.lock();
+        versions.retain(|version| version.strong_count() > 0);
+        versions.iter().filter_map(Weak::upgrade).collect()
+    }
+
+    pub(super) fn find(&self, name: &str, id: &VersionId) -> Option<Arc<Version>> {
+        self.live().into_iter().find(|version| version.name() == name && version.id == *id)
+    }
+
+    /// Joins a plugin's code with what the config grants it now.
+    pub(super) async fn pack(&self, name: &str, code: Vec<u8>) -> anyhow::Result<Arc<Package>> {
+        let settings = self.settings.get(name).clone();
+        blocking(move || Ok(Arc::new(Package::new(code, Grants::read(&settings)?.to_bytes()?)))).await
+    }
+
+    pub async fn load_file(&self, name: &str, path: &Path) -> anyhow::Result<Arc<Version>> {
+        self.load(name, &self.pack(name, disk::read(path, MAX_FILE_BYTES)?).await?).await
+    }
+
+    fn linker(&self, stack_bytes: usize) -> anyhow::Result<Arc<Linker<Guest>>> {
+        Ok(match self.linkers.lock().entry(stack_bytes) {
+            Entry::Occupied(entry) => entry.get().clone(),
+            Entry::Vacant(entry) => entry.insert(Arc::new(sandbox::linker(stack_bytes)?)).clone(),
+        })
+    }
+
+    pub(super) async fn load(&self, name: &str, package: &Arc<Package>) -> anyhow::Result<Arc<Version>> {
+        if let Some(version) = self.find(name, &package.id) {
+            return Ok(version);
+        }
+        let settings = self.settings.get(name).clone();
+        let linker = self.linker(settings.stack_bytes)?;
+        let component = self.compiler.compile(linker.engine(), &package.id.digest, &package.code).await?;
+        let (name, package, scratch) = (name.to_owned(), package.clone(), self.scratch.clone());
+        let version = blocking(move || {
+            let strategy = linker.instantiate_pre(&component).and_then(StrategyPluginPre::new).map_err(explain)?;
+            component.initialize_copy_on_write_image().map_err(explain)?;
+            let shape = component.component_type();
+            let exports = shape.exports(linker.engine()).map(|(name, _)| name.to_owned()).collect();
+            let imports: Vec<_> = shape.imports(linker.engine()).map(|(name, _)| name.to_owned()).collect();
+
+            let grants = package.grants.as_deref().map(Grants::from_bytes).transpose()?.unwrap_or_default();
+            let unpack = || {
+                disk::create_folder(&scratch)?;
+                let root = tempfile::tempdir_in(&scratch)?;
+                grants.unpack(root.path()).map(|()| root)
+            };
+            let reads_files = imports.iter().any(|name| name.starts_with("wasi:filesystem/"));
+            let root = reads_files.then(unpack).transpose().context("cannot copy its granted files")?;
+            let allowance = Allowance::new(&name, settings.log_bytes_per_second);
+            let sandbox = Arc::new(Sandbox { name, settings, env: grants.env, root, allowance });
+            let (id, size_bytes) = (package.id.clone(), package.code.len());
+            anyhow::Ok(Arc::new(Version { id, size_bytes, exports, imports, sandbox, strategy }))
+        })
+        .await?;
+        self.versions.lock().push(Arc::downgrade(&version));
+        Ok(version)
+    }
+}

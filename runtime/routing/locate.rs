@@ -1,0 +1,77 @@
+//! Which shard holds one key.
+
+use super::{Placed, Router, insert};
+use crate::error::{Code, Error, Result};
+use crate::ids::ShardId;
+use crate::log::Layout;
+use crate::plugins::Strategy;
+use crate::sql::TableName;
+use crate::value::{KeyKind, Param, PerColumn};
+
+pub struct Route {
+    pub shard: ShardId,
+    /// The table does not exist yet, so the key's type was guessed from its value.
+    pub guessed_type: Option<PerColumn<KeyKind>>,
+}
+
+fn values_of(table: &Placed, key: &Param) -> Result<Vec<Param>> {
+    let columns = table.key();
+    if columns.len() == 1 {
+        return Ok(vec![key.clone()]);
+    }
+    key.elements().filter(|values| values.len() == columns.len()).ok_or_else(|| {
+        let (name, count, columns) = (&table.name, columns.len(), columns.join(", "));
+        Code::InvalidValue.error(format!("the key of `{name}` is an array of {count} values: {columns}"))
+    })
+}
+
+async fn shard_of(table: &Placed, strategy: &Strategy, values: &[Param], kinds: &[KeyKind]) -> Result<ShardId> {
+    let canonical = |(value, kind): (&Param, &KeyKind)| {
+        kind.key(value)?.ok_or_else(|| Code::MissingShardKey.error("the shard key is NULL"))
+    };
+    let key = values.iter().zip(kinds).map(canonical).collect::<Result<_>>()?;
+    strategy.route(vec![key]).await?.pop().flatten().ok_or_else(|| insert::no_shard(table, values))
+}
+
+impl Router {
+    /// A key of several columns is an array.
+    pub async fn route(&self, name: &str, key: &Param) -> Result<Route> {
+        let name = TableName::unquoted(name);
+        let table = self.find(&name)?;
+        let Some(strategy) = &table.strategy else {
+            return Err(match &table.layout {
+                Layout::Single { shards: [home] } => Code::UnknownTable
+                    .error(format!("`{name}` is not a sharded table; if it exists, it is on `{home}`")),
+                _ => Code::InvalidRequest.error(format!("`{name}` is replicated, so each of its shards has every row")),
+            });
+        };
+        let values = values_of(&table, key)?;
+        match self.learn_key_types(&table, &name).await {
+            Err(error) if matches!(error.code, Code::UnknownTable | Code::ShardUnavailable) => {}
+            learnt => learnt?,
+        }
+        if let Some(known) = table.key_types() {
+            let kinds: Vec<_> = known.iter().map(|known| known.kind).collect();
+            return Ok(Route { shard: shard_of(&table, strategy, &values, &kinds).await?, guessed_type: None });
+        }
+
+        let guess = async |preferred: Option<KeyKind>| {
+            let kind_of = |value: &Param| match (preferred.filter(|kind| kind.key(value).is_ok()), value) {
+                (Some(kind), _) => kind,
+                (_, Param::Bool(_)) => KeyKind::Boolean,
+                (_, Param::Number(_)) => KeyKind::Number,
+                _ => KeyKind::Text,
+            };
+            let kinds: PerColumn<_> = values.iter().map(kind_of).collect();
+            Ok(Route { shard: shard_of(&table, strategy, &values, &kinds).await?, guessed_type: Some(kinds) })
+        };
+        let mut route = guess(None).await;
+        for kind in [KeyKind::Number, KeyKind::Timestamp] {
+            let refused = route.as_ref().is_err_and(|error: &Error| error.code == Code::PluginFailed);
+            if refused && values.iter().any(|value| kind.key(value).is_ok()) {
+                route = guess(Some(kind)).await;
+            }
+        }
+        route
+    }
+}
