@@ -2,19 +2,24 @@
 
 mod harness;
 
+mod authoring;
 mod bad_input;
 mod command_line;
 mod commit;
 mod config;
+mod containment;
 mod crashes;
+mod languages;
 mod layering;
 mod lifecycle;
 mod links;
 mod placements;
+mod plugin_loading;
 mod plugins;
 mod routing;
 mod schema;
 mod servers;
+mod several_columns;
 mod sqlite_redo;
 mod strategies;
 mod types;

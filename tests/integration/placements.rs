@@ -2,14 +2,9 @@
 
 use crate::harness::Engine::Sqlite;
 use crate::harness::{Cluster, wasm};
-use serde_json::{Value, json};
+use serde_json::json;
 
 const RANGE: &str = "tables.t = { key = 'id', strategy = 'range', shards = ['a', 'b'], params = { default = 'b', ranges = [{ shard = 'a', to = 5 }] } }";
-
-async fn table(cluster: &Cluster, name: &str) -> Value {
-    let tables = cluster.api.get("/admin/tables").await.ok();
-    tables["tables"].as_array().unwrap().iter().find(|table| table["name"] == name).unwrap().clone()
-}
 
 async fn assert_found(cluster: &Cluster, table: &str, ids: impl IntoIterator<Item = i64>) {
     for id in ids {
@@ -34,7 +29,7 @@ async fn a_changed_strategy_parameter_key_or_shard_list_is_held_as_pending() {
     ] {
         cluster.config = config;
         cluster.start().await;
-        let listed = table(&cluster, "t").await;
+        let listed = cluster.api.listed("tables", "t").await;
         assert_eq!(
             (&listed["state"], &listed["strategy"], &listed["pending"][field]),
             (&json!("pending"), &json!("range"), &wanted)
@@ -44,14 +39,14 @@ async fn a_changed_strategy_parameter_key_or_shard_list_is_held_as_pending() {
     }
     cluster.config = RANGE.into();
     cluster.start().await;
-    assert_eq!(table(&cluster, "t").await["pending"], json!(null));
+    assert_eq!(cluster.api.listed("tables", "t").await["pending"], json!(null));
 
     cluster.kill();
     cluster.config = "tables.t = { key = 'id', strategy = 'modulo' }".into();
     assert!(cluster.cli(&["check"]).1.contains("pending"));
     cluster.start().await;
     cluster.api.schema("DROP TABLE t; CREATE TABLE t (id INTEGER)").await.ok();
-    assert_eq!(table(&cluster, "t").await["state"], "active");
+    assert_eq!(cluster.api.listed("tables", "t").await["state"], "active");
     assert_eq!(cluster.api.sql("INSERT INTO t VALUES (2)", json!([])).await.ok()["shards"], json!(["c"]));
 }
 
@@ -66,13 +61,13 @@ async fn a_replaced_or_deleted_plugin_file_moves_no_row() {
 
     std::fs::write(&file, wasm::strategy('a', "")).unwrap();
     cluster.start().await;
-    let listed = table(&cluster, "t").await;
+    let listed = cluster.api.listed("tables", "t").await;
     assert!(listed["pending"]["digest"].is_string() && listed["pending"]["digest"] != listed["digest"], "{listed}");
     assert_found(&cluster, "t", [1]).await;
 
     std::fs::remove_file(&file).unwrap();
     cluster.start().await;
-    assert_eq!(table(&cluster, "t").await["state"], "pending");
+    assert_eq!(cluster.api.listed("tables", "t").await["state"], "pending");
     assert_found(&cluster, "t", [1]).await;
 }
 
@@ -84,8 +79,8 @@ async fn a_table_that_the_config_did_not_name_stays_where_it_was_written() {
         "tables.plain = { key = 'id', strategy = 'modulo' }\n[[shards]]\nid = 'first'\nurl = 'sqlite://first.db'"
             .into();
     cluster.start().await;
-    assert_eq!(table(&cluster, "plain").await["state"], "pending");
-    assert_eq!(table(&cluster, "*").await["pending"]["shards"], json!(["first"]));
+    assert_eq!(cluster.api.listed("tables", "plain").await["state"], "pending");
+    assert_eq!(cluster.api.listed("tables", "*").await["pending"]["shards"], json!(["first"]));
     assert_found(&cluster, "plain", [1, 2]).await;
 }
 

@@ -1,12 +1,17 @@
 # shellcheck shell=bash
-# Installs the tools that build and lint Python and JavaScript plugins, outside the checkout.
+# Installs the tools that build and lint plugins, outside the checkout.
 
-# shellcheck source=tests/packages.sh
-source "$(dirname "${BASH_SOURCE[0]}")/../packages.sh"
+# shellcheck source=tests/tools/rust-wasm.sh
+source "$(dirname "${BASH_SOURCE[0]}")/rust-wasm.sh"
 
-# Puts the tools first on PATH, and exports their folder as SHARDWRIGHT_TOOLS.
+# Puts the tools first on PATH, and exports their folder as SHARDWRIGHT_TOOLS. Exports as WASM_COMPILER,
+# one on each line, the environment variables that a Rust plugin's build needs.
 install_plugin_tools() {
     local lists
+    install_packages clang lld wasi-libc libclang-rt-dev-wasm32
+    find_wasm_compiler wasm32-wasip2
+    WASM_COMPILER=$(printf '%s\n' "${compiler[@]}")
+    export WASM_COMPILER
     lists=$(dirname "${BASH_SOURCE[0]}")
     export SHARDWRIGHT_TOOLS=${SHARDWRIGHT_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/shardwright}/tools
     mkdir -p "$SHARDWRIGHT_TOOLS" || return

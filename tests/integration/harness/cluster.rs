@@ -110,6 +110,22 @@ impl Api {
         self.post("/admin/schema", json!({"sql": sql})).await
     }
 
+    /// A table or a plugin, or null.
+    pub async fn listed(&self, list: &str, name: &str) -> Value {
+        let page = self.get(&format!("/admin/{list}")).await.ok();
+        page[list].as_array().unwrap().iter().find(|item| item["name"] == name).cloned().unwrap_or_default()
+    }
+
+    pub async fn put_plugin(&self, name: &str, code: Vec<u8>) -> Reply {
+        let request = self.request(reqwest::Method::PUT, &format!("/admin/plugins/{name}"));
+        self.send(request.bearer_auth(&self.token).body(code)).await.unwrap()
+    }
+
+    pub async fn delete_plugin(&self, name: &str) -> Reply {
+        let request = self.request(reqwest::Method::DELETE, &format!("/admin/plugins/{name}"));
+        self.send(request.bearer_auth(&self.token)).await.unwrap()
+    }
+
     pub async fn state_of(&self, id: &Value) -> Value {
         self.get(&format!("/v1/transactions/{}", id.as_str().unwrap())).await.body["state"].clone()
     }
@@ -121,15 +137,23 @@ impl Api {
     }
 }
 
-/// Whether it succeeded, and all that it printed.
-pub fn run_cli(folder: &Path, arguments: &[&str]) -> (bool, String) {
-    let output = Command::new(BINARY)
-        .args(arguments)
+pub fn cli_command(folder: &Path) -> Command {
+    let mut command = Command::new(BINARY);
+    command
         .current_dir(folder)
         .env_remove("SHARDWRIGHT_ADMIN_TOKEN")
-        .output()
-        .unwrap();
+        .env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"));
+    command
+}
+
+/// Whether it succeeded, and all that it printed.
+pub fn output_of(command: &mut Command) -> (bool, String) {
+    let output = command.output().unwrap();
     (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+}
+
+pub fn run_cli(folder: &Path, arguments: &[&str]) -> (bool, String) {
+    output_of(cli_command(folder).args(arguments))
 }
 
 impl Cluster {

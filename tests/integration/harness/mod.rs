@@ -3,10 +3,11 @@
 pub mod bank;
 mod cluster;
 mod database;
+pub mod guests;
 mod link;
 pub mod wasm;
 
-pub use cluster::{Api, BINARY, Cluster, run_cli};
+pub use cluster::{Api, BINARY, Cluster, Reply, cli_command, output_of, run_cli};
 pub use database::{Engine, PASSWORD, Server};
 pub use link::{Cut, Link};
 

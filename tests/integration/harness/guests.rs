@@ -1,0 +1,39 @@
+//! Plugins that are built from source, with the toolchains that `tests/run` installs.
+
+use super::{BINARY, cli_command, output_of};
+use std::path::Path;
+use std::process::Command;
+use std::sync::OnceLock;
+
+/// Runs shell commands as a plugin's author would, with `shardwright` on the PATH.
+pub fn shell(folder: &Path, script: &str) -> String {
+    let path = format!("{}:{}", Path::new(BINARY).parent().unwrap().display(), std::env::var("PATH").unwrap());
+    let scratch = Path::new(env!("CARGO_TARGET_TMPDIR"));
+    let mut command = Command::new("bash");
+    command.args(["-euc", script]).current_dir(folder).env("PATH", path);
+    command.env("XDG_CACHE_HOME", scratch).env("CARGO_TARGET_DIR", scratch.join("guests"));
+    let (succeeded, output) = output_of(&mut command);
+    assert!(succeeded, "`{script}` failed:\n{output}");
+    output
+}
+
+/// Gives `plugin build` the compiler that `tests/run` found for WebAssembly, which may not suit the machine itself.
+pub const WITH_WASM_COMPILER: &str = r#"mapfile -t settings < <(printf %s "${WASM_COMPILER:-}")
+    shardwright() { env "${settings[@]}" shardwright "$@"; }"#;
+
+fn build(language: &str, entry: &str, source: &str) -> Vec<u8> {
+    let folder = tempfile::tempdir().unwrap();
+    assert!(output_of(cli_command(folder.path()).args(["plugin", "new", "p", "--lang", language])).0);
+    std::fs::write(folder.path().join("p").join(entry), source).unwrap();
+    shell(folder.path(), "shardwright plugin build p --out built.wasm");
+    std::fs::read(folder.path().join("built.wasm")).unwrap()
+}
+
+pub fn mischief() -> &'static [u8] {
+    static BUILT: OnceLock<Vec<u8>> = OnceLock::new();
+    BUILT.get_or_init(|| build("c", "app.c", include_str!("../guests/mischief.c")))
+}
+
+pub fn python_mischief() -> Vec<u8> {
+    build("python", "app.py", include_str!("../guests/mischief.py"))
+}

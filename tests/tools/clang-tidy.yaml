@@ -1,0 +1,4 @@
+Checks: >
+  clang-diagnostic-*, clang-analyzer-*, bugprone-*, performance-*,
+  -bugprone-easily-swappable-parameters
+WarningsAsErrors: '*'
