@@ -42,9 +42,12 @@ pub fn is_private_folder(path: &Path) -> bool {
 fn read_within(path: &Path, max_bytes: u64) -> io::Result<Vec<u8>> {
     use io::Read;
     let file = fs::File::open(path)?;
-    let mut bytes = Vec::with_capacity(file.metadata()?.len().min(max_bytes) as usize + 1);
-    file.take(max_bytes + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > max_bytes {
+    let (size, mut bytes) = (file.metadata()?.len(), Vec::new());
+    if size <= max_bytes {
+        bytes.reserve(size as usize + 1);
+        file.take(max_bytes + 1).read_to_end(&mut bytes)?;
+    }
+    if size.max(bytes.len() as u64) > max_bytes {
         return Err(io::Error::other(format!("the file is over the limit of {max_bytes} bytes")));
     }
     Ok(bytes)
@@ -70,5 +73,6 @@ pub fn read_text(path: &Path, max_bytes: u64) -> io::Result<String> {
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
         [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8(rest.to_vec()).ok(),
     };
-    text.filter(|text| !text.contains('\0')).ok_or_else(|| io::Error::other("the file is not UTF-8 text"))
+    text.filter(|text| !text.contains('\0'))
+        .ok_or_else(|| io::Error::other("the file is not UTF-8 text; save it as that"))
 }

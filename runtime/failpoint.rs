@@ -13,6 +13,7 @@ pub const VARIABLE: &str = "SHARDWRIGHT_FAILPOINT";
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub enum Point {
+    AfterPlanning,
     BeforePrepare,
     AfterFirstPrepare,
     BeforeDecision,
@@ -25,6 +26,8 @@ pub enum Point {
     AfterRecoveryCommit,
     /// Clean-up has copied markers to the log, and has not yet deleted them.
     BeforeMarkerDelete,
+    /// The log has a table's new placement, and routing does not yet.
+    AfterPlacementLogged,
 }
 
 #[derive(Clone, Copy, ValueEnum)]

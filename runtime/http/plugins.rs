@@ -55,12 +55,12 @@ pub async fn list(api: App, listing: Listing<String>) -> Page {
     let (plugins, placements) = (&api.coordinator.plugins, &api.coordinator.router.placements);
     let mut listed = plugins.list();
     // A plugin is not shown as active before the tables that waited for it can be used.
-    placements.caught_up().await;
+    placements.caught_up(None).await;
     for table in placements.list() {
-        if let Some(version) = table.strategy().map(plugins::Strategy::version)
-            && listed.iter().all(|plugin| plugin.name != version.name())
-        {
-            listed.push(plugins::Listing::new(version.name(), PluginState::Retained, Some(version)));
+        if let Some(name) = table.plugin().filter(|name| listed.iter().all(|plugin| plugin.name != *name)) {
+            let version = table.strategy().map(plugins::Strategy::version);
+            let state = if version.is_some() { PluginState::Retained } else { PluginState::Missing };
+            listed.push(plugins::Listing::new(name, state, version));
         }
     }
     let with_tables = |plugin: &plugins::Listing| {
@@ -69,7 +69,7 @@ pub async fn list(api: App, listing: Listing<String>) -> Page {
         item["tables"] = tables(placements, &plugin.name, current.as_ref().map(|version| &version.id)).into();
         item
     };
-    let states = ["active", "loading", "failed", "retained"];
+    let states = ["active", "loading", "failed", "retained", "missing"];
     page_of("plugins", "name", listed.iter().map(with_tables).collect(), &states, listing)
 }
 
@@ -84,14 +84,22 @@ pub async fn put(api: App, name: Name, options: Options, request: Request) -> Pa
     let (code, (name, dry_run, _admission, _upload)) = body::receive(request, limit, admit()).await?;
     let version = api.coordinator.plugins.put(&name, code, dry_run).await?;
     let placements = &api.coordinator.router.placements;
-    placements.caught_up().await;
+    placements.caught_up(Some(&name)).await;
     let mut reply = json!(plugins::Listing::new(&name, PluginState::Active, Some(&version)));
+    let mut tables = tables(placements, &name, Some(&version.id));
     if dry_run {
         reply["state"] = json!("valid");
+        for table in &mut tables {
+            match placements.rehearse(table["name"].as_str().unwrap_or_default(), &version).await {
+                Err(error) => table["error"] = json!(error.message),
+                Ok(()) if table["state"] == "waiting" => table["state"] = json!("active"),
+                Ok(()) => {}
+            }
+        }
     }
     reply["dry_run"] = json!(dry_run);
     reply["capabilities"] = json!(version.capabilities());
-    reply["tables"] = tables(placements, &name, Some(&version.id)).into();
+    reply["tables"] = tables.into();
     Ok(Json(reply))
 }
 

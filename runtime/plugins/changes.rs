@@ -11,12 +11,13 @@ use crate::error::{Code, Result, excerpt, printable, shorten};
 use anyhow::Context;
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::sync::{AcquireError, SemaphorePermit};
 
 /// A change counts once two polls in a row have seen the same.
 const POLL: Duration = Duration::from_millis(100);
 
+const RETRY: Duration = Duration::from_secs(2);
 const NAME_TAKEN: &str = "a built-in strategy has this name; rename the file";
 
 fn describe(error: &anyhow::Error) -> String {
@@ -29,9 +30,8 @@ impl Plugins {
         self.lanes[usize::from(size > LARGE_BYTES)].acquire().await
     }
 
-    /// Wakes those who follow [`Self::changes`].
-    pub fn announce(&self) {
-        self.changes.send_modify(|count| *count += 1);
+    fn announce(&self) {
+        self.changes.send_replace(());
     }
 
     /// Call with `changing` held, so that `tidy` does not run beside it.
@@ -42,7 +42,7 @@ impl Plugins {
     }
 
     fn activate(&self, stamp: Stamp, version: Arc<Version>) {
-        let slot = Slot { stamp, active: Some(version.clone()), problem: None, loading: None };
+        let slot = Slot { stamp, active: Some(version.clone()), problem: None, retry: None, loading: None };
         let before = self.slots.lock().insert(version.name().into(), slot).and_then(|slot| slot.active);
         if before.is_none_or(|before| before.id != version.id) {
             tracing::info!(plugin = version.name(), digest = %version.id.digest, "the plugin is active");
@@ -50,7 +50,7 @@ impl Plugins {
         self.announce();
     }
 
-    async fn fail(&self, name: &str, problem: String) {
+    async fn fail(&self, name: &str, error: &anyhow::Error) {
         let mut active = self.slots.lock().get(name).and_then(|slot| slot.active.clone());
         // A restart does not take the last good version out of service either.
         if active.is_none()
@@ -58,10 +58,18 @@ impl Plugins {
         {
             active = self.kept_version(name, &id).await.ok();
         }
-        let remedy = if active.is_some() { ", so its last good version stays" } else { "" };
-        tracing::warn!("{}", printable(&format!("the plugin file {name}.wasm cannot be used{remedy}: {problem}")));
+        // A granted file may yet appear, and a full disk may be cleared.
+        let retry = error.root_cause().is::<std::io::Error>().then(|| Instant::now() + RETRY);
+        let (problem, remedy) =
+            (describe(error), if active.is_some() { ", so its last good version stays" } else { "" });
         if let Some(slot) = self.slots.lock().get_mut(name) {
-            *slot = Slot { stamp: slot.stamp, active, problem: Some(problem), loading: None };
+            if slot.problem.as_ref() != Some(&problem) {
+                tracing::warn!(
+                    "{}",
+                    printable(&format!("the plugin file {name}.wasm cannot be used{remedy}: {problem}"))
+                );
+            }
+            *slot = Slot { stamp: slot.stamp, active, problem: Some(problem), retry, loading: None };
         }
         self.announce();
     }
@@ -85,7 +93,7 @@ impl Plugins {
         };
         match kept.await {
             Ok(version) => self.activate(stamp, version),
-            Err(error) => self.fail(&name, describe(&error)).await,
+            Err(error) => self.fail(&name, &error).await,
         }
     }
 
@@ -97,11 +105,13 @@ impl Plugins {
             self.announce();
         }
         for (name, stamp) in now.iter().filter(|(name, stamp)| before.get(*name) == Some(stamp)) {
-            if slots.get(name).is_none_or(|slot| slot.stamp != *stamp) {
+            let same = slots.get(name).filter(|slot| slot.stamp == *stamp);
+            if same.is_none_or(|slot| slot.retry.is_some_and(|retry| retry <= Instant::now())) {
+                let problem = same.and_then(|slot| slot.problem.clone());
                 // Dropping the handle of an earlier load stops its compiler.
-                let loading = Some(super::Task::new(tokio::spawn(self.clone().load_file(name.clone(), *stamp))));
                 let active = slots.remove(name).and_then(|slot| slot.active);
-                slots.insert(name.clone(), Slot { stamp: *stamp, active, problem: None, loading });
+                let loading = Some(super::Task::new(tokio::spawn(self.clone().load_file(name.clone(), *stamp))));
+                slots.insert(name.clone(), Slot { stamp: *stamp, active, problem, retry: None, loading });
             }
         }
     }
@@ -135,7 +145,7 @@ impl Plugins {
                 self.follow(&before, &now);
                 before = now;
                 let in_use: BTreeSet<_> = self.loader.live().iter().map(|version| version.id.clone()).collect();
-                let state = (self.active_ids(), in_use);
+                let state = (self.active_ids(), in_use, self.loader.compiler.compiled());
                 if tidied.as_ref() != Some(&state) {
                     self.tidy(state.0.clone(), state.1.clone()).await?;
                     tidied = Some(state);

@@ -13,6 +13,8 @@ use std::fs;
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime};
 use tokio::io::AsyncWriteExt;
 use wasmtime::Engine;
@@ -94,10 +96,20 @@ fn write_entry(folder: &Path, source: &Digest, code: &[u8]) -> io::Result<()> {
 #[derive(Clone)]
 pub struct Compiler {
     /// A folder that only this user can write to.
-    pub cache: Option<PathBuf>,
+    cache: Option<PathBuf>,
+    compiled: Arc<AtomicUsize>,
 }
 
 impl Compiler {
+    pub fn new(cache: Option<PathBuf>) -> Self {
+        Self { cache, compiled: Arc::default() }
+    }
+
+    /// How many files it has compiled. When this grows, so has the cache.
+    pub fn compiled(&self) -> usize {
+        self.compiled.load(Ordering::Relaxed)
+    }
+
     pub async fn compile(&self, engine: &Engine, source: &Digest, bytes: &[u8]) -> anyhow::Result<Component> {
         if let Some(folder) = &self.cache {
             let (path, source, engine) = (folder.join(source.as_ref()), source.clone(), engine.clone());
@@ -109,13 +121,14 @@ impl Compiler {
             tracing::info!("compiling a plugin of {} MB; the result is cached", bytes.len() / 1_000_000);
         }
         let code = compile_in_child(bytes).await?;
-        let (cache, source, engine) = (self.cache.clone(), source.clone(), engine.clone());
+        let (Self { cache, compiled }, source, engine) = (self.clone(), source.clone(), engine.clone());
         blocking(move || {
             if let Some(folder) = cache
                 && let Err(error) = write_entry(&folder, &source, &code)
             {
                 tracing::warn!("cannot cache compiled code in {}: {error}", folder.display());
             }
+            compiled.fetch_add(1, Ordering::Relaxed);
             link(&engine, &code)
         })
         .await

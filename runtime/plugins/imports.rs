@@ -20,8 +20,6 @@ use wasmtime_wasi::sockets::{WasiSockets, WasiSocketsCtxView, WasiSocketsView};
 
 /// The version under which wasmtime-wasi defines its interfaces.
 const WASI: &str = "0.2.12";
-/// An open file takes one of the server's own descriptors, and lives as long as any handle to it.
-const MAX_HANDLES_TO_OPEN: usize = 100;
 pub const NO_NETWORK: &str =
     "no config grants a strategy the network, since rows would be lost when an answer changed; use `params` or `files`";
 
@@ -42,8 +40,14 @@ pub fn env_setting(plugin: &str) -> String {
     plugin_setting(plugin, r#"env.NAME = "value""#)
 }
 
+/// A guest fetches all its variables at once, so only its own words can show that it missed one.
+pub fn env_advice(plugin: &str, failure: &str) -> String {
+    let signs = ["environ", "NotPresent", "<frozen os>"];
+    let advice = || format!("; to grant it an environment variable, add {}", env_setting(plugin));
+    signs.iter().any(|sign| failure.contains(sign)).then(advice).unwrap_or_default()
+}
+
 impl Guest {
-    /// A guest fetches all its variables at once, so we cannot know which it wants, or whether any.
     fn environment(&self) -> Vec<(String, String)> {
         let sandbox = &self.sandbox;
         if sandbox.env.is_empty() && sandbox.allowance.is_news("environment") {
@@ -58,15 +62,17 @@ impl Guest {
         self.sockets()
     }
 
-    fn missing_file(&self, path: &str) {
-        let (settings, wanted) = (&self.sandbox.settings, from_root(Path::new(path)));
-        // Python looks for its own source in many places whenever it prints a traceback.
-        if path.ends_with(".py") || settings.files.iter().any(|granted| wanted.starts_with(from_root(granted))) {
+    /// Runtimes look around by themselves, as Python does for its source at each traceback. Only a look at
+    /// what could be granted, or an attempt to read data, is worth reporting.
+    fn missing_file(&self, path: &str, is_read: bool) {
+        // The guest's library has already made the path relative to the root.
+        let (settings, relative) = (&self.sandbox.settings, from_root(Path::new(path)));
+        if settings.files.iter().any(|granted| relative.starts_with(from_root(granted))) {
             return;
         }
-        // The guest's library has already made the path relative to the root.
-        let absolute = Path::new("/").join(&wanted);
-        let wanted = if !settings.folder.join(&wanted).exists() && absolute.exists() { absolute } else { wanted };
+        let meanings = [relative.clone(), Path::new("/").join(&relative)];
+        let on_host = meanings.into_iter().find(|path| settings.folder.join(path).exists());
+        let Some(wanted) = on_host.or((is_read && !path.ends_with(".py")).then_some(relative)) else { return };
         let wanted = shorten(&wanted.to_string_lossy(), 200);
         let files = settings.files.iter().map(|path| path.to_string_lossy().into_owned()).chain([wanted.clone()]);
         let setting =
@@ -74,13 +80,18 @@ impl Guest {
         self.transcript.lock().deny(format!("it was denied the file `{wanted}`; to grant it, set {setting}"));
     }
 
-    fn file_outcome<T>(&self, path: &str, outcome: FsResult<T>) -> wasmtime::Result<(Result<T, ErrorCode>,)> {
+    fn file_outcome<T>(
+        &self,
+        path: &str,
+        is_read: bool,
+        outcome: FsResult<T>,
+    ) -> wasmtime::Result<(Result<T, ErrorCode>,)> {
         let code = match outcome {
             Ok(found) => return Ok((Ok(found),)),
             Err(error) => error.downcast()?,
         };
         match code {
-            ErrorCode::NoEntry => self.missing_file(path),
+            ErrorCode::NoEntry => self.missing_file(path, is_read),
             ErrorCode::NotPermitted | ErrorCode::ReadOnly => self.transcript.lock().deny(format!(
                 "it was denied `{}`: a strategy can only read, and only what is in its `files`",
                 shorten(path, 200)
@@ -112,9 +123,8 @@ pub fn linker(engine: &Engine) -> wasmtime::Result<Linker<Guest>> {
         |mut store, (folder, links, path, how, rights): (Folder, PathFlags, String, OpenFlags, DescriptorFlags)| {
             Box::new(async move {
                 let guest = store.data_mut();
-                wasmtime::ensure!(guest.handles.iter_mut().count() < MAX_HANDLES_TO_OPEN, "it has too many open files");
                 let outcome = guest.filesystem().open_at(folder, links, path.clone(), how, rights).await;
-                guest.file_outcome(&path, outcome)
+                guest.file_outcome(&path, !how.contains(OpenFlags::DIRECTORY), outcome)
             })
         },
     )?;
@@ -124,7 +134,7 @@ pub fn linker(engine: &Engine) -> wasmtime::Result<Linker<Guest>> {
             Box::new(async move {
                 let guest = store.data_mut();
                 let outcome = guest.filesystem().stat_at(folder, links, path.clone()).await;
-                guest.file_outcome(&path, outcome)
+                guest.file_outcome(&path, false, outcome)
             })
         },
     )?;

@@ -36,6 +36,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
+use std::time::Instant;
 use tokio::sync::{Semaphore, watch};
 use version::Package;
 
@@ -89,6 +90,8 @@ pub enum PluginState {
     Failed,
     /// Its file is gone, but a version of it is in use.
     Retained,
+    /// It has no file, and a table waits for it.
+    Missing,
 }
 
 impl Listing {
@@ -113,6 +116,8 @@ struct Slot {
     /// The last good version.
     active: Option<Arc<Version>>,
     problem: Option<String>,
+    /// When to try the same file again, if the problem may lie elsewhere.
+    retry: Option<Instant>,
     loading: Option<Task>,
 }
 
@@ -125,7 +130,7 @@ pub struct Plugins {
     lanes: [Semaphore; 2],
     /// Held while the folder, the slots or the kept copies change.
     changing: tokio::sync::Mutex<()>,
-    changes: watch::Sender<u64>,
+    changes: watch::Sender<()>,
 }
 
 impl Plugins {
@@ -134,7 +139,11 @@ impl Plugins {
         let data = |name| config.server.data_dir.join(name);
         let _ = std::fs::remove_dir_all(data("granted"));
         let loader = Loader::new(config.plugins.clone(), Some(data("compiled")), data("granted"));
-        Self::load(config, loader, Some(Kept { folder: data("components") })).await
+        let plugins = Self::load(config, loader, Some(Kept { folder: data("components") })).await?;
+        for name in config.plugins.named.keys().filter(|name| !plugins.exists(name)) {
+            tracing::warn!(plugin = name, "the config has a section for this plugin, and the folder has no file");
+        }
+        Ok(plugins)
     }
 
     /// Leaves the data folder alone.
@@ -150,23 +159,29 @@ impl Plugins {
             slots: Mutex::default(),
             lanes: LANES.map(Semaphore::new),
             changing: tokio::sync::Mutex::default(),
-            changes: watch::Sender::new(0),
+            changes: watch::Sender::new(()),
         });
         plugins.load_folder().await?;
         Ok(plugins)
+    }
+
+    /// It is built in or has a file, which need not be good.
+    pub fn exists(&self, name: &str) -> bool {
+        Self::is_built_in(name) || self.slots.lock().contains_key(name)
     }
 
     pub fn is_built_in(name: &str) -> bool {
         BUILT_IN.contains_key(name)
     }
 
-    /// Whether a name is one slip of the fingers away from a built-in strategy's.
-    pub fn is_misspelt(name: &str) -> bool {
-        BUILT_IN.keys().any(|known| strsim::damerau_levenshtein(known, &name.to_lowercase()) <= 1)
+    /// Whether no file has this name, and it is one slip of the fingers away from a built-in strategy's.
+    pub fn is_misspelt(&self, name: &str) -> bool {
+        let is_near = |known: &&str| strsim::damerau_levenshtein(known, &name.to_lowercase()) <= 1;
+        !self.exists(name) && BUILT_IN.keys().any(is_near)
     }
 
-    /// Counts the changes to what is active.
-    pub fn changes(&self) -> watch::Receiver<u64> {
+    /// Tells of each change to what is active.
+    pub fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
     }
 
@@ -182,8 +197,8 @@ impl Plugins {
         let files = slots.iter().map(|(name, slot)| {
             let state = match (&slot.active, &slot.loading) {
                 (Some(_), _) => PluginState::Active,
-                (None, Some(_)) => PluginState::Loading,
-                (None, None) => PluginState::Failed,
+                (None, Some(_)) if slot.problem.is_none() => PluginState::Loading,
+                (None, _) => PluginState::Failed,
             };
             let (loading, error) = (slot.loading.is_some(), slot.problem.clone());
             Listing { loading, error, ..Listing::new(name, state, slot.active.as_deref()) }

@@ -17,6 +17,9 @@ const LINE_OVERHEAD: usize = 100;
 const MAX_DENIALS: usize = 20;
 /// The lines of standard error that a failure quotes.
 const LAST_WORDS: usize = 4;
+/// What the runtimes of Rust, Python and JavaScript add as they die. It would crowd out the cause.
+const NOISE: [&str; 5] =
+    ["RUST_BACKTRACE", "panicked at runtime/src/", "Python function threw", "/initializer.js:", "mozalloc_abort"];
 /// A guest cannot be interrupted within one write, so writes are short.
 const MAX_WRITE: usize = 64 << 10;
 
@@ -119,8 +122,7 @@ impl Transcript {
             return self.allowance.log(Level::INFO, "stdout", &line);
         }
         self.allowance.log(Level::WARN, "stderr", &line);
-        // Rust's advice after a panic, which the runtimes of other languages repeat, cannot be followed here.
-        if !line.contains("RUST_BACKTRACE") {
+        if !NOISE.iter().any(|noise| line.contains(noise)) {
             self.last_words.push_back(shorten(line.trim(), 200));
         }
         if self.last_words.len() > LAST_WORDS {

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 use tempfile::TempDir;
-use wasmtime::component::{Linker, ResourceTable};
+use wasmtime::component::{Linker, ResourceTable, ResourceTableError};
 use wasmtime::{Engine, ResourceLimiter, Store, Trap, UpdateDeadline};
 use wasmtime_wasi::{Deterministic, FsPerms, HostMonotonicClock, HostWallClock, WasiCtx, WasiCtxView, WasiView};
 
@@ -15,7 +15,8 @@ use wasmtime_wasi::{Deterministic, FsPerms, HostMonotonicClock, HostWallClock, W
 const TICK: Duration = Duration::from_millis(5);
 /// The stack that host functions get, beyond the guest's own.
 const HOST_STACK_BYTES: usize = 1536 << 10;
-const MAX_HANDLES: usize = 10_000;
+/// Each can hold one of the server's descriptors, or a buffer outside the guest's memory.
+const MAX_HANDLES: usize = 128;
 const MAX_TABLE_ELEMENTS: usize = 100_000;
 const MAX_RANDOM_BYTES: u64 = 1 << 20;
 
@@ -59,7 +60,7 @@ pub struct Sandbox {
 pub struct Guest {
     pub sandbox: Arc<Sandbox>,
     pub transcript: Arc<Mutex<Transcript>>,
-    pub handles: ResourceTable,
+    handles: ResourceTable,
     wasi: WasiCtx,
     /// Of all its memories together.
     memory_bytes: usize,
@@ -73,7 +74,16 @@ impl WasiView for Guest {
 
 #[derive(Debug, thiserror::Error)]
 #[error("out of memory")]
-pub struct OutOfMemory;
+struct OutOfMemory;
+
+fn is_out_of_handles(trap: &wasmtime::Error) -> bool {
+    matches!(trap.downcast_ref(), Some(ResourceTableError::Full))
+}
+
+/// Whether what ran out may have been used up by earlier calls.
+pub fn may_be_a_leak(trap: &wasmtime::Error) -> bool {
+    trap.is::<OutOfMemory>() || is_out_of_handles(trap)
+}
 
 impl ResourceLimiter for Guest {
     fn memory_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> wasmtime::Result<bool> {
@@ -168,6 +178,8 @@ impl Sandbox {
         let cause = trap.root_cause().to_string();
         if trap.is::<OutOfMemory>() {
             self.limit(format!("it needs more than {memory_bytes} bytes of memory"), "memory_bytes")
+        } else if is_out_of_handles(trap) {
+            format!("it has too many open files or other handles; the limit is {MAX_HANDLES}")
         } else if trap.downcast_ref() == Some(&Trap::StackOverflow) {
             self.limit(format!("it needs more than {stack_bytes} bytes of stack"), "stack_bytes")
         // wasmtime does not export this error's type.

@@ -1,8 +1,16 @@
 //! Keeps long calls off the threads that serve requests.
 
 use futures_util::FutureExt;
-use std::time::Duration;
+use std::cell::Cell;
+use std::time::{Duration, Instant};
 use tracing::Instrument;
+
+/// How long a series of short calls may go on before other tasks, and the request's timeout, get a turn.
+const MAX_STREAK: Duration = Duration::from_millis(5);
+
+thread_local! {
+    static LAST_PAUSE: Cell<Instant> = Cell::new(Instant::now());
+}
 
 pub enum Stopped {
     TimedOut,
@@ -17,6 +25,11 @@ pub async fn run<T: Send + 'static>(
 ) -> Result<T, Stopped> {
     let mut call = Box::pin(call);
     if let Some(outcome) = (&mut call).now_or_never() {
+        let now = Instant::now();
+        if now - LAST_PAUSE.get() > MAX_STREAK {
+            LAST_PAUSE.set(now);
+            tokio::task::yield_now().await;
+        }
         return Ok(outcome);
     }
     let (done, outcome) = tokio::sync::oneshot::channel();

@@ -1,11 +1,11 @@
 //! Calls a sharding strategy, on warm instances, and checks its answers.
 
-use super::Version;
 use super::bindings::StrategyPlugin;
 use super::bindings::exports::shardwright::plugin::strategy as wit;
 use super::bindings::shardwright::plugin::types;
-use super::sandbox::{self, Guest, OutOfMemory};
+use super::sandbox::{self, Guest};
 use super::slow_lane::{self, Stopped};
+use super::{Version, imports};
 use crate::error::{Code, Error, excerpt, shorten};
 use crate::ids::{self, ShardId};
 use crate::value::Key;
@@ -170,8 +170,8 @@ impl Pool {
                 None => Box::pin(self.instantiate()).await?.0,
             };
             let outcome = instance.answer(question).await;
-            // The calls before this one may have leaked the memory. A strategy is pure, so it can be asked again.
-            if was_warm && outcome.as_ref().is_err_and(|trap| trap.is::<OutOfMemory>()) {
+            // A strategy is pure, so it can be asked again.
+            if was_warm && outcome.as_ref().is_err_and(sandbox::may_be_a_leak) {
                 continue;
             }
             // After a trap or a timeout the instance's state is unknown, so it is not put back.
@@ -200,13 +200,14 @@ impl Pool {
 
     fn judge<T>(&self, store: &Store<Guest>, outcome: Outcome<T>) -> Result<T> {
         let clues = store.data().transcript.lock().end_call();
-        let refused = |code, problem: &str| Fault::Refused(self.error(code, &(shorten(problem, 1000) + &clues)));
-        match outcome {
-            Ok(Ok(answer)) => Ok(answer),
-            Ok(Err(types::Error::Permanent(problem))) => Err(refused(Code::PluginFailed, &problem)),
-            Ok(Err(types::Error::Retryable(problem))) => Err(refused(Code::PluginUnavailable, &problem)),
-            Err(trap) => Err(self.broke(&(shorten(&self.version.sandbox.describe(&trap), 1000) + &clues))),
-        }
+        let (fault, code, problem): (fn(_) -> _, _, _) = match outcome {
+            Ok(Ok(answer)) => return Ok(answer),
+            Ok(Err(types::Error::Permanent(problem))) => (Fault::Refused, Code::PluginFailed, problem),
+            Ok(Err(types::Error::Retryable(problem))) => (Fault::Refused, Code::PluginUnavailable, problem),
+            Err(trap) => (Fault::Broke, Code::PluginFailed, self.version.sandbox.describe(&trap)),
+        };
+        let problem = shorten(&problem, 1000) + &clues;
+        Err(fault(self.error(code, &format!("{problem}{}", imports::env_advice(self.version.name(), &problem)))))
     }
 
     fn timeout(&self) -> std::time::Duration {

@@ -83,8 +83,16 @@ impl Version {
             ("output", "wasi:cli/std", "written to the server's log".into()),
             ("log", "shardwright:plugin/log", "written to the server's log".into()),
         ];
-        let asked = all.into_iter().filter(|(_, prefix, _)| self.imports.iter().any(|name| name.starts_with(prefix)));
-        asked.map(|(name, _, gets)| Capability { name, gets }).collect()
+        let is_granted =
+            |name| (name == "files" && !settings.files.is_empty()) || (name == "environment" && !env.is_empty());
+        let capability = |(name, prefix, gets)| match self.imports.iter().any(|import| import.starts_with(prefix)) {
+            true => Some(Capability { name, gets }),
+            false => is_granted(name).then(|| Capability {
+                name,
+                gets: format!("nothing: it is granted {gets}, but does not import {prefix}"),
+            }),
+        };
+        all.into_iter().filter_map(capability).collect()
     }
 }
 
@@ -100,7 +108,13 @@ pub struct Loader {
 
 impl Loader {
     pub(super) fn new(settings: config::Plugins, cache: Option<PathBuf>, scratch: PathBuf) -> Self {
-        Self { settings, compiler: Compiler { cache }, scratch, linkers: Mutex::default(), versions: Mutex::default() }
+        Self {
+            settings,
+            compiler: Compiler::new(cache),
+            scratch,
+            linkers: Mutex::default(),
+            versions: Mutex::default(),
+        }
     }
 
     /// For a command that runs without a data folder. It caches in the user's own cache folder.

@@ -2,7 +2,7 @@
 
 use super::prune::{Reading, read_key};
 use super::targets::Shares;
-use super::{Placed, Routed, Router, checks};
+use super::{MAX_KEY_BYTES, Placed, Routed, Router, checks};
 use crate::error::{Code, Error, Result};
 use crate::log::KeyType;
 use crate::shards::{Health, Table};
@@ -76,13 +76,20 @@ impl Router {
         let positions = table.key().iter().map(find).collect::<Result<Vec<_>>>()?;
         let columns = || table.key().iter().zip(positions.iter().copied());
 
-        let mut keys = Vec::with_capacity(rows.len());
+        let (mut keys, mut bytes) = (Vec::with_capacity(rows.len()), 0);
         for (index, row) in rows.iter().enumerate() {
             let read = |((key, position), key_type): (_, &KeyType)| {
                 let read = key_operand(row, position).and_then(|operand| key_of(operand, routed.params, key_type.kind));
                 read.map_err(|error| error.context(format!("the shard key `{key}` in row {}", index + 1)))
             };
-            keys.push(columns().zip(types.iter()).map(read).collect::<Result<_>>()?);
+            let key = columns().zip(types.iter()).map(read).collect::<Result<Vec<_>>>()?;
+            bytes += key.iter().map(Key::size).sum::<usize>();
+            if bytes > MAX_KEY_BYTES {
+                return Err(
+                    Code::LimitExceeded.error(format!("the rows' keys have more than {} MiB", MAX_KEY_BYTES >> 20))
+                );
+            }
+            keys.push(key);
         }
         let mut shares = BTreeMap::<_, Vec<_>>::new();
         for (index, shard) in strategy.route(keys).await?.into_iter().enumerate() {

@@ -9,6 +9,7 @@ mod placed;
 mod placements;
 mod prune;
 mod targets;
+mod waiting;
 
 pub use key_type::{agreed_key_types, key_types_in};
 pub use placed::Placed;
@@ -23,6 +24,9 @@ use crate::value::Param;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+/// Of the keys that are made for one table of one statement. A parameter can stand in many keys.
+const MAX_KEY_BYTES: usize = 32 << 20;
+
 pub struct Router {
     shards: Arc<Shards>,
     pub placements: Arc<Placements>,
@@ -35,6 +39,15 @@ pub struct Plan {
     /// It writes, takes locks, or calls a function that might.
     pub may_write: bool,
     pub combine: Combine,
+    tables: Vec<Arc<Placed>>,
+}
+
+impl Plan {
+    /// Call once the statement has run, when its locks hold off any DROP. A table that was dropped and
+    /// created since the plan was made may place its rows in another way.
+    pub fn check_current(&self) -> Result<()> {
+        self.tables.iter().try_for_each(|table| table.check_current())
+    }
 }
 
 pub struct Target {
@@ -107,7 +120,7 @@ impl Router {
         if statement.writes {
             self.placements.note_write(&statement.relations[0].name).await;
         }
-        Ok(Plan { targets, may_write, combine })
+        Ok(Plan { targets, may_write, combine, tables: routed.tables })
     }
 
     async fn prepare(

@@ -7,12 +7,17 @@ use crate::plugins::{Plugins, Strategy, Version, VersionId};
 use crate::value::{KeyKind, PerColumn};
 use parking_lot::Mutex;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 pub struct Placed {
     pub name: String,
     pub layout: Layout,
     /// Why its strategy cannot be used yet. Until it can, nothing is recorded and no row is placed.
     pub waiting: Option<Error>,
+    /// The version that would not start, if that is why it waits.
+    tried: Option<VersionId>,
+    /// Set once another placement has taken its place.
+    retired: AtomicBool,
     pub(super) strategy: Option<Strategy>,
     pub(super) key_types: Mutex<Option<PerColumn<KeyType>>>,
 }
@@ -44,11 +49,8 @@ pub fn wanted_layout(table: &config::Table, plugins: &Plugins) -> Result<Layout>
 
 impl Placed {
     pub(super) fn without_strategy(name: &str, layout: Layout) -> Self {
-        Self { name: name.into(), layout, waiting: None, strategy: None, key_types: Mutex::default() }
-    }
-
-    pub(super) fn waiting(name: &str, table: &config::Table, cause: Error) -> Self {
-        Self { waiting: Some(cause), ..Self::without_strategy(name, layout_of(table, None)) }
+        let (retired, key_types) = Default::default();
+        Self { name: name.into(), layout, waiting: None, tried: None, retired, strategy: None, key_types }
     }
 
     pub(super) async fn recorded(name: &str, placement: Placement, plugins: &Plugins) -> Result<Self> {
@@ -63,14 +65,50 @@ impl Placed {
         Ok(Self { strategy, key_types: key_type.into(), ..Self::without_strategy(name, layout) })
     }
 
-    /// A table that has no rows yet. It waits if its plugin is missing or broken.
+    /// A table that has no rows yet. It waits if its plugin is missing or will not start, since that
+    /// can be mended while the server runs.
     pub async fn fresh(name: &str, table: &config::Table, plugins: &Plugins) -> Result<Self> {
+        let waiting =
+            |cause, tried| Self { waiting: Some(cause), tried, ..Self::without_strategy(name, layout_of(table, None)) };
         // Holding the version keeps its copy on disk, even if its file is replaced this moment.
         let version = match wanted_version(table, plugins) {
             Ok(version) => version,
-            Err(cause) => return Ok(Self::waiting(name, table, cause)),
+            Err(cause) => return Ok(waiting(cause, None)),
         };
-        Self::recorded(name, Placement { layout: layout_of(table, version.as_deref()), key_type: None }, plugins).await
+        let placement = Placement { layout: layout_of(table, version.as_deref()), key_type: None };
+        match (Self::recorded(name, placement, plugins).await, version) {
+            (Err(cause), Some(version)) => Ok(waiting(cause, Some(version.id.clone()))),
+            (placed, _) => placed,
+        }
+    }
+
+    /// It waits, and its plugin has changed since it last tried.
+    pub(super) fn may_stop_waiting(&self, table: &config::Table, plugins: &Plugins) -> bool {
+        self.waiting.as_ref().is_some_and(|cause| match wanted_version(table, plugins) {
+            Ok(version) => version.map(|version| version.id.clone()) != self.tried,
+            Err(now) => now != *cause,
+        })
+    }
+
+    pub(super) fn retire(&self) {
+        self.retired.store(true, Ordering::SeqCst);
+    }
+
+    pub(super) fn is_current(&self) -> bool {
+        !self.retired.load(Ordering::SeqCst)
+    }
+
+    pub(super) fn check_current(&self) -> Result<()> {
+        let dropped = || Code::Conflict.error(format!("table `{}` has just been dropped", self.name));
+        if self.is_current() { Ok(()) } else { Err(dropped()) }
+    }
+
+    /// The name of its strategy.
+    pub fn plugin(&self) -> Option<&str> {
+        match &self.layout {
+            Layout::Sharded { strategy, .. } => Some(strategy),
+            _ => None,
+        }
     }
 
     /// What the log should have for it.

@@ -3,7 +3,8 @@
 
 use super::placed::{Placed, wanted_layout};
 use crate::config::{self, Config};
-use crate::error::{Code, Result, printable};
+use crate::error::{Code, Result};
+use crate::failpoint::{self, Point};
 use crate::ids::ShardId;
 use crate::log::{KeyType, Layout, Log, Placement, Wait};
 use crate::plugins::Plugins;
@@ -13,23 +14,23 @@ use anyhow::Context;
 use parking_lot::RwLock;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use tokio::sync::watch;
+use tokio::sync::{Mutex, OwnedMutexGuard, watch};
 
 /// Stands for every table that has no placement of its own.
 const OTHERS: &str = "*";
 
 pub struct Placements {
     log: Arc<Log>,
-    plugins: Arc<Plugins>,
-    configured: BTreeMap<String, config::Table>,
+    pub(super) plugins: Arc<Plugins>,
+    pub(super) configured: BTreeMap<String, config::Table>,
     /// Where the config would put the tables that it does not name.
     first_shard: Layout,
     others: Arc<Placed>,
     tables: RwLock<BTreeMap<String, Arc<Placed>>>,
     /// Held from reading a placement until its change is in the log.
-    changing: tokio::sync::Mutex<()>,
-    /// How many changes to the plugins the tables have seen.
-    followed: watch::Sender<u64>,
+    pub(super) changing: Arc<Mutex<()>>,
+    /// Tells of each change to `tables`.
+    pub(super) replaced: watch::Sender<()>,
 }
 
 /// `public.t` and `main.t` are plain `t`.
@@ -72,8 +73,8 @@ impl Placements {
         }
         for (name, table) in configured.iter().filter(|(name, _)| !tables.contains_key(*name)) {
             let placed = Placed::fresh(name, table, &plugins).await.with_context(|| format!("table `{name}`"))?;
-            if let (Some(cause), Layout::Sharded { strategy, .. }) = (&placed.waiting, &placed.layout) {
-                anyhow::ensure!(!Plugins::is_misspelt(strategy), "table `{name}`: {cause}");
+            if let (Some(cause), Some(strategy)) = (&placed.waiting, placed.plugin()) {
+                anyhow::ensure!(!plugins.is_misspelt(strategy), "table `{name}`: {cause}");
             }
             new.push(placed);
         }
@@ -82,67 +83,33 @@ impl Placements {
         tables.extend(new.into_iter().map(|placed| (placed.name.clone(), Arc::new(placed))));
 
         let others = tables.remove(OTHERS).context("the default placement is missing")?;
-        let mut changes = plugins.changes();
-        let followed = watch::Sender::new(*changes.borrow_and_update());
-        let (tables, changing) = (tables.into(), tokio::sync::Mutex::default());
-        let placements = Arc::new(Self { log, plugins, configured, first_shard, others, tables, changing, followed });
-        let told = placements.tell(&[]);
-        tokio::spawn(placements.clone().follow(changes, told));
+        let (tables, changing, replaced) = (tables.into(), Arc::default(), watch::Sender::new(()));
+        let placements = Arc::new(Self { log, plugins, configured, first_shard, others, tables, changing, replaced });
+        placements.follow_plugins();
         Ok(placements)
     }
 
-    /// Logs which tables wait or have a change pending, apart from what was `told` before.
-    fn tell(&self, told: &[String]) -> Vec<String> {
-        let news = |table: Arc<Placed>| match (table.check_ready(), self.pending(&table)) {
-            (Err(waiting), _) => Some(waiting.message),
-            (Ok(()), pending) => pending.map(|_| {
-                format!(
-                    "table `{}` keeps its recorded placement; the change in its config or plugin is pending",
-                    table.name
-                )
-            }),
-        };
-        let news: Vec<_> = self.list().into_iter().filter_map(news).collect();
-        news.iter().filter(|line| !told.contains(line)).for_each(|line| tracing::warn!("{}", printable(line)));
-        news
-    }
-
-    /// Places each waiting table once its strategy is there.
-    async fn follow(self: Arc<Self>, mut changes: watch::Receiver<u64>, mut told: Vec<String>) {
-        while changes.changed().await.is_ok() {
-            let count = *changes.borrow_and_update();
-            for (name, table) in &self.configured {
-                let is_waiting = || self.tables.read().get(name).is_some_and(|placed| placed.waiting.is_some());
-                if !is_waiting() {
-                    continue;
-                }
-                let placed = Placed::fresh(name, table, &self.plugins).await;
-                let placed = placed.unwrap_or_else(|cause| Placed::waiting(name, table, cause));
-                let _changing = self.changing.lock().await;
-                match (is_waiting(), placed.waiting.is_some()) {
-                    (false, _) => {}
-                    (true, true) => drop(self.tables.write().insert(name.clone(), Arc::new(placed))),
-                    (true, false) => {
-                        self.record(placed).await;
-                        tracing::info!("table `{name}` has its strategy, and is served");
-                    }
-                }
+    /// Gives a table another placement, or none. It goes on even if the caller is cancelled: rows that
+    /// were placed by one layout while the log had another would be lost at the next start.
+    pub(super) async fn replace(self: &Arc<Self>, changing: OwnedMutexGuard<()>, name: &str, new: Option<Placed>) {
+        let old = self.tables.read().get(name).cloned();
+        old.iter().for_each(|old| old.retire());
+        let (placements, name, new) = (self.clone(), name.to_owned(), new.map(Arc::new));
+        let change = tokio::spawn(async move {
+            let _changing = changing;
+            let placement = new.as_ref().and_then(|new| new.placement());
+            if placement.is_some() || old.as_ref().is_some_and(|old| old.waiting.is_none()) {
+                placements.log.write(Wait::Durable, |batch| batch.place(&name, placement.as_ref())).await;
+                failpoint::reach(Point::AfterPlacementLogged).await;
             }
-            told = self.tell(&told);
-            self.followed.send_replace(count);
-        }
-    }
-
-    /// Waits until the tables have seen every change to the plugins so far.
-    pub async fn caught_up(&self) {
-        let count = *self.plugins.changes().borrow();
-        let _ = self.followed.subscribe().wait_for(|followed| *followed >= count).await;
-    }
-
-    /// Call with `changing` held.
-    async fn record(&self, placed: Placed) {
-        self.log.write(Wait::Durable, |batch| batch.place(&placed.name, placed.placement().as_ref())).await;
-        self.tables.write().insert(placed.name.clone(), Arc::new(placed));
+            match &new {
+                Some(new) => placements.tables.write().insert(name, new.clone()),
+                None => placements.tables.write().remove(&name),
+            };
+            new.into_iter().filter(|new| new.waiting.is_some()).for_each(|new| placements.try_again_later(new));
+            placements.replaced.send_replace(());
+        });
+        let _ = change.await;
     }
 
     /// What the config and the plugin folder ask for instead of a table's placement, or why that cannot be known.
@@ -189,21 +156,21 @@ impl Placements {
     }
 
     /// Pins a table that the config does not name, so that naming it later strands no row.
-    pub(super) async fn note_write(&self, name: &TableName) {
+    pub(super) async fn note_write(self: &Arc<Self>, name: &TableName) {
         let name = record_name(name);
         if self.tables.read().contains_key(&name) {
             return;
         }
-        let _changing = self.changing.lock().await;
-        self.record(Placed::without_strategy(&name, self.others.layout.clone())).await;
+        let changing = self.changing.clone().lock_owned().await;
+        if !self.tables.read().contains_key(&name) {
+            self.replace(changing, &name, Some(Placed::without_strategy(&name, self.others.layout.clone()))).await;
+        }
     }
 
     /// Records the types of a key's columns. Each kind is set once, and `case_blind` is never taken back.
     pub(super) async fn note_key_types(&self, table: &Arc<Placed>, seen: PerColumn<KeyType>) -> Result<()> {
         let _changing = self.changing.lock().await;
-        if !self.tables.read().get(&table.name).is_some_and(|current| Arc::ptr_eq(current, table)) {
-            return Err(Code::Conflict.error(format!("table `{}` has just been dropped", table.name)));
-        }
+        table.check_current()?;
         let merge =
             |(known, seen): (&KeyType, &KeyType)| KeyType { case_blind: known.case_blind || seen.case_blind, ..*known };
         let known = table.key_types();
@@ -217,18 +184,15 @@ impl Placements {
     }
 
     /// A table that exists on none of its shards has no rows to strand, so its pending change applies.
-    pub async fn note_dropped(&self, name: &TableName) -> Result<()> {
+    pub async fn note_dropped(self: &Arc<Self>, name: &TableName) -> Result<()> {
         let name = record_name(name);
-        let _changing = self.changing.lock().await;
-        let Some(table) = self.configured.get(&name) else {
-            self.log.write(Wait::Durable, |batch| batch.place(&name, None)).await;
-            self.tables.write().remove(&name);
-            return Ok(());
+        let changing = self.changing.clone().lock_owned().await;
+        let fresh = match self.configured.get(&name) {
+            Some(table) => Some(Placed::fresh(&name, table, &self.plugins).await),
+            None => None,
         };
-        let placed = Placed::fresh(&name, table, &self.plugins).await;
-        self.record(placed.map_err(|error| error.context(format!("the config of table `{name}`")))?).await;
-        // Its plugin may have arrived while it was not yet waiting.
-        self.plugins.announce();
+        let fresh = fresh.transpose().map_err(|error| error.context(format!("the config of table `{name}`")))?;
+        self.replace(changing, &name, fresh).await;
         Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! The shards that can hold the rows which pass a filter.
 
-use super::Placed;
+use super::{MAX_KEY_BYTES, Placed};
 use crate::error::Result;
 use crate::ids::ShardId;
 use crate::log::KeyType;
@@ -9,6 +9,7 @@ use crate::sql::{Comparison, Filter, Operand};
 use crate::value::{ColumnType, Key, KeyKind, Param};
 use std::collections::BTreeSet;
 use std::ops::Bound;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 pub enum Reading {
     Key(Key),
@@ -36,9 +37,7 @@ pub fn read_key(operand: &Operand, params: &[Param], kind: KeyKind) -> Result<Re
     Ok(kind.key(value)?.map_or(Reading::Null, Reading::Key))
 }
 
-/// The most keys that are tried for a key of several columns, each with a list of values.
-const MAX_COMBINATIONS: usize = 10_000;
-/// The most values of its first column alone that are narrowed, since each takes a call.
+/// The most values of a key's first column that are narrowed, since each takes a call.
 const MAX_PREFIXES: usize = 100;
 
 struct Pruner<'a> {
@@ -46,6 +45,8 @@ struct Pruner<'a> {
     types: &'a [KeyType],
     strategy: &'a Strategy,
     params: &'a [Param],
+    /// The bytes of the keys made so far.
+    spent: AtomicUsize,
 }
 
 /// `None` is every shard.
@@ -54,7 +55,7 @@ type Reach = Option<BTreeSet<ShardId>>;
 pub async fn shards_for(table: &Placed, filter: &Filter, params: &[Param]) -> Result<BTreeSet<ShardId>> {
     let reach = match (table.key_types(), &table.strategy) {
         (Some(types), Some(strategy)) => {
-            Pruner { columns: table.key(), types: &types, strategy, params }.reach(filter).await?
+            Pruner { columns: table.key(), types: &types, strategy, params, spent: 0.into() }.reach(filter).await?
         }
         _ => None,
     };
@@ -62,6 +63,12 @@ pub async fn shards_for(table: &Placed, filter: &Filter, params: &[Param]) -> Re
 }
 
 impl Pruner<'_> {
+    /// Beyond the limit, the statement simply goes to every shard.
+    fn affords(&self, bytes: usize) -> bool {
+        let bytes = bytes.min(MAX_KEY_BYTES + 1);
+        self.spent.fetch_add(bytes, Ordering::Relaxed) + bytes <= MAX_KEY_BYTES
+    }
+
     /// A literal that is no key is the database's to judge. Such a parameter is the client's mistake.
     fn read(&self, column: usize, operand: &Operand) -> Result<Reading> {
         match read_key(operand, self.params, self.types[column].kind) {
@@ -74,7 +81,7 @@ impl Pruner<'_> {
     fn values(&self, column: usize, filter: &Filter) -> Result<Option<Vec<Key>>> {
         let KeyType { kind, case_blind } = self.types[column];
         // 'a' would also match 'A', which this strategy may have put elsewhere.
-        if kind == KeyKind::Text && case_blind && !self.strategy.folds_text() {
+        if (kind == KeyKind::Text && case_blind && !self.strategy.folds_text()) || !self.affords(0) {
             return Ok(None);
         }
         let each = |parts: &[Filter]| parts.iter().map(|part| self.values(column, part)).collect::<Result<Vec<_>>>();
@@ -83,17 +90,18 @@ impl Pruner<'_> {
                 let mut keys = Vec::new();
                 for operand in operands {
                     match self.read(column, operand)? {
-                        Reading::Key(key) => keys.push(key),
+                        Reading::Key(key) if self.affords(key.size()) => keys.push(key),
                         Reading::Null => {}
-                        Reading::Unclear => return Ok(None),
+                        Reading::Key(_) | Reading::Unclear => return Ok(None),
                     }
                 }
                 Some(keys)
             }
             Filter::Column(name, Comparison::InArray(index)) if *name == self.columns[column] => {
+                let read =
+                    |one: &Param| kind.key(one).ok().filter(|key| self.affords(key.as_ref().map_or(1, Key::size)));
                 let elements = self.params.get(*index).and_then(Param::elements);
-                let keys =
-                    elements.and_then(|all| all.iter().map(|one| kind.key(one).ok()).collect::<Option<Vec<_>>>());
+                let keys = elements.and_then(|all| all.iter().map(read).collect::<Option<Vec<_>>>());
                 keys.map(|keys| keys.into_iter().flatten().collect())
             }
             Filter::And(parts) => each(parts)?.into_iter().flatten().min_by_key(Vec::len),
@@ -107,8 +115,12 @@ impl Pruner<'_> {
         let Some(first) = self.values(0, filter)? else { return Ok(None) };
         let mut keys: Vec<_> = first.into_iter().map(|value| vec![value]).collect();
         for column in 1..self.columns.len() {
-            let few = |values: &Vec<Key>| values.len() == 1 || keys.len() * values.len() <= MAX_COMBINATIONS;
-            let Some(values) = self.values(column, filter)?.filter(few) else { return Ok(None) };
+            let Some(values) = self.values(column, filter)? else { return Ok(None) };
+            let (so_far, more): (usize, usize) =
+                (keys.iter().flatten().map(Key::size).sum(), values.iter().map(Key::size).sum());
+            if !self.affords(so_far.saturating_mul(values.len()).saturating_add(more.saturating_mul(keys.len()))) {
+                return Ok(None);
+            }
             let longer =
                 |key: &Vec<Key>| Vec::from_iter(values.iter().map(|value| [key, std::slice::from_ref(value)].concat()));
             keys = keys.iter().flat_map(longer).collect();

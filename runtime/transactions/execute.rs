@@ -87,6 +87,7 @@ impl Progress {
         if parts.iter().any(Option::is_none) {
             return Ok(());
         }
+        step.plan.check_current()?;
         let outcome = combine(&step.plan, parts.drain(..).flatten().collect())?;
         if let Some(expected) = step.expect_rows.filter(|expected| *expected != outcome.count()) {
             let error = Code::UnexpectedRowCount

@@ -4,6 +4,7 @@ use super::commit::{Answer, Ending, Succeeded};
 use super::execute::{self, Branches, Step};
 use super::{Admission, Coordinator, Failure, Reply, Request, request};
 use crate::error::{Class, Code, Result};
+use crate::failpoint::{self, Point};
 use crate::ids::{Digest, TransactionId};
 use crate::log::KeptReply;
 use crate::shards::{Budget, Shard};
@@ -152,6 +153,7 @@ impl Coordinator {
             return Ok(replay);
         }
         let steps = self.plan(request).await?;
+        failpoint::reach(Point::AfterPlanning).await;
         let taken_on = execute::open(&steps, Some(id), key, branches).await?;
         // Even if the key was free: since the first look, clean-up may have moved it from its marker to the log.
         if let Some(replay) = self.replay(idempotency, taken_on.as_deref()).await? {

@@ -22,6 +22,16 @@ pub enum Key {
 }
 
 impl Key {
+    /// Roughly the memory that a copy takes.
+    pub fn size(&self) -> usize {
+        let held = match self {
+            Self::Decimal(text) | Self::Text(text) | Self::Uuid(text) => text.len(),
+            Self::Bytes(bytes) => bytes.len(),
+            _ => 0,
+        };
+        size_of::<Self>() + held
+    }
+
     /// A parameter that gives this key.
     pub fn to_param(&self) -> Param {
         let text =

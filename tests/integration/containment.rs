@@ -225,7 +225,11 @@ async fn python_gets_its_grants_and_never_the_network() {
         ["b", "b"]
     );
     let error = order(&cluster, "m", "env PATH").await.refused(409, "plugin_failed", "KeyError: 'PATH'");
-    assert!(!error.to_string().contains("denied"), "{error}");
+    let message = error["error"]["message"].as_str().unwrap();
+    assert!(
+        !message.contains("denied") && message.ends_with(r#"add `env.NAME = "value"` under [plugins.m]"#),
+        "{message}"
+    );
     order(&cluster, "m", "read other.txt").await.refused(409, "plugin_failed", r#"files = ["pins.txt", "other.txt"]"#);
 
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
@@ -234,4 +238,34 @@ async fn python_gets_its_grants_and_never_the_network() {
         order(&cluster, "m", &command).await.refused(409, "plugin_failed", "it was denied the network");
     }
     assert_eq!(listener.accept().unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
+}
+
+#[tokio::test]
+#[ignore = "needs clang: use tests/run"]
+async fn many_short_calls_end_at_the_requests_timeout() {
+    let cluster =
+        start("tables.slow = { key = 'k', strategy = 'm', params = { slow = 1, traps-below-zero = 1 } }").await;
+    cluster.api.schema("CREATE TABLE slow (k INTEGER)").await.ok();
+    cluster.api.query("SELECT * FROM slow WHERE k = 1").await.ok();
+    // The last key traps, so routing must not get that far.
+    let terms: Vec<_> = (0..3000).map(|key| format!("k = {key}")).collect();
+    let sql = format!("SELECT * FROM slow WHERE {} OR k = -1", terms.join(" OR "));
+    cluster.api.query(&sql).await.refused(400, "plugin_failed", "trap");
+    cluster.api.post("/v1/query", json!({"sql": sql, "timeout_ms": 20})).await.refused(503, "timeout", "");
+}
+
+#[tokio::test]
+#[ignore = "needs clang: use tests/run"]
+async fn a_strategy_that_hangs_as_it_starts_holds_up_only_its_own_table() {
+    let config = "tables.stuck = { key = 'k', strategy = 'hangs', params.hangs = true }
+        tables.good = { key = 'k', strategy = 'good' }\nplugins.hangs.timeout = '10m'";
+    let mut cluster = Cluster::new(&[Sqlite; 2], config, "CREATE TABLE good (k TEXT)").await;
+    fs::write(cluster.path("plugins/hangs.wasm"), guests::mischief()).unwrap();
+    cluster.wait_for_log("looping").await;
+    assert_eq!(cluster.api.put_plugin("good", guests::mischief().into()).await.ok()["tables"][0]["state"], "active");
+
+    cluster.config = config.replace("10m", "100ms");
+    cluster.start().await;
+    assert_eq!(shard_of(&cluster, "good", "shard b").await, "b");
+    cluster.api.query("SELECT * FROM stuck").await.refused(503, "plugin_unavailable", "ran for more than 100ms");
 }

@@ -1,7 +1,8 @@
 //! A changed config or plugin never strands a row.
 
 use crate::harness::Engine::Sqlite;
-use crate::harness::{Cluster, wasm};
+use crate::harness::{Cluster, eventually, wasm};
+use rustix::process::Signal;
 use serde_json::json;
 
 const RANGE: &str = "tables.t = { key = 'id', strategy = 'range', shards = ['a', 'b'], params = { default = 'b', ranges = [{ shard = 'a', to = 5 }] } }";
@@ -116,4 +117,48 @@ async fn check_tells_of_a_key_that_the_strategy_cannot_take_and_of_a_local_uniqu
             && output.contains("(email) is unique within each shard only"),
         "{output}"
     );
+}
+
+/// Table `t` routes to `b`, and a version that routes to `a` is pending.
+async fn with_pending_version() -> Cluster {
+    let config = "tables.t = { key = 'id', strategy = 'mine' }";
+    let cluster = Cluster::new(&[Sqlite; 2], config, "CREATE TABLE t (id INTEGER)").await;
+    for shard in ['b', 'a'] {
+        cluster.api.put_plugin("mine", wasm::strategy(shard, "")).await.ok();
+    }
+    cluster
+}
+
+#[tokio::test]
+async fn a_statement_that_was_planned_before_its_table_was_dropped_strands_no_row() {
+    let mut cluster = with_pending_version().await;
+    cluster.start_at("after-planning=pause").await;
+    let insert = json!({"operations": [{"sql": "INSERT INTO t VALUES (7)"}]});
+    let planned = cluster.api.launch(insert.clone(), None);
+    cluster.wait_for_log("paused at failpoint").await;
+    cluster.api.schema("DROP TABLE t; CREATE TABLE t (id INTEGER)").await.ok();
+    cluster.signal(Signal::USR1);
+    assert_eq!(
+        planned.await.unwrap().unwrap().refused(409, "conflict", "just been dropped")["error"]["retryable"],
+        true
+    );
+    cluster.api.transact(&insert).await.ok();
+    assert_eq!(cluster.on_every_shard("SELECT id FROM t").await, [vec!["7"], vec![]]);
+}
+
+#[tokio::test]
+async fn a_client_that_leaves_while_a_placement_changes_strands_no_row() {
+    let mut cluster = with_pending_version().await;
+    cluster.start_at("after-placement-logged=pause").await;
+    tokio::select! {
+        reply = cluster.api.schema("DROP TABLE t") => panic!("{reply:?}"),
+        () = cluster.wait_for_log("paused at failpoint") => {}
+    }
+    // This waits until the server has given up the first request.
+    cluster.api.post("/admin/schema", json!({"sql": "CREATE TABLE t (id INTEGER)", "force": true})).await.ok();
+    let insert = async || cluster.api.sql("INSERT INTO t VALUES (7)", json!([])).await;
+    cluster.signal(Signal::USR1);
+    eventually("it is inserted", async || insert().await.status == 200).await;
+    cluster.start().await;
+    assert_found(&cluster, "t", [7]).await;
 }

@@ -160,6 +160,11 @@ async fn a_table_waits_for_its_strategy_and_is_served_once_that_is_dropped_in() 
 async fn a_table_keeps_waiting_for_a_strategy_that_refuses_its_params() {
     let config = "tables.t = { key = 'id', strategy = 'mine', params = { map = { 1 = 'b' } } }";
     let cluster = Cluster::new(&[Sqlite; 2], config, "CREATE TABLE t (id INTEGER)").await;
+    assert_eq!(cluster.api.listed("plugins", "mine").await["state"], "missing");
+    let rehearse =
+        async |name| cluster.api.put_plugin("mine?dry_run=true", wasm::prebuilt(name)).await.ok()["tables"][0].clone();
+    assert!(rehearse("modulo").await["error"].as_str().unwrap().contains("takes no params"));
+    assert_eq!(rehearse("property").await, json!({"name": "t", "digest": null, "state": "active"}));
     let reply = cluster.api.put_plugin("mine", wasm::prebuilt("modulo")).await.ok();
     assert_eq!(reply["tables"][0]["state"], "waiting");
     cluster.api.query("SELECT * FROM t").await.refused(503, "plugin_unavailable", "takes no params");
@@ -190,6 +195,16 @@ async fn a_broken_file_leaves_the_last_good_version_even_over_a_restart() {
     cluster.start().await;
     assert_eq!(wait_for_error(&cluster.api, "mine", "over the limit").await["digest"], good);
     assert_eq!(cluster.api.post("/admin/route", json!({"table": "t", "key": 1})).await.ok()["shard"], "b");
+}
+
+#[tokio::test]
+async fn a_plugin_loads_once_its_granted_file_appears() {
+    let cluster = Cluster::new(&[Sqlite; 2], "plugins.mine.files = ['pins']", "").await;
+    fs::write(cluster.path("plugins/mine.wasm"), always('b')).unwrap();
+    wait_for_error(&cluster.api, "mine", "cannot read the granted file").await;
+    fs::write(cluster.path("pins"), "").unwrap();
+    wait_for_version(&cluster.api, "mine", &always('b')).await;
+    assert_eq!(cluster.log().matches("cannot be used").count(), 1);
 }
 
 #[tokio::test]
@@ -298,8 +313,9 @@ async fn compiled_code_is_reused_unless_it_is_damaged() {
     assert!(!is_first());
     assert_found(&cluster.api).await;
 
-    for number in 1..12 {
-        cluster.api.put_plugin("other", wasm::strategy('a', &"nop ".repeat(number))).await.ok();
+    for number in 1..14 {
+        let name = if number == 1 { "other" } else { "other?dry_run=true" };
+        cluster.api.put_plugin(name, wasm::strategy('a', &"nop ".repeat(number))).await.ok();
     }
     eventually("the cache has two in use and eight spare", async || files_in(&cluster, "data/compiled").len() == 10)
         .await;

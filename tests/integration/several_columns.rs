@@ -110,3 +110,13 @@ async fn every_column_of_the_key_is_guarded() {
     );
     assert!(cluster.cli(&["check"]).1.contains("(id, n) is unique within each shard only"));
 }
+
+#[tokio::test]
+async fn a_long_parameter_in_many_keys_is_not_copied_without_end() {
+    let cluster = Cluster::new(&[Engine::Sqlite; 3], CONFIG, "CREATE TABLE t (tenant TEXT, id BIGINT)").await;
+    let (long, ids) = (json!(["x".repeat(1_000_000)]), Vec::from_iter((0..5000).map(|id| id.to_string())));
+    let select = format!("SELECT * FROM t WHERE tenant = $1 AND id IN ({})", ids.join(", "));
+    assert_eq!(cluster.api.sql(&select, long.clone()).await.ok()["shards"], json!(["a", "b", "c"]));
+    let insert = format!("INSERT INTO t VALUES ($1, {})", ids.join("), ($1, "));
+    cluster.api.sql(&insert, long).await.refused(400, "limit_exceeded", "more than 32 MiB");
+}

@@ -98,6 +98,9 @@ static const char *obey(const char *command) {
 }
 
 static const char *place(int64_t key) {
+    for (int step = 0; step < 20000 && strstr(params, "slow"); step++) {
+        kept = NULL;
+    }
     if (key < 0 && strstr(params, "traps-below-zero")) {
         abort();
     }
@@ -106,6 +109,9 @@ static const char *place(int64_t key) {
 
 bool STRATEGY(configure)(STRATEGY(placement_t) *placement, STRATEGY(traits_t) *traits, STRATEGY(error_t) *error) {
     params = terminated(&placement->params);
+    if (strstr(params, "hangs")) {
+        make_trouble("loop");
+    }
     traits->folds_text = strstr(params, "minds-case");
     return true;
 }

@@ -13,7 +13,7 @@ def obey(command):
         with socket.socket() as connection:
             connection.connect(("127.0.0.1", int(rest)))
     if verb == "resolve":
-        socket.getaddrinfo("localhost", 80)
+        socket.getaddrinfo(b"db.localhost", 80)
     if verb == "read":
         with open(rest) as file:
             return file.read()
