@@ -5,16 +5,18 @@ use super::client::Client;
 use super::output::{self, say};
 use crate::config::{Config, ShardUrl};
 use crate::error::Result;
-use crate::ids::{self, LogId};
+use crate::ids::{self, LogId, ShardId};
 use crate::log::{Layout, Log};
 use crate::plugins::Plugins;
 use crate::routing::{Placed, agreed_key_types, key_types_in, record_name};
 use crate::shards::{Shard, Shards};
 use crate::sql::TableName;
 
+use crate::value::KeyKind;
 use futures_util::future::join_all;
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 #[derive(Serialize)]
 struct Finding {
@@ -41,7 +43,34 @@ async fn check_shard(shard: &Shard, url: &ShardUrl) -> (Finding, bool) {
     }
 }
 
-async fn check_table(placed: &Placed, reachable: &[&Shard]) -> Result<String> {
+async fn check_shards(config: &Config) -> anyhow::Result<(Vec<Finding>, Vec<Arc<Shard>>)> {
+    let all = Shards::new(&config.shards, &LogId::random())?;
+    let shards = config.shards.iter().map(|shard| Ok((all.get(&shard.id)?, &shard.url))).collect::<Result<Vec<_>>>()?;
+    let checked = join_all(shards.iter().map(|(shard, url)| check_shard(shard, url))).await;
+    let reachable = shards
+        .iter()
+        .zip(&checked)
+        .filter(|(_, (_, answers))| *answers)
+        .map(|((shard, _), _)| (*shard).clone())
+        .collect();
+    Ok((checked.into_iter().map(|(found, _)| found).collect(), reachable))
+}
+
+/// The kinds of a table's key, if one of its `shards` can be reached and has the table.
+pub async fn key_kinds(
+    config: &Config,
+    name: &str,
+    key: &[String],
+    shards: &[ShardId],
+) -> anyhow::Result<Option<Vec<KeyKind>>> {
+    let mut seen = Vec::new();
+    for shard in check_shards(config).await?.1.iter().filter(|shard| shards.contains(&shard.id)) {
+        seen.extend(shard.table(&TableName::unquoted(name)).await?.map(|table| key_types_in(&table, key)).transpose()?);
+    }
+    Ok(agreed_key_types(name, &seen)?.map(|types| types.iter().map(|one| one.kind).collect()))
+}
+
+async fn check_table(placed: &Placed, reachable: &[Arc<Shard>]) -> Result<String> {
     let (name, layout, key) = (&placed.name, &placed.layout, placed.key());
     if let Some(cause) = &placed.waiting {
         return Err(cause.clone());
@@ -93,23 +122,14 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
     let config = Config::load(&options.config)?;
     let mut findings = vec![finding("config".into(), Ok(options.config.display().to_string()))];
 
-    let shards = Shards::new(&config.shards, &LogId::random())?;
-    let shards =
-        config.shards.iter().map(|shard| Ok((&**shards.get(&shard.id)?, &shard.url))).collect::<Result<Vec<_>>>()?;
-    let mut reachable = Vec::new();
-    for ((shard, _), (found, answers)) in
-        shards.iter().zip(join_all(shards.iter().map(|(shard, url)| check_shard(shard, url))).await)
-    {
-        findings.push(found);
-        reachable.extend(answers.then_some(*shard));
-    }
+    let (found, reachable) = check_shards(&config).await?;
+    findings.extend(found);
 
     let plugins = Plugins::inspect(&config).await?;
-    let listed = plugins.list();
-    for name in config.plugins.named.keys().filter(|name| listed.iter().all(|plugin| plugin.name != **name)) {
+    for name in config.plugins.named.keys().filter(|name| !plugins.exists(name)) {
         findings.push(finding(format!("plugin {name}"), Err("it has a section in the config, but no file".into())));
     }
-    for plugin in listed.into_iter().filter(|plugin| !plugin.built_in) {
+    for plugin in plugins.list().into_iter().filter(|plugin| !plugin.built_in) {
         findings
             .push(finding(format!("plugin {}", plugin.name), plugin.error.map_or(Ok(plugin.kinds.join(", ")), Err)));
     }

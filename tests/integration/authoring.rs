@@ -1,6 +1,6 @@
 //! `plugin new`, `build`, `check` and `call`, far from the checkout and with no server.
 
-use crate::harness::{cli_command, guests, output_of, run_cli, wasm};
+use crate::harness::{Cluster, Engine, cli_command, guests, output_of, run_cli, wasm};
 use serde_json::{Value, json};
 use std::fs;
 use tempfile::TempDir;
@@ -62,6 +62,7 @@ fn a_failed_build_shows_the_compilers_message_and_keeps_the_old_file() {
     assert!(plugin(&folder, "new p --lang c").0);
     fs::create_dir(folder.path().join("plugins")).unwrap();
     let built = json_of(&folder, "build p --out plugins");
+    assert_refused(&folder, "build p --out plugin", "is neither");
     fs::write(folder.path().join("p/strategy.c"), "nonsense").unwrap();
     assert_refused(&folder, "build p --out plugins", "strategy.c:1");
     assert_eq!(built["digest"], wasm::digest(&fs::read(folder.path().join("plugins/p.wasm")).unwrap()));
@@ -136,7 +137,9 @@ fn check_draws_the_spread_of_the_users_own_keys() {
         let counts = spread["shards"]
             .as_array()
             .map(|shares| shares.iter().map(|share| &share["keys"]).chain([&spread["no_shard"]]));
-        counts.map_or_else(|| report["error"].clone(), |counts| counts.cloned().collect())
+        counts
+            .filter(|_| report["ok"] == true)
+            .map_or_else(|| report["error"].clone(), |counts| counts.cloned().collect())
     };
     let utf16: Vec<_> = "\u{feff}0\r\n3\r\n-2\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
     for keys in [&b"0\n3\n\n-2"[..], b"\xef\xbb\xbfid\r\n0\r\n\"3\"\r\n-2\r\n", &utf16] {
@@ -147,7 +150,9 @@ fn check_draws_the_spread_of_the_users_own_keys() {
     for (keys, options, cause) in [
         (&b""[..], "", "it has no keys"),
         (b"1\n2,3\n", "", "line 2 has 2 values"),
-        (b"1\n2\nthree\n", " --key-type number", "line 3"),
+        (b"id\n1\n2\nTotal\n", " --key-type number", "line 4"),
+        (b"id\n7\nN/A\n1007\n", "", r#"line 3: "N/A" is no number, as most are"#),
+        (b"0.5\n", "", "no shard to any sample key"),
         (b"a,b\n1,2\n", " --columns id", "no column `id`"),
         (b"a,id\n1,2\n1,\n", " --columns id", "line 3: a value is empty"),
         (b"\xff1\n", "", "not UTF-8"),
@@ -168,6 +173,23 @@ fn call_runs_one_function() {
     assert_refused(&folder, "call m.wasm route seven", "modulo needs an integer");
     assert_refused(&folder, "call m.wasm route null", "NULL");
     assert_refused(&folder, "call m.wasm narrow 1", "only `route` takes keys");
+}
+
+#[tokio::test]
+async fn with_a_table_a_key_has_its_columns_type() {
+    let config = "tables.t = { key = ['zip', 'at'], strategy = 'hash' }";
+    let cluster = Cluster::new(&[Engine::Sqlite; 3], config, "CREATE TABLE t (zip TEXT, at TIMESTAMP)").await;
+    fs::write(cluster.path("h.wasm"), wasm::prebuilt("hash")).unwrap();
+    let trials = json_of(&cluster.folder, "check h.wasm --table t")["trials"].clone();
+    assert_eq!((trials.as_array().unwrap().len(), &trials[0]["key_type"]), (1, &json!(["text", "timestamp"])));
+    for day in 1..9 {
+        let key = json!([7, format!("2026-01-0{day}")]);
+        let routed = cluster.api.post("/admin/route", json!({"table": "t", "key": key})).await.ok();
+        assert_eq!(
+            json_of(&cluster.folder, &format!("call h.wasm route {key} --table t"))["shards"][0],
+            routed["shard"]
+        );
+    }
 }
 
 #[test]

@@ -87,15 +87,17 @@ fn median(mut times: Vec<f64>) -> f64 {
 }
 
 pub async fn run(Arguments { files, setting }: &Arguments, options: &Options) -> anyhow::Result<()> {
-    let kinds = if setting.key_type.is_empty() { vec![KeyKind::Number] } else { setting.key_type.clone() };
+    let mut subjects = Vec::new();
+    for file in files {
+        subjects.push(Subject::load(file, setting, options).await?);
+    }
+    let Subject { key_type, shards, .. } = subjects.first().context("name a file")?;
+    let kinds = if key_type.is_empty() { vec![KeyKind::Number] } else { key_type.clone() };
     let samples = samples::usual(&kinds);
     let keys: Vec<Vec<_>> = samples.iter().map(|key| key.iter().map(Key::to_param).collect()).collect();
-    let mut contestants = Vec::new();
-    for file in files {
-        let subject = Subject::load(file, setting, options).await?;
-        if contestants.is_empty() && native_place(&samples[0]).is_some() {
-            contestants.push(("(native)".into(), Contestant::Native(subject.shards.clone())));
-        }
+    let mut contestants =
+        Vec::from_iter(native_place(&samples[0]).map(|_| ("(native)".into(), Contestant::Native(shards.clone()))));
+    for subject in &subjects {
         contestants.push((subject.version.name().to_owned(), Contestant::Plugin(subject.start().await?)));
     }
     let mut times = vec![[Vec::new(), Vec::new()]; contestants.len()];

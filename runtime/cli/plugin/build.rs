@@ -44,7 +44,10 @@ pub fn run(Arguments { dir, out }: &Arguments, options: &Options) -> anyhow::Res
     let project = dir.canonicalize().with_context(|| format!("cannot open the project {}", dir.display()))?;
     let (language, file_name) = (language_of(dir)?, format!("{}.wasm", project_name(dir)?));
     let out = match out {
-        Some(file) if !file.is_dir() => file.clone(),
+        Some(file) if file.extension() == Some("wasm".as_ref()) && !file.is_dir() => file.clone(),
+        Some(other) if !other.is_dir() => {
+            bail!("--out takes a .wasm file or a folder that exists, and {} is neither", other.display())
+        }
         folder => folder.as_ref().unwrap_or(dir).join(file_name),
     };
     let built = toolchains::build(language, &project)?;

@@ -65,13 +65,14 @@ pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()>
     let Arguments { file, function, keys, from, after, to, before, setting } = arguments;
     ensure!(keys.is_empty() || *function == Function::Route, "only `route` takes keys; `narrow` takes --from and --to");
     output::start_log(tracing::Level::DEBUG);
-    let strategy = Subject::load(file, setting, options).await?.start().await?;
+    let subject = Subject::load(file, setting, options).await?;
+    let strategy = subject.start().await?;
     match function {
         Function::Configure if options.json => say!("{}", json!({ "folds_text": strategy.folds_text() })),
         Function::Configure => say!("configured; folds-text is {}", strategy.folds_text()),
         Function::Route => {
             let (types, keys): (Vec<_>, Vec<_>) =
-                keys.iter().map(|key| read_key(key, &setting.key_type)).collect::<anyhow::Result<_>>()?;
+                keys.iter().map(|key| read_key(key, &subject.key_type)).collect::<anyhow::Result<_>>()?;
             let shards = strategy.route(keys.clone()).await?;
             if options.json {
                 say!("{}", json!({ "shards": shards }));
@@ -83,8 +84,8 @@ pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()>
             output::table(&["key", "type", "shard"], rows);
         }
         Function::Narrow => {
-            let lower = read_bound(from.as_deref(), after.as_deref(), &setting.key_type)?;
-            let upper = read_bound(to.as_deref(), before.as_deref(), &setting.key_type)?;
+            let lower = read_bound(from.as_deref(), after.as_deref(), &subject.key_type)?;
+            let upper = read_bound(to.as_deref(), before.as_deref(), &subject.key_type)?;
             match strategy.narrow(lower.as_ref(), upper.as_ref()).await? {
                 shards if options.json => say!("{}", json!({ "shards": shards })),
                 shards if shards.is_empty() => say!("(no shard)"),

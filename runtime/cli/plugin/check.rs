@@ -170,17 +170,12 @@ fn describe(version: &Version) {
 }
 
 async fn run_trials(arguments: &Arguments, subject: &Subject) -> anyhow::Result<Vec<Trial>> {
-    let Arguments { setting: Setting { key_type, .. }, keys, columns, .. } = arguments;
+    let (Arguments { keys, columns, .. }, key_type) = (arguments, &subject.key_type);
     if let Some(path) = keys {
         let file = KeyFile::read(path, columns, &subject.columns, key_type);
-        let KeyFile { kinds, keys, header } =
+        let KeyFile { kinds, keys, notes } =
             file.with_context(|| format!("cannot read keys from {}", path.display()))?;
-        if let Some(header) = header {
-            eprintln!(
-                "note: the first line is taken for a header: {}",
-                printable(&crate::error::excerpt(&header.join(", ")))
-            );
-        }
+        notes.iter().for_each(|note| eprintln!("note: {}", printable(note)));
         return Ok(vec![Trial::run(subject, kinds, &keys).await?]);
     }
     anyhow::ensure!(
@@ -208,6 +203,11 @@ fn verdict(trials: &[Trial], is_guess: bool) -> anyhow::Result<()> {
         if is_guess { "; if it is for one type of key, name that with --key-type, as in `text,number`" } else { "" };
     anyhow::ensure!(problems == 0, "found {problems} problem{}{hint}", if problems == 1 { "" } else { "s" });
     anyhow::ensure!(!trials.iter().all(Trial::is_declined), "it refuses every key that was tried{hint}");
+    let mut shares = trials.iter().flat_map(|trial| &trial.spread).flat_map(|spread| &spread.shards);
+    anyhow::ensure!(
+        shares.any(|share| share.keys > 0),
+        "it gives no shard to any sample key; give your own with --keys"
+    );
     Ok(())
 }
 
@@ -225,7 +225,7 @@ pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()>
             describe(version);
         }
         trials = run_trials(arguments, &subject).await?;
-        verdict(&trials, arguments.keys.is_none() && arguments.setting.key_type.is_empty())
+        verdict(&trials, subject.key_type.is_empty())
     };
     let outcome = outcome.await;
     if options.json {

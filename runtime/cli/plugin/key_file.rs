@@ -1,6 +1,6 @@
 //! The user's own sample keys: a list, or a CSV file.
 
-use super::samples::kind_of;
+use super::samples::{kind_of, looks_like};
 use crate::error::excerpt;
 use crate::value::{Key, KeyKind, Param};
 use anyhow::{Context, bail, ensure};
@@ -13,8 +13,8 @@ const MAX_COLUMNS: usize = 8;
 pub struct KeyFile {
     pub kinds: Vec<KeyKind>,
     pub keys: Vec<Vec<Key>>,
-    /// The first line, if it was taken for a header.
-    pub header: Option<Vec<String>>,
+    /// What was assumed, or looks like a mistake.
+    pub notes: Vec<String>,
 }
 
 /// A number as JSON writes it. With a leading zero it is more likely a code.
@@ -79,20 +79,37 @@ impl KeyFile {
             |column| guess(&rows[..1], column) == KeyKind::Text && guess(&rows[1..], column) != KeyKind::Text;
         has_header |= rows.len() > 1
             && (0..columns.len()).any(|column| kinds.get(column) != Some(&KeyKind::Text) && is_title(column));
-        let header = has_header.then(|| (rows.remove(0), lines.remove(0).1).1);
+        let mut notes = Vec::new();
+        if has_header {
+            notes.push(format!("the first line is taken for a header: {}", excerpt(&lines.remove(0).1.join(", "))));
+            rows.remove(0);
+        }
         ensure!(!rows.is_empty(), "it has a header, but no keys");
 
-        let kinds: Vec<_> = (0..columns.len())
-            .map(|column| kinds.get(column).copied().unwrap_or_else(|| guess(&rows, column)))
-            .collect();
+        let is_guess = kinds.is_empty();
+        let kinds =
+            if is_guess { (0..columns.len()).map(|column| guess(&rows, column)).collect() } else { kinds.to_vec() };
+        if !has_header && kinds.iter().all(|kind| *kind == KeyKind::Text) {
+            notes.push(
+                "the first line is taken for a key; if it is a header, name the key's columns with --columns".into(),
+            );
+        }
+        if let Some((number, _)) = lines.iter().find(|(_, cells)| columns.iter().any(|at| cells[*at].starts_with(' ')))
+        {
+            notes.push(format!("a value on line {number} starts with a space, which is a part of a text key"));
+        }
         let canonical = |(row, (number, _)): (&Vec<Param>, &(u64, _))| {
             let value = |(value, kind): (&Param, &KeyKind)| {
                 ensure!(*value != Param::text(""), "a value is empty, and a key cannot be NULL");
+                ensure!(
+                    !is_guess || looks_like(*kind, value),
+                    "{value} is no {kind}, as most are; mend it, or set --key-type"
+                );
                 kind.key(value)?.context("a key cannot be NULL")
             };
             row.iter().zip(&kinds).map(value).collect::<anyhow::Result<_>>().with_context(|| format!("line {number}"))
         };
         let keys = rows.iter().zip(&lines).map(canonical).collect::<anyhow::Result<_>>()?;
-        Ok(Self { kinds, keys, header })
+        Ok(Self { kinds, keys, notes })
     }
 }

@@ -71,17 +71,24 @@ pub fn awkward(kinds: &[KeyKind], like: &[Key]) -> Vec<Vec<Key>> {
     keys
 }
 
-/// The narrowest kind that all of a column's values fit.
-pub fn kind_of<'a>(values: impl Iterator<Item = &'a Param> + Clone) -> KeyKind {
-    let fits = |kind: KeyKind, value: &Param| match (kind, value) {
-        (KeyKind::Number, Param::Number(_)) | (KeyKind::Boolean, Param::Bool(_)) => true,
+/// Whether a value plainly is of a kind. Anything can be text.
+pub fn looks_like(kind: KeyKind, value: &Param) -> bool {
+    match (kind, value) {
+        (KeyKind::Text, _) | (KeyKind::Number, Param::Number(_)) | (KeyKind::Boolean, Param::Bool(_)) => true,
         (KeyKind::Uuid, Param::Text(text)) => text.contains('-') && kind.key(value).is_ok(),
         (KeyKind::Date, Param::Text(text)) => text.len() == "2026-01-31".len() && kind.key(value).is_ok(),
         (KeyKind::Timestamp, Param::Text(_)) => kind.key(value).is_ok(),
         _ => false,
-    };
-    let kinds = [KeyKind::Number, KeyKind::Boolean, KeyKind::Uuid, KeyKind::Date, KeyKind::Timestamp];
-    kinds.into_iter().find(|kind| values.clone().all(|value| fits(*kind, value))).unwrap_or(KeyKind::Text)
+    }
+}
+
+/// The narrowest kind that at least half of a column's values look like.
+pub fn kind_of<'a>(values: impl ExactSizeIterator<Item = &'a Param> + Clone) -> KeyKind {
+    let kinds = [KeyKind::Timestamp, KeyKind::Date, KeyKind::Uuid, KeyKind::Boolean, KeyKind::Number];
+    let counts = kinds.map(|kind| (kind, values.clone().filter(|value| looks_like(kind, value)).count()));
+    let best =
+        counts.into_iter().max_by_key(|(_, count)| *count).filter(|(_, count)| *count > 0 && 2 * count >= values.len());
+    best.map_or(KeyKind::Text, |(kind, _)| kind)
 }
 
 /// The values of a key, or its types: one by itself, and several in brackets.

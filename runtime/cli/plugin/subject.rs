@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 #[derive(clap::Args)]
 pub struct Setting {
-    /// Take the shards and params from this table in the config
+    /// Take the shards, params and key type of this table in the config
     #[arg(long, value_name = "NAME", conflicts_with_all = ["shards", "params"])]
     table: Option<String>,
     /// The placement's shards
@@ -23,7 +23,7 @@ pub struct Setting {
     params: Value,
     /// The type of each key column: number, text, uuid, date, timestamp, boolean or bytes
     #[arg(long, value_name = "TYPES", value_delimiter = ',', value_parser = key_kind)]
-    pub key_type: Vec<KeyKind>,
+    key_type: Vec<KeyKind>,
 }
 
 fn params(text: &str) -> anyhow::Result<Value> {
@@ -41,11 +41,19 @@ pub struct Subject {
     params: Value,
     /// The key's columns, if the placement is a table's.
     pub columns: Vec<String>,
+    /// Empty if it must be guessed.
+    pub key_type: Vec<KeyKind>,
 }
 
 impl Subject {
     /// The config's limits and grants apply, if there is a config.
     pub async fn load(file: &Path, setting: &Setting, options: &Options) -> anyhow::Result<Self> {
+        let file = &if file.is_dir() {
+            file.join(format!("{}.wasm", super::build::project_name(file)?))
+        } else {
+            file.to_owned()
+        };
+        let mut key_type = setting.key_type.clone();
         let mut name = file.file_stem().unwrap_or_default().to_string_lossy().into_owned();
         let (mut shards, mut params, mut columns) = (setting.shards.clone(), setting.params.clone(), Vec::new());
         let plugins = if let Some(table) = &setting.table {
@@ -56,13 +64,20 @@ impl Subject {
                 bail!("{} has no sharded table `{table}`", options.config.display());
             };
             (name, shards, params, columns) = (strategy, its_shards, its_params, key.to_vec());
+            if key_type.is_empty() {
+                key_type =
+                    crate::cli::check::key_kinds(&config, table, &columns, &shards).await?.unwrap_or_else(|| {
+                        eprintln!("note: no shard shows the table, so its key's type is guessed; --key-type sets it");
+                        Vec::new()
+                    });
+            }
             config.plugins
         } else if options.config.exists() || options.config != Path::new(crate::cli::DEFAULT_CONFIG) {
             config::Plugins::load(&options.config)?
         } else {
             config::Plugins::default()
         };
-        let types = setting.key_type.len();
+        let types = key_type.len();
         ensure!(
             types == 0 || columns.is_empty() || types == columns.len(),
             "the table's key is ({})",
@@ -73,7 +88,7 @@ impl Subject {
         }
         let version = Loader::for_command(plugins).load_file(&name, file).await;
         let version = version.with_context(|| format!("{} cannot be used", file.display()))?;
-        Ok(Self { version, shards, params, columns })
+        Ok(Self { version, shards, params, columns, key_type })
     }
 
     /// A fresh instance.

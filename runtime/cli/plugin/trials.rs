@@ -219,5 +219,5 @@ pub async fn narrowing(
             }
         }
     }
-    Ok(format!("{} ranges agree with routing; {narrowed} of them leave out a shard", ranges.len()))
+    Ok(format!("{} ranges agree with routing; {narrowed} of them need only some shards", ranges.len()))
 }
