@@ -149,3 +149,13 @@ async fn a_file_cut_anywhere_holds_whole_batches_in_order() {
     }
     assert!(counts.len() > 20, "{counts:?}");
 }
+
+#[test]
+fn a_released_placement_is_read_and_written_unchanged() {
+    let stored = records::wrap(
+        br#"{"layout":{"kind":"sharded","key":"id","strategy":"hash","digest":null,"params":{},"shards":["a"]},"key_type":{"kind":"number","case_blind":false}}"#,
+    );
+    let placement: Placement = records::decode(&stored).unwrap();
+    assert!(matches!(&placement.layout, Layout::Sharded { key, .. } if **key == ["id"]));
+    assert_eq!(records::encode(&placement), stored);
+}
