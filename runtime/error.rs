@@ -44,7 +44,7 @@ macro_rules! codes {
 codes! {
     Invalid: InvalidJson, InvalidRequest, InvalidSql, ParameterCount, InvalidValue, MissingShardKey, NoShardForKey,
         ShardKeyChange, UnknownShard, UnknownTable, ForbiddenStatement, ReservedName, ReadOnly, Unsupported,
-        LimitExceeded, PlacementConflict, InvalidPlugin;
+        LimitExceeded, PlacementConflict, InvalidPlugin, InvalidSaga, UnknownOperation, NotGranted, WrongState;
     Unauthorized: Unauthorized;
     NotFound: NotFound;
     WrongMethod: MethodNotAllowed;

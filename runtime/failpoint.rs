@@ -28,6 +28,13 @@ pub enum Point {
     BeforeMarkerDelete,
     /// The log has a table's new placement, and routing does not yet.
     AfterPlacementLogged,
+    AfterSagaStart,
+    BeforeStep,
+    /// The plugin has returned, and its transaction has not begun to commit.
+    AfterStepCall,
+    AfterStep,
+    BeforeCompensation,
+    AfterCompensation,
 }
 
 #[derive(Clone, Copy, ValueEnum)]

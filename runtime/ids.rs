@@ -54,7 +54,7 @@ pub fn is_label_char(c: char) -> bool {
     c.is_ascii_alphanumeric() || c == '_' || c == '-'
 }
 
-fn is_label(text: &str) -> bool {
+pub fn is_label(text: &str) -> bool {
     (1..=MAX_LABEL).contains(&text.len()) && text.chars().all(is_label_char)
 }
 
@@ -67,8 +67,9 @@ fn is_serial(text: &str) -> bool {
     text.split_once('-').is_some_and(|(time, unique)| is_time(time) && is_hex(unique, 32))
 }
 
-fn is_transaction_id(text: &str) -> bool {
-    let parts = text.strip_prefix("XS-").and_then(|rest| rest.split_at_checked(rest.len().checked_sub(SERIAL_LENGTH)?));
+fn is_id(prefix: &str, text: &str) -> bool {
+    let parts =
+        text.strip_prefix(prefix).and_then(|rest| rest.split_at_checked(rest.len().checked_sub(SERIAL_LENGTH)?));
     parts.is_some_and(|(label, serial)| {
         is_serial(serial) && (label.is_empty() || label.strip_suffix('-').is_some_and(is_label))
     })
@@ -97,8 +98,23 @@ name_type!(
     /// `XS-[name-]yyyyMMddHHmmss-<32 hex digits>`: 20 bits of microseconds, then 108 random bits.
     TransactionId,
     "a transaction id",
-    is_transaction_id
+    |text| is_id("XS-", text)
 );
+name_type!(
+    /// `SG-type-` and a serial.
+    SagaId,
+    "a saga id",
+    |text| is_id("SG-", text)
+);
+
+/// All that a plugin's answers can depend on.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct VersionId {
+    pub digest: Digest,
+    /// Of the files and variables that it is granted, if any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub grants: Option<Digest>,
+}
 
 impl std::borrow::Borrow<str> for ShardId {
     fn borrow(&self) -> &str {
@@ -130,16 +146,38 @@ impl Serial {
     }
 }
 
+fn new_id(prefix: &str, name: &str, time: DateTime<Utc>) -> Arc<str> {
+    let safe = |c| if is_label_char(c) { c } else { '_' };
+    let label: String = name.chars().take(MAX_LABEL).map(safe).collect();
+    let dash = if label.is_empty() { "" } else { "-" };
+    format!("{prefix}{label}{dash}{}", Serial::new(time, rand::random())).into()
+}
+
+fn serial_of(id: &str) -> Serial {
+    Serial(id[id.len() - SERIAL_LENGTH..].into())
+}
+
 impl TransactionId {
     pub fn new(name: Option<&str>, time: DateTime<Utc>) -> Self {
-        let safe = |c| if is_label_char(c) { c } else { '_' };
-        let label: String = name.unwrap_or_default().chars().take(MAX_LABEL).map(safe).collect();
-        let dash = if label.is_empty() { "" } else { "-" };
-        Self(format!("XS-{label}{dash}{}", Serial::new(time, rand::random())).into())
+        Self(new_id("XS-", name.unwrap_or_default(), time))
     }
 
     pub fn serial(&self) -> Serial {
-        Serial(self.0[self.0.len() - SERIAL_LENGTH..].into())
+        serial_of(&self.0)
+    }
+}
+
+impl SagaId {
+    pub fn new(kind: &str, time: DateTime<Utc>) -> Self {
+        Self(new_id("SG-", kind, time))
+    }
+
+    pub fn kind(&self) -> &str {
+        self.0.get("SG-".len()..self.0.len() - SERIAL_LENGTH - 1).unwrap_or_default()
+    }
+
+    pub fn serial(&self) -> Serial {
+        serial_of(&self.0)
     }
 }
 

@@ -14,6 +14,7 @@ mod log;
 mod plugins;
 mod protocol;
 mod routing;
+mod sagas;
 mod schema;
 mod shards;
 mod sql;

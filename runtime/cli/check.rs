@@ -134,6 +134,11 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
             .push(finding(format!("plugin {}", plugin.name), plugin.error.map_or(Ok(plugin.kinds.join(", ")), Err)));
     }
 
+    if !config.sagas.types.is_empty() {
+        let checked = crate::sagas::check_types(&config.sagas, &plugins).await;
+        findings.push(finding("saga types".into(), checked.map_err(|error| format!("{error:#}"))));
+    }
+
     let recorded = recorded_layouts(&config, options).await.unwrap_or_else(|error| {
         findings.push(finding("log".into(), Err(format!("{error:#}"))));
         BTreeMap::new()

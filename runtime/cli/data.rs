@@ -44,7 +44,7 @@ pub fn param(text: &str) -> Param {
 }
 
 /// Prints the reply itself for `--json`. Otherwise returns it, to be shown.
-fn unless_json(answer: Answer, options: &Options) -> anyhow::Result<Option<Answer>> {
+pub fn unless_json(answer: Answer, options: &Options) -> anyhow::Result<Option<Answer>> {
     if options.json {
         say!("{}", answer.text);
     }

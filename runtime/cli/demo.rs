@@ -32,6 +32,14 @@ fn transfer(amount: i64, from: i64, to: i64) -> Value {
     ]})
 }
 
+fn payment(amount: i64, from: i64, to: i64) -> Value {
+    let add = |amount: i64, account| json!([{"sql": "UPDATE accounts SET balance = balance + $1 WHERE id = $2", "params": [amount, account], "expect_rows": 1}]);
+    json!({"type": "Payment", "steps": [
+        {"name": "debit", "operation": "sql", "input": {"commit": add(-amount, from), "rollback": add(amount, from)}},
+        {"name": "credit", "operation": "sql", "input": {"commit": add(amount, to)}},
+    ]})
+}
+
 fn show_outcome(reply: &Value) {
     say!("   {} {}", reply["state"].as_str().unwrap_or_default(), reply["id"].as_str().unwrap_or_default());
 }
@@ -111,7 +119,19 @@ impl Demo {
         let shards = self.read_shards().await?;
         ensure!(shards == recovered, "the resent transfer changed the balances");
 
-        say!("7. Read the balances from the shards' files.\n");
+        say!("7. Run a saga: take 40 from account 6, then pay it to account 99, which does not exist.");
+        let saga: Value = client.post("/v1/sagas", &payment(40, 6, 99)).await?.parse()?;
+        show_outcome(&saga);
+        for step in saga["steps"].as_array().into_iter().flatten() {
+            say!(
+                "   step {}: {}",
+                step["name"].as_str().unwrap_or_default(),
+                step["state"].as_str().unwrap_or_default()
+            );
+        }
+        ensure!(saga["state"] == "compensated" && self.read_shards().await? == shards, "the saga was not undone");
+
+        say!("8. Read the balances from the shards' files.\n");
         let row = |(shard, accounts): (&&str, &Vec<(i64, i64)>)| {
             let listed: Vec<_> = accounts.iter().map(|(id, balance)| format!("#{id}: {balance}")).collect();
             vec![

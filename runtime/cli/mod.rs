@@ -8,6 +8,7 @@ mod demo;
 mod init;
 mod output;
 mod plugin;
+mod saga;
 mod serve;
 
 use clap::{Parser, Subcommand};
@@ -61,6 +62,9 @@ enum Command {
     /// Change the shards' tables
     #[command(subcommand)]
     Schema(SchemaCommand),
+    /// Start, list, show and steer sagas
+    #[command(subcommand)]
+    Saga(saga::Command),
     /// Write, build, test and list plugins
     #[command(subcommand)]
     Plugin(Box<plugin::Command>),
@@ -83,6 +87,7 @@ async fn run(Arguments { options, command }: Arguments) -> anyhow::Result<()> {
         Command::Sql(arguments) => data::sql(&arguments, &options).await,
         Command::Route { table, key } => data::route(&table, &key, &options).await,
         Command::Schema(SchemaCommand::Apply(arguments)) => data::apply(&arguments, &options).await,
+        Command::Saga(command) => saga::run(command, &options).await,
         Command::Plugin(command) => plugin::run(*command, &options).await,
         Command::Bench(arguments) => bench::run(&arguments, &options).await,
     }

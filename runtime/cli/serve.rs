@@ -5,6 +5,7 @@ use super::{Options, output};
 use crate::config::Config;
 use crate::http::{self, Token};
 use crate::ids::ShardId;
+use crate::sagas::Sagas;
 use crate::transactions::Coordinator;
 use crate::{disk, failpoint};
 use anyhow::Context;
@@ -46,6 +47,9 @@ pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()>
 
     let stop = termination()?;
     let coordinator = Coordinator::start(&config, &arguments.adopt).await?;
+    let sagas = Sagas::open(coordinator.clone(), &config.sagas).await?;
+    // Only now does something hold every plugin version that the log needs.
+    tokio::spawn(coordinator.plugins.clone().watch());
     let server = &config.server;
     let token = Token::find_or_create(&server.data_dir)?;
     let listener = tokio::net::TcpListener::bind(&server.listen)
@@ -56,8 +60,10 @@ pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()>
     tracing::info!("listening on http://{address}");
 
     let connections = MIN_CONNECTIONS.max(config.limits.requests_in_flight * CONNECTIONS_PER_REQUEST);
-    let drained = http::serve(listener, http::router(coordinator.clone(), token), connections, stop).await;
+    let drained =
+        http::serve(listener, http::router(coordinator.clone(), sagas.clone(), token), connections, stop).await;
     tracing::info!("draining");
+    sagas.stopping.cancel();
     coordinator.stop(drained, server.drain_timeout).await;
     let _ = std::fs::remove_file(address_file(server));
     tracing::info!("stopped");

@@ -1,11 +1,13 @@
 //! `shardwright.toml`: its keys, their defaults, and the rules between them.
 
 mod plugin;
+mod sagas;
 mod shard_url;
 mod source;
 mod table;
 
 pub use plugin::{Plugin, Plugins, plugin_setting};
+pub use sagas::{SagaType, Sagas};
 pub use shard_url::ShardUrl;
 pub use table::Table;
 
@@ -27,6 +29,7 @@ pub struct Config {
     /// By lower-case name.
     pub tables: BTreeMap<String, Table>,
     pub plugins: Plugins,
+    pub sagas: Sagas,
 }
 
 #[derive(Deserialize)]
@@ -44,6 +47,8 @@ struct File {
     tables: BTreeMap<Spanned<String>, table::Section>,
     #[serde(default)]
     plugins: plugin::Sections,
+    #[serde(default)]
+    sagas: Sagas,
 }
 
 #[derive(Deserialize)]
@@ -222,6 +227,14 @@ impl Config {
         }
         let server = file.server.within(source.folder());
         let plugins = Plugins::check(file.plugins, &file.limits, &source)?;
-        Ok(Self { server, transactions: file.transactions, limits: file.limits, shards, tables, plugins })
+        Ok(Self {
+            server,
+            transactions: file.transactions,
+            limits: file.limits,
+            shards,
+            tables,
+            plugins,
+            sagas: file.sagas,
+        })
     }
 }

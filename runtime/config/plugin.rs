@@ -10,7 +10,10 @@ use toml::Spanned;
 
 #[derive(Clone)]
 pub struct Plugin {
+    /// Of a strategy's call.
     pub timeout: Duration,
+    /// If the plugin's own section has one. It then bounds an operation's calls too.
+    pub own_timeout: Option<Duration>,
     pub memory_bytes: usize,
     pub stack_bytes: usize,
     pub output_bytes: usize,
@@ -20,6 +23,11 @@ pub struct Plugin {
     pub files: Vec<PathBuf>,
     /// Where relative `files` start.
     pub folder: PathBuf,
+    /// These four are for operations alone, and are not frozen with a version.
+    pub tables: Option<Vec<String>>,
+    pub hosts: Vec<String>,
+    pub config: BTreeMap<String, String>,
+    pub secrets: BTreeMap<String, String>,
 }
 
 #[derive(Clone)]
@@ -43,11 +51,15 @@ pub(super) struct Section {
     log_bytes_per_second: Option<usize>,
     env: BTreeMap<String, String>,
     files: Vec<PathBuf>,
+    tables: Option<Vec<String>>,
+    hosts: Vec<String>,
+    config: BTreeMap<String, String>,
+    secrets: BTreeMap<String, String>,
 }
 
 pub(super) type Sections = BTreeMap<Spanned<String>, Section>;
 
-fn some_duration<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Error> {
+pub(super) fn some_duration<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Error> {
     duration(input).map(Some)
 }
 
@@ -69,6 +81,14 @@ impl Section {
         if self.files.iter().any(|path| path.as_os_str().is_empty()) {
             return Some("`files` has an empty path".into());
         }
+        if let Some(host) =
+            self.hosts.iter().find(|host| host.is_empty() || *host == "*" || host.contains(['/', '@', ' ']))
+        {
+            let shown = if host.contains('@') { "an entry of `hosts`".into() } else { format!("`{host}`") };
+            return Some(format!(
+                r#"{shown} is not a host, such as "pay.example.com", "*.example.com" or "10.0.0.5:8080""#
+            ));
+        }
         self.env.keys().find(is_odd).map(|name| format!("`{name}` cannot be the name of an environment variable"))
     }
 
@@ -82,6 +102,11 @@ impl Section {
             env: self.env,
             files: self.files,
             folder: folder.to_owned(),
+            own_timeout: self.timeout,
+            tables: self.tables,
+            hosts: self.hosts,
+            config: self.config,
+            secrets: self.secrets,
         }
     }
 }

@@ -24,12 +24,12 @@ pub(super) struct Section {
     replicated: bool,
 }
 
-fn to_json(value: toml::Value) -> Result<Json, String> {
+pub(super) fn to_json(value: toml::Value) -> Result<Json, String> {
     use toml::Value::*;
     Ok(match value {
         String(text) => text.into(),
         Integer(number) => number.into(),
-        Float(number) => serde_json::Number::from_f64(number).ok_or("params cannot hold inf or nan")?.into(),
+        Float(number) => serde_json::Number::from_f64(number).ok_or("a value cannot be inf or nan")?.into(),
         Boolean(flag) => flag.into(),
         Datetime(time) => time.to_string().into(),
         Array(items) => items.into_iter().map(to_json).collect::<Result<_, _>>()?,

@@ -35,14 +35,18 @@ pub type Page = Result<Json<Value>, Refusal>;
 fn paging<S>(listing: Listing<S>) -> Result<(Paging<S>, usize)> {
     let Query(paging) =
         listing.map_err(|rejection| Code::InvalidRequest.error(shorten(&rejection.body_text(), 400)))?;
-    match paging.limit.unwrap_or(DEFAULT_PAGE) {
-        limit @ 1..=MAX_PAGE => Ok((paging, limit)),
+    page_size(paging.limit).map(|limit| (paging, limit))
+}
+
+pub fn page_size(limit: Option<usize>) -> Result<usize> {
+    match limit.unwrap_or(DEFAULT_PAGE) {
+        limit @ 1..=MAX_PAGE => Ok(limit),
         _ => Err(Code::InvalidRequest.error(format!("`limit` must be from 1 to {MAX_PAGE}"))),
     }
 }
 
 /// `items` holds more than `limit` if there is another page.
-fn page(name: &str, key: &str, mut items: Vec<Value>, limit: usize) -> Page {
+pub fn page(name: &str, key: &str, mut items: Vec<Value>, limit: usize) -> Page {
     let next = (items.len() > limit).then(|| items[limit - 1][key].clone());
     items.truncate(limit);
     Ok(Json(json!({ name: items, "next": next })))

@@ -35,7 +35,11 @@ async fn read(body: &mut Body, (limit, setting): (usize, &str)) -> Result<Vec<u8
     Ok(bytes)
 }
 
-fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+pub fn usual_limit(api: &Api) -> (usize, &'static str) {
+    (api.coordinator.limits.body_bytes, "limits.body_bytes")
+}
+
+pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes).trim_ascii_start();
     let malformed = |error: serde_json::Error| Code::InvalidJson.error(format!("the body is not valid JSON: {error}"));
     // serde would also fill a struct from an array.
@@ -73,8 +77,7 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Admitted<T> {
     type Rejection = Refusal;
 
     async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self, Refusal> {
-        let limit = (api.coordinator.limits.body_bytes, "limits.body_bytes");
-        let (bytes, admission) = receive(request, limit, api.coordinator.admit()).await?;
+        let (bytes, admission) = receive(request, usual_limit(api), api.coordinator.admit()).await?;
         Ok(Self(parse(&bytes)?, admission))
     }
 }

@@ -6,12 +6,14 @@ mod body;
 mod listener;
 mod plugins;
 mod reply;
+mod sagas;
 mod v1;
 
 pub use auth::Token;
 pub use listener::serve;
 
 use crate::error::Code;
+use crate::sagas::Sagas;
 use crate::schema::Schema;
 use crate::transactions::Coordinator;
 use axum::routing::{get, post, put};
@@ -22,6 +24,7 @@ use tokio::sync::Semaphore;
 
 struct Api {
     coordinator: Arc<Coordinator>,
+    sagas: Arc<Sagas>,
     schema: Schema,
     token: Token,
     uploads: Semaphore,
@@ -29,14 +32,19 @@ struct Api {
 
 type App = axum::extract::State<Arc<Api>>;
 
-pub fn router(coordinator: Arc<Coordinator>, token: Token) -> Router {
+pub fn router(coordinator: Arc<Coordinator>, sagas: Arc<Sagas>, token: Token) -> Router {
     let uploads = Semaphore::new(plugins::MAX_UPLOADS);
-    let api = Arc::new(Api { schema: Schema::new(coordinator.clone()), coordinator, token, uploads });
+    let api = Arc::new(Api { schema: Schema::new(coordinator.clone()), coordinator, sagas, token, uploads });
     let wrong_method = async || Refusal::from(Code::MethodNotAllowed.error("this route does not take that method"));
     Router::new()
         .route("/v1/transactions", post(v1::transact))
         .route("/v1/transactions/{id}", get(v1::status))
         .route("/v1/query", post(v1::query))
+        .route("/v1/sagas", post(sagas::start))
+        .route("/v1/sagas/{id}", get(sagas::status))
+        .route("/admin/sagas", get(sagas::list))
+        .route("/admin/sagas/{id}", get(sagas::detail))
+        .route("/admin/sagas/{id}/{action}", post(sagas::act))
         .route("/admin/route", post(admin::route))
         .route("/admin/schema", post(admin::schema))
         .route("/admin/shards", get(admin::shards))

@@ -4,8 +4,9 @@ use super::App;
 use super::admin::{Listing, Page, page_of};
 use super::body;
 use crate::error::{Code, Result, shorten};
+use crate::ids::VersionId;
 use crate::log::Layout;
-use crate::plugins::{self, PluginState, VersionId};
+use crate::plugins::{self, PluginState};
 use crate::routing::Placements;
 use axum::Json;
 use axum::extract::rejection::{PathRejection, QueryRejection};
@@ -63,10 +64,19 @@ pub async fn list(api: App, listing: Listing<String>) -> Page {
             listed.push(plugins::Listing::new(name, state, version));
         }
     }
+    let held = api.sagas.versions_in_use();
+    for (version, _) in &held {
+        if listed.iter().all(|plugin| plugin.name != version.name()) {
+            listed.push(plugins::Listing::new(version.name(), PluginState::Retained, Some(version)));
+        }
+    }
     let with_tables = |plugin: &plugins::Listing| {
         let mut item = json!(plugin);
         let current = plugins.active(&plugin.name).ok();
         item["tables"] = tables(placements, &plugin.name, current.as_ref().map(|version| &version.id)).into();
+        let its_own = held.iter().filter(|(version, _)| version.name() == plugin.name);
+        item["sagas"] =
+            its_own.map(|(version, count)| json!({ "digest": version.id.digest, "unfinished": count })).collect();
         item
     };
     let states = ["active", "loading", "failed", "retained", "missing"];

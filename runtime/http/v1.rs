@@ -15,7 +15,11 @@ use serde::Deserialize;
 
 const MAX_KEY_BYTES: usize = 255;
 
-fn idempotency_key(headers: &HeaderMap) -> Result<Option<&[u8]>> {
+pub fn replay_header(replayed: bool) -> Option<[(&'static str, &'static str); 1]> {
+    replayed.then_some([("idempotent-replayed", "true")])
+}
+
+pub fn idempotency_key(headers: &HeaderMap) -> Result<Option<&[u8]>> {
     let mut keys = headers.get_all("idempotency-key").into_iter().map(|value| value.as_bytes());
     match (keys.next(), keys.next()) {
         (key, None) if key.is_none_or(|key| (1..=MAX_KEY_BYTES).contains(&key.len())) => Ok(key),
@@ -29,7 +33,7 @@ pub async fn transact(
     Admitted(request, admission): Admitted<Request>,
 ) -> Result<Response, Refusal> {
     let reply = api.coordinator.transact(admission, request, idempotency_key(&headers)?).await?;
-    Ok((reply.replayed.then_some([("idempotent-replayed", "true")]), Json(reply)).into_response())
+    Ok((replay_header(reply.replayed), Json(reply)).into_response())
 }
 
 pub async fn status(api: App, id: Result<Path<String>, PathRejection>) -> Result<Json<Status>, Refusal> {

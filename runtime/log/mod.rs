@@ -1,7 +1,8 @@
-//! The runtime's own durable state: decisions, outcomes, idempotency keys and placements.
+//! The runtime's own durable state: decisions, outcomes, idempotency keys, placements and sagas.
 
 mod records;
 mod retention;
+mod sagas;
 mod sled_edits;
 mod sled_store;
 mod store;
@@ -9,6 +10,7 @@ mod store;
 mod tests;
 
 pub use records::{Doubt, History, KeptReply, KeyType, Layout, Placement};
+pub use sagas::{ActionRecord, Attempt, Condition, SagaError, SagaRecord, StepRecord, StoredSaga};
 pub use store::Wait;
 
 use crate::error::{Error, Result};
@@ -30,6 +32,10 @@ pub struct Log {
 pub struct Batch(Vec<Change>);
 
 impl Batch {
+    pub fn append(&mut self, other: Self) {
+        self.0.extend(other.0);
+    }
+
     /// One shard's part of a commit decision, with the rows to replay if the engine needs them.
     pub fn decide(&mut self, shard: &ShardId, serial: &Serial, redo: &[u8]) {
         self.0.push(Change::Put(format!("decision/{shard}/{serial}"), records::wrap(redo)));

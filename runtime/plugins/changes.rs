@@ -30,6 +30,15 @@ impl Plugins {
         self.lanes[usize::from(size > LARGE_BYTES)].acquire().await
     }
 
+    async fn load_own(&self, name: &str, package: &Arc<Package>) -> anyhow::Result<Arc<Version>> {
+        let version = self.loader.load(name, package).await?;
+        anyhow::ensure!(
+            version.operation.is_none() || !Self::is_built_in_operation(name),
+            "a built-in operation has this name"
+        );
+        Ok(version)
+    }
+
     fn announce(&self) {
         self.changes.send_replace(());
     }
@@ -80,7 +89,7 @@ impl Plugins {
             let _lane = self.lane(stamp.size).await?;
             let (folder, file) = (self.folder.clone(), name.clone());
             let package = self.loader.pack(&name, blocking(move || folder.read(&file, stamp)).await?).await?;
-            Ok((self.loader.load(&name, &package).await?, package))
+            Ok((self.load_own(&name, &package).await?, package))
         };
         let loaded = loaded.await;
         let _changing = self.changing.lock().await;
@@ -193,7 +202,7 @@ impl Plugins {
         let loaded = async {
             let _lane = self.lane(code.len() as u64).await?;
             let package = self.loader.pack(name, code).await?;
-            Ok((self.loader.load(name, &package).await?, package))
+            Ok((self.load_own(name, &package).await?, package))
         };
         let unusable = |error| Code::InvalidPlugin.error(format!("`{name}` cannot be used: {}", describe(&error)));
         let (version, package) = loaded.await.map_err(unusable)?;
@@ -229,8 +238,8 @@ impl Plugins {
         });
         match was_there.await? {
             true => Ok(()),
-            false if Self::is_built_in(name) => {
-                Err(Code::ReservedName.error(format!("`{name}` is a built-in strategy, and cannot be deleted")))
+            false if Self::is_built_in(name) || Self::is_built_in_operation(name) => {
+                Err(Code::ReservedName.error(format!("`{name}` is built in, and cannot be deleted")))
             }
             false => Err(Code::NotFound.error(format!("the plugin folder has no `{}`", excerpt(name)))),
         }

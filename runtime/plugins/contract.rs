@@ -1,6 +1,6 @@
 //! Holds a file against the WIT package, and says how the two differ.
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, bail};
 use std::borrow::Cow;
 use wasi_preview1_component_adapter_provider as adapter;
 use wit_parser::decoding::{DecodedWasm, decode};
@@ -9,9 +9,10 @@ use wit_parser::{Function, Interface, Resolve, Type, TypeDefKind, WorldItem, Wor
 pub const WIT: &str = include_str!("../../wit/plugin.wit");
 /// Every release in this line is compatible with every other.
 const VERSIONS: &str = "0.1.";
-const STRATEGY: &str = "shardwright:plugin/strategy@";
-const LOG: &str = "shardwright:plugin/log@";
-const WASI_PACKAGES: [&str; 6] = ["cli", "clocks", "filesystem", "io", "random", "sockets"];
+const PACKAGE: &str = "shardwright:plugin/";
+const EXPORTS: [&str; 2] = ["strategy", "operation"];
+const IMPORTS: [&str; 4] = ["log", "sql", "http", "config"];
+const WASI_PACKAGES: [&str; 7] = ["cli", "clocks", "filesystem", "http", "io", "random", "sockets"];
 
 /// A plain compiler gives a core module that carries its WIT, and that may import WASI 0.1.
 pub fn as_component(bytes: &[u8]) -> anyhow::Result<Cow<'_, [u8]>> {
@@ -107,8 +108,14 @@ fn compare(interface: &str, function: &str, expected: Side, found: Side) -> anyh
     bail!("`{name}` in {interface} does not match the WIT: expected {}, found {}", quoted(expected), quoted(found))
 }
 
-fn is_release_of(interface: &str, name: &str) -> bool {
-    name.strip_prefix(interface).is_some_and(|version| version.starts_with(VERSIONS))
+/// Which of our `interfaces` a full name is a release of.
+fn release_of<'a>(interfaces: &[&str], name: &'a str) -> Option<&'a str> {
+    let (interface, version) = name.strip_prefix(PACKAGE)?.split_once('@')?;
+    (interfaces.contains(&interface) && version.starts_with(VERSIONS)).then_some(interface)
+}
+
+fn expecting(interfaces: &[&str]) -> String {
+    Spelling::list(interfaces, |interface| format!("{PACKAGE}{interface}@{VERSIONS}x"))
 }
 
 fn is_provided_wasi(name: &str) -> bool {
@@ -133,31 +140,34 @@ pub fn check(component: &[u8]) -> anyhow::Result<()> {
     };
 
     let exports: Vec<_> = found.worlds[world].exports.iter().filter_map(read).collect();
-    let Some((name, Some(strategy))) = exports.iter().find(|(name, _)| is_release_of(STRATEGY, name)) else {
+    if exports.iter().all(|(name, _)| release_of(&EXPORTS, name).is_none()) {
         let names = match Spelling::list(&exports, |(name, _)| name.clone()) {
             names if names.is_empty() => "no exports (a core module must embed its WIT, as wit-bindgen does)".into(),
             names => names,
         };
-        bail!("it does not export a strategy: expected {STRATEGY}{VERSIONS}x, found {names}");
-    };
-    for function in expected("strategy").1.functions.keys() {
-        compare(name, function, expected("strategy"), Side(&found, strategy))?;
+        bail!(
+            "it does not export a plugin's interface: expected {}, found {names}",
+            expecting(&EXPORTS).replace(", ", " or ")
+        );
+    }
+    for (name, interface) in &exports {
+        if let Some((ours, theirs)) = release_of(&EXPORTS, name).map(expected).zip(*interface) {
+            ours.1.functions.keys().try_for_each(|function| compare(name, function, ours, Side(&found, theirs)))?;
+        }
     }
 
     for (name, interface) in found.worlds[world].imports.iter().filter_map(read) {
-        ensure!(
-            !name.starts_with("wasi:http/"),
-            "it imports {name}, and a strategy gets no network; with jco, pass `--disable http fetch-event`"
-        );
-        match interface {
-            Some(interface) if interface.functions.is_empty() || is_provided_wasi(&name) => {}
-            Some(log) if is_release_of(LOG, &name) => {
-                log.functions
+        match (interface, release_of(&IMPORTS, &name).map(expected)) {
+            (Some(interface), _) if interface.functions.is_empty() || is_provided_wasi(&name) => {}
+            (Some(theirs), Some(ours)) => {
+                theirs
+                    .functions
                     .keys()
-                    .try_for_each(|function| compare(&name, function, expected("log"), Side(&found, log)))?;
+                    .try_for_each(|function| compare(&name, function, ours, Side(&found, theirs)))?;
             }
             _ => bail!(
-                "it imports what the server lacks: expected {LOG}{VERSIONS}x or WASI 0.2 ({}), found {name}",
+                "it imports what the server lacks: expected {} or WASI 0.2 ({}), found {name}",
+                expecting(&IMPORTS),
                 WASI_PACKAGES.join(", ")
             ),
         }

@@ -1,6 +1,7 @@
-//! What a plugin can call: the log, and WASI. Most languages' runtimes import all of WASI whether
+//! What a plugin can call: our own interfaces, and WASI. Most languages' runtimes import all of WASI whether
 //! they use it or not, so it is all linked, and a denial comes when it is used.
 
+use super::bindings::operation::shardwright::plugin::{config, http, sql};
 use super::bindings::shardwright::plugin::log;
 use super::grants::from_root;
 use super::sandbox::Guest;
@@ -22,6 +23,8 @@ use wasmtime_wasi::sockets::{WasiSockets, WasiSocketsCtxView, WasiSocketsView};
 const WASI: &str = "0.2.12";
 pub const NO_NETWORK: &str =
     "no config grants a strategy the network, since rows would be lost when an answer changed; use `params` or `files`";
+
+pub const NO_SOCKETS: &str = "an operation has no sockets, but can send HTTP requests to its `hosts`";
 
 impl log::Host for Guest {
     fn write(&mut self, level: log::Level, message: String) {
@@ -58,7 +61,8 @@ impl Guest {
     }
 
     fn denied_sockets(&mut self) -> WasiSocketsCtxView<'_> {
-        self.transcript.lock().deny(format!("it was denied the network: {NO_NETWORK}"));
+        let reason = if self.outbound.services.is_some() { NO_SOCKETS } else { NO_NETWORK };
+        self.transcript.lock().deny(format!("it was denied the network: {reason}"));
         self.sockets()
     }
 
@@ -93,7 +97,7 @@ impl Guest {
         match code {
             ErrorCode::NoEntry => self.missing_file(path, is_read),
             ErrorCode::NotPermitted | ErrorCode::ReadOnly => self.transcript.lock().deny(format!(
-                "it was denied `{}`: a strategy can only read, and only what is in its `files`",
+                "it was denied `{}`: a plugin can only read, and only what is in its `files`",
                 shorten(path, 200)
             )),
             _ => {}
@@ -107,7 +111,11 @@ type Folder = Resource<Descriptor>;
 pub fn linker(engine: &Engine) -> wasmtime::Result<Linker<Guest>> {
     let mut linker = Linker::new(engine);
     log::add_to_linker::<_, HasSelf<Guest>>(&mut linker, |guest| guest)?;
+    sql::add_to_linker::<_, HasSelf<Guest>>(&mut linker, |guest| guest)?;
+    http::add_to_linker::<_, HasSelf<Guest>>(&mut linker, |guest| guest)?;
+    config::add_to_linker::<_, HasSelf<Guest>>(&mut linker, |guest| guest)?;
     wasmtime_wasi::p2::add_to_linker_async(&mut linker)?;
+    wasmtime_wasi_http::p2::add_only_http_to_linker_async(&mut linker)?;
 
     // The context denies these by itself. They are defined again only to explain the denial.
     linker.allow_shadowing(true);

@@ -1,8 +1,8 @@
 //! Durable copies of the versions in use, so that replacing or breaking a file strands no row.
 
-use super::version::{Package, VersionId};
+use super::version::Package;
 use crate::disk;
-use crate::ids::Digest;
+use crate::ids::{Digest, VersionId};
 use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};

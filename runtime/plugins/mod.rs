@@ -10,6 +10,8 @@ mod folder;
 mod grants;
 mod imports;
 mod kept;
+mod operation;
+mod outbound;
 mod output;
 mod sandbox;
 mod slow_lane;
@@ -18,17 +20,31 @@ mod version;
 
 mod bindings {
     wasmtime::component::bindgen!({ path: "wit", world: "strategy-plugin", exports: { default: async } });
+
+    pub mod operation {
+        wasmtime::component::bindgen!({
+            path: "wit",
+            world: "operation-plugin",
+            imports: { "shardwright:plugin/sql": async, "shardwright:plugin/http": async },
+            exports: { default: async },
+            with: {
+                "shardwright:plugin/types": super::shardwright::plugin::types,
+                "shardwright:plugin/log": super::shardwright::plugin::log,
+            },
+        });
+    }
 }
 
 pub use compiler::compile_standard_input;
 pub use contract::{WIT, as_component, check as check_contract};
 pub use folder::check_name;
+pub use operation::{Done, Next, Services, Statement, StepCall, Undo};
 pub use strategy::{Fault, Strategy};
-pub use version::{Loader, MAX_FILE_BYTES, Version, VersionId};
+pub use version::{Loader, MAX_FILE_BYTES, Version};
 
 use crate::config::Config;
-use crate::error::{Code, Result};
-use crate::ids::Digest;
+use crate::error::{Code, Result, excerpt};
+use crate::ids::{Digest, VersionId};
 use anyhow::Context;
 use folder::{Folder, Stamp};
 use kept::Kept;
@@ -37,7 +53,7 @@ use serde::Serialize;
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{OnceCell, Semaphore, watch};
 use version::Package;
 
 type Task = tokio_util::task::AbortOnDropHandle<()>;
@@ -51,6 +67,15 @@ static BUILT_IN: LazyLock<BTreeMap<&str, Arc<Package>>> = LazyLock::new(|| {
         ("range", include_bytes!("../../plugins/prebuilt/range.wasm")),
     ];
     files.map(|(name, code)| (name, Arc::new(Package::new(code.into(), None)))).into()
+});
+
+/// A strategy in the folder may have one of these names, since a table and a step never ask for the same kind.
+static BUILT_IN_OPERATIONS: LazyLock<[(&str, Arc<Package>); 2]> = LazyLock::new(|| {
+    let files: [(_, &[u8]); 2] = [
+        ("http", include_bytes!("../../plugins/prebuilt/http.wasm")),
+        ("sql", include_bytes!("../../plugins/prebuilt/sql.wasm")),
+    ];
+    files.map(|(name, code)| (name, Arc::new(Package::new(code.into(), None))))
 });
 
 /// A larger plugin takes seconds to compile.
@@ -127,6 +152,8 @@ pub struct Plugins {
     /// `None` for a command that only looks.
     kept: Option<Kept>,
     slots: Mutex<BTreeMap<String, Slot>>,
+    /// In the order of `BUILT_IN_OPERATIONS`, each from its first use on.
+    operations: [OnceCell<Arc<Version>>; 2],
     lanes: [Semaphore; 2],
     /// Held while the folder, the slots or the kept copies change.
     changing: tokio::sync::Mutex<()>,
@@ -157,6 +184,7 @@ impl Plugins {
             folder: Folder(config.server.plugin_dir.clone()),
             kept,
             slots: Mutex::default(),
+            operations: Default::default(),
             lanes: LANES.map(Semaphore::new),
             changing: tokio::sync::Mutex::default(),
             changes: watch::Sender::new(()),
@@ -167,11 +195,37 @@ impl Plugins {
 
     /// It is built in or has a file, which need not be good.
     pub fn exists(&self, name: &str) -> bool {
-        Self::is_built_in(name) || self.slots.lock().contains_key(name)
+        Self::is_built_in(name) || Self::is_built_in_operation(name) || self.slots.lock().contains_key(name)
     }
 
     pub fn is_built_in(name: &str) -> bool {
         BUILT_IN.contains_key(name)
+    }
+
+    pub fn is_built_in_operation(name: &str) -> bool {
+        BUILT_IN_OPERATIONS.iter().any(|(known, _)| *known == name)
+    }
+
+    /// The operation that has this name now.
+    pub async fn operation(&self, name: &str) -> Result<Arc<Version>> {
+        if let Some(((_, package), loaded)) =
+            BUILT_IN_OPERATIONS.iter().zip(&self.operations).find(|((known, _), _)| *known == name)
+        {
+            let version = loaded.get_or_try_init(|| self.loader.load(name, package)).await;
+            return version
+                .cloned()
+                .map_err(|error| Code::PluginUnavailable.error(format!("operation `{name}`: {error:#}")));
+        }
+        let unknown = |problem: &str| {
+            Code::UnknownOperation.error(format!("there is no operation `{}`: {problem}", excerpt(name)))
+        };
+        match self.slots.lock().get(name) {
+            Some(Slot { active: Some(version), .. }) if version.operation.is_some() => Ok(version.clone()),
+            Some(Slot { active: Some(_), .. }) => Err(unknown("that plugin does not export one")),
+            Some(Slot { problem: Some(problem), .. }) => Err(unknown(&format!("its file cannot be used: {problem}"))),
+            Some(_) => Err(Code::PluginUnavailable.error(format!("{name}.wasm is being compiled"))),
+            None => Err(unknown("it is not `sql` or `http`, and the plugin folder has no such file")),
+        }
     }
 
     /// Whether no file has this name, and it is one slip of the fingers away from a built-in strategy's.
@@ -186,10 +240,12 @@ impl Plugins {
     }
 
     pub fn list(&self) -> Vec<Listing> {
-        let built_in = BUILT_IN.iter().map(|(name, package)| Listing {
+        let strategies = BUILT_IN.iter().map(|(name, package)| (name, package, "strategy"));
+        let operations = BUILT_IN_OPERATIONS.iter().map(|(name, package)| (name, package, "operation"));
+        let built_in = strategies.chain(operations).map(|(name, package, kind)| Listing {
             digest: Some(package.id.digest.clone()),
             built_in: true,
-            kinds: vec!["strategy"],
+            kinds: vec![kind],
             size_bytes: Some(package.code.len()),
             ..Listing::new(name, PluginState::Active, None)
         });
@@ -230,7 +286,7 @@ impl Plugins {
             (None, Some(package)) => self.loader.load(name, package).await,
             (None, None) => Err(anyhow::anyhow!("this release has no such built-in strategy")),
         };
-        loaded.map_err(|error| Code::PluginFailed.error(format!("strategy `{name}`: {error:#}")))
+        loaded.map_err(|error| Code::PluginFailed.error(format!("plugin `{name}`: {error:#}")))
     }
 
     async fn kept_version(&self, name: &str, id: &VersionId) -> anyhow::Result<Arc<Version>> {

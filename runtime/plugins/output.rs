@@ -1,6 +1,6 @@
 //! What a plugin says, and what it is denied, on its way to the server's log.
 
-use crate::config::plugin_setting;
+use crate::config::{self, plugin_setting};
 use crate::error::{printable, shorten};
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -27,15 +27,22 @@ const MAX_WRITE: usize = 64 << 10;
 pub struct Allowance {
     plugin: String,
     bytes_per_second: usize,
+    secrets: Vec<String>,
     /// When the current second began, and the bytes asked for since.
     spent: Mutex<(Instant, usize)>,
     denials: Mutex<BTreeSet<String>>,
 }
 
 impl Allowance {
-    pub fn new(plugin: &str, bytes_per_second: usize) -> Arc<Self> {
-        let spent = Mutex::new((Instant::now(), 0));
-        Arc::new(Self { plugin: plugin.into(), bytes_per_second, spent, denials: Mutex::default() })
+    pub fn new(plugin: &str, settings: &config::Plugin) -> Arc<Self> {
+        let (bytes_per_second, spent) = (settings.log_bytes_per_second, Mutex::new((Instant::now(), 0)));
+        let secrets = settings.secrets.values().filter(|secret| !secret.is_empty()).cloned().collect();
+        Arc::new(Self { plugin: plugin.into(), bytes_per_second, secrets, spent, denials: Mutex::default() })
+    }
+
+    /// Hides the plugin's secrets where they stand as they are.
+    pub fn redact(&self, text: &str) -> String {
+        self.secrets.iter().fold(text.to_owned(), |text, secret| text.replace(secret, "[secret]"))
     }
 
     fn admits(&self, bytes: usize) -> bool {
@@ -57,7 +64,7 @@ impl Allowance {
         if level == Level::DEBUG && !tracing::enabled!(Level::DEBUG) {
             return;
         }
-        let line = printable(&shorten(line, MAX_LINE));
+        let line = printable(&shorten(&self.redact(line), MAX_LINE));
         if !self.admits(line.len()) {
             return;
         }
@@ -123,7 +130,7 @@ impl Transcript {
         }
         self.allowance.log(Level::WARN, "stderr", &line);
         if !NOISE.iter().any(|noise| line.contains(noise)) {
-            self.last_words.push_back(shorten(line.trim(), 200));
+            self.last_words.push_back(shorten(&self.allowance.redact(line.trim()), 200));
         }
         if self.last_words.len() > LAST_WORDS {
             self.last_words.pop_front();

@@ -1,5 +1,7 @@
 //! The wasmtime set-up that keeps a guest from hurting the server.
 
+use super::Services;
+use super::outbound::Outbound;
 use super::output::{Allowance, Source, Stream, Transcript};
 use crate::config::{self, plugin_setting};
 use parking_lot::Mutex;
@@ -10,6 +12,7 @@ use tempfile::TempDir;
 use wasmtime::component::{Linker, ResourceTable, ResourceTableError};
 use wasmtime::{Engine, ResourceLimiter, Store, Trap, UpdateDeadline};
 use wasmtime_wasi::{Deterministic, FsPerms, HostMonotonicClock, HostWallClock, WasiCtx, WasiCtxView, WasiView};
+use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 
 /// A running guest is interrupted at these ticks, to see whether its time is up.
 const TICK: Duration = Duration::from_millis(5);
@@ -61,7 +64,9 @@ pub struct Guest {
     pub sandbox: Arc<Sandbox>,
     pub transcript: Arc<Mutex<Transcript>>,
     handles: ResourceTable,
+    pub outbound: Outbound,
     wasi: WasiCtx,
+    http: WasiHttpCtx,
     /// Of all its memories together.
     memory_bytes: usize,
 }
@@ -69,6 +74,12 @@ pub struct Guest {
 impl WasiView for Guest {
     fn ctx(&mut self) -> WasiCtxView<'_> {
         WasiCtxView { ctx: &mut self.wasi, table: &mut self.handles }
+    }
+}
+
+impl WasiHttpView for Guest {
+    fn http(&mut self) -> WasiHttpCtxView<'_> {
+        WasiHttpCtxView { hooks: &mut self.outbound, table: &mut self.handles, ctx: &mut self.http }
     }
 }
 
@@ -141,13 +152,20 @@ pub fn begin_call(store: &mut Store<Guest>) {
 }
 
 impl Sandbox {
-    /// A store with stopped clocks, fixed randomness and no network.
-    pub fn pure_store(self: &Arc<Self>, engine: &Engine) -> wasmtime::Result<Store<Guest>> {
+    /// Without `services` it is a strategy's store, with stopped clocks, fixed randomness and no network.
+    pub fn store(
+        self: &Arc<Self>,
+        engine: &Engine,
+        services: Option<Arc<dyn Services>>,
+    ) -> wasmtime::Result<Store<Guest>> {
         let transcript = Transcript::new(self.allowance.clone());
-        let fixed = || Deterministic::new((1..=251).collect());
         let mut wasi = WasiCtx::builder();
-        wasi.wall_clock(StoppedClock).monotonic_clock(StoppedClock);
-        wasi.secure_random(fixed()).insecure_random(fixed()).insecure_random_seed(0).max_random_size(MAX_RANDOM_BYTES);
+        if services.is_none() {
+            let fixed = || Deterministic::new((1..=251).collect());
+            wasi.wall_clock(StoppedClock).monotonic_clock(StoppedClock);
+            wasi.secure_random(fixed()).insecure_random(fixed()).insecure_random_seed(0);
+        }
+        wasi.max_random_size(MAX_RANDOM_BYTES);
         wasi.allow_tcp(false).allow_udp(false).allow_ip_name_lookup(false);
         wasi.stdout(Stream(transcript.clone(), Source::Stdout)).stderr(Stream(transcript.clone(), Source::Stderr));
         if let Some(root) = &self.root {
@@ -155,7 +173,9 @@ impl Sandbox {
         }
         let mut handles = ResourceTable::new();
         handles.set_max_capacity(MAX_HANDLES);
-        let guest = Guest { sandbox: self.clone(), transcript, handles, wasi: wasi.build(), memory_bytes: 0 };
+        let outbound = Outbound { sandbox: self.clone(), transcript: transcript.clone(), services };
+        let (wasi, http) = (wasi.build(), WasiHttpCtx::new());
+        let guest = Guest { sandbox: self.clone(), transcript, handles, outbound, wasi, http, memory_bytes: 0 };
         let mut store = Store::new(engine, guest);
         store.limiter(|guest| guest);
         store.set_hostcall_fuel(self.settings.output_bytes);

@@ -2,10 +2,13 @@
 
 use futures_util::FutureExt;
 use std::cell::Cell;
+use std::future::poll_fn;
+use std::task::Poll;
 use std::time::{Duration, Instant};
+use tokio::time::timeout_at;
 use tracing::Instrument;
 
-/// How long a series of short calls may go on before other tasks, and the request's timeout, get a turn.
+/// How long a call, or a series of short ones, may keep other tasks and the request's timeout waiting.
 const MAX_STREAK: Duration = Duration::from_millis(5);
 
 thread_local! {
@@ -17,24 +20,37 @@ pub enum Stopped {
     NoThread,
 }
 
-/// Runs `call` here until it first yields, which most calls never do. The rest of it runs on a thread
-/// of its own at a lower priority, until it ends or its time is up. The caller bounds how many run at once.
+/// Runs `call` here, as long as it is short or mostly waits. If it keeps computing, the rest of it runs on a
+/// thread of its own at a lower priority, until it ends or its time is up. The caller bounds how many run at once.
 pub async fn run<T: Send + 'static>(
     limit: Duration,
     call: impl Future<Output = T> + Send + 'static,
 ) -> Result<T, Stopped> {
-    let mut call = Box::pin(call);
+    let (start, mut call) = (Instant::now(), Box::pin(call));
+    // Most calls end in their first poll, and so need no timer.
     if let Some(outcome) = (&mut call).now_or_never() {
-        let now = Instant::now();
-        if now - LAST_PAUSE.get() > MAX_STREAK {
-            LAST_PAUSE.set(now);
+        if start.saturating_duration_since(LAST_PAUSE.get()) > MAX_STREAK {
+            LAST_PAUSE.set(start);
             tokio::task::yield_now().await;
         }
         return Ok(outcome);
     }
+    let (deadline, mut busy) = ((start + limit).into(), start.elapsed());
+    let while_light = poll_fn(|context| {
+        if busy > MAX_STREAK {
+            return Poll::Ready(None);
+        }
+        let start = Instant::now();
+        let progress = call.poll_unpin(context);
+        busy += start.elapsed();
+        progress.map(Some)
+    });
+    if let Some(outcome) = timeout_at(deadline, while_light).await.map_err(|_| Stopped::TimedOut)? {
+        return Ok(outcome);
+    }
     let (done, outcome) = tokio::sync::oneshot::channel();
     let runtime = tokio::runtime::Handle::current();
-    let rest = async move { tokio::time::timeout(limit, call).await }.in_current_span();
+    let rest = async move { timeout_at(deadline, call).await }.in_current_span();
     let _ = std::thread::Builder::new().name("plugin-call".into()).spawn(move || {
         // Elsewhere this would slow the whole process.
         #[cfg(target_os = "linux")]

@@ -186,8 +186,10 @@ impl Pool {
 
     async fn instantiate(&self) -> Result<(Instance, wit::Traits)> {
         let Version { sandbox, strategy, .. } = &*self.version;
-        let mut store =
-            sandbox.pure_store(strategy.engine()).map_err(|error| self.busy(&format!("cannot start it: {error:#}")))?;
+        let strategy = strategy.as_ref().ok_or_else(|| self.broke("the plugin does not export a strategy"))?;
+        let mut store = sandbox
+            .store(strategy.engine(), None)
+            .map_err(|error| self.busy(&format!("cannot start it: {error:#}")))?;
         let outcome = async {
             let exports = strategy.instantiate_async(&mut store).await?;
             let traits = exports.shardwright_plugin_strategy().call_configure(&mut store, &self.placement).await?;

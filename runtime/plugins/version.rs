@@ -1,6 +1,7 @@
 //! From a plugin's bytes to code that is ready to run.
 
 use super::bindings::StrategyPluginPre;
+use super::bindings::operation::OperationPluginPre;
 use super::compiler::Compiler;
 use super::grants::Grants;
 use super::output::Allowance;
@@ -8,25 +9,20 @@ use super::sandbox::{self, Guest, Sandbox, explain};
 use super::{blocking, imports};
 use crate::config::{self, plugin_setting};
 use crate::disk;
-use crate::ids::Digest;
+use crate::ids::{Digest, VersionId};
 use anyhow::Context;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use std::collections::{BTreeMap, btree_map::Entry};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
+use tokio::sync::Semaphore;
 use wasmtime::component::Linker;
 
 pub const MAX_FILE_BYTES: u64 = 256 << 20;
-
-/// All that a plugin's answers can depend on.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct VersionId {
-    pub digest: Digest,
-    /// Of the files and variables that it is granted, if any.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub grants: Option<Digest>,
-}
+/// At once, for one version. The built-in operations are small, and serve many kinds of saga.
+const MAX_CALLS: usize = 256;
+const MAX_BUILT_IN_CALLS: usize = 4096;
 
 /// A version in the form in which it is stored.
 pub struct Package {
@@ -47,7 +43,10 @@ pub struct Version {
     pub exports: Vec<String>,
     pub imports: Vec<String>,
     pub(super) sandbox: Arc<Sandbox>,
-    pub(super) strategy: StrategyPluginPre<Guest>,
+    pub(super) strategy: Option<StrategyPluginPre<Guest>>,
+    pub(super) operation: Option<OperationPluginPre<Guest>>,
+    /// For the operation's instances.
+    pub(super) calls: Semaphore,
 }
 
 #[derive(Serialize)]
@@ -63,7 +62,14 @@ impl Version {
     }
 
     pub fn kinds(&self) -> Vec<&'static str> {
-        vec!["strategy"]
+        [self.strategy.is_some().then_some("strategy"), self.operation.is_some().then_some("operation")]
+            .into_iter()
+            .flatten()
+            .collect()
+    }
+
+    pub fn is_strategy(&self) -> bool {
+        self.strategy.is_some()
     }
 
     /// What its imports ask for.
@@ -74,12 +80,34 @@ impl Version {
             false => items.join(", "),
         };
         let files = settings.files.iter().map(|path| path.display().to_string()).collect();
+        let (is_pure, values) =
+            (self.operation.is_none(), settings.config.keys().chain(settings.secrets.keys()).cloned().collect());
+        let hosts = match is_pure {
+            true => format!("none: {}", imports::NO_NETWORK),
+            false => granted(settings.hosts.clone(), plugin_setting(name, r#"hosts = ["NAME"]"#)),
+        };
         let all = [
             ("files", "wasi:filesystem/", granted(files, plugin_setting(name, r#"files = ["PATH"]"#))),
             ("environment", "wasi:cli/environment", granted(env.keys().cloned().collect(), imports::env_setting(name))),
-            ("network", "wasi:sockets/", format!("none: {}", imports::NO_NETWORK)),
-            ("clocks", "wasi:clocks/", "stopped at zero".into()),
-            ("randomness", "wasi:random/", "a fixed sequence".into()),
+            (
+                "network",
+                "wasi:sockets/",
+                format!("none: {}", if is_pure { imports::NO_NETWORK } else { imports::NO_SOCKETS }),
+            ),
+            (
+                "sql",
+                "shardwright:plugin/sql",
+                granted(settings.tables.clone().unwrap_or_default(), plugin_setting(name, r#"tables = ["NAME"]"#)),
+            ),
+            ("http", "shardwright:plugin/http", hosts.clone()),
+            ("wasi-http", "wasi:http/", hosts),
+            ("config", "shardwright:plugin/config", granted(values, plugin_setting(name, r#"config.NAME = "value""#))),
+            ("clocks", "wasi:clocks/", if is_pure { "stopped at zero" } else { "real, except as a strategy" }.into()),
+            (
+                "randomness",
+                "wasi:random/",
+                if is_pure { "a fixed sequence" } else { "real, except as a strategy" }.into(),
+            ),
             ("output", "wasi:cli/std", "written to the server's log".into()),
             ("log", "shardwright:plugin/log", "written to the server's log".into()),
         ];
@@ -165,7 +193,15 @@ impl Loader {
         let component = self.compiler.compile(linker.engine(), &package.id.digest, &package.code).await?;
         let (name, package, scratch) = (name.to_owned(), package.clone(), self.scratch.clone());
         let version = blocking(move || {
-            let strategy = linker.instantiate_pre(&component).and_then(StrategyPluginPre::new).map_err(explain)?;
+            let linked = linker.instantiate_pre(&component).map_err(explain)?;
+            let (strategy, operation) =
+                (StrategyPluginPre::new(linked.clone()).ok(), OperationPluginPre::new(linked).ok());
+            anyhow::ensure!(strategy.is_some() || operation.is_some(), "it does not export a strategy or an operation");
+            let calls = Semaphore::new(if super::Plugins::is_built_in_operation(&name) {
+                MAX_BUILT_IN_CALLS
+            } else {
+                MAX_CALLS
+            });
             component.initialize_copy_on_write_image().map_err(explain)?;
             let shape = component.component_type();
             let exports = shape.exports(linker.engine()).map(|(name, _)| name.to_owned()).collect();
@@ -179,10 +215,10 @@ impl Loader {
             };
             let reads_files = imports.iter().any(|name| name.starts_with("wasi:filesystem/"));
             let root = reads_files.then(unpack).transpose().context("cannot copy its granted files")?;
-            let allowance = Allowance::new(&name, settings.log_bytes_per_second);
+            let allowance = Allowance::new(&name, &settings);
             let sandbox = Arc::new(Sandbox { name, settings, env: grants.env, root, allowance });
             let (id, size_bytes) = (package.id.clone(), package.code.len());
-            anyhow::Ok(Arc::new(Version { id, size_bytes, exports, imports, sandbox, strategy }))
+            anyhow::Ok(Arc::new(Version { id, size_bytes, exports, imports, sandbox, strategy, operation, calls }))
         })
         .await?;
         self.versions.lock().push(Arc::downgrade(&version));

@@ -47,6 +47,15 @@ pub struct Commit {
 impl Commit {
     /// `branches` says of each shard whether it wrote. Unless `succeeded`, all are rolled back.
     pub fn start(branches: impl IntoIterator<Item = (ShardId, bool)>, succeeded: bool) -> (Self, Vec<Effect>) {
+        Self::begin(branches, succeeded, false)
+    }
+
+    /// For a transaction that logs more with its decision. It must have a writer, and gets a decision even with one.
+    pub fn start_with_log(branches: impl IntoIterator<Item = (ShardId, bool)>) -> (Self, Vec<Effect>) {
+        Self::begin(branches, true, true)
+    }
+
+    fn begin(branches: impl IntoIterator<Item = (ShardId, bool)>, succeeded: bool, logs: bool) -> (Self, Vec<Effect>) {
         let vote = |writes| if writes { Vote::Pending } else { Vote::ReadOnly };
         let votes: BTreeMap<_, _> = branches.into_iter().map(|(shard, writes)| (shard, vote(writes))).collect();
         let readers = votes.iter().filter(|(_, vote)| **vote == Vote::ReadOnly);
@@ -58,7 +67,7 @@ impl Commit {
             (false, 0) => commit.finish(State::RolledBack),
             (false, _) => commit.ask_writers(State::RollingBack, Effect::Rollback),
             (true, 0) => commit.finish(State::Committed),
-            (true, 1) => commit.ask_writers(State::Committing, Effect::CommitLocally),
+            (true, 1) if !logs => commit.ask_writers(State::Committing, Effect::CommitLocally),
             (true, _) => commit.ask_writers(State::Preparing, Effect::Prepare),
         });
         (commit, effects)

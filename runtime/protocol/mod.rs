@@ -6,7 +6,8 @@
 //! A *branch* is one transaction's work on one shard. [`commit`] ends a transaction's branches:
 //!
 //! - Branches that only read are released.
-//! - One writing branch commits locally. If the answer is lost, the outcome is *in doubt*.
+//! - One writing branch commits locally. If the answer is lost, the outcome is *in doubt*. A saga's
+//!   step is logged with its decision, so there even one branch goes through both phases.
 //! - Several writing branches prepare. When all have voted yes, the *decision* is synced to the
 //!   log, and from then on the transaction is committed whatever happens. Each branch commits,
 //!   and its part of the decision is forgotten. An abort is never logged before acting on it: a
@@ -22,11 +23,14 @@
 //! [`recovery`] is one sweep of one shard, safe beside live traffic. [`cleanup`] deletes markers
 //! once the log knows all that they prove. For one shard, the two never run at the same time.
 //!
+//! [`saga`] has its own essay.
+//!
 //! Left out: isolation across shards, deadlock detection, and more than one coordinator.
 
 pub mod cleanup;
 pub mod commit;
 pub mod recovery;
+pub mod saga;
 #[cfg(test)]
 mod tests;
 

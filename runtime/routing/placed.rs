@@ -2,8 +2,9 @@
 
 use crate::config;
 use crate::error::{Code, Error, Result};
+use crate::ids::VersionId;
 use crate::log::{KeyType, Layout, Placement};
-use crate::plugins::{Plugins, Strategy, Version, VersionId};
+use crate::plugins::{Plugins, Strategy, Version};
 use crate::value::{KeyKind, PerColumn};
 use parking_lot::Mutex;
 use std::sync::Arc;

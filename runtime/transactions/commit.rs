@@ -26,6 +26,8 @@ pub type Answer = oneshot::Sender<Result<Reply, Failure>>;
 pub struct Succeeded {
     pub results: Box<RawValue>,
     pub kept: Option<KeptReply>,
+    /// To be logged with the decision.
+    pub changes: Option<Batch>,
 }
 
 pub struct Ending<'a> {
@@ -78,8 +80,11 @@ impl Drop for AbortOnPanic {
 impl Coordinator {
     pub(super) async fn end(&self, ending: Ending<'_>) {
         let Ending { entry, branches, result, key, deadline, answer } = ending;
-        let (machine, effects) =
-            Commit::start(branches.iter().map(|(shard, open)| (shard.clone(), open.writes)), result.is_ok());
+        let writes = branches.iter().map(|(shard, open)| (shard.clone(), open.writes));
+        let (machine, effects) = match &result {
+            Ok(Succeeded { changes: Some(_), .. }) => Commit::start_with_log(writes),
+            _ => Commit::start(writes, result.is_ok()),
+        };
         let mut driver = Driver {
             coordinator: self,
             entry,
@@ -247,6 +252,7 @@ impl Driver<'_> {
     }
 
     async fn sync_decision(&mut self) {
+        let changes = self.result.as_mut().ok().and_then(|succeeded| succeeded.changes.take());
         let (history, serial, redo) =
             (self.history(State::Committed), &self.entry.serial, std::mem::take(&mut self.redo));
         let kept = self.key.as_ref().zip(self.result.as_ref().ok().and_then(|succeeded| succeeded.kept.as_ref()));
@@ -254,6 +260,7 @@ impl Driver<'_> {
             redo.iter().for_each(|(shard, redo)| batch.decide(shard, serial, redo));
             batch.record(&history);
             kept.inspect(|(key, reply)| batch.keep_reply(key, reply));
+            batch.append(changes.unwrap_or_default());
         };
         self.coordinator.log.write(Wait::Durable, decision).await;
         self.decided = true;
@@ -269,7 +276,7 @@ impl Driver<'_> {
         let (id, key, shards) =
             (self.entry.id.clone(), self.key.clone(), Vec::from_iter(history.votes.keys().cloned()));
         let (reply, kept) = match &mut self.result {
-            Ok(Succeeded { results, kept }) => {
+            Ok(Succeeded { results, kept, .. }) => {
                 tracing::info!(shards = %ids::list(&shards), "committed");
                 let (results, pending_shards) = (std::mem::take(results), self.deferred.clone());
                 (Ok(Reply { id: id.clone(), state, shards, pending_shards, results, replayed: false }), kept.take())

@@ -26,6 +26,19 @@ pub struct OpenBranch {
 /// Kept outside the futures that fill it, so that a timeout can still roll the branches back.
 pub type Branches = BTreeMap<ShardId, OpenBranch>;
 
+/// Each shard that the steps reach, with whether they may write there.
+type Needed<'a> = BTreeMap<&'a ShardId, (&'a Arc<Shard>, bool)>;
+
+fn needed(steps: &[Step], may_write: bool) -> Needed<'_> {
+    let mut needed = Needed::new();
+    for Step { plan, .. } in steps {
+        for target in &plan.targets {
+            needed.entry(&target.shard.id).or_insert((&target.shard, false)).1 |= plan.may_write && may_write;
+        }
+    }
+    needed
+}
+
 /// Returns the shard on which `key` has already been committed, if there is one.
 /// Without an `id`, every branch is read-only.
 pub async fn open(
@@ -34,21 +47,32 @@ pub async fn open(
     key: Option<&Digest>,
     branches: &mut Branches,
 ) -> Result<Option<Arc<Shard>>> {
-    let mut needed = BTreeMap::new();
-    for Step { plan, .. } in steps {
-        for target in &plan.targets {
-            needed.entry(&target.shard.id).or_insert((&target.shard, false)).1 |= plan.may_write && id.is_some();
-        }
-    }
+    let needed = needed(steps, id.is_some());
     let writers = needed.values().filter(|(_, writes)| *writes).count();
+    let role = |writes: bool| match id.filter(|_| writes) {
+        None => Role::Reader,
+        Some(id) if writers == 1 => Role::OnlyWriter(id, key),
+        Some(id) => Role::OneOfWriters(id),
+    };
+    begin(needed, role, branches).await
+}
+
+/// Opens the branches that are not open yet, each ready to write later and to prepare.
+pub async fn open_more(steps: &[Step], id: &TransactionId, branches: &mut Branches) -> Result<()> {
+    let mut needed = needed(steps, true);
+    needed.retain(|shard, (_, writes)| branches.get_mut(*shard).map(|open| open.writes |= *writes).is_none());
+    begin(needed, |_| Role::OneOfWriters(id), branches).await.map(drop)
+}
+
+async fn begin<'a>(
+    needed: Needed<'_>,
+    role: impl Fn(bool) -> Role<'a>,
+    branches: &mut Branches,
+) -> Result<Option<Arc<Shard>>> {
     let mut beginning = Vec::new();
     for (shard, writes) in needed.values() {
-        let role = match id.filter(|_| *writes) {
-            None => Role::Reader,
-            Some(id) if writers == 1 => Role::OnlyWriter(id, key),
-            Some(id) => Role::OneOfWriters(id),
-        };
-        beginning.push(shard.turn(*writes).await?.begin(role));
+        let role = role(*writes);
+        beginning.push(shard.turn(!matches!(role, Role::Reader)).await?.begin(role));
     }
     let mut result = Ok(None);
     for ((shard, writes), begun) in needed.into_values().zip(join_all(beginning).await) {
@@ -118,7 +142,7 @@ async fn run_on(branch: &mut Branch, steps: &[Step], budget: &Budget, progress: 
     }
 }
 
-pub async fn run(steps: &[Step], branches: &mut Branches, budget: Budget) -> Result<Vec<Outcome>> {
+pub async fn run(steps: &[Step], branches: &mut Branches, budget: &Budget) -> Result<Vec<Outcome>> {
     let progress = Mutex::new(Progress {
         parts: steps.iter().map(|step| step.plan.targets.iter().map(|_| None).collect()).collect(),
         outcomes: steps.iter().map(|_| Outcome::default()).collect(),
@@ -127,12 +151,12 @@ pub async fn run(steps: &[Step], branches: &mut Branches, budget: Budget) -> Res
     let (writers, readers): (Vec<_>, Vec<_>) = branches.values_mut().partition(|open| open.writes);
     let mut reading = Vec::new();
     for open in readers {
-        reading.push(run_on(&mut open.branch, steps, &budget, &progress));
+        reading.push(run_on(&mut open.branch, steps, budget, &progress));
     }
     let writing = async {
         let last = writers.len().saturating_sub(1);
         for (position, OpenBranch { branch, .. }) in writers.into_iter().enumerate() {
-            run_on(branch, steps, &budget, &progress).await;
+            run_on(branch, steps, budget, &progress).await;
             // At the vote, these checks would take this shard's locks after a later shard's.
             let defers = |target: &Target| {
                 target.shard.id == branch.shard.id && target.query.tables.iter().any(|table| table.defers_checks)

@@ -11,9 +11,12 @@ mod recovery;
 mod request;
 mod run;
 mod status;
+mod stepwise;
 
-pub use request::{Failure, Reply, Request, time_limit};
+pub use keys::KeyLocks;
+pub use request::{Failure, Operation, Reply, Request, time_limit};
 pub use status::{Selection, Status};
+pub use stepwise::Stepwise;
 
 use crate::config::{self, Config};
 use crate::error::{Code, Result};
@@ -40,7 +43,7 @@ pub struct Coordinator {
     pub router: Router,
     pub plugins: Arc<Plugins>,
     pub limits: config::Limits,
-    log: Arc<Log>,
+    pub log: Arc<Log>,
     settings: config::Transactions,
     in_flight: in_flight::InFlight,
     keys: keys::KeyLocks,
@@ -61,7 +64,7 @@ impl Coordinator {
         }
         let plugins = Plugins::open(config).await?;
         let placements = Placements::load(config, log.clone(), plugins.clone()).await?;
-        tokio::spawn(plugins.clone().watch());
+
         let coordinator = Arc::new(Self {
             router: Router::new(shards.clone(), placements, config.limits.sql_bytes),
             shards,
@@ -81,6 +84,14 @@ impl Coordinator {
         tokio::spawn(coordinator.clone().trim_log());
         let _ = timeout(FIRST_SWEEP_WAIT, join_all(coordinator.shards.iter().map(|shard| shard.gate.pass()))).await;
         Ok(coordinator)
+    }
+
+    /// Runs a task that a shutdown waits for.
+    pub fn track<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> tokio::task::JoinHandle<T> {
+        self.running.spawn(task)
     }
 
     /// One of the places for a request in flight.

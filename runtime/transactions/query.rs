@@ -31,7 +31,7 @@ impl Coordinator {
                 expect_rows: None,
             }];
             execute::open(&steps, None, None, &mut branches).await?;
-            execute::run(&steps, &mut branches, Budget::new(self.limits.result_bytes)).await
+            execute::run(&steps, &mut branches, &Budget::new(self.limits.result_bytes)).await
         };
         let outcomes = self.until(Instant::now() + timeout, timeout, read).await;
         execute::abandon(branches).await;

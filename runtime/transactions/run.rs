@@ -2,10 +2,10 @@
 
 use super::commit::{Answer, Ending, Succeeded};
 use super::execute::{self, Branches, Step};
-use super::{Admission, Coordinator, Failure, Reply, Request, request};
+use super::{Admission, Coordinator, Failure, Operation, Reply, Request, request};
 use crate::error::{Class, Code, Result};
 use crate::failpoint::{self, Point};
-use crate::ids::{Digest, TransactionId};
+use crate::ids::{Digest, ShardId, TransactionId};
 use crate::log::KeptReply;
 use crate::shards::{Budget, Shard};
 use std::collections::BTreeSet;
@@ -125,9 +125,9 @@ impl Coordinator {
         self.end(Ending { entry, branches, result, key, deadline, answer }).await;
     }
 
-    async fn plan(&self, request: &Request) -> Result<Vec<Step>> {
-        let (mut steps, mut in_use) = (Vec::new(), BTreeSet::new());
-        for (index, operation) in request.operations.iter().enumerate() {
+    pub(super) async fn plan(&self, operations: &[Operation], mut in_use: BTreeSet<ShardId>) -> Result<Vec<Step>> {
+        let mut steps = Vec::new();
+        for (index, operation) in operations.iter().enumerate() {
             let plan = async {
                 let statement = self.router.parse(&operation.sql).await?;
                 self.router.plan(&statement, &operation.params, operation.shard.as_deref(), &in_use).await
@@ -152,7 +152,7 @@ impl Coordinator {
         if let Some(replay) = self.replay(idempotency, None).await? {
             return Ok(replay);
         }
-        let steps = self.plan(request).await?;
+        let steps = self.plan(&request.operations, BTreeSet::new()).await?;
         failpoint::reach(Point::AfterPlanning).await;
         let taken_on = execute::open(&steps, Some(id), key, branches).await?;
         // Even if the key was free: since the first look, clean-up may have moved it from its marker to the log.
@@ -162,10 +162,10 @@ impl Coordinator {
 
         *is_first = true;
 
-        let outcomes = execute::run(&steps, branches, Budget::new(self.limits.result_bytes)).await?;
+        let outcomes = execute::run(&steps, branches, &Budget::new(self.limits.result_bytes)).await?;
         let results = serde_json::value::to_raw_value(&outcomes).map_err(|error| Code::Internal.error(error))?;
         let Some(Idempotency { key, fingerprint }) = idempotency else {
-            return Ok(Executed::Now(Succeeded { results, kept: None }));
+            return Ok(Executed::Now(Succeeded { results, kept: None, changes: None }));
         };
         if results.get().len() > MAX_KEPT_REPLY_BYTES {
             let most = MAX_KEPT_REPLY_BYTES >> 20;
@@ -176,7 +176,7 @@ impl Coordinator {
         if let [only] = branches.values_mut().filter(|open| open.writes).collect::<Vec<_>>().as_mut_slice() {
             only.branch.keep_reply(key, &kept.to_bytes()).await?;
         }
-        Ok(Executed::Now(Succeeded { results, kept: Some(kept) }))
+        Ok(Executed::Now(Succeeded { results, kept: Some(kept), changes: None }))
     }
 
     /// `taken_on` is the shard whose marker holds the key.

@@ -38,6 +38,9 @@ pub struct Arguments {
     /// In each round, also run hand-written two-phase commit on the same two PostgreSQL shards
     #[arg(long)]
     baseline: bool,
+    /// Make each transfer a saga of two steps. The baseline is then the two updates with no coordination
+    #[arg(long)]
+    saga: bool,
 }
 
 /// One client's way of making a transfer from an even account to an odd one.
@@ -195,7 +198,7 @@ async fn rounds(
     mut by_hand: Option<Vec<baseline::ByHand>>,
     arguments: &Arguments,
 ) -> anyhow::Result<Vec<Round>> {
-    let mut ours = try_join_all((0..arguments.clients).map(|_| caller::Caller::connect(bank))).await?;
+    let mut ours = try_join_all((0..arguments.clients).map(|_| caller::Caller::connect(bank, arguments.saga))).await?;
     let (mut rounds, mut transfers) = (Vec::new(), 0);
     // The first round is a warm-up.
     for turns in std::iter::once(1).chain((0..arguments.rounds).map(|_| arguments.seconds)) {
@@ -216,7 +219,9 @@ async fn rounds(
 pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()> {
     let bank = Bank::find(Client::new(&options.config)?).await?;
     let by_hand = match arguments.baseline {
-        true => Some(baseline::connect(&Config::load(&options.config)?, &bank.shards, arguments.clients).await?),
+        true => Some(
+            baseline::connect(&Config::load(&options.config)?, &bank.shards, arguments.clients, arguments.saga).await?,
+        ),
         false => None,
     };
     bank.open(arguments.clients).await?;

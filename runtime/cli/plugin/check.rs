@@ -224,6 +224,10 @@ pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()>
         if !options.json {
             describe(version);
         }
+        // An operation's calls need a server's shards.
+        if !version.is_strategy() {
+            return Ok(());
+        }
         trials = run_trials(arguments, &subject).await?;
         verdict(&trials, subject.key_type.is_empty())
     };

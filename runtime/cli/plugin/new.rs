@@ -20,6 +20,7 @@ pub struct Arguments {
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Kind {
     Strategy,
+    Operation,
 }
 
 macro_rules! template {
@@ -47,6 +48,23 @@ fn files(kind: Kind, language: Language) -> Vec<(&'static str, &'static str)> {
             };
             (files, include_str!("../../../plugins/templates/strategy/world.wit"))
         }
+        Kind::Operation => {
+            let files = match language {
+                Language::Rust => {
+                    template!("operation/rust": "manifest.toml", "src/lib.rs", "src/operation.rs", "README.md", "gitignore")
+                }
+                Language::Python => {
+                    template!("operation/python": "app.py", "operation.py", "test_operation.py", "requirements.txt", "README.md", "gitignore")
+                }
+                Language::Js => {
+                    template!("operation/js": "app.js", "operation.js", "operation.test.js", "package.json", "README.md", "gitignore")
+                }
+                Language::C => {
+                    template!("operation/c": "app.c", "operation.c", "operation.h", "test_operation.c", "README.md", "gitignore")
+                }
+            };
+            (files, include_str!("../../../plugins/templates/operation/world.wit"))
+        }
     };
     files.extend([("wit/world.wit", world), ("wit/deps/shardwright.wit", WIT)]);
     // Under their real names, Cargo would leave these files' folders out of our own package.
@@ -67,7 +85,9 @@ pub fn run(Arguments { dir, lang, kind }: &Arguments, options: &Options) -> anyh
             && name.chars().all(crate::ids::is_label_char),
         "the folder's name becomes the plugin's, and `{name}` is not a letter and up to 63 letters, digits, `_` or `-`"
     );
-    ensure!(!Plugins::is_built_in(&name), "`{name}` is a built-in strategy; choose another name for the folder");
+    let is_taken =
+        Plugins::is_built_in(&name) || (matches!(kind, Kind::Operation) && Plugins::is_built_in_operation(&name));
+    ensure!(!is_taken, "`{name}` is a built-in plugin; choose another name for the folder");
     let files = files(*kind, *lang);
     if let Some(path) = files.iter().map(|(file, _)| dir.join(file)).find(|path| path.symlink_metadata().is_ok()) {
         anyhow::bail!("{} already exists; nothing was written", path.display());

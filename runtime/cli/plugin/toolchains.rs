@@ -93,7 +93,9 @@ fn javascript(project: &Path, out: &Path) -> anyhow::Result<()> {
         .arg("-o")
         .arg(out);
     let install = format!("npm install --prefix {} --save-dev @bytecodealliance/jco@~1.42", shell_word(project));
-    run(jco.args(["--disable", "http", "fetch-event"]), &install).map(drop)
+    // `fetch` goes through wasi:http, which only an operation can use.
+    let may_fetch = fs::read_to_string(project.join("wit/world.wit")).is_ok_and(|world| world.contains("operation"));
+    run(jco.args(["--disable", "fetch-event"]).args((!may_fetch).then_some("http")), &install).map(drop)
 }
 
 /// Writes `bindings/` for the project's world, and gives the files to compile.

@@ -1,0 +1,201 @@
+//! What the log stores of sagas. These shapes are a released format: add optional fields only.
+//!
+//! A saga is a head, an input and its steps, each under its own key. Steps that run at the same time
+//! can then each be logged with their own transaction's decision.
+
+use super::records::{decode, encode, wrap};
+use super::store::{Change, Scan, Wait};
+use super::{Batch, Log, last_part, under};
+use crate::error::{Code, Error, Result};
+use crate::ids::{Digest, SagaId, Serial, VersionId};
+use crate::protocol::saga::{Direction, Head, Step};
+use crate::value::Param;
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// Sagas removed in one write, so that commits never wait long behind a purge.
+const PURGE_PAGE: usize = 100;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SagaRecord {
+    pub id: SagaId,
+    pub kind: String,
+    pub progress: Head,
+    pub step_count: usize,
+    /// By operation. A built-in one has none.
+    pub versions: BTreeMap<String, Option<VersionId>>,
+    pub started_at: DateTime<Utc>,
+    pub finished_at: Option<DateTime<Utc>>,
+    /// What turned it backwards.
+    pub error: Option<SagaError>,
+    /// Of its idempotency key.
+    pub key: Option<Digest>,
+    /// The latest things that operators did.
+    pub actions: Vec<ActionRecord>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SagaError {
+    #[serde(flatten)]
+    pub error: Error,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub step: Option<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ActionRecord {
+    pub action: String,
+    pub at: DateTime<Utc>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub step: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct StepRecord {
+    pub name: String,
+    pub operation: String,
+    /// With its references, which give the same values whenever they are filled in.
+    pub input: Param,
+    pub when: Option<Condition>,
+    pub compensate: bool,
+    pub timeout_ms: u64,
+    pub progress: Step,
+    /// The latest ones.
+    pub attempts: Vec<Attempt>,
+    /// JSON text, so that a null output differs from none.
+    pub output: Option<Arc<str>>,
+    /// In base64.
+    pub rollback_data: Option<Arc<str>>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object with `$ref`")]
+pub struct Condition {
+    #[serde(rename = "$ref")]
+    pub path: String,
+    #[serde(default, deserialize_with = "even_null", skip_serializing_if = "Option::is_none")]
+    pub equals: Option<Param>,
+    #[serde(default)]
+    pub not: bool,
+}
+
+fn even_null<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Param>, D::Error> {
+    Param::deserialize(input).map(Some)
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Attempt {
+    pub direction: Direction,
+    pub number: u32,
+    pub started_at: DateTime<Utc>,
+    pub duration_ms: f64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<Error>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SagaKey {
+    pub id: SagaId,
+    /// Of the request, to tell a resend from a reuse of the key.
+    pub fingerprint: Digest,
+}
+
+#[derive(Clone)]
+pub struct StoredSaga {
+    pub record: SagaRecord,
+    pub input: Param,
+    pub steps: Vec<StepRecord>,
+}
+
+fn step_key(serial: &Serial, index: usize) -> String {
+    format!("saga-part/{serial}/{index:03}")
+}
+
+fn input_key(serial: &Serial) -> String {
+    format!("saga-part/{serial}/input")
+}
+
+fn folder(finished: bool) -> &'static str {
+    if finished { "saga-ended" } else { "saga-open" }
+}
+
+impl Batch {
+    pub fn start_saga(&mut self, saga: &StoredSaga, fingerprint: &Digest) {
+        let SagaRecord { id, key, .. } = &saga.record;
+        self.saga_head(&saga.record);
+        self.0.push(Change::Put(input_key(&id.serial()), encode(&saga.input)));
+        saga.steps.iter().enumerate().for_each(|(index, step)| self.saga_step(id, index, step));
+        let kept = || encode(&SagaKey { id: id.clone(), fingerprint: fingerprint.clone() });
+        self.0.extend(key.as_ref().map(|key| Change::Put(format!("saga-key/{key}"), kept())));
+    }
+
+    pub fn saga_head(&mut self, record: &SagaRecord) {
+        let serial = record.id.serial();
+        self.0.push(Change::Put(format!("{}/{serial}", folder(record.finished_at.is_some())), encode(record)));
+        if let Some(finished_at) = record.finished_at {
+            self.0.push(Change::Delete(format!("{}/{serial}", folder(false))));
+            self.0.push(Change::Put(format!("saga-age/{}/{serial}", Serial::floor(finished_at)), wrap(&[])));
+        }
+    }
+
+    pub fn saga_step(&mut self, id: &SagaId, index: usize, step: &StepRecord) {
+        self.0.push(Change::Put(step_key(&id.serial(), index), encode(step)));
+    }
+}
+
+impl Log {
+    async fn saga_record(&self, serial: &Serial) -> Result<Option<SagaRecord>> {
+        // In this order, since a saga moves from the one to the other.
+        match self.get(format!("{}/{serial}", folder(false))).await? {
+            None => self.get(format!("{}/{serial}", folder(true))).await,
+            open => Ok(open),
+        }
+    }
+
+    pub async fn saga(&self, id: &SagaId) -> Result<StoredSaga> {
+        let unknown = || Code::NotFound.error(format!("{id} is unknown, or ended longer ago than sagas.retention"));
+        let record = self.saga_record(&id.serial()).await?.filter(|record| record.id == *id).ok_or_else(unknown)?;
+        let mut parts = self.store.scan(under(&format!("saga-part/{}", id.serial()))).await?;
+        let input = decode(&parts.pop().ok_or_else(unknown)?.1)?;
+        Ok(StoredSaga { record, input, steps: parts.iter().map(|(_, stored)| decode(stored)).collect::<Result<_>>()? })
+    }
+
+    /// Newest first.
+    pub async fn sagas_before(&self, finished: bool, before: Option<&Serial>, limit: usize) -> Result<Vec<SagaRecord>> {
+        let mut scan = Scan { limit, backwards: true, ..under(folder(finished)) };
+        if let Some(serial) = before {
+            scan.keys.end = format!("{}/{serial}", folder(finished));
+        }
+        self.values(scan).await
+    }
+
+    pub async fn saga_key(&self, key: &Digest) -> Result<Option<SagaKey>> {
+        self.get(format!("saga-key/{key}")).await
+    }
+
+    /// Removes the sagas that ended before a time, with their idempotency keys.
+    pub async fn purge_sagas(&self, before: DateTime<Utc>) -> Result<()> {
+        loop {
+            let mut scan = Scan { limit: PURGE_PAGE, ..under("saga-age") };
+            scan.keys.end = format!("saga-age/{}", Serial::floor(before));
+            let mut keys = Vec::new();
+            for aged in self.store.keys(scan).await? {
+                let serial = last_part(&aged)?;
+                let head = format!("{}/{serial}", folder(true));
+                if let Some(SagaRecord { step_count, key, .. }) = self.get(head.clone()).await? {
+                    keys.extend((0..step_count).map(|index| step_key(&serial, index)));
+                    keys.extend(key.map(|key| format!("saga-key/{key}")));
+                }
+                keys.extend([aged, head, input_key(&serial)]);
+            }
+            if keys.is_empty() {
+                return Ok(());
+            }
+            self.store.write(keys.into_iter().map(Change::Delete).collect(), Wait::Visible).await;
+        }
+    }
+}

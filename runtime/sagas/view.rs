@@ -1,0 +1,119 @@
+//! A saga as the API shows it.
+
+use crate::error::Error;
+use crate::ids::SagaId;
+use crate::log::{ActionRecord, Attempt, SagaError, SagaRecord, StepRecord, StoredSaga};
+use crate::protocol::saga::{SagaState, StepState, current_stage};
+use crate::value::Param;
+use chrono::{DateTime, Utc};
+use serde::Serialize;
+use serde_json::value::RawValue;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+#[derive(Serialize)]
+pub struct View {
+    pub id: SagaId,
+    #[serde(rename = "type")]
+    kind: String,
+    pub state: SagaState,
+    started_at: DateTime<Utc>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    finished_at: Option<DateTime<Utc>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    steps: Vec<StepView>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<SagaError>,
+    #[serde(flatten)]
+    detail: Option<Detail>,
+}
+
+/// For operators.
+#[derive(Serialize)]
+struct Detail {
+    input: Param,
+    deadline: Option<DateTime<Utc>>,
+    versions: super::versions::Ids,
+    actions: Vec<ActionRecord>,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Shown {
+    Stored(StepState),
+    Passing(&'static str),
+}
+
+#[derive(Serialize)]
+struct StepView {
+    name: String,
+    operation: String,
+    stage: u32,
+    state: Shown,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    output: Option<Box<RawValue>>,
+    /// Of its last attempt.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<Error>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    retry_at: Option<DateTime<Utc>>,
+    #[serde(flatten)]
+    detail: Option<StepDetail>,
+}
+
+#[derive(Serialize)]
+struct StepDetail {
+    input: Param,
+    attempts: Vec<Attempt>,
+    rollback_data: Option<Arc<str>>,
+}
+
+impl View {
+    /// Without its steps.
+    pub fn summary(record: &SagaRecord) -> Self {
+        let SagaRecord { id, kind, progress, started_at, finished_at, error, .. } = record.clone();
+        Self { id, kind, state: progress.state, started_at, finished_at, steps: Vec::new(), error, detail: None }
+    }
+
+    pub fn new(StoredSaga { record, input, steps }: &StoredSaga, running: &BTreeSet<usize>, in_detail: bool) -> Self {
+        let head = record.progress;
+        let stage = current_stage(&Vec::from_iter(steps.iter().map(|step| step.progress)));
+        let show = |(index, step): (usize, &StepRecord)| {
+            let progress = step.progress;
+            let is_undoing = head.abort.is_some() && progress.owes && progress.state != StepState::Stuck;
+            let is_due = head.abort.is_none() && progress.state == StepState::Pending && Some(progress.stage) == stage;
+            let tries = if is_undoing { Some(progress.rollback) } else { is_due.then_some(progress.commit) };
+            let state = match progress.state {
+                _ if is_undoing => Shown::Passing("compensating"),
+                StepState::Pending if running.contains(&index) => Shown::Passing("running"),
+                StepState::Pending if head.abort.is_some() && !step.attempts.is_empty() => {
+                    Shown::Stored(StepState::Failed)
+                }
+                StepState::Pending if head.abort.is_some() || stage.is_none_or(|stage| progress.stage < stage) => {
+                    Shown::Stored(StepState::Skipped)
+                }
+                state => Shown::Stored(state),
+            };
+            let StepRecord { name, operation, input, attempts, output, rollback_data, .. } = step.clone();
+            StepView {
+                name,
+                operation,
+                stage: progress.stage,
+                state,
+                output: output.and_then(|output| RawValue::from_string(output.to_string()).ok()),
+                error: attempts.last().and_then(|last| last.error.clone()),
+                retry_at: tries
+                    .filter(|tries| tries.failures > 0 && !running.contains(&index))
+                    .and_then(|tries| DateTime::from_timestamp_millis(tries.retry_at)),
+                detail: in_detail.then_some(StepDetail { input, attempts, rollback_data }),
+            }
+        };
+        let detail = in_detail.then(|| Detail {
+            input: input.clone(),
+            deadline: DateTime::from_timestamp_millis(head.deadline),
+            versions: record.versions.clone(),
+            actions: record.actions.clone(),
+        });
+        Self { steps: steps.iter().enumerate().map(show).collect(), detail, ..Self::summary(record) }
+    }
+}
