@@ -20,7 +20,7 @@ fn follow_readme(project: &Path) -> Vec<u8> {
     let commands: Vec<_> =
         script.lines().filter(|line| !installs(line)).map(|line| line.replace(" && ", "\n")).collect();
     let output = shell(project, &format!("{WITH_WASM_COMPILER}\n{}", commands.join("\n")));
-    assert!(output.contains("ok       determinism"), "{output}");
+    assert!(output.contains("ok       determinism") || output.contains(": operation, "), "{output}");
     fs::read(project.join(project.file_name().unwrap()).with_extension("wasm")).unwrap()
 }
 
@@ -30,7 +30,7 @@ async fn reached(cluster: &Cluster, sql: &str) -> (String, usize) {
     (shards, reply["results"][0]["rows"].as_array().unwrap().len())
 }
 
-async fn template(language: &str) {
+async fn strategy_template(language: &str) {
     let folder = tempfile::tempdir().unwrap();
     shell(folder.path(), &format!("shardwright plugin new blocks --lang {language} --kind strategy"));
     let project = folder.path().join("blocks");
@@ -54,16 +54,51 @@ async fn template(language: &str) {
     assert_eq!(reached(&cluster, "SELECT * FROM orders WHERE id = 1000").await, ("b".into(), 1));
 }
 
-macro_rules! templates {
-    ($($test:ident: $language:literal),+) => {$(
-        #[tokio::test]
-        #[ignore = "needs toolchains and database servers: use tests/run"]
-        async fn $test() {
-            template($language).await
+async fn operation_template(language: &str) {
+    let folder = tempfile::tempdir().unwrap();
+    shell(folder.path(), &format!("shardwright plugin new reserve-stock --lang {language} --kind operation"));
+    let project = folder.path().join("reserve-stock");
+    let cluster = Cluster::new(&ENGINES[..3], &code_block(&project, "toml"), &code_block(&project, "sql")).await;
+    cluster.api.put_plugin("reserve-stock", follow_readme(&project)).await.ok();
+    cluster.api.sql("INSERT INTO stock VALUES ('apple', 5)", json!([])).await.ok();
+    let saga: Value = serde_json::from_str(&code_block(&project, "json")).unwrap();
+    cluster.api.post("/v1/sagas", &saga).await.ok();
+    let twice = cluster.api.saga(json!([saga["steps"][0], saga["steps"][0]])).await;
+    assert_eq!(twice.refused(409, "unexpected_row_count", "")["state"], "compensated");
+    assert_eq!(cluster.on_every_shard("SELECT quantity FROM stock").await.concat(), ["3"]);
+}
+
+macro_rules! in_each_language {
+    ($($module:ident: $language:literal),+) => {$(
+        mod $module {
+            #[tokio::test]
+            #[ignore = "needs toolchains and database servers: use tests/run"]
+            async fn the_strategy_template_routes_rows() {
+                super::strategy_template($language).await
+            }
+
+            #[tokio::test]
+            #[ignore = "needs toolchains and database servers: use tests/run"]
+            async fn the_operation_template_reserves_and_releases_stock() {
+                super::operation_template($language).await
+            }
         }
     )+};
 }
-templates!(the_rust_template: "rust", the_python_template: "python", the_js_template: "js", the_c_template: "c");
+in_each_language!(rust: "rust", python: "python", js: "js", c: "c");
+
+#[test]
+#[ignore = "needs toolchains: use tests/run"]
+fn the_order_example_runs_with_one_command() {
+    let script = format!("{WITH_WASM_COMPILER}\nenv \"${{settings[@]}}\" examples/orders/run");
+    let output = shell(Path::new(env!("CARGO_MANIFEST_DIR")), &script);
+    assert!(output.contains("completed") && output.contains("compensated"), "{output}");
+    shell(
+        &Path::new(env!("CARGO_MANIFEST_DIR")).join("examples/orders"),
+        "python3 -B -m unittest test_payments
+        (cd charge && python3 -B -m unittest)\n(cd confirm && node --test)",
+    );
+}
 
 /// `renames` turns the README's shard ids into the cluster's.
 async fn example(name: &str, shards: usize, renames: &[(&str, &str)], rows: &str) -> Cluster {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 const LAYERS: [&[&str]; 10] = [
     &["cli"],
     &["http"],
-    &["schema"],
+    &["sagas", "schema"],
     &["transactions"],
     &["routing"],
     &["log", "plugins", "shards"],
@@ -62,7 +62,7 @@ fn modules_use_only_those_below_them() {
 fn each_library_stays_in_its_layer() {
     let homes: [(&str, &[&str]); 6] = [
         ("axum::", &["http"]),
-        ("hyper::", &["http", "cli"]),
+        ("hyper::", &["http", "cli", "plugins"]),
         ("sled::", &["log"]),
         ("wasmtime::", &["plugins"]),
         ("sqlparser::", &["sql", "schema"]),

@@ -34,8 +34,8 @@ async fn files_in_the_plugin_folder_load_at_start_and_a_bad_one_stops_nothing() 
     };
     let active = list("active").await;
     let names: Vec<_> = active.iter().map(|plugin| &plugin["name"]).collect();
-    assert_eq!(names, ["always-b", "copy", "date-range", "hash", "modulo", "property", "range"]);
-    assert!(active[1]["digest"] == active[4]["digest"] && active[0]["digest"] != active[1]["digest"]);
+    assert_eq!(names, ["always-b", "copy", "date-range", "hash", "http", "modulo", "property", "range", "sql"]);
+    assert!(active[1]["digest"] == active[5]["digest"] && active[0]["digest"] != active[1]["digest"]);
     let failed = list("failed").await;
     assert_eq!(failed.len(), 4);
     for (plugin, cause) in

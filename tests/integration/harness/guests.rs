@@ -21,9 +21,9 @@ pub fn shell(folder: &Path, script: &str) -> String {
 pub const WITH_WASM_COMPILER: &str = r#"mapfile -t settings < <(printf %s "${WASM_COMPILER:-}")
     shardwright() { env "${settings[@]}" shardwright "$@"; }"#;
 
-fn build(language: &str, entry: &str, source: &str) -> Vec<u8> {
+fn build(kind: &str, language: &str, entry: &str, source: &str) -> Vec<u8> {
     let folder = tempfile::tempdir().unwrap();
-    assert!(output_of(cli_command(folder.path()).args(["plugin", "new", "p", "--lang", language])).0);
+    assert!(output_of(cli_command(folder.path()).args(["plugin", "new", "p", "--lang", language, "--kind", kind])).0);
     std::fs::write(folder.path().join("p").join(entry), source).unwrap();
     shell(folder.path(), "shardwright plugin build p --out built.wasm");
     std::fs::read(folder.path().join("built.wasm")).unwrap()
@@ -31,9 +31,18 @@ fn build(language: &str, entry: &str, source: &str) -> Vec<u8> {
 
 pub fn mischief() -> &'static [u8] {
     static BUILT: OnceLock<Vec<u8>> = OnceLock::new();
-    BUILT.get_or_init(|| build("c", "app.c", include_str!("../guests/mischief.c")))
+    BUILT.get_or_init(|| build("strategy", "c", "app.c", include_str!("../guests/mischief.c")))
 }
 
 pub fn python_mischief() -> Vec<u8> {
-    build("python", "app.py", include_str!("../guests/mischief.py"))
+    build("strategy", "python", "app.py", include_str!("../guests/mischief.py"))
+}
+
+pub fn operation() -> &'static [u8] {
+    static BUILT: OnceLock<Vec<u8>> = OnceLock::new();
+    BUILT.get_or_init(|| build("operation", "c", "app.c", include_str!("../guests/operation.c")))
+}
+
+pub fn fetching_operation() -> Vec<u8> {
+    build("operation", "js", "app.js", include_str!("../guests/fetch.js"))
 }

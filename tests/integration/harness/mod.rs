@@ -5,11 +5,14 @@ mod cluster;
 mod database;
 pub mod guests;
 mod link;
+pub mod sagas;
+mod service;
 pub mod wasm;
 
 pub use cluster::{Api, BINARY, Cluster, Reply, cli_command, output_of, run_cli};
 pub use database::{Engine, PASSWORD, Server};
 pub use link::{Cut, Link};
+pub use service::{Answer, Service};
 
 use std::time::{Duration, Instant};
 
