@@ -15,10 +15,11 @@ use std::fs::{self, File};
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 
 const CACHE_BYTES: u64 = 16 << 20;
 const MAX_GROUP: usize = 1024;
+const MAX_READERS: usize = 4;
 /// How long a write that nobody waits to be durable may stay unsynced.
 const LAZY_SYNC: Duration = Duration::from_millis(200);
 /// A server that was just killed may hold the lock a moment longer.
@@ -42,6 +43,8 @@ pub struct SledStore {
     files: Arc<Files>,
     /// As long as the number of callers, since each waits for its write.
     queue: mpsc::Sender<Write>,
+    /// Readers take turns anyway. They queue here, and not each on a thread of its own.
+    reading: Arc<Semaphore>,
 }
 
 /// A value's first chunk sorts under its plain key, and starts with the number of chunks.
@@ -163,7 +166,9 @@ impl SledStore {
         disk::create_folder(folder)?;
         let own_lock = lock(File::create(folder.join("lock"))?)?;
         // sled does not wait for its own lock, which the last owner may release a moment after ours.
-        File::open(folder.join("db")).ok().map(lock).transpose()?.as_ref().map(File::unlock).transpose()?;
+        if let Ok(file) = File::open(folder.join("db")) {
+            lock(file)?.unlock()?;
+        }
         // A kill during an earlier open leaves these behind, and sled then refuses to open.
         for entry in fs::read_dir(folder)? {
             let path = entry?.path();
@@ -187,17 +192,19 @@ impl SledStore {
         std::thread::Builder::new()
             .name("log-writer".into())
             .spawn(move || writer.write_until_closed(&writes).unwrap_or_else(|error| stop(error)))?;
-        Ok(Self { files, queue })
+        Ok(Self { files, queue, reading: Arc::new(Semaphore::new(MAX_READERS)) })
     }
 
     async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&sled::Tree) -> anyhow::Result<T> + Send + 'static,
     ) -> Result<T> {
-        let files = self.files.clone();
-        let result =
-            tokio::task::spawn_blocking(move || read(files.edits.lock().fold().unwrap_or_else(|error| stop(error))))
-                .await;
+        let (files, turn) = (self.files.clone(), self.reading.clone().acquire_owned().await);
+        let result = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            read(files.edits.lock().fold().unwrap_or_else(|error| stop(error)))
+        })
+        .await;
         let result = result.map_err(anyhow::Error::from).flatten();
         result.map_err(|error| Code::Internal.error(format!("cannot read the log: {error:#}")))
     }
