@@ -1,15 +1,18 @@
-//! Calls a saga operation, on a new instance each time, and gives it SQL and its config values.
+//! Calls a saga operation, on an instance of its own, and gives it SQL and its config values.
 
+use super::bindings::operation::OperationPlugin;
 use super::bindings::operation::exports::shardwright::plugin::operation as wit;
 use super::bindings::operation::shardwright::plugin::{config, http, sql};
 use super::bindings::shardwright::plugin::types;
 use super::sandbox::{self, Guest};
 use super::slow_lane::{self, Stopped};
-use super::{Version, imports, outbound};
+use super::{Plugins, Version, imports, outbound};
 use crate::config::plugin_setting;
 use crate::error::{Code, Error, Result, excerpt, shorten};
+use parking_lot::Mutex;
 use std::sync::Arc;
 use std::time::Duration;
+use wasmtime::Store;
 
 pub use sql::Statement;
 pub use wit::{Done, Next, Step as StepCall, Undo};
@@ -57,6 +60,13 @@ impl config::Host for Guest {
         }
     }
 }
+
+const MAX_IDLE: usize = 32;
+/// An instance that has grown beyond this is not kept.
+const MAX_IDLE_BYTES: usize = 2 << 20;
+
+/// Only a built-in operation, which we know to keep nothing, gets an instance that has served before.
+pub(super) type Idle = Mutex<Vec<(Store<Guest>, OperationPlugin)>>;
 
 enum Call {
     Commit(StepCall),
@@ -131,11 +141,24 @@ impl Version {
     async fn run(&self, call: Call, services: Arc<dyn Services>) -> Result<Option<Done>> {
         let operation = self.operation.as_ref().ok_or_else(|| self.error(Code::PluginFailed, "it is no operation"))?;
         let _turn = self.calls.acquire().await;
-        let store = self.sandbox.store(operation.engine(), Some(services));
-        let mut store =
-            store.map_err(|error| self.error(Code::PluginUnavailable, &format!("cannot start it: {error:#}")))?;
+        let idle = self.idle.lock().pop();
+        let (mut store, mut instance) = match idle {
+            Some((store, instance)) => (store, Some(instance)),
+            None => {
+                let store = self.sandbox.store(operation.engine(), Some(services.clone()));
+                (
+                    store
+                        .map_err(|error| self.error(Code::PluginUnavailable, &format!("cannot start it: {error:#}")))?,
+                    None,
+                )
+            }
+        };
+        store.data_mut().outbound.services = Some(services);
         let outcome = async {
-            let instance = operation.instantiate_async(&mut store).await?;
+            let instance = match &mut instance {
+                Some(instance) => instance,
+                none => none.insert(operation.instantiate_async(&mut store).await?),
+            };
             let exports = instance.shardwright_plugin_operation();
             sandbox::begin_call(&mut store);
             wasmtime::Result::<_>::Ok(match &call {
@@ -147,6 +170,14 @@ impl Version {
         };
         let outcome = outcome.await;
         let clues = store.data().transcript.lock().end_call();
+        if let Some(instance) = instance.filter(|_| outcome.is_ok() && Plugins::is_built_in_operation(self.name()))
+            && store.data().memory_bytes <= MAX_IDLE_BYTES
+            && let mut idle = self.idle.lock()
+            && idle.len() < MAX_IDLE
+        {
+            store.data_mut().outbound.services = None;
+            idle.push((store, instance));
+        }
         let (code, problem) = match outcome {
             Ok(Ok(done)) => return Ok(done),
             Ok(Err(types::Error::Permanent(problem))) => (Code::PluginFailed, problem),

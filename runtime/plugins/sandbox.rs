@@ -68,7 +68,7 @@ pub struct Guest {
     wasi: WasiCtx,
     http: WasiHttpCtx,
     /// Of all its memories together.
-    memory_bytes: usize,
+    pub memory_bytes: usize,
 }
 
 impl WasiView for Guest {

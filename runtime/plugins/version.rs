@@ -47,6 +47,7 @@ pub struct Version {
     pub(super) operation: Option<OperationPluginPre<Guest>>,
     /// For the operation's instances.
     pub(super) calls: Semaphore,
+    pub(super) idle: super::operation::Idle,
 }
 
 #[derive(Serialize)]
@@ -218,7 +219,17 @@ impl Loader {
             let allowance = Allowance::new(&name, &settings);
             let sandbox = Arc::new(Sandbox { name, settings, env: grants.env, root, allowance });
             let (id, size_bytes) = (package.id.clone(), package.code.len());
-            anyhow::Ok(Arc::new(Version { id, size_bytes, exports, imports, sandbox, strategy, operation, calls }))
+            anyhow::Ok(Arc::new(Version {
+                id,
+                size_bytes,
+                exports,
+                imports,
+                sandbox,
+                strategy,
+                operation,
+                calls,
+                idle: Mutex::default(),
+            }))
         })
         .await?;
         self.versions.lock().push(Arc::downgrade(&version));

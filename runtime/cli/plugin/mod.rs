@@ -73,9 +73,12 @@ async fn list(options: &Options) -> anyhow::Result<()> {
             true => "built in".into(),
             false => text(&plugin["digest"]).chars().take(12).collect(),
         };
-        let tables = Vec::from_iter(plugin["tables"].as_array().into_iter().flatten().map(table)).join(", ");
-        vec![text(&plugin["name"]), text(&plugin["state"]), version, tables, text(&plugin["error"])]
+        let items = |name: &str| plugin[name].as_array().into_iter().flatten();
+        let sagas = items("sagas").map(|held| format!("{} sagas", held["unfinished"]));
+        let users = Vec::from_iter(items("tables").map(table).chain(sagas)).join(", ");
+        let kinds = Vec::from_iter(items("kinds").map(text)).join(", ");
+        vec![text(&plugin["name"]), kinds, text(&plugin["state"]), version, users, text(&plugin["error"])]
     };
-    output::table(&["name", "state", "version", "tables", "problem"], plugins.iter().map(row));
+    output::table(&["name", "kind", "state", "version", "used by", "problem"], plugins.iter().map(row));
     Ok(())
 }
