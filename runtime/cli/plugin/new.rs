@@ -23,50 +23,40 @@ enum Kind {
     Operation,
 }
 
+/// One kind's files in a language. The file with its logic is named after the kind.
 macro_rules! template {
-    ($folder:literal: $($file:literal),+) => {
-        vec![$(($file, include_str!(concat!("../../../plugins/templates/", $folder, "/", $file)))),+]
+    (@files $kind:literal, $folder:literal: $($file:expr),+) => {
+        vec![$(($file, include_str!(concat!("../../../plugins/templates/", $kind, "/", $folder, "/", $file)))),+]
+    };
+    (@project $kind:literal, $folder:literal: $($file:expr),+) => {{
+        let mut files = template!(@files $kind, $folder: $($file),+, "README.md", "gitignore");
+        files.push(("wit/world.wit", include_str!(concat!("../../../plugins/templates/", $kind, "/world.wit"))));
+        files
+    }};
+    ($kind:literal, $language:expr) => {
+        match $language {
+            Language::Rust => {
+                template!(@project $kind, "rust": "manifest.toml", "src/lib.rs", concat!("src/", $kind, ".rs"))
+            }
+            Language::Python => template!(
+                @project $kind, "python": "app.py", concat!($kind, ".py"), concat!("test_", $kind, ".py"), "requirements.txt"
+            ),
+            Language::Js => template!(
+                @project $kind, "js": "app.js", concat!($kind, ".js"), concat!($kind, ".test.js"), "package.json"
+            ),
+            Language::C => template!(
+                @project $kind, "c": "app.c", concat!($kind, ".c"), concat!($kind, ".h"), concat!("test_", $kind, ".c")
+            ),
+        }
     };
 }
 
 fn files(kind: Kind, language: Language) -> Vec<(&'static str, &'static str)> {
-    let (mut files, world) = match kind {
-        Kind::Strategy => {
-            let files = match language {
-                Language::Rust => {
-                    template!("strategy/rust": "manifest.toml", "src/lib.rs", "src/strategy.rs", "README.md", "gitignore")
-                }
-                Language::Python => {
-                    template!("strategy/python": "app.py", "strategy.py", "test_strategy.py", "requirements.txt", "README.md", "gitignore")
-                }
-                Language::Js => {
-                    template!("strategy/js": "app.js", "strategy.js", "strategy.test.js", "package.json", "README.md", "gitignore")
-                }
-                Language::C => {
-                    template!("strategy/c": "app.c", "strategy.c", "strategy.h", "test_strategy.c", "README.md", "gitignore")
-                }
-            };
-            (files, include_str!("../../../plugins/templates/strategy/world.wit"))
-        }
-        Kind::Operation => {
-            let files = match language {
-                Language::Rust => {
-                    template!("operation/rust": "manifest.toml", "src/lib.rs", "src/operation.rs", "README.md", "gitignore")
-                }
-                Language::Python => {
-                    template!("operation/python": "app.py", "operation.py", "test_operation.py", "requirements.txt", "README.md", "gitignore")
-                }
-                Language::Js => {
-                    template!("operation/js": "app.js", "operation.js", "operation.test.js", "package.json", "README.md", "gitignore")
-                }
-                Language::C => {
-                    template!("operation/c": "app.c", "operation.c", "operation.h", "test_operation.c", "README.md", "gitignore")
-                }
-            };
-            (files, include_str!("../../../plugins/templates/operation/world.wit"))
-        }
+    let mut files = match kind {
+        Kind::Strategy => template!("strategy", language),
+        Kind::Operation => template!("operation", language),
     };
-    files.extend([("wit/world.wit", world), ("wit/deps/shardwright.wit", WIT)]);
+    files.push(("wit/deps/shardwright.wit", WIT));
     // Under their real names, Cargo would leave these files' folders out of our own package.
     let real_name = |name| match name {
         "manifest.toml" => "Cargo.toml",
