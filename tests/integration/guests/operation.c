@@ -10,8 +10,11 @@
 // A test makes another version by changing this text in the built file.
 static const char *volatile version = "\"version-1\"";
 
-static const char *argument(const char *verb, const OPERATION(step_t) *step) {
-    const char *command = strndup((const char *)step->input.ptr + 1, step->input.len - 2);
+// An instance serves one call, so nothing here is freed.
+static char *command;
+
+static char *argument(const char *verb, const OPERATION(step_t) *step) {
+    command = command ? command : strndup((const char *)step->input.ptr + 1, step->input.len - 2);
     return strncmp(command, verb, strlen(verb)) == 0 ? command + strlen(verb) : NULL;
 }
 
@@ -32,8 +35,8 @@ static bool execute(const char *sql, plugin_string_t *result, OPERATION(error_t)
 }
 
 // Runs statements one call at a time, and ignores their errors if asked.
-static bool execute_each(const char *script, bool careless, OPERATION(done_t) *done, OPERATION(error_t) *error) {
-    for (const char *sql = strtok(strdup(script), ";"); sql; sql = strtok(NULL, ";")) {
+static bool execute_each(char *script, bool careless, OPERATION(done_t) *done, OPERATION(error_t) *error) {
+    for (const char *sql = strtok(script, ";"); sql; sql = strtok(NULL, ";")) {
         if (strcmp(sql, "trap") == 0) {
             abort();
         }
@@ -48,7 +51,7 @@ static bool execute_each(const char *script, bool careless, OPERATION(done_t) *d
 }
 
 bool OPERATION(commit)(OPERATION(step_t) *step, OPERATION(done_t) *done, OPERATION(error_t) *error) {
-    const char *rest = NULL;
+    char *rest = NULL;
     *done = (OPERATION(done_t)){.undo = {.tag = EXPORTS_SHARDWRIGHT_PLUGIN_OPERATION_UNDO_DATA}};
     plugin_string_dup(&done->output, version);
     if ((rest = argument("data ", step))) {
@@ -76,7 +79,8 @@ bool OPERATION(commit)(OPERATION(step_t) *step, OPERATION(done_t) *done, OPERATI
             return false;
         }
         fprintf(stderr, "it is %.*s\n", (int)value.len, value.ptr);
-        return refuse(error, strndup((const char *)value.ptr, value.len));
+        *error = (OPERATION(error_t)){SHARDWRIGHT_PLUGIN_TYPES_ERROR_PERMANENT, {.permanent = value}};
+        return false;
     }
     return true;
 }
