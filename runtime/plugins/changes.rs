@@ -239,7 +239,7 @@ impl Plugins {
         match was_there.await? {
             true => Ok(()),
             false if Self::is_built_in(name) || Self::is_built_in_operation(name) => {
-                Err(Code::ReservedName.error(format!("`{name}` is built in, and cannot be deleted")))
+                Err(Code::ReservedName.error(format!("`{name}` is a built-in plugin, and cannot be deleted")))
             }
             false => Err(Code::NotFound.error(format!("the plugin folder has no `{}`", excerpt(name)))),
         }
