@@ -23,6 +23,8 @@ pub struct Sagas {
     pub retention: Duration,
     #[serde(deserialize_with = "count")]
     pub max_unfinished: usize,
+    #[serde(deserialize_with = "count")]
+    pub group_size: usize,
     pub types: BTreeMap<String, SagaType>,
 }
 
@@ -50,6 +52,7 @@ impl Default for Sagas {
             max_backoff: Duration::from_mins(1),
             retention: Duration::from_hours(7 * 24),
             max_unfinished: 1_000_000,
+            group_size: 32,
             types: BTreeMap::new(),
         }
     }

@@ -23,6 +23,7 @@ pub async fn existing(shard: &Shard, name: &TableName) -> Result<Arc<Table>> {
             columns: Vec::new(),
             unique: Vec::new(),
             defers_checks: false,
+            can_share: false,
         })),
         None => {
             Err(Code::UnknownTable.error(format!("there is no table `{name}` on shard `{}`", shard.id)).on(&shard.id))

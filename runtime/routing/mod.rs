@@ -38,6 +38,8 @@ pub struct Plan {
     pub targets: Vec<Target>,
     /// It writes, takes locks, or calls a function that might.
     pub may_write: bool,
+    /// It calls only functions that depend on their arguments alone.
+    pub is_pure: bool,
     pub combine: Combine,
     tables: Vec<Arc<Placed>>,
 }
@@ -120,7 +122,8 @@ impl Router {
         if statement.writes {
             self.placements.note_write(&statement.relations[0].name).await;
         }
-        Ok(Plan { targets, may_write, combine, tables: routed.tables })
+        let is_pure = statement.calls(FunctionKind::Unknown).or(statement.calls(FunctionKind::Volatile)).is_none();
+        Ok(Plan { targets, may_write, is_pure, combine, tables: routed.tables })
     }
 
     async fn prepare(

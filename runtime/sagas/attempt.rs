@@ -9,7 +9,7 @@ use crate::ids::SagaId;
 use crate::log::{Attempt, Batch, Condition, StepRecord, Wait};
 use crate::plugins::{Done, Next, Services, Statement, StepCall, Undo, Version};
 use crate::protocol::saga::{Direction, END, Outcome};
-use crate::transactions::{Coordinator, Operation, Stepwise};
+use crate::transactions::{Coordinator, Ended, MIN_TIME_TO_SHARE, Operation, Stepwise};
 use crate::value::{Param, exact_number};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use chrono::Utc;
@@ -35,6 +35,8 @@ pub struct Job {
     pub outputs: BTreeMap<String, Document>,
     pub stages: Vec<u32>,
     pub limit: Duration,
+    /// The most steps that may share a commit.
+    pub group_size: usize,
 }
 
 enum Need {
@@ -150,10 +152,10 @@ impl Job {
         })
     }
 
-    async fn invoke(&self, line: Arc<Line>) -> Result<StepRecord> {
+    async fn invoke(&self, line: Arc<Line>, limit: Duration) -> Result<StepRecord> {
         let (version, call) = (self.version.clone(), self.call()?);
         if self.direction == Direction::Commit {
-            let step = self.committed(version.commit(call, line.clone(), self.limit).await?)?;
+            let step = self.committed(version.commit(call, line.clone(), limit).await?)?;
             // While failing still undoes everything.
             if let Some(output) =
                 step.output.as_ref().filter(|_| step.progress.owes && line.unsure.load(Ordering::SeqCst) == 0)
@@ -163,7 +165,7 @@ impl Job {
             return Ok(step);
         }
         let data = self.step.rollback_data.as_deref().map(|data| BASE64_STANDARD.decode(data)).transpose();
-        version.rollback(call, data.map_err(|error| Code::Internal.error(error))?, line, self.limit).await?;
+        version.rollback(call, data.map_err(|error| Code::Internal.error(error))?, line, limit).await?;
         Ok(StepRecord { progress: self.step.progress.rolled_back(), ..self.step.clone() })
     }
 
@@ -221,7 +223,7 @@ impl Job {
     }
 
     /// Gives the step with this attempt noted. It must not be cancelled.
-    pub async fn run(self, coordinator: &Coordinator) -> (StepRecord, Outcome) {
+    pub async fn run(self, coordinator: &Arc<Coordinator>) -> (StepRecord, Outcome) {
         let condition = self.step.when.as_ref().filter(|_| self.direction == Direction::Commit);
         if condition.is_some_and(|when| self.holds(when) == Ok(false)) {
             return (self.step, Outcome::Skipped);
@@ -245,27 +247,35 @@ impl Job {
             });
             step
         };
-        let (sender, needs) = mpsc::channel(1);
-        let line = Arc::new(Line { needs: sender, unsure: 0.into() });
-        let mut transaction = coordinator.stepwise(&self.step.name);
-        let result = tokio::select! {
-            biased;
-            result = self.invoke(line.clone()) => result,
-            () = self.serve(coordinator, &mut transaction, &line, needs) => Err(Code::Internal.error("the plugin's line closed")),
-        };
-        // The caller should see a statement's own error, where the plugin has only passed it on.
-        let of_sql = transaction.failure().cloned();
-        let original = |error: Error| of_sql.filter(|sql| error.message.ends_with(&sql.message)).unwrap_or(error);
-        let result = result.map(|step| noted(step, None)).map_err(original);
+        // Only of the built-in `sql` do we know that it is quick, and can be called again without any trace.
+        let can_share = self.step.operation == "sql" && self.limit >= MIN_TIME_TO_SHARE;
+        let (mut group_size, mut limit) = (if can_share { self.group_size } else { 1 }, self.limit);
+        let (result, line) = loop {
+            let (sender, needs) = mpsc::channel(1);
+            let line = Arc::new(Line { needs: sender, unsure: 0.into() });
+            let mut transaction = coordinator.stepwise(&self.step.name, group_size);
+            let result = tokio::select! {
+                biased;
+                result = self.invoke(line.clone(), limit) => result,
+                () = self.serve(coordinator, &mut transaction, &line, needs) => Err(Code::Internal.error("the plugin's line closed")),
+            };
+            // The caller should see a statement's own error, where the plugin has only passed it on.
+            let of_sql = transaction.failure().cloned();
+            let original = |error: Error| of_sql.filter(|sql| error.message.ends_with(&sql.message)).unwrap_or(error);
+            let result = result.map(|step| noted(step, None)).map_err(original);
 
-        failpoint::reach(Point::AfterStepCall).await;
-        let changes = result.as_ref().map_err(Clone::clone).map(|step| {
-            let mut batch = Batch::default();
-            batch.saga_step(&self.id, self.index, step);
-            batch
-        });
-        let deadline = (start + self.limit).max(Instant::now() + PREPARE_TIME);
-        match transaction.end(changes, deadline).await.and(result) {
+            failpoint::reach(Point::AfterStepCall).await;
+            let changes = result.as_ref().map_err(Clone::clone).map(|step| {
+                let mut batch = Batch::default();
+                batch.saga_step(&self.id, self.index, step);
+                batch
+            });
+            match transaction.end(changes, (start + self.limit).max(Instant::now() + PREPARE_TIME)).await {
+                Ok(Ended::Unseated) => (group_size, limit) = (1, self.limit.saturating_sub(start.elapsed())),
+                ended => break (ended.and(result), line),
+            }
+        };
+        match result {
             Ok(step) => {
                 failpoint::reach(if self.direction == Direction::Commit {
                     Point::AfterStep

@@ -164,6 +164,7 @@ impl Runner<'_> {
                 .collect(),
             stages: steps.iter().map(|step| step.progress.stage).collect(),
             limit: Duration::from_millis(step.timeout_ms.min(left.max(1) as u64)),
+            group_size: self.sagas.settings.group_size,
             step,
         };
         let coordinator = self.sagas.coordinator.clone();

@@ -6,6 +6,7 @@ mod commit;
 mod execute;
 mod in_flight;
 mod keys;
+mod lanes;
 mod query;
 mod recovery;
 mod request;
@@ -14,9 +15,10 @@ mod status;
 mod stepwise;
 
 pub use keys::KeyLocks;
+pub use lanes::MIN_TIME_TO_SHARE;
 pub use request::{Failure, Operation, Reply, Request, time_limit};
 pub use status::{Selection, Status};
-pub use stepwise::Stepwise;
+pub use stepwise::{Ended, Stepwise};
 
 use crate::config::{self, Config};
 use crate::error::{Code, Result};
@@ -47,6 +49,7 @@ pub struct Coordinator {
     settings: config::Transactions,
     in_flight: in_flight::InFlight,
     keys: keys::KeyLocks,
+    lanes: lanes::Lanes,
     admission: Arc<Semaphore>,
     running: TaskTracker,
     /// Set when a shutdown will wait no longer.
@@ -74,6 +77,7 @@ impl Coordinator {
             settings: config.transactions,
             in_flight: in_flight::InFlight::default(),
             keys: keys::KeyLocks::default(),
+            lanes: lanes::Lanes::default(),
             admission: Arc::new(Semaphore::new(config.limits.requests_in_flight)),
             running: TaskTracker::new(),
             stopping: CancellationToken::new(),

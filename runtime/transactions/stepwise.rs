@@ -4,32 +4,62 @@
 //! take shards out of order. Its caller must bound its time.
 
 use super::commit::{Ending, Succeeded};
-use super::execute::{self, Branches};
+use super::execute::{self, Branches, Step};
 use super::in_flight::Entry;
+use super::lanes::{Admitted, Place, Seat};
 use super::{Coordinator, Operation};
 use crate::error::{Code, Error, Result};
 use crate::ids::TransactionId;
 use crate::log::{Batch, Wait};
 use crate::shards::{Budget, Outcome};
+use std::sync::Arc;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tracing::Instrument;
 
 pub struct Stepwise<'a> {
-    coordinator: &'a Coordinator,
-    entry: Entry<'a>,
+    coordinator: &'a Arc<Coordinator>,
+    name: &'a str,
+    /// From its first branch on.
+    entry: Option<Entry<'a>>,
     branches: Branches,
     budget: Budget,
     operations: usize,
     /// Once there is one, it can only roll back.
     failure: Option<Error>,
+    /// The most steps in a group that it may join.
+    group_size: usize,
+    place: Option<Place>,
+    seat: Option<Seat>,
+}
+
+pub enum Ended {
+    Committed,
+    /// Its group rolled back, through no fault of its own. Run it again, alone.
+    Unseated,
+}
+
+impl<'a> Stepwise<'a> {
+    pub(super) fn new(coordinator: &'a Arc<Coordinator>, name: &'a str, place: Option<Place>) -> Self {
+        Self {
+            coordinator,
+            name,
+            entry: None,
+            branches: Branches::new(),
+            budget: Budget::new(coordinator.limits.result_bytes),
+            operations: 0,
+            failure: None,
+            group_size: 1,
+            place,
+            seat: None,
+        }
+    }
 }
 
 impl Coordinator {
-    pub fn stepwise(&self, name: &str) -> Stepwise<'_> {
-        let entry = self.in_flight.enter(TransactionId::new(Some(name), chrono::Utc::now()));
-        let budget = Budget::new(self.limits.result_bytes);
-        Stepwise { coordinator: self, entry, branches: Branches::new(), budget, operations: 0, failure: None }
+    /// With a `group_size` above 1, it takes one call of `execute`, and may share a commit; see [`super::lanes`].
+    pub fn stepwise<'a>(self: &'a Arc<Self>, name: &'a str, group_size: usize) -> Stepwise<'a> {
+        Stepwise { group_size, ..Stepwise::new(self, name, None) }
     }
 }
 
@@ -49,37 +79,82 @@ impl Stepwise<'_> {
         }
         // This stays if the call is cancelled.
         self.failure = Some(Code::Cancelled.error("a statement was cut short"));
-        let outcomes = self.run(operations).await;
+        let outcomes = self.plan_and_run(operations).await;
         self.failure = outcomes.as_ref().err().cloned();
         outcomes
     }
 
-    async fn run(&mut self, operations: &[Operation]) -> Result<Vec<Outcome>> {
+    async fn plan_and_run(&mut self, operations: &[Operation]) -> Result<Vec<Outcome>> {
         let most = self.coordinator.limits.operations;
         self.operations += operations.len();
         if self.operations > most {
             return Err(Code::LimitExceeded.error(format!("there are more operations than limits.operations ({most})")));
         }
-        let steps = self.coordinator.plan(operations, self.branches.keys().cloned().collect()).await?;
-        execute::open_more(&steps, &self.entry.id, &mut self.branches).await?;
-        execute::run(&steps, &mut self.branches, &self.budget).await
+        if self.group_size > 1 && self.operations > operations.len() {
+            return Err(Code::Internal.error("a step that may share its commit has a second list of statements"));
+        }
+        let steps = self.coordinator.plan(operations, self.branches.keys().cloned().collect()).await?.into();
+        if self.group_size > 1 {
+            match self.coordinator.join_lane(&steps, self.group_size).await {
+                Admitted::Alone(place) => self.place = place,
+                Admitted::Shared(outcomes, seat) => {
+                    self.seat = Some(seat);
+                    return Ok(outcomes);
+                }
+            }
+        }
+        self.open(&steps).await?;
+        self.run(&steps).await
+    }
+
+    pub(super) async fn open(&mut self, steps: &[Step]) -> Result<()> {
+        let (is_first, start) = (self.entry.is_none(), Instant::now());
+        let enter = || self.coordinator.in_flight.enter(TransactionId::new(Some(self.name), chrono::Utc::now()));
+        execute::open_more(steps, &self.entry.get_or_insert_with(enter).id, &mut self.branches).await?;
+        if let Some(place) = self.place.as_ref().filter(|_| is_first) {
+            place.observe(start.elapsed());
+        }
+        Ok(())
+    }
+
+    pub(super) async fn run(&mut self, steps: &[Step]) -> Result<Vec<Outcome>> {
+        execute::run(steps, &mut self.branches, &self.budget).await
     }
 
     /// Commits, with `changes` in the log if and only if it does. An error in their place rolls it back.
     /// The outcome is never in doubt. This must not be cancelled.
-    pub async fn end(self, changes: Result<Batch>, deadline: Instant) -> Result<()> {
-        let Self { coordinator, entry, branches, failure, .. } = self;
-        let changes = changes.and_then(|changes| failure.map_or(Ok(changes), Err));
-        if branches.values().all(|open| !open.writes) {
-            execute::abandon(branches).await;
-            let changes = changes?;
-            coordinator.log.write(Wait::Durable, |batch| batch.append(changes)).await;
-            return Ok(());
+    pub async fn end(mut self, changes: Result<Batch>, deadline: Instant) -> Result<Ended> {
+        let changes = changes.and_then(|changes| self.failure.take().map_or(Ok(changes), Err));
+        if let Some(seat) = self.seat.take() {
+            return Ok(if seat.commit(changes?).await { Ended::Committed } else { Ended::Unseated });
         }
+        self.end_and(changes, deadline, |outcome| outcome.map(|()| Ended::Committed)).await
+    }
+
+    /// Calls `then` as soon as the outcome is known, and tidies up afterwards.
+    pub(super) async fn end_and<T>(
+        self,
+        changes: Result<Batch>,
+        deadline: Instant,
+        then: impl FnOnce(Result<()>) -> T,
+    ) -> T {
+        let Self { coordinator, entry, branches, place, .. } = self;
+        let Some(entry) = entry.filter(|_| branches.values().any(|open| open.writes)) else {
+            execute::abandon(branches).await;
+            return then(match changes {
+                Ok(changes) => Ok(coordinator.log.write(Wait::Durable, |batch| batch.append(changes)).await),
+                Err(error) => Err(error),
+            });
+        };
         let (answer, answered) = oneshot::channel();
         let span = tracing::info_span!("transaction", id = %entry.id);
         let result = changes.map(|changes| Succeeded { results: Box::default(), kept: None, changes: Some(changes) });
-        coordinator.end(Ending { entry, branches, result, key: None, deadline, answer }).instrument(span).await;
-        answered.await.expect("the protocol always replies").map(drop).map_err(|failure| failure.error)
+        let ending = coordinator.end(Ending { entry, branches, result, key: None, deadline, answer }).instrument(span);
+        let told = async {
+            let answer = answered.await.expect("the protocol always replies");
+            drop(place);
+            then(answer.map(drop).map_err(|failure| failure.error))
+        };
+        tokio::join!(Box::pin(ending), told).1
     }
 }

@@ -1,7 +1,8 @@
 //! The server is killed, and each saga still ends completed or fully undone.
 
 use crate::harness::sagas::{call, entry, states};
-use crate::harness::{Answer, Cluster, Engine, bank, eventually, on_shards};
+use crate::harness::{Answer, Api, Cluster, Engine, bank, eventually, on_shards};
+use futures_util::future::join_all;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
@@ -29,6 +30,47 @@ fn transfer(name: &str, from: i64, fits: bool) -> (Value, Vec<i64>) {
     let steps =
         json!([entry(name, from, -7), entry(name, from + 1, 3), entry(name, if fits { from + 2 } else { 99 }, 4)]);
     (json!({"type": "transfer", "steps": steps}), if fits { vec![-7, 3, 4] } else { vec![-7, -3, 3, 7] })
+}
+
+on_shards!([sqlite, postgres]: steps_that_share_commits_apply_once_and_fail_alone);
+
+async fn steps_that_share_commits_apply_once_and_fail_alone(engines: &[Engine]) {
+    let mut cluster = bank::open(engines, "sagas = { backoff = '10ms', max_attempts = 10000 }").await;
+    let (mut expected, mut is_killed) = (BTreeMap::new(), false);
+    for wave in 0.. {
+        let saga = |number: i64| {
+            // Account 99 is missing from the shard that has the others.
+            let (name, fits) = (format!("t{wave}-{number}"), number % 50 != 49);
+            let steps = [entry(&name, number % 10 * 3, -1), entry(&name, if fits { 0 } else { 99 }, 1)];
+            (name, json!({"type": "t", "steps": steps}), fits)
+        };
+        let sagas: Vec<_> = (0..200).map(saga).collect();
+        let send = |api: Api| {
+            let one = move |(name, body, _): (String, Value, bool)| {
+                let api = api.clone();
+                async move { api.try_saga(&body, &name).await }
+            };
+            tokio::spawn(join_all(sagas.iter().cloned().map(one)))
+        };
+        let (sent, was_killed) = (send(cluster.api.clone()), is_killed);
+        let has_shared = || cluster.log().lines().any(|line| line.contains("XS-steps-") && line.contains("committed"));
+        eventually("a group commits, or the wave ends", async || has_shared() || sent.is_finished()).await;
+        if has_shared() && !is_killed {
+            is_killed = true;
+            cluster.start().await;
+        }
+        for ((name, _, fits), reply) in sagas.iter().zip(send(cluster.api.clone()).await.unwrap()) {
+            let saga = reply.unwrap().body;
+            assert_eq!(states(&saga), if *fits { "completed completed" } else { "compensated failed" }, "{saga}");
+            assert_eq!(saga["error"]["code"].as_str(), (!fits).then_some("unexpected_row_count"));
+            expected.insert(name.clone(), vec![-1, 1]);
+        }
+        if was_killed {
+            break;
+        }
+        assert!(wave < 5, "no group has formed");
+    }
+    assert_eq!(ledger(&cluster).await, expected);
 }
 
 async fn a_kill_at_each_point_applies_each_step_once(engines: &[Engine]) {

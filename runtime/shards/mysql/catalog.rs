@@ -58,5 +58,5 @@ pub async fn describe(session: &mut MySql, schema: &str, table: &str) -> Result<
     };
     let columns = session.own(COLUMNS, &name).await?.iter().map(|row| column(row, &checks)).collect();
     let unique = unique_indexes(&session.own(UNIQUE, &name).await?);
-    Ok(Some(Table { name: table.into(), kind, columns, unique, defers_checks: false }))
+    Ok(Some(Table { name: table.into(), kind, columns, unique, defers_checks: false, can_share: false }))
 }

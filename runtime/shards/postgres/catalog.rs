@@ -14,7 +14,8 @@ const COLUMNS: &str = "SELECT a.attname::text, \
         pg_get_expr(d.adbin, d.adrelid), a.attidentity <> '', \
         t.typname = 'citext' OR NOT coalesce(o.collisdeterministic, true), c.relkind::text, c.relpersistence::text, \
         EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid), \
-        EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tginitdeferred) \
+        EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tginitdeferred), \
+        (c.relhastriggers OR c.relhasrules OR c.relhassubclass) AND EXISTS (SELECT FROM pg_trigger WHERE tgdeferrable) \
     FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid JOIN pg_type t ON t.oid = a.atttypid \
         LEFT JOIN pg_attrdef d ON d.adrelid = c.oid AND d.adnum = a.attnum \
         LEFT JOIN pg_collation o ON o.oid = a.attcollation \
@@ -59,5 +60,6 @@ pub async fn describe(session: &mut Postgres, schema: Option<&str>, table: &str)
         columns: rows.iter().map(|row| column(row)).collect(),
         unique,
         defers_checks: number(first, 8) == 1,
+        can_share: number(first, 9) == 0,
     }))
 }

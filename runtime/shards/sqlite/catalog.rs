@@ -12,6 +12,8 @@ const DEFINITION: &str = "SELECT type, sql FROM main.sqlite_schema WHERE name = 
 const UNIQUE: &str = "SELECT l.name, i.name FROM pragma_index_list(?, 'main') l, pragma_index_info(l.name, 'main') i \
     WHERE l.\"unique\" ORDER BY l.name";
 
+const DEFERRED: &str = "SELECT 1 FROM main.sqlite_schema WHERE sql LIKE '%initially%deferred%' LIMIT 1";
+
 pub const REFERRERS: &str = "SELECT t.name FROM sqlite_schema t, pragma_foreign_key_list(t.name) k \
     WHERE t.type = 'table' AND k.\"table\" = ? COLLATE NOCASE AND t.name <> ? COLLATE NOCASE";
 
@@ -49,5 +51,6 @@ pub async fn describe(session: &mut Sqlite, table: &str) -> Result<Option<Table>
     let columns = rows.iter().map(|row| column(row, case_blind, primary.len() == 1)).collect();
     let mut unique = unique_indexes(&session.own(UNIQUE, &[table]).await?);
     unique.extend((!primary.is_empty()).then_some(primary));
-    Ok(Some(Table { name: table.into(), kind, columns, unique, defers_checks: false }))
+    let can_share = session.own(DEFERRED, &[]).await?.is_empty();
+    Ok(Some(Table { name: table.into(), kind, columns, unique, defers_checks: false, can_share }))
 }
