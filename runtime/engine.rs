@@ -31,3 +31,26 @@ impl fmt::Display for Engine {
         })
     }
 }
+
+/// Weakest first. `docs/transactions.md` says what each is on each engine.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, serde::Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Isolation {
+    ReadUncommitted,
+    ReadCommitted,
+    RepeatableRead,
+    Snapshot,
+    Serializable,
+}
+
+impl Isolation {
+    /// Its name in standard SQL.
+    pub fn keywords(self) -> &'static str {
+        match self {
+            Self::ReadUncommitted => "READ UNCOMMITTED",
+            Self::ReadCommitted => "READ COMMITTED",
+            Self::RepeatableRead | Self::Snapshot => "REPEATABLE READ",
+            Self::Serializable => "SERIALIZABLE",
+        }
+    }
+}

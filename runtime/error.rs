@@ -11,6 +11,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Class {
     Invalid,
     Unauthorized,
+    Forbidden,
     NotFound,
     WrongMethod,
     SlowRequest,
@@ -44,8 +45,10 @@ macro_rules! codes {
 codes! {
     Invalid: InvalidJson, InvalidRequest, InvalidSql, ParameterCount, InvalidValue, MissingShardKey, NoShardForKey,
         ShardKeyChange, UnknownShard, UnknownTable, ForbiddenStatement, ReservedName, ReadOnly, Unsupported,
-        LimitExceeded, PlacementConflict, InvalidPlugin, InvalidSaga, UnknownOperation, NotGranted, WrongState;
+        LimitExceeded, PlacementConflict, InvalidPlugin, InvalidSaga, UnknownOperation, NotGranted, WrongState,
+        UnknownSavepoint;
     Unauthorized: Unauthorized;
+    Forbidden: Forbidden;
     NotFound: NotFound;
     WrongMethod: MethodNotAllowed;
     SlowRequest: RequestTimeout;
@@ -53,7 +56,8 @@ codes! {
     KeyReused: IdempotencyKeyReused;
     Overloaded: Overloaded;
     Failed: UnexpectedRowCount, ConstraintViolation, DataError, StatementFailed, AlreadyExists, DoesNotExist,
-        Conflict, Timeout, Cancelled, ReplicasDiffer, PluginFailed, PluginUnavailable;
+        Conflict, Timeout, Cancelled, ReplicasDiffer, PluginFailed, PluginUnavailable, TransactionFailed,
+        TransactionBusy;
     Unavailable: ShardUnavailable, ShardMisconfigured, InDoubt, InProgress, ShuttingDown;
     Internal: Internal;
 }
@@ -73,6 +77,7 @@ impl Code {
                 | PluginUnavailable
                 | ShardUnavailable
                 | InProgress
+                | TransactionBusy
                 | ShuttingDown
         )
     }

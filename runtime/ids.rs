@@ -181,6 +181,10 @@ impl SagaId {
     }
 }
 
+pub fn guid() -> String {
+    uuid::Builder::from_random_bytes(rand::random()).into_uuid().to_string()
+}
+
 pub fn list<'a>(shards: impl IntoIterator<Item = &'a ShardId>) -> String {
     shards.into_iter().map(AsRef::as_ref).collect::<Vec<_>>().join(", ")
 }

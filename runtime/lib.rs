@@ -5,6 +5,7 @@
 mod cli;
 mod config;
 mod disk;
+mod documents;
 mod engine;
 mod error;
 mod failpoint;

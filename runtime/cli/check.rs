@@ -152,9 +152,12 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
         }
     }
     for (name, table) in &config.tables {
+        let container = config.containers.iter().find(|(_, table)| *table == name);
+        let subject = container.map_or_else(|| format!("table {name}"), |(name, _)| format!("container {name}"));
         let checked = async {
             let placed = Placed::fresh(name, table, &plugins).await?;
-            let detail = check_table(&placed, &reachable).await?;
+            // The server makes a container's table, and its keys have no one type.
+            let detail = check_table(&placed, if container.is_some() { &[] } else { &reachable }).await?;
             let differs = recorded
                 .get(&record_name(&TableName::unquoted(name)))
                 .is_some_and(|recorded| *recorded != placed.layout);
@@ -164,7 +167,7 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
                 detail
             })
         };
-        findings.push(finding(format!("table {name}"), checked.await.map_err(|error| error.message)));
+        findings.push(finding(subject, checked.await.map_err(|error| error.message)));
     }
 
     let problems = findings.iter().filter(|finding| !finding.ok).count();

@@ -3,7 +3,8 @@
 use super::client::address_file;
 use super::{Options, output};
 use crate::config::Config;
-use crate::http::{self, Token};
+use crate::documents::Documents;
+use crate::http::{self, Callers, Token};
 use crate::ids::ShardId;
 use crate::sagas::Sagas;
 use crate::transactions::Coordinator;
@@ -51,7 +52,8 @@ pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()>
     // Only now does something hold every plugin version that the log needs.
     tokio::spawn(coordinator.plugins.clone().watch());
     let server = &config.server;
-    let token = Token::find_or_create(&server.data_dir)?;
+    let callers = Callers::new(Token::find_or_create(&server.data_dir)?, &config.tokens)?;
+    let documents = Documents::new(coordinator.clone(), config.containers.clone());
     let listener = tokio::net::TcpListener::bind(&server.listen)
         .await
         .with_context(|| format!("cannot listen on {}", server.listen))?;
@@ -61,7 +63,8 @@ pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()>
 
     let connections = MIN_CONNECTIONS.max(config.limits.requests_in_flight * CONNECTIONS_PER_REQUEST);
     let drained =
-        http::serve(listener, http::router(coordinator.clone(), sagas.clone(), token), connections, stop).await;
+        http::serve(listener, http::router(coordinator.clone(), sagas.clone(), documents, callers), connections, stop)
+            .await;
     tracing::info!("draining");
     sagas.stopping.cancel();
     coordinator.stop(drained, server.drain_timeout).await;

@@ -1,15 +1,18 @@
 //! `shardwright.toml`: its keys, their defaults, and the rules between them.
 
+mod container;
 mod plugin;
 mod sagas;
 mod shard_url;
 mod source;
 mod table;
+mod tokens;
 
 pub use plugin::{Plugin, Plugins, plugin_setting};
 pub use sagas::{SagaType, Sagas};
 pub use shard_url::ShardUrl;
 pub use table::Table;
+pub use tokens::{Role, Token};
 
 use crate::ids::ShardId;
 use serde::{Deserialize, Deserializer, de};
@@ -26,8 +29,11 @@ pub struct Config {
     pub limits: Limits,
     /// Never empty.
     pub shards: Vec<Shard>,
-    /// By lower-case name.
+    /// By lower-case name. The containers' tables are among them.
     pub tables: BTreeMap<String, Table>,
+    /// Each container's table.
+    pub containers: BTreeMap<String, String>,
+    pub tokens: BTreeMap<String, Token>,
     pub plugins: Plugins,
     pub sagas: Sagas,
 }
@@ -45,6 +51,10 @@ struct File {
     shards: Vec<Spanned<Shard>>,
     #[serde(default)]
     tables: BTreeMap<Spanned<String>, table::Section>,
+    #[serde(default)]
+    containers: BTreeMap<Spanned<String>, container::Section>,
+    #[serde(default)]
+    tokens: BTreeMap<Spanned<String>, Token>,
     #[serde(default)]
     plugins: plugin::Sections,
     #[serde(default)]
@@ -78,6 +88,14 @@ impl Default for Server {
 pub struct Transactions {
     #[serde(deserialize_with = "duration")]
     pub timeout: Duration,
+    #[serde(deserialize_with = "count")]
+    pub max_attempts: usize,
+    #[serde(deserialize_with = "duration")]
+    pub backoff: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub max_backoff: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub breaker_timeout: Duration,
     #[serde(deserialize_with = "duration")]
     pub recovery_interval: Duration,
     #[serde(deserialize_with = "duration")]
@@ -92,6 +110,10 @@ impl Default for Transactions {
     fn default() -> Self {
         Self {
             timeout: Duration::from_secs(60),
+            max_attempts: 3,
+            backoff: Duration::from_millis(100),
+            max_backoff: Duration::from_secs(10),
+            breaker_timeout: Duration::from_secs(2),
             recovery_interval: Duration::from_secs(1),
             key_retention: Duration::from_hours(24),
             history_retention: Duration::from_hours(24),
@@ -114,6 +136,8 @@ pub struct Limits {
     #[serde(deserialize_with = "count")]
     pub requests_in_flight: usize,
     #[serde(deserialize_with = "count")]
+    pub open_transactions: usize,
+    #[serde(deserialize_with = "count")]
     pub plugin_memory_bytes: usize,
     #[serde(deserialize_with = "stack_size")]
     pub plugin_stack_bytes: usize,
@@ -133,6 +157,7 @@ impl Default for Limits {
             sql_bytes: 1 << 20,
             result_bytes: 32 << 20,
             requests_in_flight: 1024,
+            open_transactions: 1024,
             plugin_memory_bytes: 128 << 20,
             plugin_stack_bytes: 512 << 10,
             plugin_output_bytes: 8 << 20,
@@ -225,6 +250,13 @@ impl Config {
                 return Err(fail("it appears twice; the case of table names is ignored".into()));
             }
         }
+        let mut containers = BTreeMap::new();
+        for (name, section) in file.containers {
+            let fail = |problem| source.error(name.span(), format!("container `{name}`: {problem}"));
+            let table = container::container_table(name.get_ref());
+            tables.insert(table.clone(), section.check(name.get_ref(), &ids).map_err(fail)?);
+            containers.insert(name.into_inner(), table);
+        }
         let server = file.server.within(source.folder());
         let plugins = Plugins::check(file.plugins, &file.limits, &source)?;
         Ok(Self {
@@ -233,6 +265,8 @@ impl Config {
             limits: file.limits,
             shards,
             tables,
+            containers,
+            tokens: tokens::check(file.tokens, &source)?,
             plugins,
             sagas: file.sagas,
         })

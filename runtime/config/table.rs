@@ -40,6 +40,22 @@ pub(super) fn to_json(value: toml::Value) -> Result<Json, String> {
     })
 }
 
+pub(super) fn check_shards(listed: Option<Vec<ShardId>>, all: &[ShardId]) -> Result<Vec<ShardId>, String> {
+    let shards = listed.unwrap_or_else(|| all.to_vec());
+    if shards.is_empty() {
+        return Err("`shards` is empty".into());
+    }
+    for (index, shard) in shards.iter().enumerate() {
+        if !all.contains(shard) {
+            return Err(format!("there is no shard `{shard}`; the shards are: {}", ids::list(all)));
+        }
+        if shards[..index].contains(shard) {
+            return Err(format!("`shards` names `{shard}` twice"));
+        }
+    }
+    Ok(shards)
+}
+
 impl Section {
     pub(super) fn check(self, name: &str, all: &[ShardId]) -> Result<Table, String> {
         if name.is_empty() || name == "*" || name.len() > 200 || name.contains('\0') {
@@ -48,18 +64,7 @@ impl Section {
         if name.to_lowercase().starts_with("shardwright_") {
             return Err("names that start with `shardwright_` are reserved".into());
         }
-        let shards = self.shards.unwrap_or_else(|| all.to_vec());
-        if shards.is_empty() {
-            return Err("`shards` is empty".into());
-        }
-        for (index, shard) in shards.iter().enumerate() {
-            if !all.contains(shard) {
-                return Err(format!("there is no shard `{shard}`; the shards are: {}", ids::list(all)));
-            }
-            if shards[..index].contains(shard) {
-                return Err(format!("`shards` names `{shard}` twice"));
-            }
-        }
+        let shards = check_shards(self.shards, all)?;
         match (self.replicated, self.key, self.strategy, self.params) {
             (true, None, None, None) => Ok(Table::Replicated { shards }),
             (true, ..) => Err("a replicated table takes no `key`, `strategy` or `params`".into()),

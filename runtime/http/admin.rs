@@ -6,8 +6,9 @@ use super::reply::Refusal;
 use crate::error::{Code, Result, shorten};
 use crate::ids::ShardId;
 use crate::protocol::State;
-use crate::routing::{Placed, Placements};
+use crate::routing::Placed;
 use crate::schema;
+use crate::shards::Health;
 use crate::transactions::Selection;
 use crate::value::{Param, PerColumn};
 use axum::Json;
@@ -75,18 +76,23 @@ pub fn page_of(name: &str, key: &str, mut items: Vec<Value>, states: &[&str], li
 pub async fn shards(api: App, listing: Listing<String>) -> Page {
     let mut shards = Vec::new();
     for shard in api.coordinator.shards.iter() {
-        let (state, problem) = shard.gate.health();
+        let refusal = shard.breaker.refusal();
+        let breaker = if refusal.is_some() { "open" } else { "closed" };
+        let (state, problem) = refusal.map_or_else(|| shard.gate.health(), |refusal| (Health::Down, Some(refusal)));
         let pending = api.coordinator.backlog(&shard.id).await?;
         shards.push(json!({
             "id": shard.id, "engine": shard.engine, "location": shard.location,
-            "state": state, "pending_transactions": pending, "error": problem,
+            "state": state, "breaker": breaker, "pending_transactions": pending, "error": problem,
         }));
     }
     page_of("shards", "id", shards, &["up", "recovering", "down"], listing)
 }
 
-fn table(placed: &Placed, placements: &Placements) -> Value {
-    let mut table = json!(placed.layout);
+fn table(api: &App, placed: &Placed) -> Value {
+    let (mut table, placements) = (json!(placed.layout), &api.coordinator.router.placements);
+    if let Some(container) = api.documents.container_in(&placed.name) {
+        table["container"] = json!(container);
+    }
     table["name"] = json!(placed.name);
     table["key_type"] = json!(placed.key_types().map(|types| PerColumn::from_iter(types.iter().map(|one| one.kind))));
     let (state, pending) = match placements.pending(placed) {
@@ -104,8 +110,7 @@ fn table(placed: &Placed, placements: &Placements) -> Value {
 }
 
 pub async fn tables(api: App, listing: Listing<String>) -> Page {
-    let placements = &api.coordinator.router.placements;
-    let tables = placements.list().iter().map(|placed| table(placed, placements)).collect();
+    let tables = api.coordinator.router.placements.list().iter().map(|placed| table(&api, placed)).collect();
     page_of("tables", "name", tables, &["active", "pending", "waiting"], listing)
 }
 
@@ -125,6 +130,9 @@ pub struct Route {
 }
 
 pub async fn route(api: App, Admitted(request, _admission): Admitted<Route>) -> Page {
+    if let Some(shard) = api.documents.locate(&request.table, &request.key).await? {
+        return Ok(Json(json!({ "shard": shard })));
+    }
     let route = api.coordinator.router.route(&request.table, &request.key).await?;
     let mut reply = json!({ "shard": route.shard });
     if let Some(kind) = route.guessed_type {

@@ -1,7 +1,8 @@
-//! The admin token.
+//! Tokens, and what each may do.
 
 use super::App;
 use super::reply::Refusal;
+use crate::config::{self, Role};
 use crate::disk;
 use crate::error::Code;
 use anyhow::Context;
@@ -9,7 +10,9 @@ use axum::extract::Request;
 use axum::http::header::AUTHORIZATION;
 use axum::middleware::Next;
 use axum::response::Response;
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use subtle::ConstantTimeEq;
 
 const VARIABLE: &str = "SHARDWRIGHT_ADMIN_TOKEN";
@@ -55,11 +58,44 @@ impl Token {
     }
 }
 
-pub(super) async fn require_token(api: App, request: Request, next: Next) -> Result<Response, Refusal> {
-    let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    match header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
-        Some((_, given)) if given.trim().as_bytes().ct_eq(api.token.0.as_bytes()).into() => Ok(next.run(request).await),
-        Some(_) => Err(Code::Unauthorized.error("the token is wrong").into()),
-        None => Err(Code::Unauthorized.error("send the header `Authorization: Bearer TOKEN`").into()),
+#[derive(Clone)]
+pub struct Caller {
+    pub name: Arc<str>,
+    role: Role,
+}
+
+/// The admin token, and those in the config.
+pub struct Callers(Vec<(Token, Caller)>);
+
+impl Callers {
+    pub fn new(admin: Token, named: &BTreeMap<String, config::Token>) -> anyhow::Result<Self> {
+        let mut all = Vec::new();
+        for (name, token) in named {
+            anyhow::ensure!(token.secret != admin.0, "token `{name}` has the same secret as the admin token");
+            all.push((Token(token.secret.clone()), Caller { name: name.as_str().into(), role: token.role }));
+        }
+        all.push((admin, Caller { name: "admin".into(), role: Role::Admin }));
+        Ok(Self(all))
     }
+
+    /// It compares with every token, so that its time tells nothing.
+    fn find(&self, given: &str) -> Option<&Caller> {
+        let is_it = |token: &Token| given.as_bytes().ct_eq(token.0.as_bytes()).into();
+        self.0.iter().fold(None, |found, (token, caller)| if is_it(token) { Some(caller) } else { found })
+    }
+}
+
+pub(super) async fn require_token(api: App, mut request: Request, next: Next) -> Result<Response, Refusal> {
+    let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+    let (_, given) = header
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+        .ok_or_else(|| Code::Unauthorized.error("send the header `Authorization: Bearer TOKEN`"))?;
+    let caller = api.callers.find(given.trim()).ok_or_else(|| Code::Unauthorized.error("the token is wrong"))?;
+    if caller.role != Role::Admin && request.uri().path().starts_with("/admin") {
+        return Err(Code::Forbidden
+            .error(format!("this route needs the role `admin`, which token `{}` lacks", caller.name))
+            .into());
+    }
+    request.extensions_mut().insert(caller.clone());
+    Ok(next.run(request).await)
 }

@@ -3,15 +3,18 @@
 mod admin;
 mod auth;
 mod body;
+mod documents;
+mod interactive;
 mod listener;
 mod plugins;
 mod reply;
 mod sagas;
 mod v1;
 
-pub use auth::Token;
+pub use auth::{Callers, Token};
 pub use listener::serve;
 
+use crate::documents::Documents;
 use crate::error::Code;
 use crate::sagas::Sagas;
 use crate::schema::Schema;
@@ -26,19 +29,24 @@ struct Api {
     coordinator: Arc<Coordinator>,
     sagas: Arc<Sagas>,
     schema: Schema,
-    token: Token,
+    documents: Documents,
+    callers: Callers,
     uploads: Semaphore,
 }
 
 type App = axum::extract::State<Arc<Api>>;
 
-pub fn router(coordinator: Arc<Coordinator>, sagas: Arc<Sagas>, token: Token) -> Router {
+pub fn router(coordinator: Arc<Coordinator>, sagas: Arc<Sagas>, documents: Documents, callers: Callers) -> Router {
     let uploads = Semaphore::new(plugins::MAX_UPLOADS);
-    let api = Arc::new(Api { schema: Schema::new(coordinator.clone()), coordinator, sagas, token, uploads });
+    let api =
+        Arc::new(Api { schema: Schema::new(coordinator.clone()), coordinator, sagas, documents, callers, uploads });
     let wrong_method = async || Refusal::from(Code::MethodNotAllowed.error("this route does not take that method"));
     Router::new()
         .route("/v1/transactions", post(v1::transact))
         .route("/v1/transactions/{id}", get(v1::status))
+        .route("/v1/transactions/begin", post(interactive::begin))
+        .route("/v1/transactions/{id}/{call}", post(interactive::drive))
+        .route("/operations/dtc", post(documents::dtc))
         .route("/v1/query", post(v1::query))
         .route("/v1/sagas", post(sagas::start))
         .route("/v1/sagas/{id}", get(sagas::status))

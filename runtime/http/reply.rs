@@ -12,6 +12,7 @@ pub fn status_of(code: Code) -> StatusCode {
     match code.class() {
         Class::Invalid => StatusCode::BAD_REQUEST,
         Class::Unauthorized => StatusCode::UNAUTHORIZED,
+        Class::Forbidden => StatusCode::FORBIDDEN,
         Class::NotFound => StatusCode::NOT_FOUND,
         Class::WrongMethod => StatusCode::METHOD_NOT_ALLOWED,
         Class::SlowRequest => StatusCode::REQUEST_TIMEOUT,

@@ -4,8 +4,9 @@ use super::App;
 use super::body::Admitted;
 use super::reply::Refusal;
 use crate::error::{Code, Result};
+use crate::ids::TransactionId;
 use crate::shards::Outcome;
-use crate::transactions::{Request, Status};
+use crate::transactions::{Operation, Request, Status};
 use crate::value::Param;
 use axum::Json;
 use axum::extract::{Path, rejection::PathRejection};
@@ -36,9 +37,12 @@ pub async fn transact(
     Ok((replay_header(reply.replayed), Json(reply)).into_response())
 }
 
+pub fn transaction_id(text: &str) -> Result<TransactionId> {
+    text.parse().map_err(|_| Code::NotFound.error("this is not a transaction id"))
+}
+
 pub async fn status(api: App, id: Result<Path<String>, PathRejection>) -> Result<Json<Status>, Refusal> {
-    let id =
-        id.ok().and_then(|id| id.parse().ok()).ok_or_else(|| Code::NotFound.error("this is not a transaction id"))?;
+    let id = transaction_id(&id.map(|id| id.0).unwrap_or_default())?;
     let _admission = api.coordinator.admit()?;
     Ok(Json(api.coordinator.status(&id).await?))
 }
@@ -54,5 +58,6 @@ pub struct Query {
 }
 
 pub async fn query(api: App, Admitted(query, _admission): Admitted<Query>) -> Result<Json<Outcome>, Refusal> {
-    Ok(Json(api.coordinator.query(&query.sql, &query.params, query.shard.as_deref(), query.timeout_ms).await?))
+    let Query { sql, params, shard, timeout_ms } = query;
+    Ok(Json(api.coordinator.query(Operation { sql, params, shard, expect_rows: None }, timeout_ms).await?))
 }

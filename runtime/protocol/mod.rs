@@ -23,16 +23,22 @@
 //! [`recovery`] is one sweep of one shard, safe beside live traffic. [`cleanup`] deletes markers
 //! once the log knows all that they prove. For one shard, the two never run at the same time.
 //!
-//! [`saga`] has its own essay.
+//! [`turnstile`] keeps readers from seeing half a commit, and [`deadlock`] breaks cycles of waits.
+//! They and [`saga`] have their own essays.
 //!
-//! Left out: isolation across shards, deadlock detection, and more than one coordinator.
+//! Left out: more than one coordinator.
 
+mod backoff;
 pub mod cleanup;
 pub mod commit;
+pub mod deadlock;
 pub mod recovery;
 pub mod saga;
 #[cfg(test)]
 mod tests;
+pub mod turnstile;
+
+pub use backoff::{Backoff, Millis};
 
 use serde::{Deserialize, Serialize};
 
@@ -40,6 +46,8 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "snake_case")]
 pub enum State {
     Active,
+    /// A statement of an interactive transaction has failed, and a savepoint can still save it.
+    Failed,
     Preparing,
     /// Every branch has voted yes, and the decision is on its way to disk.
     Prepared,

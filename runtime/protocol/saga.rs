@@ -10,11 +10,9 @@
 //! A saga turns backwards once and for all, and that is logged before any compensation starts. It
 //! waits for its running attempts, and then compensates the steps that owe it, one at a time.
 
+use super::{Backoff, Millis};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
-
-/// Milliseconds since 1970.
-pub type Millis = i64;
 
 /// As a step's `next`, it skips all later stages.
 pub const END: u32 = u32::MAX;
@@ -144,20 +142,6 @@ pub enum Action {
     Resume,
     Retry,
     Resolve(usize),
-}
-
-#[derive(Clone, Copy)]
-pub struct Backoff {
-    pub first: Millis,
-    pub most: Millis,
-}
-
-impl Backoff {
-    /// Doubles with each failure. Its second half is left to chance.
-    fn after(self, failures: u32, jitter: u16) -> Millis {
-        let half = self.first.saturating_mul(1 << (failures - 1).min(40)).min(self.most) / 2;
-        half + half * Millis::from(jitter) / Millis::from(u16::MAX)
-    }
 }
 
 pub struct Saga {

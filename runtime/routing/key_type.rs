@@ -51,7 +51,7 @@ impl Router {
         }
         let describe = async |id| {
             let shard = self.shards.get(id)?;
-            shard.gate.pass().await.map_err(|error| error.on(&shard.id))?;
+            shard.admit().await?;
             checks::existing(shard, name).await
         };
         let described = join_all(placed.layout.shards().iter().map(describe)).await;

@@ -7,6 +7,7 @@ use crate::log::Layout;
 use crate::plugins::Strategy;
 use crate::sql::TableName;
 use crate::value::{KeyKind, Param, PerColumn};
+use std::sync::Arc;
 
 pub struct Route {
     pub shard: ShardId,
@@ -34,6 +35,20 @@ async fn shard_of(table: &Placed, strategy: &Strategy, values: &[Param], kinds: 
 }
 
 impl Router {
+    /// A container has no key column, so the type of the JSON value is the key's. This is a stored format.
+    pub async fn route_document(&self, table: &str, key: &Param) -> Result<(ShardId, Arc<Placed>)> {
+        let table = self.find(&TableName::unquoted(table))?;
+        let strategy = table.strategy().ok_or_else(|| Code::Internal.error("a container has no strategy"))?;
+        let (key, kind) = match key {
+            Param::Bool(_) => (key.clone(), KeyKind::Boolean),
+            Param::Number(_) => (key.clone(), KeyKind::Number),
+            Param::Null => (Param::text(""), KeyKind::Text),
+            _ if table.plugin() == Some("date-range") => (key.clone(), KeyKind::Timestamp),
+            _ => (key.clone(), KeyKind::Text),
+        };
+        Ok((shard_of(&table, strategy, &[key], &[kind]).await?, table))
+    }
+
     /// A key of several columns is an array.
     pub async fn route(&self, name: &str, key: &Param) -> Result<Route> {
         let name = TableName::unquoted(name);

@@ -133,7 +133,7 @@ impl Router {
         rows: &[usize],
         key_positions: &[usize],
     ) -> Result<Query> {
-        shard.gate.pass().await?;
+        shard.admit().await?;
         let mut described = Vec::new();
         for (relation, placed) in routed.statement.relations.iter().zip(&routed.tables) {
             let table = checks::existing(shard, &relation.name).await?;

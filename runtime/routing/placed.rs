@@ -99,7 +99,7 @@ impl Placed {
         !self.retired.load(Ordering::SeqCst)
     }
 
-    pub(super) fn check_current(&self) -> Result<()> {
+    pub fn check_current(&self) -> Result<()> {
         let dropped = || Code::Conflict.error(format!("table `{}` has just been dropped", self.name));
         if self.is_current() { Ok(()) } else { Err(dropped()) }
     }

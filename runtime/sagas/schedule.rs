@@ -5,7 +5,7 @@ use super::{Sagas, now, runner};
 use crate::error::{Code, Result};
 use crate::ids::SagaId;
 use crate::log::StoredSaga;
-use crate::protocol::saga::Millis;
+use crate::protocol::Millis;
 use parking_lot::Mutex;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;

@@ -1,11 +1,14 @@
 //! One transaction's work on one shard.
 
+use super::occupancy::Presence;
 use super::pool::{Lease, Pool};
-use super::session::{Mode, in_doubt};
-use super::{Budget, Marker, Outcome, Query, Shard};
+use super::session::{Mode, Savepoint, Session, in_doubt};
+use super::{Budget, Marker, Outcome, Query, Rank, Shard};
+use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::{Digest, TransactionId};
 use crate::protocol::Durability;
+use futures_util::future::BoxFuture;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::OwnedSemaphorePermit;
@@ -20,6 +23,8 @@ pub enum Role<'a> {
     /// The transaction's only writer, with its idempotency key.
     OnlyWriter(&'a TransactionId, Option<&'a Digest>),
     OneOfWriters(&'a TransactionId),
+    /// It may write, once [`Branch::assume`] has made it one of those two.
+    Undecided(&'a TransactionId),
 }
 
 pub enum Begun {
@@ -31,6 +36,10 @@ pub enum Begun {
 pub struct Branch {
     pub shard: Arc<Shard>,
     session: Lease,
+    presence: Presence,
+    mode: Mode,
+    isolation: Option<Isolation>,
+    has_snapshot: bool,
     /// A call was cut short, so the connection is in an unknown state.
     interrupted: bool,
 }
@@ -40,64 +49,141 @@ pub struct Turn {
     shard: Arc<Shard>,
     pool: Arc<Pool>,
     permit: OwnedSemaphorePermit,
+    presence: Presence,
 }
 
 impl Shard {
-    /// Take turns in the order of the shards' ids, or two transactions may each hold the last
-    /// connection that the other needs. The caller bounds the wait, and may cancel it.
-    pub async fn turn(self: &Arc<Self>, writes: bool) -> Result<Turn> {
-        let pool = if writes { &self.writers } else { &self.readers };
+    /// Take turns in the order of the shards' ids where you can, or two transactions may each hold
+    /// the last connection that the other needs. The caller bounds the wait, and may cancel it.
+    pub async fn turn(self: &Arc<Self>, writes: bool, rank: Rank) -> Result<Turn> {
+        let is_exclusive = writes && self.has_one_writer();
+        let (pool, presence) = (self.pool(is_exclusive), self.occupancy.enter(rank, is_exclusive));
         loop {
-            self.gate.pass().await.map_err(|error| error.on(&self.id))?;
-            let permit = pool.turn().await?;
+            self.admit().await?;
+            let permit = presence.wait(true, pool.turn()).await??;
             // The transaction that we queued behind may have left its commit to recovery.
             if self.gate.is_open() {
-                return Ok(Turn { shard: self.clone(), pool: pool.clone(), permit });
+                presence.update(|claim| claim.has_turn = true);
+                return Ok(Turn { shard: self.clone(), pool: pool.clone(), permit, presence });
             }
+        }
+    }
+
+    /// The statement that gives a branch in this role its marker, if it needs one.
+    fn marking(&self, role: Role) -> String {
+        let marker = |id: &TransactionId, key: Option<&Digest>, local| {
+            self.insert_marker(&Marker { id: id.clone(), key: key.cloned(), local })
+        };
+        match role {
+            Role::OnlyWriter(id, key) => marker(id, key, true),
+            Role::OneOfWriters(id) if self.durability() != Durability::Native => marker(id, None, false),
+            _ => String::new(),
         }
     }
 }
 
+/// Whether the marker went in. It does not if its idempotency key is taken.
+fn was_free(role: Role, marked: Result<()>) -> Result<bool> {
+    match (role, marked) {
+        (Role::OnlyWriter(_, Some(_)), Err(error)) if error.code == Code::ConstraintViolation => Ok(false),
+        (_, marked) => marked.map(|()| true),
+    }
+}
+
 impl Turn {
-    pub async fn begin(self, role: Role<'_>) -> Result<Begun> {
-        let Self { shard, pool, permit } = self;
-        let marker = |id: &TransactionId, key: Option<&Digest>, local| {
-            shard.insert_marker(&Marker { id: id.clone(), key: key.cloned(), local })
+    /// Without an `isolation`, the branch has the database's default.
+    pub async fn begin(self, role: Role<'_>, isolation: Option<Isolation>) -> Result<Begun> {
+        let Self { shard, pool, permit, presence } = self;
+        let (mode, serial) = match role {
+            Role::Reader => (Mode::Read, None),
+            Role::OnlyWriter(..) => (Mode::Local, None),
+            Role::OneOfWriters(id) | Role::Undecided(id) => (Mode::TwoPhase(id.serial()), Some(id.serial())),
         };
-        let (mode, first) = match role {
-            Role::Reader => (Mode::Read, String::new()),
-            Role::OnlyWriter(id, key) => (Mode::Local, marker(id, key, true)),
-            Role::OneOfWriters(id) if shard.durability() == Durability::Native => {
-                (Mode::TwoPhase(id.serial()), String::new())
+        let first = shard.marking(role);
+        let opening = presence.wait(true, pool.open_in_turn(permit, Some((&mode, isolation)), &first));
+        let (session, started) = opening.await.flatten().map_err(|error| error.on(&shard.id))?;
+        presence.update(|claim| (claim.backend, claim.serial) = (session.backend(), serial));
+        let branch = Branch {
+            shard: shard.clone(),
+            session,
+            presence,
+            mode,
+            isolation,
+            has_snapshot: false,
+            interrupted: false,
+        };
+        match was_free(role, started) {
+            Ok(true) => Ok(Begun::Branch(branch)),
+            refused => {
+                branch.rollback().await;
+                refused.map(|_| Begun::KeyTaken).map_err(|error| error.on(&shard.id))
             }
-            Role::OneOfWriters(id) => (Mode::TwoPhase(id.serial()), marker(id, None, false)),
-        };
-        let (session, started) =
-            pool.open_in_turn(permit, Some(&mode), &first).await.map_err(|error| error.on(&shard.id))?;
-        let branch = Branch { shard: shard.clone(), session, interrupted: false };
-        let Err(error) = started else { return Ok(Begun::Branch(branch)) };
-        branch.rollback().await;
-        match role {
-            Role::OnlyWriter(_, Some(_)) if error.code == Code::ConstraintViolation => Ok(Begun::KeyTaken),
-            _ => Err(error.on(&shard.id)),
         }
     }
 }
 
 impl Branch {
+    /// Deadlock detection or the breaker may cut it short.
+    async fn call<'a, T>(
+        &'a mut self,
+        call: impl FnOnce(&'a mut dyn Session) -> BoxFuture<'a, Result<T>>,
+    ) -> Result<T> {
+        let Self { shard, session, presence, interrupted, .. } = self;
+        *interrupted = true;
+        shard.breaker.hang().map_or(Ok(()), Err)?;
+        let result = presence.wait(true, call(&mut **session)).await?;
+        *interrupted = result.as_ref().is_err_and(|error| error.code == Code::ResultTooLarge);
+        result.map_err(|error| error.on(&shard.id))
+    }
+
+    pub fn is_reader(&self) -> bool {
+        matches!(self.mode, Mode::Read)
+    }
+
+    /// Nothing but a whole rollback can follow.
+    pub fn is_interrupted(&self) -> bool {
+        self.interrupted
+    }
+
+    /// Whether the engine itself keeps it from overwriting what was committed after its snapshot.
+    pub fn refuses_stale_writes(&self) -> bool {
+        self.session.refuses_stale_writes()
+    }
+
     /// After an error, the only thing left to do is to roll back: MySQL would go on without the
     /// failed statement, and SQLite may have ended the transaction.
     pub async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome> {
-        self.interrupted = true;
-        let outcome = self.session.run(query, budget).await;
-        self.interrupted = outcome.as_ref().is_err_and(|error| error.code == Code::ResultTooLarge);
-        outcome.map_err(|error| error.on(&self.shard.id))
+        self.call(|session| session.run(query, budget)).await
+    }
+
+    /// Fixes what a branch at repeatable read or above sees. Call it before anything else, once or again.
+    pub async fn snapshot(&mut self) -> Result<()> {
+        // Nobody else commits while it is open, and it must not let go.
+        if self.shard.has_one_writer() && !self.is_reader() {
+            return Ok(());
+        }
+        // SQLite takes one at once.
+        if std::mem::replace(&mut self.has_snapshot, true) || self.shard.engine == Engine::Sqlite {
+            let (mode, isolation) = (self.mode.clone(), self.isolation);
+            self.call(|session| session.rollback()).await?;
+            self.call(|session| session.begin(&mode, isolation, "")).await?;
+        }
+        self.call(|session| session.snapshot()).await
+    }
+
+    /// Gives an undecided branch its role. Says `false` if the role's idempotency key is taken.
+    pub async fn assume(&mut self, role: Role<'_>) -> Result<bool> {
+        let sql = self.shard.marking(role);
+        if sql.is_empty() { Ok(true) } else { was_free(role, self.call(|session| session.script(&sql)).await) }
+    }
+
+    pub async fn savepoint(&mut self, verb: Savepoint, number: u64) -> Result<()> {
+        self.call(|session| session.savepoint(verb, number)).await
     }
 
     /// Runs the checks that would otherwise wait for the vote. Only PostgreSQL's tables defer any that lock.
     pub async fn check_now(&mut self) -> Result<()> {
-        let query = Query::own(self.shard.engine, "SET CONSTRAINTS ALL IMMEDIATE", &[]);
-        self.run(&query, &Budget::for_own_use()).await.map(drop)
+        self.call(|session| session.script("SET CONSTRAINTS ALL IMMEDIATE")).await
     }
 
     /// Stores the reply in the marker that holds the idempotency key.
@@ -106,30 +192,43 @@ impl Branch {
     }
 
     pub async fn prepare(&mut self, deadline: Instant) -> Result<Vec<u8>> {
-        let redo = timeout_at(deadline, self.session.prepare()).await;
-        self.interrupted = redo.is_err();
-        let late = |_| Code::Timeout.error("the shard did not prepare before the transaction's timeout");
-        redo.map_err(late).flatten().map_err(|error| error.on(&self.shard.id))
+        let redo = timeout_at(deadline, self.call(|session| session.prepare())).await;
+        redo.map_err(|_| {
+            Code::Timeout.error("the shard did not prepare before the transaction's timeout").on(&self.shard.id)
+        })?
     }
 
     /// On success, [`Self::release`] must follow.
     pub async fn commit(&mut self, deadline: Instant) -> Result<()> {
-        let committed = timeout_at(deadline, self.session.commit()).await;
-        let late = |_| in_doubt(Code::Timeout.error("the shard did not answer in time"));
-        committed.map_err(late).flatten().map_err(|error| error.on(&self.shard.id))
+        let Self { shard, session, presence, .. } = self;
+        shard.breaker.hang().map_or(Ok(()), Err)?;
+        let committed = tokio::select! {
+            biased;
+            committed = timeout_at(deadline, presence.wait(false, session.commit())) => {
+                committed.unwrap_or_else(|_| Err(Code::Timeout.error("the shard did not answer in time")))
+            }
+            hang = shard.breaker.hung() => Err(hang),
+        };
+        committed.map_err(in_doubt).flatten().map_err(|error| error.on(&shard.id))
     }
 
     pub fn release(self) {
+        // First, so that the connection never shows with two transactions.
+        drop(self.presence);
         self.session.release();
     }
 
     /// Returns whether the shard confirmed it. If not, a prepared branch is left for recovery.
     pub async fn rollback(mut self) -> bool {
-        if !self.interrupted && matches!(timeout(ROLLBACK_TIMEOUT, self.session.rollback()).await, Ok(Ok(()))) {
+        if !self.interrupted
+            && matches!(timeout(ROLLBACK_TIMEOUT, self.call(|session| session.rollback())).await, Ok(Ok(())))
+        {
             self.release();
             return true;
         }
-        drop(self.session.close().await);
+        if self.shard.breaker.hang().is_none() {
+            drop(self.session.close().await);
+        }
         false
     }
 }

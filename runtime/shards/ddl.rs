@@ -46,7 +46,7 @@ pub enum Applied {
 impl Shard {
     /// The caller bounds the wait, and may cancel it.
     pub async fn apply(&self, change: &Change<'_>) -> Result<Applied> {
-        self.gate.pass().await?;
+        self.admit().await?;
         let is_gone = match change.action {
             Action::Create(table) => self.upkeep(self.describe(table)).await?.is_none(),
             _ => false,
@@ -97,7 +97,7 @@ impl Shard {
 
         let atomic = self.engine != Engine::MySql && !change.concurrent;
         let ran = if atomic {
-            session.begin(&Mode::Local, &note("applied")).await?;
+            session.begin(&Mode::Local, None, &note("applied")).await?;
             let ran = session.script(&change.sql).await;
             if ran.is_ok() {
                 session.commit().await?

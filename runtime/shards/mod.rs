@@ -1,12 +1,16 @@
 //! The databases. Each engine's quirks are in its own folder, behind [`session::Session`].
 
 mod branch;
+mod breaker;
 mod catalog;
 mod ddl;
+mod documents;
 mod enrolment;
 mod gate;
+mod lock_waits;
 mod markers;
 mod mysql;
+mod occupancy;
 mod pool;
 mod postgres;
 mod query;
@@ -17,10 +21,14 @@ mod sqlite;
 pub use branch::{Begun, Branch, Role};
 pub use catalog::{Column, Table, TableKind};
 pub use ddl::{Action, Applied, Change};
+pub use documents::{Address, Document};
 pub use enrolment::Enrolment;
 pub use gate::Health;
+pub use lock_waits::Blocker;
 pub use markers::Marker;
+pub use occupancy::{Claim, Claims, Rank};
 pub use query::{Argument, Budget, Outcome, Query};
+pub use session::Savepoint;
 pub use shard::Shard;
 
 use crate::config;

@@ -2,12 +2,13 @@
 //! pings on every use. This one reuses a connection only after a clean finish.
 
 use super::session::{Access, Connector, Mode, Session};
+use crate::engine::Isolation;
 use crate::error::{Code, Result};
 use parking_lot::Mutex;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
@@ -19,7 +20,9 @@ const ABANDON_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Pool {
     connector: Arc<dyn Connector>,
     access: Access,
+    pub size: usize,
     permits: Arc<Semaphore>,
+    last_turn: Mutex<Instant>,
     idle: Mutex<Vec<Box<dyn Session>>>,
     generation: AtomicU64,
 }
@@ -35,7 +38,16 @@ pub struct Lease {
 impl Pool {
     pub fn new(connector: &Arc<dyn Connector>, access: Access, size: usize) -> Arc<Self> {
         let permits = Arc::new(Semaphore::new(size));
-        Arc::new(Self { connector: connector.clone(), access, permits, idle: Mutex::default(), generation: 0.into() })
+        let (connector, last_turn) = (connector.clone(), Instant::now().into());
+        Arc::new(Self { connector, access, size, permits, last_turn, idle: Mutex::default(), generation: 0.into() })
+    }
+
+    pub fn has_idle(&self) -> bool {
+        !self.idle.lock().is_empty()
+    }
+
+    pub fn since_last_turn(&self) -> Duration {
+        self.last_turn.lock().elapsed()
     }
 
     /// Retires every connection, with the statements that it has prepared.
@@ -47,7 +59,9 @@ impl Pool {
 
     /// Waits for a turn, in order of arrival. The caller bounds the wait.
     pub async fn turn(&self) -> Result<OwnedSemaphorePermit> {
-        self.permits.clone().acquire_owned().await.map_err(|error| Code::Internal.error(error))
+        let permit = self.permits.clone().acquire_owned().await.map_err(|error| Code::Internal.error(error));
+        *self.last_turn.lock() = Instant::now();
+        permit
     }
 
     async fn connect(&self, access: Access) -> Result<Box<dyn Session>> {
@@ -59,13 +73,13 @@ impl Pool {
     /// A connection on which `first` has run, within a new transaction if there is a `mode`.
     /// The error of `first` comes with the connection, since the caller may want to go on.
     pub async fn open(self: &Arc<Self>, mode: Option<&Mode>, first: &str) -> Result<(Lease, Result<()>)> {
-        self.open_in_turn(self.turn().await?, mode, first).await
+        self.open_in_turn(self.turn().await?, mode.map(|mode| (mode, None)), first).await
     }
 
     pub async fn open_in_turn(
         self: &Arc<Self>,
         mut permit: OwnedSemaphorePermit,
-        mode: Option<&Mode>,
+        mode: Option<(&Mode, Option<Isolation>)>,
         first: &str,
     ) -> Result<(Lease, Result<()>)> {
         let mut reuse = true;
@@ -79,7 +93,7 @@ impl Pool {
             };
             let mut lease = Lease { held: Some((session, permit)), pool: self.clone(), generation };
             let start = match mode {
-                Some(mode) => lease.begin(mode, first),
+                Some((mode, isolation)) => lease.begin(mode, isolation, first),
                 None => lease.script(first),
             };
             let started = if reuse {

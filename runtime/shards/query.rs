@@ -127,7 +127,7 @@ impl Budget {
         Self::new(64 << 20)
     }
 
-    fn spend(&self, bytes: usize) -> Result<()> {
+    pub fn spend(&self, bytes: usize) -> Result<()> {
         if self.spent.fetch_add(bytes, Ordering::Relaxed) + bytes <= self.limit {
             return Ok(());
         }

@@ -1,6 +1,7 @@
 //! The participant interface: what one connection to one engine must be able to do.
 
-use super::{Budget, Outcome, Query, Table};
+use super::{Blocker, Budget, Outcome, Query, Table};
+use crate::engine::Isolation;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, LogId, Serial, ShardId};
 use crate::protocol::Durability;
@@ -8,10 +9,30 @@ use crate::value::Value;
 use async_trait::async_trait;
 use std::collections::BTreeSet;
 
+#[derive(Clone)]
 pub enum Mode {
     Read,
     Local,
+    /// It can prepare, or commit locally.
     TwoPhase(Serial),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Savepoint {
+    Create,
+    RollBackTo,
+    Release,
+}
+
+impl Savepoint {
+    pub(super) fn sql(self, number: u64) -> String {
+        let verb = match self {
+            Self::Create => "",
+            Self::RollBackTo => "ROLLBACK TO",
+            Self::Release => "RELEASE",
+        };
+        format!("{verb} SAVEPOINT shardwright_{number}")
+    }
 }
 
 /// What a server's connection has open. A branch comes with its name, as that server spells it.
@@ -34,6 +55,7 @@ pub enum Access {
 /// How an engine spells the runtime's own tables.
 pub struct Spelling {
     pub bytes_type: &'static str,
+    pub text_type: &'static str,
     pub table_options: &'static str,
     /// Starts a DELETE from the marker table that locks only the rows it names.
     pub delete_markers: &'static str,
@@ -57,7 +79,26 @@ pub trait Session: Send {
     async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome>;
 
     /// Starts a transaction and runs the script `first` in it, in one round trip.
-    async fn begin(&mut self, mode: &Mode, first: &str) -> Result<()>;
+    async fn begin(&mut self, mode: &Mode, isolation: Option<Isolation>, first: &str) -> Result<()>;
+
+    /// Makes the open transaction take its snapshot now. It waits for no row lock.
+    async fn snapshot(&mut self) -> Result<()>;
+
+    /// Whether a transaction with a snapshot cannot overwrite a row that was committed after it.
+    fn refuses_stale_writes(&self) -> bool;
+
+    async fn savepoint(&mut self, verb: Savepoint, number: u64) -> Result<()> {
+        self.script(&verb.sql(number)).await
+    }
+
+    /// The server's number for this connection.
+    fn backend(&self) -> Option<u64> {
+        None
+    }
+
+    async fn lock_waits(&mut self) -> Result<Vec<(u64, Blocker)>> {
+        Ok(Vec::new())
+    }
 
     /// Votes yes, and returns what must be logged with the decision.
     async fn prepare(&mut self) -> Result<Vec<u8>>;

@@ -1,7 +1,9 @@
 //! One shard: its connections, its gate, and what recovery asks of it.
 
+use super::breaker::Breaker;
 use super::catalog::Catalog;
 use super::gate::Gate;
+use super::occupancy::Occupancy;
 use super::pool::Pool;
 use super::session::{Access, Connector, Mode, branch_prefix};
 use super::{Marker, Query, mysql, postgres, sqlite};
@@ -16,6 +18,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const UPKEEP_CONNECTIONS: usize = 2;
+/// One each for the breaker and deadlock detection, and as many that are being closed.
+const PROBE_CONNECTIONS: usize = 4;
 const UPKEEP_TIMEOUT: Duration = Duration::from_secs(10);
 const REPLAY_TIMEOUT: Duration = Duration::from_secs(600);
 
@@ -24,6 +28,8 @@ pub struct Shard {
     pub engine: Engine,
     pub location: String,
     pub gate: Gate,
+    pub breaker: Breaker,
+    pub occupancy: Occupancy,
     pub(super) log: LogId,
     pub(super) connector: Arc<dyn Connector>,
     pub(super) readers: Arc<Pool>,
@@ -31,6 +37,7 @@ pub struct Shard {
     /// Apart from the others, so that recovery and planning go on while transactions wait for locks.
     pub(super) upkeep_readers: Arc<Pool>,
     pub(super) upkeep_writers: Arc<Pool>,
+    pub(super) probes: Arc<Pool>,
     pub(super) catalog: Catalog,
 }
 
@@ -58,6 +65,9 @@ impl Shard {
             engine,
             location: config.url.location(),
             gate: Gate::default(),
+            breaker: Breaker::default(),
+            occupancy: Occupancy::default(),
+            probes: Pool::new(&connector, Access::Read, PROBE_CONNECTIONS),
             log: log.clone(),
             connector,
             readers,
@@ -72,13 +82,30 @@ impl Shard {
         self.connector.durability()
     }
 
+    /// A branch that may write keeps all other writers out.
+    pub fn has_one_writer(&self) -> bool {
+        !Arc::ptr_eq(&self.readers, &self.writers)
+    }
+
+    pub(super) fn pool(&self, is_exclusive: bool) -> &Arc<Pool> {
+        if is_exclusive { &self.writers } else { &self.readers }
+    }
+
+    pub fn pool_size(&self, is_exclusive: bool) -> usize {
+        self.pool(is_exclusive).size
+    }
+
     pub(super) async fn within<T>(&self, limit: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
         let late = |_| Code::ShardUnavailable.error(format!("no answer within {}", humantime::format_duration(limit)));
         tokio::time::timeout(limit, work).await.map_err(late).flatten().map_err(|error| error.on(&self.id))
     }
 
     pub(super) async fn upkeep<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        self.within(UPKEEP_TIMEOUT, work).await
+        tokio::select! {
+            biased;
+            hang = self.breaker.hung() => Err(hang),
+            result = self.within(UPKEEP_TIMEOUT, work) => result,
+        }
     }
 
     /// Reads the runtime's own tables.
@@ -134,7 +161,7 @@ impl Shard {
         self.within(REPLAY_TIMEOUT, async {
             let mut session = self.writers.dedicated(Access::Replay).await?;
             // Even if the marker is there, this must write: the commit that made it may not be synced.
-            session.begin(&Mode::Local, &self.touch(&Marker::scratch())).await?;
+            session.begin(&Mode::Local, None, &self.touch(&Marker::scratch())).await?;
             if session.rows(&self.marker_query(serial.as_ref())).await?.is_empty() {
                 session.replay(redo).await?;
             }

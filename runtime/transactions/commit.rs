@@ -1,13 +1,15 @@
 //! Carries out the effects of [`protocol::commit`](crate::protocol::commit).
 
-use super::execute::Branches;
+use super::cuts::Pass;
 use super::in_flight::Entry;
+use super::open::Branches;
 use super::{Coordinator, Failure, Reply};
 use crate::error::{Class, Code, Error, Result};
 use crate::failpoint::{self, Point};
 use crate::ids::{self, Digest, ShardId};
 use crate::log::{Batch, Doubt, History, KeptReply, Wait};
 use crate::protocol::commit::{Commit, Effect, Event};
+use crate::protocol::turnstile::Party;
 use crate::protocol::{State, Vote};
 use crate::shards::Branch;
 use futures_util::future::BoxFuture;
@@ -15,13 +17,12 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use serde_json::value::RawValue;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
-use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 /// After this, a decided branch is left to recovery. A local commit gets at least as long.
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub type Answer = oneshot::Sender<Result<Reply, Failure>>;
+type Answer<'a> = Box<dyn FnOnce(Result<Reply, Failure>) + Send + 'a>;
 
 pub struct Succeeded {
     pub results: Box<RawValue>,
@@ -33,10 +34,11 @@ pub struct Succeeded {
 pub struct Ending<'a> {
     pub entry: Entry<'a>,
     pub branches: Branches,
+    /// Shards that it read, and that have no branch any more.
+    pub released: Vec<ShardId>,
     pub result: Result<Succeeded>,
     pub key: Option<Digest>,
     pub deadline: Instant,
-    pub answer: Answer,
 }
 
 /// What a shard said.
@@ -59,7 +61,9 @@ struct Driver<'a> {
     result: Result<Succeeded>,
     key: Option<Digest>,
     deadline: Instant,
-    answer: Option<Answer>,
+    answer: Option<Answer<'a>>,
+    /// From before it shows on any shard until the reply.
+    pass: Option<Pass<'a>>,
     decided: bool,
     deferred: Vec<ShardId>,
     /// Shards with something left for recovery.
@@ -78,9 +82,16 @@ impl Drop for AbortOnPanic {
 }
 
 impl Coordinator {
-    pub(super) async fn end(&self, ending: Ending<'_>) {
-        let Ending { entry, branches, result, key, deadline, answer } = ending;
+    /// Calls `then` as soon as the outcome is known, and tidies up afterwards. This must not be cancelled.
+    pub(super) async fn end<T: Send>(
+        &self,
+        ending: Ending<'_>,
+        then: impl FnOnce(Result<Reply, Failure>) -> T + Send,
+    ) -> T {
+        let Ending { entry, branches, released, result, key, deadline } = ending;
+        let mut told = None;
         let writes = branches.iter().map(|(shard, open)| (shard.clone(), open.writes));
+        let writes = writes.chain(released.into_iter().map(|shard| (shard, false)));
         let (machine, effects) = match &result {
             Ok(Succeeded { changes: Some(_), .. }) => Commit::start_with_log(writes),
             _ => Commit::start(writes, result.is_ok()),
@@ -95,17 +106,19 @@ impl Coordinator {
             result,
             key,
             deadline,
-            answer: Some(answer),
+            answer: Some(Box::new(|outcome| told = Some(then(outcome)))),
+            pass: None,
             decided: false,
             deferred: Vec::new(),
             unsettled: Vec::new(),
         };
         driver.drive(effects.into()).await;
-        let Driver { entry, unsettled, .. } = driver;
-        drop(entry);
+        let unsettled = std::mem::take(&mut driver.unsettled);
+        drop(driver);
         for shard in unsettled.iter().flat_map(|shard| self.shards.get(shard)) {
             shard.gate.request_sweep();
         }
+        told.expect("the protocol always replies")
     }
 }
 
@@ -147,8 +160,14 @@ impl Driver<'_> {
     }
 
     async fn perform(&mut self, effect: Effect) -> Option<Event> {
+        if matches!(effect, Effect::CommitLocally(_) | Effect::Commit(_)) && self.pass.is_none() {
+            let writers = self.machine.votes().iter().filter(|(_, vote)| **vote != Vote::ReadOnly);
+            let writers = writers.map(|(shard, _)| shard.clone()).collect();
+            self.pass = Some(self.coordinator.cuts.pass(Party::Commit, writers).await);
+        }
         let (deadline, soon) = (self.deadline, Instant::now() + COMMIT_TIMEOUT);
         match effect {
+            Effect::Release(shard) if !self.idle.contains_key(&shard) => {}
             Effect::Release(shard) => self.call(&shard, async |branch| {
                 branch.rollback().await;
                 Done::Released
@@ -267,6 +286,7 @@ impl Driver<'_> {
     }
 
     async fn reply(&mut self, state: State) {
+        self.pass = None;
         if let (State::InDoubt, Err(error)) = (state, &mut self.result) {
             error.retryable = self.key.is_some();
         }
@@ -279,7 +299,11 @@ impl Driver<'_> {
             Ok(Succeeded { results, kept, .. }) => {
                 tracing::info!(shards = %ids::list(&shards), "committed");
                 let (results, pending_shards) = (std::mem::take(results), self.deferred.clone());
-                (Ok(Reply { id: id.clone(), state, shards, pending_shards, results, replayed: false }), kept.take())
+                let (id, votes) = (id.clone(), history.votes.clone());
+                (
+                    Ok(Reply { id, state, shards, pending_shards, results, attempts: None, votes, replayed: false }),
+                    kept.take(),
+                )
             }
             Err(error) => {
                 let outcome = if doubted.is_some() { "in doubt" } else { "rolled back" };
@@ -288,7 +312,7 @@ impl Driver<'_> {
                     error.code.class() == Class::Unavailable || matches!(error.code, Code::Timeout | Code::Cancelled);
                 let (shard, cause) = (error.shard.as_ref().map(AsRef::as_ref), is_ours.then_some(&error.message));
                 tracing::info!(code = %error.code, operation = error.operation, shard, cause, "{outcome}");
-                (Err(Failure { id: Some(id.clone()), state: Some(state), error: error.clone() }), None)
+                (Err(Failure::of(id.clone(), state, error.clone())), None)
             }
         };
         let outcome = |batch: &mut Batch| {
@@ -304,7 +328,9 @@ impl Driver<'_> {
             log.write(Wait::Durable, outcome).await;
         }
         self.entry.update(|shown| shown.clone_from(&history));
-        self.answer.take().map(|answer| answer.send(reply));
+        if let Some(answer) = self.answer.take() {
+            answer(reply);
+        }
         if can_wait && !self.decided {
             log.write(Wait::Visible, outcome).await;
         }

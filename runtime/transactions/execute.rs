@@ -1,94 +1,35 @@
-//! Opens a transaction's branches and runs its statements.
+//! Runs a transaction's statements on its open branches.
 //!
-//! Writing shards take their turns in the order of their ids. All transactions then take their
-//! locks in one order of shards, and so never deadlock across shards. Reading shards run meanwhile.
+//! Writing shards take their turns in the order of their ids. One-shot transactions then take their
+//! locks in one order of shards, and so never deadlock with each other across shards.
+//! Reading shards run meanwhile.
 
 use super::combine::combine;
+use super::open::{Branches, Needed, OpenBranch};
 use crate::error::{Code, Error, Result};
-use crate::ids::{Digest, ShardId, TransactionId};
+use crate::ids::ShardId;
 use crate::routing::{Plan, Target};
-use crate::shards::{Begun, Branch, Budget, Outcome, Role, Shard};
+use crate::shards::{Branch, Budget, Outcome, TableKind};
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use std::collections::BTreeMap;
-use std::sync::Arc;
 
 pub struct Step {
     pub plan: Plan,
     pub expect_rows: Option<u64>,
 }
 
-pub struct OpenBranch {
-    pub branch: Branch,
-    pub writes: bool,
-}
-
-/// Kept outside the futures that fill it, so that a timeout can still roll the branches back.
-pub type Branches = BTreeMap<ShardId, OpenBranch>;
-
-/// Each shard that the steps reach, with whether they may write there.
-type Needed<'a> = BTreeMap<&'a ShardId, (&'a Arc<Shard>, bool)>;
-
-fn needed(steps: &[Step], may_write: bool) -> Needed<'_> {
-    let mut needed = Needed::new();
+pub fn needed(steps: &[Step]) -> Needed {
+    let mut needed = Needed::default();
     for Step { plan, .. } in steps {
-        for target in &plan.targets {
-            needed.entry(&target.shard.id).or_insert((&target.shard, false)).1 |= plan.may_write && may_write;
-        }
+        plan.targets.iter().for_each(|target| needed.add(&target.shard, plan.may_write));
     }
     needed
 }
 
-/// Returns the shard on which `key` has already been committed, if there is one.
-/// Without an `id`, every branch is read-only.
-pub async fn open(
-    steps: &[Step],
-    id: Option<&TransactionId>,
-    key: Option<&Digest>,
-    branches: &mut Branches,
-) -> Result<Option<Arc<Shard>>> {
-    let needed = needed(steps, id.is_some());
-    let writers = needed.values().filter(|(_, writes)| *writes).count();
-    let role = |writes: bool| match id.filter(|_| writes) {
-        None => Role::Reader,
-        Some(id) if writers == 1 => Role::OnlyWriter(id, key),
-        Some(id) => Role::OneOfWriters(id),
-    };
-    begin(needed, role, branches).await
-}
-
-/// Opens the branches that are not open yet, each ready to write later and to prepare.
-pub async fn open_more(steps: &[Step], id: &TransactionId, branches: &mut Branches) -> Result<()> {
-    let mut needed = needed(steps, true);
-    needed.retain(|shard, (_, writes)| branches.get_mut(*shard).map(|open| open.writes |= *writes).is_none());
-    begin(needed, |_| Role::OneOfWriters(id), branches).await.map(drop)
-}
-
-async fn begin<'a>(
-    needed: Needed<'_>,
-    role: impl Fn(bool) -> Role<'a>,
-    branches: &mut Branches,
-) -> Result<Option<Arc<Shard>>> {
-    let mut beginning = Vec::new();
-    for (shard, writes) in needed.values() {
-        let role = role(*writes);
-        beginning.push(shard.turn(!matches!(role, Role::Reader)).await?.begin(role));
-    }
-    let mut result = Ok(None);
-    for ((shard, writes), begun) in needed.into_values().zip(join_all(beginning).await) {
-        match begun {
-            Ok(Begun::Branch(branch)) => drop(branches.insert(shard.id.clone(), OpenBranch { branch, writes })),
-            Ok(Begun::KeyTaken) => result = Ok(Some(shard.clone())),
-            Err(error) if matches!(result, Ok(None)) => result = Err(error),
-            Err(_) => {}
-        }
-    }
-    result
-}
-
-/// Ends branches that have written nothing of the client's.
-pub async fn abandon(branches: Branches) {
-    join_all(branches.into_values().map(|open| open.branch.rollback())).await;
+/// A view may call a function that writes. A branch that allows this must then commit it.
+pub fn may_hide_writes(steps: &[Step], shard: &ShardId) -> bool {
+    let targets = steps.iter().flat_map(|step| &step.plan.targets).filter(|target| target.shard.id == *shard);
+    targets.flat_map(|target| &target.query.tables).any(|table| matches!(table.kind, TableKind::View(_)))
 }
 
 struct Progress {

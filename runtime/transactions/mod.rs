@@ -3,25 +3,34 @@
 mod cleanup;
 mod combine;
 mod commit;
+mod cuts;
+mod deadlocks;
 mod execute;
 mod in_flight;
+mod interactive;
 mod keys;
 mod lanes;
-mod query;
+mod open;
+mod options;
 mod recovery;
 mod request;
 mod run;
+mod statements;
 mod status;
 mod stepwise;
 
+pub use interactive::{Command, Standing};
 pub use keys::KeyLocks;
 pub use lanes::MIN_TIME_TO_SHARE;
-pub use request::{Failure, Operation, Reply, Request, time_limit};
+pub use open::{Branches, Needed};
+pub use options::{Options, time_limit};
+pub use request::{Failure, Operation, Reply, Request};
+pub use run::{Idempotency, Work};
 pub use status::{Selection, Status};
 pub use stepwise::{Ended, Stepwise};
 
 use crate::config::{self, Config};
-use crate::error::{Code, Result};
+use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
 use crate::log::{Log, Wait};
 use crate::plugins::Plugins;
@@ -46,12 +55,16 @@ pub struct Coordinator {
     pub plugins: Arc<Plugins>,
     pub limits: config::Limits,
     pub log: Arc<Log>,
-    settings: config::Transactions,
+    pub settings: config::Transactions,
     in_flight: in_flight::InFlight,
     keys: keys::KeyLocks,
     lanes: lanes::Lanes,
+    cuts: cuts::Cuts,
+    conversations: interactive::Conversations,
     admission: Arc<Semaphore>,
     running: TaskTracker,
+    /// Set when a shutdown begins.
+    closing: CancellationToken,
     /// Set when a shutdown will wait no longer.
     stopping: CancellationToken,
 }
@@ -78,13 +91,19 @@ impl Coordinator {
             in_flight: in_flight::InFlight::default(),
             keys: keys::KeyLocks::default(),
             lanes: lanes::Lanes::default(),
+            cuts: cuts::Cuts::default(),
+            conversations: interactive::Conversations::default(),
+            closing: CancellationToken::new(),
             admission: Arc::new(Semaphore::new(config.limits.requests_in_flight)),
             running: TaskTracker::new(),
             stopping: CancellationToken::new(),
         });
         for shard in coordinator.shards.iter() {
             tokio::spawn(coordinator.clone().look_after(shard.clone(), adopt.contains(&shard.id)));
+            let share = config.limits.requests_in_flight.div_ceil(4);
+            tokio::spawn(shard.clone().keep_watch(config.transactions.breaker_timeout, share));
         }
+        tokio::spawn(coordinator.clone().detect_deadlocks());
         tokio::spawn(coordinator.clone().trim_log());
         let _ = timeout(FIRST_SWEEP_WAIT, join_all(coordinator.shards.iter().map(|shard| shard.gate.pass()))).await;
         Ok(coordinator)
@@ -101,7 +120,7 @@ impl Coordinator {
     /// One of the places for a request in flight.
     pub fn admit(&self) -> Result<Admission> {
         if self.running.is_closed() {
-            return Err(Code::ShuttingDown.error("the server is shutting down"));
+            return Err(shutting_down());
         }
         let full = |_| {
             Code::Overloaded
@@ -113,6 +132,7 @@ impl Coordinator {
     /// Lets running work finish until `drained` or for `patience`, and then rolls back what has not begun to commit.
     pub async fn stop(&self, drained: impl Future<Output = ()>, patience: Duration) {
         self.running.close();
+        self.closing.cancel();
         let mut all_done = std::pin::pin!(async { tokio::join!(drained, self.running.wait()) });
         if timeout(patience, &mut all_done).await.is_err() {
             self.stopping.cancel();
@@ -120,6 +140,10 @@ impl Coordinator {
         }
         self.log.write(Wait::Durable, |_| {}).await;
     }
+}
+
+fn shutting_down() -> Error {
+    Code::ShuttingDown.error("the server is shutting down")
 }
 
 pub struct Admission {

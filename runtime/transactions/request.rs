@@ -1,24 +1,30 @@
 //! A transaction as a client asks for it, and the answers that it can get.
 
-use crate::config::Limits;
+use super::options::Preset;
+use crate::engine::Isolation;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, ShardId, TransactionId};
 use crate::log::KeptReply;
-use crate::protocol::State;
+use crate::protocol::{State, Vote};
 use crate::value::Param;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use std::time::Duration;
+use std::collections::BTreeMap;
 
-const MAX_NAME_CHARS: usize = 200;
-const MAX_TIMEOUT: Duration = Duration::from_hours(24);
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields, expecting = "an object with `operations`")]
+/// A one-shot transaction has `operations`, and an interactive one may have `shards`.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "an object")]
 pub struct Request {
     pub name: Option<String>,
-    pub operations: Vec<Operation>,
+    pub operations: Option<Vec<Operation>>,
+    pub shards: Option<Vec<String>>,
+    pub preset: Option<Preset>,
     pub timeout_ms: Option<u64>,
+    pub read_only: bool,
+    pub isolation: Option<Isolation>,
+    pub max_attempts: Option<u32>,
+    pub backoff_ms: Option<u64>,
+    pub max_backoff_ms: Option<u64>,
 }
 
 /// Its serialised form is part of a stored fingerprint, so a new field must be skipped when absent.
@@ -32,39 +38,6 @@ pub struct Operation {
     pub expect_rows: Option<u64>,
 }
 
-pub fn time_limit(timeout_ms: Option<u64>, default: Duration) -> Result<Duration> {
-    match timeout_ms.map(Duration::from_millis) {
-        None => Ok(default),
-        Some(given) if !given.is_zero() && given <= MAX_TIMEOUT => Ok(given),
-        Some(_) => {
-            Err(Code::InvalidRequest.error(format!("`timeout_ms` must be from 1 to {}", MAX_TIMEOUT.as_millis())))
-        }
-    }
-}
-
-impl Request {
-    pub(super) fn check(&self, limits: &Limits) -> Result<()> {
-        if self.operations.is_empty() {
-            return Err(Code::InvalidRequest.error("`operations` is empty"));
-        }
-        if self.operations.len() > limits.operations {
-            let (given, most) = (self.operations.len(), limits.operations);
-            return Err(
-                Code::LimitExceeded.error(format!("there are {given} operations, and limits.operations is {most}"))
-            );
-        }
-        if self.name.as_ref().is_some_and(|name| name.chars().count() > MAX_NAME_CHARS) {
-            return Err(Code::LimitExceeded.error(format!("`name` is longer than {MAX_NAME_CHARS} characters")));
-        }
-        Ok(())
-    }
-
-    /// Ignores the body's layout, and the timeout, which a retry may well raise.
-    pub(super) fn fingerprint(&self) -> Result<Digest> {
-        serde_json::to_vec(&(&self.name, &self.operations)).map(Digest::of).map_err(|error| Code::Internal.error(error))
-    }
-}
-
 /// A committed transaction.
 #[derive(Serialize)]
 pub struct Reply {
@@ -75,6 +48,11 @@ pub struct Reply {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub pending_shards: Vec<ShardId>,
     pub results: Box<RawValue>,
+    /// If it took more than one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub attempts: Option<u32>,
+    #[serde(skip)]
+    pub votes: BTreeMap<ShardId, Vote>,
     /// This is the kept reply to an earlier request with the same idempotency key.
     #[serde(skip)]
     pub replayed: bool,
@@ -88,7 +66,8 @@ impl Reply {
             );
         }
         let KeptReply { id, shards, results, .. } = kept;
-        Ok(Self { id, state: State::Committed, shards, pending_shards: Vec::new(), results, replayed: true })
+        let (pending_shards, attempts, votes) = Default::default();
+        Ok(Self { id, state: State::Committed, shards, pending_shards, results, attempts, votes, replayed: true })
     }
 }
 
@@ -99,11 +78,19 @@ pub struct Failure {
     pub id: Option<TransactionId>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub state: Option<State>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub attempts: Option<u32>,
     pub error: Error,
+}
+
+impl Failure {
+    pub(super) fn of(id: TransactionId, state: State, error: Error) -> Self {
+        Self { id: Some(id), state: Some(state), attempts: None, error }
+    }
 }
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        Self { id: None, state: None, error }
+        Self { id: None, state: None, attempts: None, error }
     }
 }

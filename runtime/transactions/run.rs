@@ -1,14 +1,15 @@
-//! One transaction, from its request until it is ready to commit or roll back.
+//! A one-shot transaction, from its request until it is ready to commit or roll back, and its retries.
 
-use super::commit::{Answer, Ending, Succeeded};
-use super::execute::{self, Branches, Step};
-use super::{Admission, Coordinator, Failure, Operation, Reply, Request, request};
-use crate::error::{Class, Code, Result};
+use super::commit::{Ending, Succeeded};
+use super::open::{self, Branches, Needed, Opener};
+use super::{Admission, Coordinator, Failure, Options, Reply};
+use crate::error::{Class, Code, Error, Result};
 use crate::failpoint::{self, Point};
-use crate::ids::{Digest, ShardId, TransactionId};
+use crate::ids::{Digest, TransactionId};
 use crate::log::KeptReply;
-use crate::shards::{Budget, Shard};
-use std::collections::BTreeSet;
+use crate::protocol::State;
+use crate::shards::Shard;
+use serde_json::value::RawValue;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::oneshot;
@@ -18,9 +19,36 @@ use tracing::Instrument;
 /// A kept reply must fit MySQL's default packet size, with room to spare.
 const MAX_KEPT_REPLY_BYTES: usize = 4 << 20;
 
-struct Idempotency {
-    key: Digest,
-    fingerprint: Digest,
+/// What a one-shot transaction does. Each attempt plans and runs it anew.
+pub trait Work: Send + Sync + 'static {
+    type Plan: Send + Sync;
+
+    fn plan(&self, coordinator: &Coordinator) -> impl Future<Output = Result<(Self::Plan, Needed)>> + Send;
+
+    /// Gives the reply's results.
+    fn run(
+        &self,
+        coordinator: &Coordinator,
+        plan: &Self::Plan,
+        branches: &mut Branches,
+    ) -> impl Future<Output = Result<Box<RawValue>>> + Send;
+}
+
+pub struct Idempotency {
+    pub key: Digest,
+    /// Of all in the request that decides what it does.
+    pub fingerprint: Digest,
+}
+
+type Answer = oneshot::Sender<Result<Reply, Failure>>;
+
+struct OneShot<'a, W> {
+    coordinator: &'a Coordinator,
+    work: W,
+    options: Options,
+    idempotency: Option<Idempotency>,
+    opener: Opener,
+    deadline: Instant,
 }
 
 struct Attempt {
@@ -35,30 +63,32 @@ enum Executed {
     Before(Result<Reply>),
 }
 
+pub(super) fn timed_out(timeout: Duration) -> Error {
+    Code::Timeout.error(format!("it ran into its timeout of {}", humantime::format_duration(timeout)))
+}
+
+pub(super) fn client_left() -> Error {
+    Code::Cancelled.error("the client went away")
+}
+
 impl Coordinator {
     /// If this is cancelled before the commit starts, the transaction rolls back.
-    pub async fn transact(
+    pub async fn one_shot(
         self: &Arc<Self>,
         admission: Admission,
-        request: Request,
-        key: Option<&[u8]>,
+        work: impl Work,
+        options: Options,
+        idempotency: Option<Idempotency>,
     ) -> Result<Reply, Failure> {
-        request.check(&self.limits)?;
-        let timeout = request::time_limit(request.timeout_ms, self.settings.timeout)?;
-        let idempotency = key
-            .map(|key| request.fingerprint().map(|fingerprint| Idempotency { key: Digest::of(key), fingerprint }))
-            .transpose()?;
-        let id = TransactionId::new(request.name.as_deref(), chrono::Utc::now());
-        let span = tracing::info_span!("transaction", %id);
-
         // In its own task, since a commit must run to its end whether or not the client stays.
         let (answer, answered) = oneshot::channel();
         let coordinator = self.clone();
         let task = async move {
             let _admission = admission;
-            coordinator.run(id, request, idempotency, timeout, answer).await;
+            let (opener, deadline) = (Opener::new(options.isolation), Instant::now() + options.timeout);
+            OneShot { coordinator: &coordinator, work, options, idempotency, opener, deadline }.run(answer).await;
         };
-        self.running.spawn(task.instrument(span));
+        self.running.spawn(task.in_current_span());
         answered.await.map_err(|_| Code::Internal.error("the transaction failed unexpectedly, before its commit"))?
     }
 
@@ -71,26 +101,18 @@ impl Coordinator {
         tokio::select! {
             biased;
             result = work => result,
-            () = tokio::time::sleep_until(deadline) => {
-                Err(Code::Timeout.error(format!("it ran into its timeout of {}", humantime::format_duration(timeout))))
-            }
-            () = self.stopping.cancelled() => Err(Code::ShuttingDown.error("the server is shutting down")),
+            () = tokio::time::sleep_until(deadline) => Err(timed_out(timeout)),
+            () = self.stopping.cancelled() => Err(super::shutting_down()),
         }
     }
+}
 
-    async fn run(
-        &self,
-        id: TransactionId,
-        request: Request,
-        idempotency: Option<Idempotency>,
-        timeout: Duration,
-        mut answer: Answer,
-    ) {
-        let deadline = Instant::now() + timeout;
-        let _key_lock = match &idempotency {
+impl<W: Work> OneShot<'_, W> {
+    async fn run(&self, mut answer: Answer) {
+        let _key_lock = match &self.idempotency {
             None => None,
             Some(Idempotency { key, .. }) => tokio::select! {
-                lock = tokio::time::timeout_at(deadline, self.keys.lock(key)) => match lock {
+                lock = tokio::time::timeout_at(self.deadline, self.coordinator.keys.lock(key)) => match lock {
                     Ok(lock) => Some(lock),
                     Err(_) => {
                         let error = Code::InProgress.error("a request with this idempotency key is still running");
@@ -100,71 +122,89 @@ impl Coordinator {
                 () = answer.closed() => return,
             },
         };
+        for number in 1.. {
+            // Each has its own id, since recovery may still be rolling back the branches of the last.
+            let id = TransactionId::new(self.options.name.as_deref(), chrono::Utc::now());
+            let span = tracing::info_span!("transaction", %id);
+            let Some((kept, pause)) = self.attempt(id, number, answer).instrument(span).await else { return };
+            answer = kept;
+            tokio::select! {
+                () = tokio::time::sleep(pause) => {}
+                () = self.coordinator.closing.cancelled() => {}
+                () = answer.closed() => return,
+            }
+        }
+    }
 
-        let entry = self.in_flight.enter(id);
-        let mut attempt = Attempt { branches: Branches::new(), is_first: idempotency.is_none() };
+    /// The wait before another attempt, if there is to be one. An unknown outcome never gets one.
+    fn pause_after(&self, number: u32, Failure { state, error, .. }: &Failure) -> Option<Duration> {
+        let is_cut_off =
+            |shard| self.coordinator.shards.get(shard).is_ok_and(|shard| shard.breaker.refusal().is_some());
+        let may_pass = matches!(error.code, Code::Conflict | Code::ShardUnavailable)
+            && matches!(state, None | Some(State::RolledBack))
+            && !error.shard.as_ref().is_some_and(is_cut_off);
+        let pause = Duration::from_millis(self.options.backoff.after(number, rand::random()).unsigned_abs());
+        let has_time = Instant::now() + pause < self.deadline && !self.coordinator.closing.is_cancelled();
+        (may_pass && has_time && number < self.options.max_attempts).then_some(pause)
+    }
+
+    /// Answers, or gives the answer back with the wait before the next attempt.
+    async fn attempt(&self, id: TransactionId, number: u32, mut answer: Answer) -> Option<(Answer, Duration)> {
+        let Self { coordinator, deadline, .. } = *self;
+        let entry = coordinator.in_flight.enter(id);
+        let mut attempt = Attempt { branches: Branches::new(), is_first: self.idempotency.is_none() };
+        let executing = Box::pin(self.execute(&entry.id, &mut attempt));
         let executed = tokio::select! {
-                   biased;
-                   () = answer.closed() => Err(Code::Cancelled.error("the client went away")),
-                   executed = self.until(deadline, timeout, Box::pin(self.execute(&entry.id, &request, idempotency.as_ref(), &mut attempt))) => executed,
+            biased;
+            () = answer.closed() => Err(client_left()),
+            executed = coordinator.until(deadline, self.options.timeout, executing) => executed,
+        };
+        let conclude = |mut outcome: Result<Reply, Failure>| {
+            if let Some(pause) = outcome.as_ref().err().and_then(|failure| self.pause_after(number, failure)) {
+                return Some((answer, pause));
+            }
+            match &mut outcome {
+                Ok(Reply { attempts, .. }) | Err(Failure { attempts, .. }) => {
+                    *attempts = (number > 1).then_some(number)
+                }
+            }
+            drop(answer.send(outcome));
+            None
         };
         let Attempt { branches, is_first } = attempt;
         let result = match executed {
             Ok(Executed::Now(succeeded)) => Ok(succeeded),
             Ok(Executed::Before(replay)) => {
-                execute::abandon(branches).await;
-                return drop(answer.send(replay.map_err(Failure::from)));
+                open::abandon(branches).await;
+                return conclude(replay.map_err(Failure::from));
             }
             Err(error) if !is_first || (branches.is_empty() && error.code.class() == Class::Invalid) => {
-                execute::abandon(branches).await;
-                return drop(answer.send(Err(error.into())));
+                open::abandon(branches).await;
+                return conclude(Err(error.into()));
             }
             Err(error) => Err(error),
         };
-        let key = idempotency.map(|idempotency| idempotency.key);
-        self.end(Ending { entry, branches, result, key, deadline, answer }).await;
+        let key = self.idempotency.as_ref().map(|idempotency| idempotency.key.clone());
+        coordinator.end(Ending { entry, branches, released: Vec::new(), result, key, deadline }, conclude).await
     }
 
-    pub(super) async fn plan(&self, operations: &[Operation], mut in_use: BTreeSet<ShardId>) -> Result<Vec<Step>> {
-        let mut steps = Vec::new();
-        for (index, operation) in operations.iter().enumerate() {
-            let plan = async {
-                let statement = self.router.parse(&operation.sql).await?;
-                self.router.plan(&statement, &operation.params, operation.shard.as_deref(), &in_use).await
-            };
-            let plan = plan.await.map_err(|error| error.in_operation(index))?;
-            in_use.extend(plan.targets.iter().map(|target| target.shard.id.clone()));
-            steps.push(Step { plan, expect_rows: operation.expect_rows });
-            tokio::task::consume_budget().await;
-        }
-        Ok(steps)
-    }
-
-    async fn execute(
-        &self,
-        id: &TransactionId,
-        request: &Request,
-        idempotency: Option<&Idempotency>,
-        attempt: &mut Attempt,
-    ) -> Result<Executed> {
-        let Attempt { branches, is_first } = attempt;
-        let key = idempotency.map(|idempotency| &idempotency.key);
-        if let Some(replay) = self.replay(idempotency, None).await? {
+    async fn execute(&self, id: &TransactionId, Attempt { branches, is_first }: &mut Attempt) -> Result<Executed> {
+        let key = self.idempotency.as_ref().map(|idempotency| &idempotency.key);
+        if let Some(replay) = self.replay(None).await? {
             return Ok(replay);
         }
-        let steps = self.plan(&request.operations, BTreeSet::new()).await?;
+        let (plan, needed) = self.work.plan(self.coordinator).await?;
         failpoint::reach(Point::AfterPlanning).await;
-        let taken_on = execute::open(&steps, Some(id), key, branches).await?;
+        let taken_on = self.coordinator.open(self.opener, &needed, (id, key), branches).await?;
         // Even if the key was free: since the first look, clean-up may have moved it from its marker to the log.
-        if let Some(replay) = self.replay(idempotency, taken_on.as_deref()).await? {
+        if let Some(replay) = self.replay(taken_on.as_deref()).await? {
             return Ok(replay);
         }
-
         *is_first = true;
 
-        let outcomes = execute::run(&steps, branches, &Budget::new(self.limits.result_bytes)).await?;
-        let results = serde_json::value::to_raw_value(&outcomes).map_err(|error| Code::Internal.error(error))?;
-        let Some(Idempotency { key, fingerprint }) = idempotency else {
+        let results = self.work.run(self.coordinator, &plan, branches).await?;
+        self.coordinator.check_first_to_commit(self.opener, &needed, branches)?;
+        let Some(Idempotency { key, fingerprint }) = &self.idempotency else {
             return Ok(Executed::Now(Succeeded { results, kept: None, changes: None }));
         };
         if results.get().len() > MAX_KEPT_REPLY_BYTES {
@@ -180,15 +220,15 @@ impl Coordinator {
     }
 
     /// `taken_on` is the shard whose marker holds the key.
-    async fn replay(&self, idempotency: Option<&Idempotency>, taken_on: Option<&Shard>) -> Result<Option<Executed>> {
-        let Some(Idempotency { key, fingerprint }) = idempotency else { return Ok(None) };
+    async fn replay(&self, taken_on: Option<&Shard>) -> Result<Option<Executed>> {
+        let Some(Idempotency { key, fingerprint }) = &self.idempotency else { return Ok(None) };
         let marked = match taken_on {
             Some(shard) => shard.kept_reply(key).await?,
             None => None,
         };
         let kept = match marked {
             Some(bytes) => Some(KeptReply::from_bytes(&bytes)?),
-            None => self.log.reply(key).await?,
+            None => self.coordinator.log.reply(key).await?,
         };
         if kept.is_none() && taken_on.is_some() {
             return Err(Code::Conflict.error("the idempotency key has just expired"));

@@ -4,16 +4,16 @@
 //! take shards out of order. Its caller must bound its time.
 
 use super::commit::{Ending, Succeeded};
-use super::execute::{self, Branches, Step};
+use super::execute::{self, Step};
 use super::in_flight::Entry;
 use super::lanes::{Admitted, Place, Seat};
-use super::{Coordinator, Operation};
+use super::open::{self, Branches, Opener};
+use super::{Coordinator, Failure, Operation, Reply};
 use crate::error::{Code, Error, Result};
 use crate::ids::TransactionId;
 use crate::log::{Batch, Wait};
-use crate::shards::{Budget, Outcome};
+use crate::shards::{Budget, Outcome, Role};
 use std::sync::Arc;
-use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tracing::Instrument;
 
@@ -22,6 +22,7 @@ pub struct Stepwise<'a> {
     name: &'a str,
     /// From its first branch on.
     entry: Option<Entry<'a>>,
+    opener: Opener,
     branches: Branches,
     budget: Budget,
     operations: usize,
@@ -45,6 +46,7 @@ impl<'a> Stepwise<'a> {
             coordinator,
             name,
             entry: None,
+            opener: Opener::new(None),
             branches: Branches::new(),
             budget: Budget::new(coordinator.limits.result_bytes),
             operations: 0,
@@ -93,7 +95,7 @@ impl Stepwise<'_> {
         if self.group_size > 1 && self.operations > operations.len() {
             return Err(Code::Internal.error("a step that may share its commit has a second list of statements"));
         }
-        let steps = self.coordinator.plan(operations, self.branches.keys().cloned().collect()).await?.into();
+        let steps = self.coordinator.plan(operations, self.branches.keys().cloned().collect(), false).await?.into();
         if self.group_size > 1 {
             match self.coordinator.join_lane(&steps, self.group_size).await {
                 Admitted::Alone(place) => self.place = place,
@@ -110,7 +112,10 @@ impl Stepwise<'_> {
     pub(super) async fn open(&mut self, steps: &[Step]) -> Result<()> {
         let (is_first, start) = (self.entry.is_none(), Instant::now());
         let enter = || self.coordinator.in_flight.enter(TransactionId::new(Some(self.name), chrono::Utc::now()));
-        execute::open_more(steps, &self.entry.get_or_insert_with(enter).id, &mut self.branches).await?;
+        let (id, mut needed) = (&self.entry.get_or_insert_with(enter).id, execute::needed(steps));
+        needed.0.iter_mut().for_each(|(shard, (_, writes))| *writes |= execute::may_hide_writes(steps, shard));
+        needed.0.retain(|shard, (_, writes)| self.branches.get_mut(shard).map(|open| open.writes |= *writes).is_none());
+        self.opener.begin(&needed, |_, _| Role::OneOfWriters(id), &mut self.branches).await?;
         if let Some(place) = self.place.as_ref().filter(|_| is_first) {
             place.observe(start.elapsed());
         }
@@ -132,29 +137,26 @@ impl Stepwise<'_> {
     }
 
     /// Calls `then` as soon as the outcome is known, and tidies up afterwards.
-    pub(super) async fn end_and<T>(
+    pub(super) async fn end_and<T: Send>(
         self,
         changes: Result<Batch>,
         deadline: Instant,
-        then: impl FnOnce(Result<()>) -> T,
+        then: impl FnOnce(Result<()>) -> T + Send,
     ) -> T {
         let Self { coordinator, entry, branches, place, .. } = self;
         let Some(entry) = entry.filter(|_| branches.values().any(|open| open.writes)) else {
-            execute::abandon(branches).await;
-            return then(match changes {
-                Ok(changes) => Ok(coordinator.log.write(Wait::Durable, |batch| batch.append(changes)).await),
-                Err(error) => Err(error),
-            });
+            open::abandon(branches).await;
+            let Ok(changes) = changes else { return then(changes.map(drop)) };
+            coordinator.log.write(Wait::Durable, |batch| batch.append(changes)).await;
+            return then(Ok(()));
         };
-        let (answer, answered) = oneshot::channel();
         let span = tracing::info_span!("transaction", id = %entry.id);
         let result = changes.map(|changes| Succeeded { results: Box::default(), kept: None, changes: Some(changes) });
-        let ending = coordinator.end(Ending { entry, branches, result, key: None, deadline, answer }).instrument(span);
-        let told = async {
-            let answer = answered.await.expect("the protocol always replies");
+        let tell = |outcome: Result<Reply, Failure>| {
             drop(place);
-            then(answer.map(drop).map_err(|failure| failure.error))
+            then(outcome.map(drop).map_err(|failure| failure.error))
         };
-        tokio::join!(Box::pin(ending), told).1
+        let ending = Ending { entry, branches, released: Vec::new(), result, key: None, deadline };
+        Box::pin(coordinator.end(ending, tell).instrument(span)).await
     }
 }

@@ -1,6 +1,13 @@
 //! Tests of the real binary. Those that need PostgreSQL or MariaDB are ignored unless asked for; `tests/run` asks.
 
+mod deadlocks;
+mod documents;
 mod harness;
+mod interactive;
+mod isolation;
+mod retries;
+mod savepoints;
+mod whole_reads;
 
 mod authoring;
 mod bad_input;

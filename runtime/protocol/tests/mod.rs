@@ -4,4 +4,5 @@ mod golden;
 mod saga;
 mod shard;
 mod simulator;
+mod turnstile;
 mod world;

@@ -1,6 +1,7 @@
 //! Random sagas under failures, lost answers, operators and crashes. Run N always takes the same course.
 
 use crate::protocol::saga::*;
+use crate::protocol::{Backoff, Millis};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};

@@ -10,8 +10,8 @@ mod values;
 
 use super::query::{number, text};
 use super::session::{Access, Connector, Mode, Open, Orphans, Session, Spelling};
-use super::{Budget, Outcome, Query, Table};
-use crate::engine::Engine;
+use super::{Blocker, Budget, Outcome, Query, Table};
+use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
 use crate::protocol::Durability;
@@ -32,6 +32,16 @@ const DETACH_GRACE: Duration = Duration::from_millis(250);
 const SET_UP: &str = "SET SESSION autocommit = 1, completion_type = 0, \
     sql_mode = CONCAT(@@sql_mode, ',STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO')";
 
+/// MariaDB's and MySQL's. They refresh these tables only if nobody has read them for 100 ms.
+const LOCK_WAITS: [&str; 2] = [
+    "SELECT r.trx_mysql_thread_id, b.trx_mysql_thread_id FROM information_schema.innodb_lock_waits w \
+     JOIN information_schema.innodb_trx r ON r.trx_id = w.requesting_trx_id AND r.trx_state = 'LOCK WAIT' \
+     JOIN information_schema.innodb_trx b ON b.trx_id = w.blocking_trx_id",
+    "SELECT r.processlist_id, b.processlist_id FROM performance_schema.data_lock_waits w \
+     JOIN performance_schema.threads r ON r.thread_id = w.requesting_thread_id \
+     JOIN performance_schema.threads b ON b.thread_id = w.blocking_thread_id",
+];
+
 #[derive(Clone)]
 pub struct Server {
     options: Arc<MySqlConnectOptions>,
@@ -43,6 +53,9 @@ struct MySql {
     connection: MySqlConnection,
     server: Server,
     open: Open,
+    id: u64,
+    /// Whether we have turned `innodb_snapshot_isolation` on, if the server has that. Only MariaDB does.
+    checks_snapshot: Option<bool>,
     /// The name of this connection's lock, and the bqual of its branches.
     owner: String,
     /// Owners that have been gone for at least the grace period.
@@ -72,6 +85,7 @@ impl Connector for Server {
     fn spelling(&self) -> &'static Spelling {
         &Spelling {
             bytes_type: "LONGBLOB",
+            text_type: "LONGTEXT CHARACTER SET utf8mb4 COLLATE utf8mb4_bin",
             table_options: "ENGINE = InnoDB CHARACTER SET ascii COLLATE ascii_bin",
             // A table scan would wait for the markers of open transactions.
             delete_markers: "DELETE shardwright_commits FROM shardwright_commits FORCE INDEX (PRIMARY)",
@@ -82,7 +96,11 @@ impl Connector for Server {
         let owner = format!("{}{:016x}", self.prefix, rand::random::<u64>());
         let mut connection = self.open().await?;
         send(&mut connection, &format!("{SET_UP}; DO GET_LOCK('{owner}', 0)")).await.map_err(classify)?;
-        Ok(Box::new(MySql { connection, server: self.clone(), open: Open::Nothing, owner, detached: BTreeSet::new() }))
+        let id = find_owner(&mut connection, &owner).await?.unwrap_or_default();
+        let setting = connection.fetch_optional("SHOW VARIABLES LIKE 'innodb_snapshot_isolation'").await;
+        let checks_snapshot = setting.map_err(classify)?.map(|_| false);
+        let (server, detached) = (self.clone(), BTreeSet::new());
+        Ok(Box::new(MySql { connection, server, open: Open::Nothing, id, checks_snapshot, owner, detached }))
     }
 }
 
@@ -139,7 +157,7 @@ impl Session for MySql {
         Outcome::collect(query, budget, statement.columns(), results, MySqlQueryResult::rows_affected, decode).await
     }
 
-    async fn begin(&mut self, mode: &Mode, first: &str) -> Result<()> {
+    async fn begin(&mut self, mode: &Mode, isolation: Option<Isolation>, first: &str) -> Result<()> {
         let (begin, open) = match mode {
             Mode::Read => ("START TRANSACTION READ ONLY".into(), Open::Local),
             Mode::Local => ("START TRANSACTION".into(), Open::Local),
@@ -149,7 +167,39 @@ impl Session for MySql {
             }
         };
         self.open = open;
-        self.script(&if first.is_empty() { begin } else { format!("{begin}; {first}") }).await
+        // SERIALIZABLE would lock the latest rows. A snapshot alone is serializable beside writers that do.
+        let isolation =
+            isolation.map(|level| if matches!(mode, Mode::Read) { Isolation::RepeatableRead } else { level });
+        let mut script = Vec::new();
+        let has_snapshot = matches!(isolation, Some(Isolation::RepeatableRead | Isolation::Snapshot));
+        if self.checks_snapshot == Some(!has_snapshot) {
+            self.checks_snapshot = Some(has_snapshot);
+            script.push(format!("SET innodb_snapshot_isolation = {}", if has_snapshot { "ON" } else { "DEFAULT" }));
+        }
+        script.extend(isolation.map(|level| format!("SET TRANSACTION ISOLATION LEVEL {}", level.keywords())));
+        script.extend([begin, first.into()].into_iter().filter(|sql| !sql.is_empty()));
+        self.script(&script.join("; ")).await
+    }
+
+    /// XA has no WITH CONSISTENT SNAPSHOT, but the first read of any table does the same.
+    async fn snapshot(&mut self) -> Result<()> {
+        self.script("SELECT 1 FROM shardwright_identity LIMIT 1").await
+    }
+
+    fn refuses_stale_writes(&self) -> bool {
+        self.checks_snapshot.is_some()
+    }
+
+    fn backend(&self) -> Option<u64> {
+        Some(self.id)
+    }
+
+    async fn lock_waits(&mut self) -> Result<Vec<(u64, Blocker)>> {
+        let rows = match self.own(LOCK_WAITS[0], &[]).await {
+            Err(error) if error.code != Code::ShardUnavailable => self.own(LOCK_WAITS[1], &[]).await.or(Err(error))?,
+            rows => rows?,
+        };
+        Ok(rows.iter().map(|row| (number(row, 0) as u64, Blocker::Backend(number(row, 1) as u64))).collect())
     }
 
     async fn prepare(&mut self) -> Result<Vec<u8>> {
@@ -163,7 +213,8 @@ impl Session for MySql {
     async fn commit(&mut self) -> Result<()> {
         let sql = match std::mem::replace(&mut self.open, Open::Nothing) {
             Open::Prepared(xid) => format!("XA COMMIT {xid}"),
-            _ => "COMMIT".into(),
+            Open::Branch(xid) => format!("XA END {xid}; XA COMMIT {xid} ONE PHASE"),
+            Open::Nothing | Open::Local => "COMMIT".into(),
         };
         send(&mut self.connection, &sql).await.map_err(classify_commit)
     }

@@ -6,10 +6,10 @@ mod errors;
 mod numeric;
 mod rare_types;
 
-use super::query::text;
+use super::query::{number, text};
 use super::session::{Access, Connector, Mode, Open, Orphans, Session, Spelling};
-use super::{Budget, Outcome, Query, Table};
-use crate::engine::Engine;
+use super::{Blocker, Budget, Outcome, Query, Table};
+use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
 use crate::protocol::Durability;
@@ -28,6 +28,14 @@ const SET_UP: &str = "SET standard_conforming_strings = on; \
     SET tcp_keepalives_idle = 30; SET tcp_keepalives_interval = 10; SET tcp_keepalives_count = 3; \
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
+/// A prepared transaction blocks as process 0. One that waits for a row's `tuple` lock only queues
+/// behind another waiter, so it is also listed with those that the other waits for.
+const LOCK_WAITS: &str = "WITH waits AS (SELECT l.pid, b AS blocker, l.locktype, l.transactionid \
+        FROM pg_locks l, unnest(pg_blocking_pids(l.pid)) b WHERE NOT l.granted) \
+    SELECT w.pid, w.blocker, p.gid FROM waits w LEFT JOIN pg_prepared_xacts p ON p.transaction = w.transactionid \
+    UNION ALL SELECT w.pid, first.blocker, NULL FROM waits w JOIN waits first ON first.pid = w.blocker \
+        WHERE w.locktype = 'tuple' AND first.locktype = 'transactionid' AND first.blocker <> w.pid";
+
 #[derive(Clone)]
 pub struct Server {
     options: Arc<PgConnectOptions>,
@@ -39,6 +47,9 @@ struct Postgres {
     connection: PgConnection,
     server: Server,
     open: Open,
+    /// The open transaction only reads, and is serializable. Rolled back, its reads would protect nothing.
+    commits_reads: bool,
+    pid: u64,
     /// Ends this backend, and not a later one with the same pid.
     terminate: String,
     /// A cached statement has outlived its table's shape.
@@ -68,7 +79,12 @@ impl Connector for Server {
     }
 
     fn spelling(&self) -> &'static Spelling {
-        &Spelling { bytes_type: "BYTEA", table_options: "", delete_markers: "DELETE FROM shardwright_commits" }
+        &Spelling {
+            bytes_type: "BYTEA",
+            text_type: "TEXT",
+            table_options: "",
+            delete_markers: "DELETE FROM shardwright_commits",
+        }
     }
 
     async fn connect(&self, _: Access) -> Result<Box<dyn Session>> {
@@ -83,7 +99,16 @@ impl Connector for Server {
             "SELECT pg_terminate_backend(pid) FROM pg_stat_activity \
              WHERE pid = {pid} AND (extract(epoch FROM backend_start) * 1000)::int8 = {started}"
         );
-        Ok(Box::new(Postgres { connection, server: self.clone(), open: Open::Nothing, terminate, stale: false }))
+        let (server, pid) = (self.clone(), pid.unsigned_abs().into());
+        Ok(Box::new(Postgres {
+            connection,
+            server,
+            open: Open::Nothing,
+            commits_reads: false,
+            pid,
+            terminate,
+            stale: false,
+        }))
     }
 }
 
@@ -124,16 +149,42 @@ impl Session for Postgres {
             .await
     }
 
-    async fn begin(&mut self, mode: &Mode, first: &str) -> Result<()> {
+    async fn begin(&mut self, mode: &Mode, isolation: Option<Isolation>, first: &str) -> Result<()> {
         if self.stale {
             return Err(Code::ShardUnavailable.error("the connection's statements are out of date"));
         }
         let begin = if matches!(mode, Mode::Read) { "BEGIN READ ONLY" } else { "BEGIN" };
+        let level = isolation.map(|level| format!(" ISOLATION LEVEL {}", level.keywords())).unwrap_or_default();
+        self.commits_reads = matches!((mode, isolation), (Mode::Read, Some(Isolation::Serializable)));
         self.open = match mode {
             Mode::Read | Mode::Local => Open::Local,
             Mode::TwoPhase(serial) => Open::Branch(format!("{}{serial}", self.server.prefix)),
         };
-        self.script(&format!("{begin}; {first}")).await
+        self.script(&format!("{begin}{level}; {first}")).await
+    }
+
+    async fn snapshot(&mut self) -> Result<()> {
+        self.script("SELECT").await
+    }
+
+    fn refuses_stale_writes(&self) -> bool {
+        true
+    }
+
+    fn backend(&self) -> Option<u64> {
+        Some(self.pid)
+    }
+
+    async fn lock_waits(&mut self) -> Result<Vec<(u64, Blocker)>> {
+        let rows = self.own(LOCK_WAITS, &[]).await?;
+        let wait = |row: &Vec<Value>| {
+            let blocker = match number(row, 1) {
+                0 => Blocker::Prepared(text(row, 2).strip_prefix(&*self.server.prefix)?.parse().ok()?),
+                pid => Blocker::Backend(pid as u64),
+            };
+            Some((number(row, 0) as u64, blocker))
+        };
+        Ok(rows.iter().filter_map(wait).collect())
     }
 
     async fn prepare(&mut self) -> Result<Vec<u8>> {
@@ -156,6 +207,7 @@ impl Session for Postgres {
     async fn rollback(&mut self) -> Result<()> {
         match std::mem::replace(&mut self.open, Open::Nothing) {
             Open::Prepared(gid) => self.script(&format!("ROLLBACK PREPARED '{gid}'")).await,
+            _ if self.commits_reads => self.script("COMMIT").await,
             _ => self.script("ROLLBACK").await,
         }
     }

@@ -8,7 +8,7 @@ use super::{Sqlite, integer};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
 use crate::shards::query::{number, text};
-use crate::shards::session::Session;
+use crate::shards::session::{Savepoint, Session};
 use futures_util::TryStreamExt;
 use sqlx::{AssertSqlSafe, Executor, Row, SqliteConnection};
 use std::collections::BTreeMap;
@@ -26,9 +26,11 @@ const COLUMNS: &str = "SELECT t.name, t.wr, c.name, c.pk, c.hidden \
 pub struct Capture {
     shapes: Vec<Shape>,
     has_counters: bool,
-
-    /// `total_changes()` when the branch began.
+    is_on: bool,
+    /// The part of `total_changes()` that is not the branch's: earlier ones, and those rolled back to a savepoint.
     changes_before: i64,
+    /// For each savepoint, the branch's part of `total_changes()` then.
+    savepoints: BTreeMap<u64, i64>,
 }
 
 /// `None` for a table that cannot be captured. A branch that changes one votes no.
@@ -90,13 +92,36 @@ impl Capture {
         }
         let has_counters =
             !session.own("SELECT 1 FROM main.sqlite_schema WHERE name = 'sqlite_sequence'", &[]).await?.is_empty();
-        Ok(Self { shapes, has_counters, changes_before: 0 })
+        Ok(Self { shapes, has_counters, is_on: false, changes_before: 0, savepoints: BTreeMap::new() })
     }
 
-    /// Call within a transaction. Its rollback also ends the capture.
-    pub async fn begin(&mut self, connection: &mut SqliteConnection) -> Result<()> {
-        self.changes_before =
-            integer(connection, "INSERT INTO temp.shardwright_capturing VALUES (1); SELECT total_changes()").await?;
+    /// Call at the start of each transaction. Its rollback also ends the capture.
+    pub async fn begin(&mut self, connection: &mut SqliteConnection, is_on: bool) -> Result<()> {
+        (self.is_on, self.savepoints) = (is_on, BTreeMap::new());
+        if is_on {
+            let start = "INSERT INTO temp.shardwright_capturing VALUES (1); SELECT total_changes()";
+            self.changes_before = integer(connection, start).await?;
+        }
+        Ok(())
+    }
+
+    /// Call after each savepoint statement. The captured rows roll back by themselves, but the count does not.
+    pub async fn follow(&mut self, connection: &mut SqliteConnection, verb: Savepoint, number: u64) -> Result<()> {
+        let total = integer(connection, "SELECT total_changes()").await?;
+        let saved = self.savepoints.split_off(&number).remove(&number).unwrap_or(total - self.changes_before);
+        if verb != Savepoint::Release {
+            self.changes_before = total - saved;
+            self.savepoints.insert(number, saved);
+        }
+        Ok(())
+    }
+
+    /// Call before a commit.
+    pub async fn end(&mut self, connection: &mut SqliteConnection) -> Result<()> {
+        if std::mem::take(&mut self.is_on) {
+            let end = sqlx::query("DELETE FROM temp.shardwright_changes; DELETE FROM temp.shardwright_capturing");
+            connection.execute(end).await.map_err(classify)?;
+        }
         Ok(())
     }
 
@@ -134,8 +159,7 @@ impl Capture {
             );
             *last = read(connection, sql, &mut room).await?;
         }
-        let end = sqlx::query("DELETE FROM temp.shardwright_changes; DELETE FROM temp.shardwright_capturing");
-        connection.execute(end).await.map_err(classify)?;
+        self.end(connection).await?;
         let mut redo = Redo(tables.into_values().collect());
         if self.has_counters {
             // No trigger sees AUTOINCREMENT's counters, and replaying rows moves them differently.

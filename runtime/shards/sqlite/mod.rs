@@ -9,9 +9,9 @@ mod redo;
 mod values;
 
 use super::query::text;
-use super::session::{Access, Connector, Mode, Session, Spelling};
+use super::session::{Access, Connector, Mode, Savepoint, Session, Spelling};
 use super::{Budget, Outcome, Query, Table};
-use crate::engine::Engine;
+use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
 use crate::protocol::Durability;
@@ -68,6 +68,7 @@ impl Connector for File {
     fn spelling(&self) -> &'static Spelling {
         &Spelling {
             bytes_type: "BLOB",
+            text_type: "TEXT",
             table_options: "WITHOUT ROWID",
             delete_markers: "DELETE FROM shardwright_commits",
         }
@@ -131,7 +132,7 @@ impl Session for Sqlite {
         Outcome::collect(query, budget, statement.columns(), results, SqliteQueryResult::rows_affected, decode).await
     }
 
-    async fn begin(&mut self, mode: &Mode, first: &str) -> Result<()> {
+    async fn begin(&mut self, mode: &Mode, _: Option<Isolation>, first: &str) -> Result<()> {
         // A deferred transaction that reads and then writes can fail at once, despite the busy timeout.
         self.script(if matches!(mode, Mode::Read) { "BEGIN" } else { "BEGIN IMMEDIATE" }).await?;
         if let Some(known) = self.schema_version
@@ -140,10 +141,28 @@ impl Session for Sqlite {
             // The pool answers this code with a new connection.
             return Err(Code::ShardUnavailable.error("the schema has just changed"));
         }
-        if let (Some(capture), Mode::TwoPhase(_)) = (&mut self.capture, mode) {
-            capture.begin(&mut self.connection).await?;
+        if let Some(capture) = &mut self.capture {
+            capture.begin(&mut self.connection, matches!(mode, Mode::TwoPhase(_))).await?;
         }
         if first.is_empty() { Ok(()) } else { self.script(first).await }
+    }
+
+    /// Reading the schema's version has taken it.
+    async fn snapshot(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// The writer is alone. A reader's writes would go through another connection.
+    fn refuses_stale_writes(&self) -> bool {
+        self.capture.is_some()
+    }
+
+    async fn savepoint(&mut self, verb: Savepoint, number: u64) -> Result<()> {
+        self.script(&verb.sql(number)).await?;
+        match &mut self.capture {
+            Some(capture) => capture.follow(&mut self.connection, verb, number).await,
+            None => Ok(()),
+        }
     }
 
     async fn prepare(&mut self) -> Result<Vec<u8>> {
@@ -153,6 +172,9 @@ impl Session for Sqlite {
     }
 
     async fn commit(&mut self) -> Result<()> {
+        if let Some(capture) = &mut self.capture {
+            capture.end(&mut self.connection).await?;
+        }
         self.connection.execute("COMMIT").await.map(drop).map_err(classify_commit)
     }
 

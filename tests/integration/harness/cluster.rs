@@ -207,8 +207,11 @@ impl Cluster {
     pub fn write_config(&self) {
         let shard = |(index, url)| format!("[[shards]]\nid = '{}'\nurl = '{url}'\n", Self::id(index));
         let shards: String = self.urls.iter().enumerate().map(shard).collect();
+        // On a busy test machine, a healthy database can take seconds to answer.
+        let patience =
+            if self.config.contains("breaker_timeout") { "" } else { "transactions.breaker_timeout = '60s'" };
         let text = format!(
-            "server.listen = '127.0.0.1:0'\ntransactions.recovery_interval = '50ms'\n{}\n{shards}",
+            "server.listen = '127.0.0.1:0'\ntransactions.recovery_interval = '50ms'\n{patience}\n{}\n{shards}",
             self.config
         );
         fs::write(self.path("shardwright.toml"), self.whole_config.as_ref().unwrap_or(&text)).unwrap();

@@ -5,7 +5,7 @@ use parking_lot::Mutex;
 use std::sync::Arc;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Cut {
@@ -22,6 +22,9 @@ pub struct Link {
     trigger: Arc<Mutex<Option<(&'static str, Cut)>>>,
     delivery: Arc<Notify>,
     refusing: Arc<Mutex<bool>>,
+    repeats: Arc<Mutex<bool>>,
+    frozen: watch::Sender<bool>,
+    misspelt: Arc<Mutex<Option<&'static str>>>,
 }
 
 impl Link {
@@ -44,7 +47,24 @@ impl Link {
     }
 
     pub fn cut_at(&self, statement: &'static str, cut: Cut) {
+        *self.repeats.lock() = false;
         *self.trigger.lock() = Some((statement, cut));
+    }
+
+    /// Until the next [`Self::cut_at`].
+    pub fn keep_cutting(&self, statement: &'static str, cut: Cut) {
+        self.cut_at(statement, cut);
+        *self.repeats.lock() = true;
+    }
+
+    /// Holds all that the runtime sends.
+    pub fn freeze(&self, frozen: bool) {
+        self.frozen.send_replace(frozen);
+    }
+
+    /// Hides something of the database's, by changing its name in all that the runtime sends.
+    pub fn misspell(&self, name: &'static str) {
+        *self.misspelt.lock() = Some(name);
     }
 
     pub fn refuse_new(&self, refusing: bool) {
@@ -66,9 +86,17 @@ impl Link {
         let (cut, length) = loop {
             tokio::select! {
                 length = runtime.read(&mut request) => {
-                    let sent = &request[..length?];
+                    let sent = &mut request[..length?];
+                    drop(self.frozen.subscribe().wait_for(|frozen| !frozen).await);
+                    let name = self.misspelt.lock().map(str::as_bytes);
+                    if let Some(at) = name.and_then(|name| sent.windows(name.len()).position(|part| part == name)) {
+                        sent[at] = b'X';
+                    }
                     let text = String::from_utf8_lossy(sent);
                     let triggered = self.trigger.lock().take_if(|(statement, _)| text.contains(*statement));
+                    if triggered.is_some() && *self.repeats.lock() {
+                        *self.trigger.lock() = triggered;
+                    }
                     match triggered {
                         Some((_, cut)) => break (cut, sent.len()),
                         None if sent.is_empty() => return Ok(()),

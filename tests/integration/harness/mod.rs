@@ -5,6 +5,7 @@ mod cluster;
 mod database;
 pub mod guests;
 mod link;
+pub mod open;
 pub mod sagas;
 mod service;
 pub mod wasm;

@@ -1,0 +1,194 @@
+//! Transactions over JSON documents, in containers whose tables the runtime makes.
+//!
+//! A transaction loads all its documents, with locks if it writes. It applies its operations to them in
+//! memory, and stores the results unless one of them refused.
+
+mod patch;
+mod request;
+mod response;
+mod tree;
+
+pub use request::{Kind, Request};
+
+use crate::engine::Isolation;
+use crate::error::{Code, Result, excerpt};
+use crate::ids::{Digest, ShardId};
+use crate::routing::Placed;
+use crate::shards::{Address, Branch, Budget, Document};
+use crate::transactions::{self, Admission, Branches, Coordinator, Idempotency, Needed, Options, Work};
+use crate::value::Param;
+use parking_lot::Mutex;
+use request::Operation;
+use response::Response;
+use serde_json::value::{RawValue, to_raw_value};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+/// Of a request, and of a document.
+pub const MAX_BYTES: usize = 2 << 20;
+const MAX_OPERATIONS: usize = 100;
+
+pub struct Documents {
+    coordinator: Arc<Coordinator>,
+    /// Each container's table.
+    tables: BTreeMap<String, String>,
+}
+
+pub struct Ended {
+    pub is_committed: bool,
+    pub replayed: bool,
+    /// One for each operation.
+    pub responses: Box<RawValue>,
+}
+
+struct Batch {
+    kind: Kind,
+    /// Each with its table.
+    operations: Vec<(String, Operation)>,
+    /// The responses, if an operation refused.
+    aborted: Arc<Mutex<Option<Box<RawValue>>>>,
+}
+
+/// Every read sees every commit, so a token has only to show that it is this installation's.
+fn session_prefix(coordinator: &Coordinator) -> String {
+    format!("1:{}#", coordinator.log.id())
+}
+
+impl Documents {
+    pub fn new(coordinator: Arc<Coordinator>, tables: BTreeMap<String, String>) -> Self {
+        Self { coordinator, tables }
+    }
+
+    pub fn is_off(&self) -> bool {
+        self.tables.is_empty()
+    }
+
+    pub fn container_in(&self, table: &str) -> Option<&str> {
+        self.tables.iter().find(|(_, its)| *its == table).map(|(container, _)| container.as_str())
+    }
+
+    /// The shard of a partition key, if there is such a container.
+    pub async fn locate(&self, container: &str, partition_key: &Param) -> Result<Option<ShardId>> {
+        let Some(table) = self.tables.get(container) else { return Ok(None) };
+        let parts = request::partition_key(partition_key).map_err(|problem| Code::InvalidValue.error(problem))?;
+        Ok(Some(self.coordinator.router.route_document(table, &parts[0]).await?.0))
+    }
+
+    fn check(&self, request: &Request) -> Result<Vec<(String, Operation)>> {
+        match request.operations.len() {
+            0 => return Err(Code::InvalidRequest.error("`operations` is empty")),
+            count if count > MAX_OPERATIONS => {
+                return Err(Code::LimitExceeded
+                    .error(format!("there are {count} operations, and {MAX_OPERATIONS} is the limit")));
+            }
+            _ => {}
+        }
+        let ours = session_prefix(&self.coordinator);
+        let check = |written: &request::Written| {
+            if written.session_token.as_ref().is_some_and(|token| !token.is_empty() && !token.starts_with(&ours)) {
+                return Err("`sessionToken` is not from this installation, so its writes may be missing here".into());
+            }
+            let operation = written.check(request.operation_type)?;
+            let unknown = || format!("the config has no container `{}`", excerpt(&operation.container));
+            Ok((self.tables.get(&operation.container).ok_or_else(unknown)?.clone(), operation))
+        };
+        let refuse = |index, problem: String| Code::InvalidRequest.error(problem).in_operation(index);
+        request
+            .operations
+            .iter()
+            .enumerate()
+            .map(|(index, one)| check(one).map_err(|problem| refuse(index, problem)))
+            .collect()
+    }
+
+    /// A write with a `token` applies once.
+    pub async fn transact(&self, admission: Admission, request: Request, token: Option<&[u8]>) -> Result<Ended> {
+        let (kind, aborted) = (request.operation_type, Arc::default());
+        let batch = Batch { kind, operations: self.check(&request)?, aborted: Arc::clone(&aborted) };
+        let choices = transactions::Request {
+            name: Some("dtc".into()),
+            // MySQL's repeatable read locks the gaps where documents are missing, and two creations then deadlock.
+            isolation: Some(Isolation::ReadCommitted),
+            ..Default::default()
+        };
+        let options = Options::of(&choices, &self.coordinator.settings)?;
+        // No header has a NUL, so no `Idempotency-Key` has this digest.
+        let key = token.filter(|_| kind == Kind::Write).map(|token| Digest::of([b"dtc\0", token].concat()));
+        let idempotency = key.map(|key| request.fingerprint().map(|fingerprint| Idempotency { key, fingerprint }));
+        match self.coordinator.one_shot(admission, batch, options, idempotency.transpose()?).await {
+            Ok(reply) => Ok(Ended { is_committed: true, replayed: reply.replayed, responses: reply.results }),
+            Err(failure) => {
+                let responses = aborted.lock().take().ok_or(failure.error)?;
+                Ok(Ended { is_committed: false, replayed: false, responses })
+            }
+        }
+    }
+}
+
+impl Work for Batch {
+    /// Each operation's shard, and the placement that chose it.
+    type Plan = Vec<(ShardId, Arc<Placed>)>;
+
+    async fn plan(&self, coordinator: &Coordinator) -> Result<(Self::Plan, Needed)> {
+        let (mut plan, mut needed) = (Vec::new(), Needed::default());
+        for (index, (table, operation)) in self.operations.iter().enumerate() {
+            let routed = coordinator.router.route_document(table, &operation.routing_key).await;
+            let (id, placed) = routed.map_err(|error| error.in_operation(index))?;
+            let shard = coordinator.shards.get(&id)?;
+            shard.provide_container(table).await?;
+            needed.add(shard, self.kind == Kind::Write);
+            plan.push((id, placed));
+        }
+        Ok((plan, needed))
+    }
+
+    async fn run(
+        &self,
+        coordinator: &Coordinator,
+        plan: &Self::Plan,
+        branches: &mut Branches,
+    ) -> Result<Box<RawValue>> {
+        let budget = Budget::new(coordinator.limits.result_bytes);
+        // In the order of shards, tables and slots, as all others take their locks.
+        let mut wanted = BTreeMap::<_, BTreeSet<&Address>>::new();
+        for ((table, operation), (shard, _)) in self.operations.iter().zip(plan) {
+            wanted.entry((shard, table)).or_default().insert(&operation.address);
+        }
+        let mut documents = BTreeMap::<_, (bool, Option<Document>)>::new();
+        for ((shard, table), addresses) in wanted {
+            let addresses = Vec::from_iter(addresses);
+            let mut found = branch(branches, shard)?.load_documents(table, &addresses, &budget).await?;
+            for address in addresses {
+                let document = found.remove(address);
+                documents.insert((shard, table, address), (document.is_some(), document));
+            }
+        }
+        plan.iter().try_for_each(|(_, placed)| placed.check_current())?;
+
+        let session_token = format!("{}{}", session_prefix(coordinator), chrono::Utc::now().timestamp_micros());
+        let (mut responses, budget) = (Vec::new(), Budget::new(coordinator.limits.result_bytes));
+        for (index, ((table, operation), (shard, _))) in self.operations.iter().zip(plan).enumerate() {
+            let (_, document) = documents.entry((shard, table, &operation.address)).or_default();
+            let mut response = response::apply(operation, document);
+            (response.index, response.session_token) = (index, Some(session_token.clone()));
+            budget.spend(response.size())?;
+            responses.push(response);
+            tokio::task::consume_budget().await;
+        }
+        let internal = |error| Code::Internal.error(error);
+        if let Some(culprit) = responses.iter().position(|response| response.message.is_some()) {
+            let error = Code::StatementFailed.error(responses[culprit].message.as_deref().unwrap_or_default());
+            let responses: Vec<_> = responses.into_iter().map(Response::aborted).collect();
+            *self.aborted.lock() = Some(to_raw_value(&responses).map_err(internal)?);
+            return Err(error.in_operation(culprit));
+        }
+        for ((shard, table, address), (existed, document)) in documents.iter().filter(|_| self.kind == Kind::Write) {
+            branch(branches, shard)?.store_document(table, address, *existed, document.as_ref()).await?;
+        }
+        to_raw_value(&responses).map_err(internal)
+    }
+}
+
+fn branch<'a>(branches: &'a mut Branches, shard: &ShardId) -> Result<&'a mut Branch> {
+    branches.get_mut(shard).map(|open| &mut open.branch).ok_or_else(|| Code::Internal.error("a branch is missing"))
+}

@@ -1,0 +1,78 @@
+//! The routes of interactive transactions.
+
+use super::auth::Caller;
+use super::reply::Refusal;
+use super::v1::transaction_id;
+use super::{App, body};
+use crate::error::{Code, Result};
+use crate::transactions::{Admission, Command, Operation, Standing};
+use axum::extract::{Path, Request, rejection::PathRejection};
+use axum::{Extension, Json};
+use serde::Deserialize;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Nothing {}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Operations {
+    operations: Vec<Operation>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Shards {
+    shards: Vec<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Savepoint<Name> {
+    savepoint: Name,
+}
+
+/// An empty body stands for an empty object.
+async fn receive(api: &App, request: Request, can_repeat: bool) -> Result<(Vec<u8>, Admission)> {
+    let admitted = match request.headers().contains_key("idempotency-key") && !can_repeat {
+        true => Err(Code::InvalidRequest.error("an Idempotency-Key would not make this call apply once; leave it out")),
+        false => api.coordinator.admit(),
+    };
+    let (bytes, admission) = body::receive(request, body::usual_limit(api), admitted).await?;
+    Ok((if bytes.trim_ascii().is_empty() { b"{}".into() } else { bytes }, admission))
+}
+
+pub async fn begin(
+    api: App,
+    Extension(caller): Extension<Caller>,
+    request: Request,
+) -> Result<Json<Standing>, Refusal> {
+    let (bytes, _admission) = receive(&api, request, false).await?;
+    Ok(Json(api.coordinator.begin(body::parse(&bytes)?, caller.name).await?))
+}
+
+pub async fn drive(
+    api: App,
+    Extension(caller): Extension<Caller>,
+    path: Result<Path<(String, String)>, PathRejection>,
+    request: Request,
+) -> Result<Json<Standing>, Refusal> {
+    let (id, call) = path.map(|path| path.0).unwrap_or_default();
+    let (bytes, _admission) = receive(&api, request, matches!(&*call, "commit" | "rollback")).await?;
+    let command = match &*call {
+        "execute" => Command::Execute(body::parse::<Operations>(&bytes)?.operations),
+        "enlist" => Command::Enlist(body::parse::<Shards>(&bytes)?.shards),
+        "savepoint" => Command::Savepoint(body::parse::<Savepoint<_>>(&bytes)?.savepoint),
+        "release" => Command::Release(body::parse::<Savepoint<_>>(&bytes)?.savepoint),
+        "rollback" => {
+            body::parse::<Savepoint<Option<_>>>(&bytes)?.savepoint.map_or(Command::Rollback, Command::RollBackTo)
+        }
+        "commit" => body::parse(&bytes).map(|Nothing {}| Command::Commit)?,
+        _ => {
+            let calls = "execute, enlist, savepoint, release, rollback and commit";
+            return Err(Code::NotFound.error(format!("a transaction's calls are {calls}")).into());
+        }
+    };
+    drop(bytes);
+    Ok(Json(api.coordinator.drive(&transaction_id(&id)?, command, &caller.name).await?))
+}

@@ -1,0 +1,128 @@
+//! Opens snapshots that make one consistent cut, by the rules of [`crate::protocol::turnstile`].
+
+use super::open::{Branches, OpenBranch};
+use crate::error::{Code, Error, Result};
+use crate::ids::ShardId;
+use crate::protocol::turnstile::{Party, Ticket, Turnstile};
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
+use std::time::Duration;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
+
+/// How long a reader holds commits back. If that was too short, it lets them go and tries again with twice as long.
+const FIRST_HOLD: Duration = Duration::from_millis(100);
+const LONGEST_HOLD: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub struct Cuts {
+    turnstile: Mutex<Turnstile>,
+    changed: Notify,
+}
+
+/// A place at the turnstile, until it is dropped.
+pub struct Pass<'a> {
+    cuts: &'a Cuts,
+    ticket: Ticket,
+}
+
+impl Drop for Pass<'_> {
+    fn drop(&mut self) {
+        self.cuts.turnstile.lock().leave(self.ticket);
+        self.cuts.changed.notify_waiters();
+    }
+}
+
+impl Cuts {
+    async fn until(&self, holds: impl Fn(&Turnstile) -> bool) {
+        loop {
+            let changed = self.changed.notified();
+            if holds(&self.turnstile.lock()) {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    /// Keep a commit's pass until it shows on all its shards, or their gates are closed.
+    pub async fn pass(&self, party: Party, shards: Vec<ShardId>) -> Pass<'_> {
+        let pass = Pass { cuts: self, ticket: self.turnstile.lock().enter(party, shards) };
+        self.until(|turnstile| turnstile.may_go(pass.ticket)).await;
+        pass
+    }
+
+    /// Gives the chosen branches their snapshots, and says which shards could not take part. The caller bounds the wait.
+    pub async fn take(
+        &self,
+        branches: &mut Branches,
+        is_chosen: impl Fn(&OpenBranch) -> bool,
+    ) -> BTreeMap<ShardId, Error> {
+        let (mut lost, mut hold) = (BTreeMap::new(), FIRST_HOLD);
+        loop {
+            let mut members = Vec::new();
+            for (id, open) in branches.iter_mut() {
+                if is_chosen(open) && !lost.contains_key(id) {
+                    match open.branch.shard.admit().await {
+                        Ok(()) => members.push(open),
+                        Err(error) => drop(lost.insert(id.clone(), error)),
+                    }
+                }
+            }
+            if self.try_once(members, hold, &mut lost).await {
+                return lost;
+            }
+            hold = LONGEST_HOLD.min(2 * hold);
+        }
+    }
+
+    async fn try_once(
+        &self,
+        members: Vec<&mut OpenBranch>,
+        hold: Duration,
+        lost: &mut BTreeMap<ShardId, Error>,
+    ) -> bool {
+        let shards: Vec<_> = members.iter().map(|open| open.branch.shard.id.clone()).collect();
+        let mut held = None;
+        if shards.len() > 1 {
+            // A commit may be stuck. Wait for those under way before holding anybody back.
+            let newest = self.turnstile.lock().half_applied(&shards).max();
+            self.until(|turnstile| turnstile.half_applied(&shards).all(|ticket| Some(ticket) > newest)).await;
+            let deadline = Instant::now() + hold;
+            match timeout_at(deadline, self.pass(Party::Reader, shards.clone())).await {
+                // A closed gate stands for a commit that has left the turnstile unfinished.
+                Ok(pass) if members.iter().all(|open| open.branch.shard.gate.is_open()) => {
+                    held = Some((pass, deadline))
+                }
+                _ => return false,
+            }
+        }
+        let mut opening = Vec::new();
+        for open in members {
+            open.version = self.turnstile.lock().version(&open.branch.shard.id);
+            opening.push(open.branch.snapshot());
+        }
+        let mut opening = join_all(opening);
+        let (opened, is_in_time) = match held {
+            None => (opening.await, true),
+            Some((pass, deadline)) => {
+                let opened = timeout_at(deadline, &mut opening).await;
+                drop(pass);
+                match opened {
+                    Ok(opened) => (opened, true),
+                    Err(_) => (opening.await, false),
+                }
+            }
+        };
+        lost.extend(shards.into_iter().zip(opened).filter_map(|(shard, opened)| Some((shard, opened.err()?))));
+        is_in_time
+    }
+
+    /// For engines that would let a write overwrite what its snapshot has not seen. `then` is from the cut.
+    pub fn check_unchanged(&self, shard: &ShardId, then: Option<u64>) -> Result<()> {
+        if then.is_some() && then == self.turnstile.lock().version(shard) {
+            return Ok(());
+        }
+        Err(Code::Conflict.error("another transaction has committed on this shard since the snapshot").on(shard))
+    }
+}

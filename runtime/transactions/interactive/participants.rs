@@ -1,0 +1,134 @@
+//! An interactive transaction's shards, and the statements that it runs on them.
+
+use super::savepoints::Savepoints;
+use crate::engine::{Engine, Isolation};
+use crate::error::{Class, Error, Result};
+use crate::ids::{ShardId, TransactionId};
+use crate::protocol::Vote;
+use crate::shards::{Budget, Outcome, Role, Shard};
+use crate::transactions::open::{self, Branches, Needed, Opener};
+use crate::transactions::{Coordinator, Operation, Options, execute};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+pub struct Participants<'a> {
+    coordinator: &'a Coordinator,
+    id: TransactionId,
+    opener: Opener,
+    read_only: bool,
+    /// Every shard that it has used or named.
+    pub enlisted: BTreeSet<ShardId>,
+    /// Without a cut, a shard that it only reads has a branch for one call at a time.
+    pub branches: Branches,
+    /// The rest of its cut.
+    pub spare: Branches,
+    /// Why a shard is not in its cut.
+    missed: BTreeMap<ShardId, Error>,
+    pub savepoints: Savepoints,
+}
+
+impl<'a> Participants<'a> {
+    pub fn new(coordinator: &'a Coordinator, id: TransactionId, options: &Options) -> Self {
+        // A database's default might give each shard a snapshot from another moment.
+        let opener = Opener::new(options.isolation.or(Some(Isolation::ReadCommitted)));
+        let (enlisted, branches, spare, missed, savepoints) = Default::default();
+        Self { coordinator, id, opener, read_only: options.read_only, enlisted, branches, spare, missed, savepoints }
+    }
+
+    fn has_cut(&self) -> bool {
+        self.read_only || self.opener.needs_cut()
+    }
+
+    pub fn votes(&self) -> BTreeMap<ShardId, Vote> {
+        let writes = |shard| self.branches.get(shard).is_some_and(|open| open.writes);
+        self.enlisted
+            .iter()
+            .map(|shard| (shard.clone(), if writes(shard) { Vote::Pending } else { Vote::ReadOnly }))
+            .collect()
+    }
+
+    /// A cut must have every shard from the start. One that is down fails only the statements that need it.
+    pub async fn begin(&mut self, named: &[Arc<Shard>]) -> Result<()> {
+        for shard in self.coordinator.shards.iter().filter(|_| self.read_only || self.opener.needs_cut()) {
+            let is_named = named.iter().any(|named| named.id == shard.id);
+            let may_write = !self.read_only && (is_named || !shard.has_one_writer());
+            let (role, mut needed) =
+                (if may_write { Role::Undecided(&self.id) } else { Role::Reader }, Needed::default());
+            needed.add(shard, false);
+            match self.opener.begin(&needed, |_, _| role, &mut self.spare).await {
+                Err(error) if error.code.class() == Class::Unavailable => {
+                    drop(self.missed.insert(shard.id.clone(), error))
+                }
+                begun => drop(begun?),
+            }
+        }
+        self.missed.extend(self.coordinator.cuts.take(&mut self.spare, |_| true).await);
+        open::abandon(self.spare.extract_if(.., |shard, _| self.missed.contains_key(shard)).collect()).await;
+        self.enlist(named).await
+    }
+
+    pub async fn enlist(&mut self, named: &[Arc<Shard>]) -> Result<()> {
+        let mut needed = Needed::default();
+        named.iter().for_each(|shard| needed.add(shard, false));
+        self.reach(&needed, true).await
+    }
+
+    /// Gives each needed shard a branch. With `all_may_write`, each is one that can write.
+    async fn reach(&mut self, needed: &Needed, all_may_write: bool) -> Result<()> {
+        let may_write = |shard: &ShardId| !self.read_only && (all_may_write || needed.writes(shard));
+        let (mut fresh, mut upgraded) = (Needed::default(), Vec::new());
+        for (id, (shard, _)) in &needed.0 {
+            if let Some(error) = self.missed.get(id) {
+                return Err(error.clone().context("the shard was unavailable when the transaction took its snapshot"));
+            }
+            self.enlisted.insert(id.clone());
+            self.branches.extend(self.spare.remove_entry(id));
+            if may_write(id) && self.branches.get(id).is_some_and(|open| open.branch.is_reader()) {
+                let reader = self.branches.remove(id).expect("it has just been found");
+                upgraded.push((id, reader.version));
+                reader.branch.rollback().await;
+            }
+            if !self.branches.contains_key(id) {
+                fresh.add(shard, false);
+            }
+        }
+        let role = |shard: &Shard, _| if may_write(&shard.id) { Role::Undecided(&self.id) } else { Role::Reader };
+        self.opener.begin(&fresh, role, &mut self.branches).await?;
+        // The writer sees the latest rows. A serializable transaction has read none here before it held the writer.
+        for (shard, version) in upgraded.into_iter().filter(|_| !self.opener.is_serializable()) {
+            self.coordinator.cuts.check_unchanged(shard, version)?;
+        }
+        if self.has_cut() { Ok(()) } else { self.coordinator.cut_readers(&mut self.branches).await }
+    }
+
+    pub async fn execute(&mut self, operations: &[Operation]) -> Result<Vec<Outcome>> {
+        let outcomes = self.plan_and_run(operations).await;
+        if !self.has_cut() {
+            open::abandon(self.branches.extract_if(.., |_, open| open.branch.is_reader()).collect()).await;
+        }
+        outcomes
+    }
+
+    async fn plan_and_run(&mut self, operations: &[Operation]) -> Result<Vec<Outcome>> {
+        let steps = self.coordinator.plan(operations, self.branches.keys().cloned().collect(), self.read_only).await?;
+        let needed = execute::needed(&steps);
+        self.reach(&needed, self.opener.is_serializable()).await?;
+        for (shard, open) in self.branches.iter_mut().filter(|(shard, _)| needed.0.contains_key(*shard)) {
+            self.savepoints.cover(open).await?;
+            open.writes |=
+                needed.writes(shard) || (!open.branch.is_reader() && execute::may_hide_writes(&steps, shard));
+        }
+        let budget = Budget::new(self.coordinator.limits.result_bytes);
+        let outcomes = execute::run(&steps, &mut self.branches, &budget).await?;
+        self.coordinator.check_first_to_commit(self.opener, &needed, &self.branches).map(|()| outcomes)
+    }
+
+    /// The last step before the commit.
+    pub async fn decide_roles(&mut self) -> Result<()> {
+        // PostgreSQL keeps a serializable transaction's reads in order only if it commits.
+        for open in self.branches.values_mut().filter(|_| self.opener.is_serializable() && !self.read_only) {
+            open.writes |= open.branch.shard.engine == Engine::Postgres;
+        }
+        open::decide_roles(&mut self.branches, &self.id, None).await.map(drop)
+    }
+}

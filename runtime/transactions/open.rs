@@ -1,0 +1,158 @@
+//! Opens a transaction's branches, each in the role and at the level that it needs.
+
+use super::Coordinator;
+use crate::engine::{Engine, Isolation};
+use crate::error::Result;
+use crate::ids::{Digest, ShardId, TransactionId};
+use crate::shards::{Begun, Branch, Rank, Role, Shard};
+use futures_util::future::join_all;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub struct OpenBranch {
+    pub branch: Branch,
+    pub writes: bool,
+    /// The shard's version at the cut.
+    pub version: Option<u64>,
+}
+
+/// Kept outside the futures that fill it, so that a timeout can still roll the branches back.
+pub type Branches = BTreeMap<ShardId, OpenBranch>;
+
+/// Each shard that some work reaches, with whether it may write there.
+#[derive(Default)]
+pub struct Needed(pub(super) BTreeMap<ShardId, (Arc<Shard>, bool)>);
+
+impl Needed {
+    pub fn add(&mut self, shard: &Arc<Shard>, writes: bool) {
+        self.0.entry(shard.id.clone()).or_insert_with(|| (shard.clone(), false)).1 |= writes;
+    }
+
+    pub(super) fn writes(&self, shard: &ShardId) -> bool {
+        self.0.get(shard).is_some_and(|(_, writes)| *writes)
+    }
+}
+
+/// What all of one transaction's branches have in common.
+#[derive(Clone, Copy)]
+pub struct Opener {
+    pub rank: Rank,
+    pub isolation: Option<Isolation>,
+}
+
+impl Opener {
+    pub fn new(isolation: Option<Isolation>) -> Self {
+        Self { rank: Rank::next(), isolation }
+    }
+
+    pub fn is_serializable(self) -> bool {
+        self.isolation == Some(Isolation::Serializable)
+    }
+
+    /// All its branches read from one cut, writers too.
+    pub fn needs_cut(self) -> bool {
+        self.isolation >= Some(Isolation::RepeatableRead)
+    }
+
+    /// Returns the shard on which a role's idempotency key has already been committed, if there is one.
+    pub async fn begin<'a>(
+        self,
+        needed: &Needed,
+        role: impl Fn(&Shard, bool) -> Role<'a>,
+        branches: &mut Branches,
+    ) -> Result<Option<Arc<Shard>>> {
+        let mut beginning = Vec::new();
+        for (shard, writes) in needed.0.values() {
+            let role = role(shard, *writes);
+            let is_reader = matches!(role, Role::Reader);
+            let raised = is_reader && !self.needs_cut();
+            let isolation = if raised { Some(Isolation::RepeatableRead) } else { self.isolation };
+            beginning.push(shard.turn(!is_reader, self.rank).await?.begin(role, isolation));
+        }
+        let mut result = Ok(None);
+        for ((shard, writes), begun) in needed.0.values().zip(join_all(beginning).await) {
+            match begun {
+                Ok(Begun::Branch(branch)) => {
+                    branches.insert(shard.id.clone(), OpenBranch { branch, writes: *writes, version: None });
+                }
+                Ok(Begun::KeyTaken) => result = Ok(Some(shard.clone())),
+                Err(error) if matches!(result, Ok(None)) => result = Err(error),
+                Err(_) => {}
+            }
+        }
+        result
+    }
+}
+
+fn writer<'a>(writers: usize, id: &'a TransactionId, key: Option<&'a Digest>) -> Role<'a> {
+    if writers == 1 { Role::OnlyWriter(id, key) } else { Role::OneOfWriters(id) }
+}
+
+/// Gives undecided writers their roles. It returns as [`Opener::begin`] does.
+pub async fn decide_roles(
+    branches: &mut Branches,
+    id: &TransactionId,
+    key: Option<&Digest>,
+) -> Result<Option<Arc<Shard>>> {
+    let role = writer(branches.values().filter(|open| open.writes).count(), id, key);
+    for open in branches.values_mut().filter(|open| open.writes) {
+        if !open.branch.assume(role).await? {
+            return Ok(Some(open.branch.shard.clone()));
+        }
+    }
+    Ok(None)
+}
+
+/// Ends branches that have written nothing of the client's.
+pub async fn abandon(branches: Branches) {
+    join_all(branches.into_values().map(|open| open.branch.rollback())).await;
+}
+
+impl Coordinator {
+    /// For a transaction that knows all its shards in advance. It returns as [`Opener::begin`] does.
+    pub(super) async fn open(
+        &self,
+        opener: Opener,
+        needed: &Needed,
+        (id, key): (&TransactionId, Option<&Digest>),
+        branches: &mut Branches,
+    ) -> Result<Option<Arc<Shard>>> {
+        let writers = needed.0.values().filter(|(_, writes)| *writes).count();
+        if writers == 0 || !opener.needs_cut() {
+            let role = |_: &Shard, writes| if writes { writer(writers, id, key) } else { Role::Reader };
+            let taken_on = opener.begin(needed, role, branches).await?;
+            return self.cut_readers(branches).await.map(|()| taken_on);
+        }
+        // The markers come last: inserting one would take a snapshot, and may wait for a lock.
+        let role = |shard: &Shard, writes| {
+            let locks_reads = opener.is_serializable() && shard.engine != Engine::Postgres;
+            if writes || locks_reads { Role::Undecided(id) } else { Role::Reader }
+        };
+        opener.begin(needed, role, branches).await?;
+        Box::pin(self.cuts.take(branches, |_| true)).await.into_values().next().map_or(Ok(()), Err)?;
+        decide_roles(branches, id, key).await
+    }
+
+    /// Makes the branches that only read see one cut.
+    pub(super) async fn cut_readers(&self, branches: &mut Branches) -> Result<()> {
+        if branches.values().filter(|open| open.branch.is_reader()).count() < 2 {
+            return Ok(());
+        }
+        Box::pin(self.cuts.take(branches, |open| open.branch.is_reader()))
+            .await
+            .into_values()
+            .next()
+            .map_or(Ok(()), Err)
+    }
+
+    /// Call after statements have run, when they hold their locks.
+    pub(super) fn check_first_to_commit(&self, opener: Opener, needed: &Needed, branches: &Branches) -> Result<()> {
+        let is_unguarded = |(shard, open): &(&ShardId, &OpenBranch)| {
+            opener.isolation == Some(Isolation::Snapshot) && needed.writes(shard) && !open.branch.refuses_stale_writes()
+        };
+        branches
+            .iter()
+            .filter(is_unguarded)
+            .try_for_each(|(shard, open)| self.cuts.check_unchanged(shard, open.version))
+    }
+}

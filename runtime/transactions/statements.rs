@@ -1,0 +1,111 @@
+//! Requests that consist of SQL statements: a one-shot transaction, and a query.
+
+use super::execute::{self, Step};
+use super::open::{self, Branches, Needed, Opener};
+use super::{Admission, Coordinator, Failure, Idempotency, Operation, Options, Reply, Request, Work, time_limit};
+use crate::error::{Code, Error, Result};
+use crate::ids::{Digest, ShardId};
+use crate::shards::{Budget, Outcome, Role};
+use serde_json::value::RawValue;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use tokio::time::Instant;
+
+struct Statements {
+    operations: Vec<Operation>,
+    read_only: bool,
+}
+
+impl Work for Statements {
+    type Plan = Vec<Step>;
+
+    async fn plan(&self, coordinator: &Coordinator) -> Result<(Vec<Step>, Needed)> {
+        let steps = coordinator.plan(&self.operations, BTreeSet::new(), self.read_only).await?;
+        let needed = execute::needed(&steps);
+        Ok((steps, needed))
+    }
+
+    async fn run(
+        &self,
+        coordinator: &Coordinator,
+        steps: &Vec<Step>,
+        branches: &mut Branches,
+    ) -> Result<Box<RawValue>> {
+        let outcomes = execute::run(steps, branches, &Budget::new(coordinator.limits.result_bytes)).await?;
+        serde_json::value::to_raw_value(&outcomes).map_err(|error| Code::Internal.error(error))
+    }
+}
+
+impl Coordinator {
+    pub(super) fn check_count(&self, operations: &[Operation]) -> Result<()> {
+        match (operations.len(), self.limits.operations) {
+            (0, _) => Err(Code::InvalidRequest.error("`operations` is empty")),
+            (given, most) if given > most => {
+                Err(Code::LimitExceeded.error(format!("there are {given} operations, and limits.operations is {most}")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) async fn plan(
+        &self,
+        operations: &[Operation],
+        mut in_use: BTreeSet<ShardId>,
+        read_only: bool,
+    ) -> Result<Vec<Step>> {
+        let mut steps = Vec::new();
+        for (index, operation) in operations.iter().enumerate() {
+            let plan = async {
+                let statement = self.router.parse(&operation.sql).await?;
+                if read_only && (statement.writes || statement.locks) {
+                    return Err(Code::ReadOnly.error("a query or read-only transaction cannot write or lock rows"));
+                }
+                self.router.plan(&statement, &operation.params, operation.shard.as_deref(), &in_use).await
+            };
+            let mut plan = plan.await.map_err(|error| error.in_operation(index))?;
+            // The shard itself refuses a function that turns out to write.
+            plan.may_write &= !read_only;
+            in_use.extend(plan.targets.iter().map(|target| target.shard.id.clone()));
+            steps.push(Step { plan, expect_rows: operation.expect_rows });
+            tokio::task::consume_budget().await;
+        }
+        Ok(steps)
+    }
+
+    /// If this is cancelled before the commit starts, the transaction rolls back.
+    pub async fn transact(
+        self: &Arc<Self>,
+        admission: Admission,
+        request: Request,
+        key: Option<&[u8]>,
+    ) -> Result<Reply, Failure> {
+        let options = Options::of(&request, &self.settings)?;
+        if request.shards.is_some() {
+            return Err(Code::InvalidRequest.error("`shards` is only for /v1/transactions/begin").into());
+        }
+        let operations = request.operations.ok_or_else(|| Code::InvalidRequest.error("missing field `operations`"))?;
+        self.check_count(&operations)?;
+        let idempotency = |key| {
+            // It ignores the body's layout, and the options, which a retry may well change.
+            let body = serde_json::to_vec(&(&request.name, &operations)).map_err(|error| Code::Internal.error(error));
+            body.map(|body| Idempotency { key: Digest::of(key), fingerprint: Digest::of(body) })
+        };
+        let idempotency = key.map(idempotency).transpose()?;
+        self.one_shot(admission, Statements { operations, read_only: options.read_only }, options, idempotency).await
+    }
+
+    /// May be cancelled: its connections are then closed and their statements stopped.
+    pub async fn query(&self, operation: Operation, timeout_ms: Option<u64>) -> Result<Outcome> {
+        let timeout = time_limit(timeout_ms, self.settings.timeout)?;
+        let mut branches = Branches::new();
+        let read = async {
+            let steps = self.plan(&[operation], BTreeSet::new(), true).await?;
+            Opener::new(None).begin(&execute::needed(&steps), |_, _| Role::Reader, &mut branches).await?;
+            self.cut_readers(&mut branches).await?;
+            execute::run(&steps, &mut branches, &Budget::new(self.limits.result_bytes)).await
+        };
+        let outcomes = self.until(Instant::now() + timeout, timeout, read).await;
+        open::abandon(branches).await;
+        Ok(outcomes.map_err(|error| Error { operation: None, ..error })?.pop().unwrap_or_default())
+    }
+}
