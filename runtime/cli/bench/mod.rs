@@ -41,6 +41,15 @@ pub struct Arguments {
     /// Make each transfer a saga of two steps. The baseline is then the two updates with no coordination
     #[arg(long)]
     saga: bool,
+    /// Also read all balances this often each second. The baseline is then the same transfers without the reads
+    #[arg(long, value_name = "N", conflicts_with_all = ["baseline", "saga"], value_parser = clap::value_parser!(u32).range(1..=1000))]
+    reads: Option<u32>,
+}
+
+impl Arguments {
+    fn has_baseline(&self) -> bool {
+        self.baseline || self.reads.is_some()
+    }
 }
 
 /// One client's way of making a transfer from an even account to an odd one.
@@ -158,6 +167,23 @@ impl Bank {
         Ok(())
     }
 
+    /// For one turn. Each read must find the opening total.
+    async fn read_balances(&self, per_second: u32, clients: i64) -> anyhow::Result<()> {
+        #[derive(serde::Deserialize)]
+        struct Rows {
+            rows: Vec<(i64,)>,
+        }
+        let read = async |number| {
+            tokio::time::sleep(TURN * number / per_second).await;
+            let query = json!({"sql": "SELECT balance FROM bench_accounts"});
+            let Rows { rows } = self.client.post("/v1/query", &query).await?.succeeded()?.parse()?;
+            let excess = rows.iter().map(|(balance,)| balance).sum::<i64>() - 2 * clients * ACCOUNTS * OPENING_BALANCE;
+            ensure!(excess == 0, "a read of all balances was off by {excess}");
+            Ok(())
+        };
+        try_join_all((0..per_second).map(read)).await.map(drop)
+    }
+
     async fn audit(&self, transfers: i64) -> anyhow::Result<()> {
         for (shard, expected) in self.shards.iter().zip([-transfers, transfers]) {
             let query =
@@ -204,13 +230,21 @@ async fn rounds(
     for turns in std::iter::once(1).chain((0..arguments.rounds).map(|_| arguments.seconds)) {
         let (mut shardwright, mut baseline) = (Sample::default(), Sample::default());
         for _ in 0..turns {
-            take_turn(&mut ours, &mut shardwright).await?;
+            if let Some(reads) = arguments.reads {
+                tokio::try_join!(take_turn(&mut ours, &mut shardwright), bank.read_balances(reads, arguments.clients))?;
+                take_turn(&mut ours, &mut baseline).await?;
+            } else {
+                take_turn(&mut ours, &mut shardwright).await?;
+            }
             if let Some(tellers) = &mut by_hand {
                 take_turn(tellers, &mut baseline).await?;
             }
         }
         transfers += (shardwright.latencies.len() + baseline.latencies.len()) as i64;
-        rounds.push(Round { shardwright: shardwright.into(), baseline: by_hand.is_some().then(|| baseline.into()) });
+        rounds.push(Round {
+            shardwright: shardwright.into(),
+            baseline: arguments.has_baseline().then(|| baseline.into()),
+        });
     }
     bank.audit(transfers).await?;
     Ok(rounds.split_off(1))
@@ -218,6 +252,10 @@ async fn rounds(
 
 pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()> {
     let bank = Bank::find(Client::new(&options.config)?).await?;
+    ensure!(
+        bank.routed || arguments.reads.is_none(),
+        "--reads needs `bench_accounts` in the config, as modulo of `id`"
+    );
     let by_hand = match arguments.baseline {
         true => Some(
             baseline::connect(&Config::load(&options.config)?, &bank.shards, arguments.clients, arguments.saga).await?,
@@ -243,7 +281,7 @@ pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()>
         if bank.routed { "routed by `modulo`" } else { "with named shards, as the config has no `bench_accounts`" };
     say!("{} clients, transfers from {} to {}, {routing}\n", arguments.clients, bank.shards[0], bank.shards[1]);
     let header = ["transfers/s", "p50 ms", "p99 ms", "baseline/s", "p50 ms", "p99 ms", "ratio"];
-    output::table(&header[..if arguments.baseline { 7 } else { 3 }], rounds.iter().map(Round::cells));
+    output::table(&header[..if arguments.has_baseline() { 7 } else { 3 }], rounds.iter().map(Round::cells));
     say!("\nThe shards' balances match the count of transfers.");
     median.inspect(|median| say!("Median ratio: {median:.2}"));
     Ok(())
