@@ -79,6 +79,7 @@ struct Saga {
     state: String,
     steps: Vec<Step>,
     error: Option<Value>,
+    stuck: Option<Value>,
     #[serde(default)]
     actions: Vec<Value>,
 }
@@ -111,6 +112,9 @@ impl Saga {
     fn print(&self) {
         say!("{} is {}", self.id, self.state);
         self.error.iter().for_each(|error| say!("because: {}", printable(&text(&error["message"]))));
+        if let Some(stuck) = &self.stuck {
+            say!("cannot compensate `{}`: {}", text(&stuck["step"]), printable(&text(&stuck["message"])));
+        }
         let row = |step: &Step| {
             let bytes =
                 step.rollback_data.as_ref().and_then(|data| BASE64_STANDARD.decode(data).ok()).unwrap_or_default();
@@ -153,8 +157,8 @@ async fn list(client: &Client, Filter { state, kind, after, limit }: Filter, opt
             .as_array()
             .into_iter()
             .flatten()
-            .map(|saga| cells(saga, &["/id", "/state", "/error/step", "/error/message"]));
-        output::table(&["id", "state", "failed step", "error"], rows);
+            .map(|saga| cells(saga, &["/id", "/state", "/error/step", "/error/message", "/stuck/step"]));
+        output::table(&["id", "state", "failed step", "error", "stuck step"], rows);
         page["next"].as_str().inspect(|next| say!("There are more: --after {next}"));
     }
     Ok(())

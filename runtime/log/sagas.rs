@@ -30,6 +30,9 @@ pub struct SagaRecord {
     pub finished_at: Option<DateTime<Utc>>,
     /// What turned it backwards.
     pub error: Option<SagaError>,
+    /// Why a compensation has failed for good.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stuck: Option<SagaError>,
     /// Of its idempotency key.
     pub key: Option<Digest>,
     /// The latest things that operators did.

@@ -172,6 +172,7 @@ impl Sagas {
         let started_at = Utc::now();
         let deadline = (started_at + timeout).timestamp_millis();
         let record = SagaRecord {
+            stuck: None,
             id: SagaId::new(kind, started_at),
             kind: kind.clone(),
             progress: Head { state: SagaState::Running, deadline, abort: None, paused_at: None },

@@ -11,7 +11,7 @@ use crate::error::{Code, Error, Result};
 use crate::ids::SagaId;
 use crate::log::{ActionRecord, SagaError, StepRecord, StoredSaga, Wait};
 use crate::protocol::Millis;
-use crate::protocol::saga::{Abort, Action, Direction, Effect, Outcome, Saga, SagaState};
+use crate::protocol::saga::{Abort, Action, Direction, Effect, Outcome, Saga, SagaState, StepState};
 use chrono::Utc;
 use futures_util::future::{BoxFuture, FutureExt};
 use futures_util::stream::{FuturesUnordered, StreamExt};
@@ -128,15 +128,21 @@ impl Runner<'_> {
         let StoredSaga { record, steps, .. } = &mut self.stored;
         (record.progress, record.error, record.finished_at) = (head, error, head.state.is_final().then(Utc::now));
         index.inspect(|index| steps[*index].progress = self.machine.steps[*index]);
+        let stuck = steps.iter().zip(&self.machine.steps).find(|(_, progress)| progress.state == StepState::Stuck);
+        record.stuck = stuck.and_then(|(step, _)| {
+            Some(SagaError { error: step.attempts.last()?.error.clone()?, step: Some(step.name.clone()) })
+        });
         let save = |batch: &mut crate::log::Batch| {
             batch.saga_head(record);
             index.inspect(|index| batch.saga_step(&record.id, *index, &steps[*index]));
         };
         self.sagas.coordinator.log.write(Wait::Durable, save).await;
-        let code = record.error.as_ref().map(|cause| cause.error.code.to_string());
+        let cause = record.stuck.as_ref().or(record.error.as_ref());
+        let (code, step) =
+            (cause.map(|cause| cause.error.code.to_string()), cause.and_then(|cause| cause.step.as_deref()));
         match head.state {
             state if state == before => return,
-            SagaState::Stuck => tracing::error!(code, "the saga is stuck, and needs an operator"),
+            SagaState::Stuck => tracing::error!(code, step, "the saga is stuck, and needs an operator"),
             state => tracing::info!(?state, code, "saga"),
         }
         if head.state.is_final() {

@@ -24,6 +24,8 @@ pub struct View {
     steps: Vec<StepView>,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<SagaError>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    stuck: Option<SagaError>,
     #[serde(flatten)]
     detail: Option<Detail>,
 }
@@ -71,8 +73,8 @@ struct StepDetail {
 impl View {
     /// Without its steps.
     pub fn summary(record: &SagaRecord) -> Self {
-        let SagaRecord { id, kind, progress, started_at, finished_at, error, .. } = record.clone();
-        Self { id, kind, state: progress.state, started_at, finished_at, steps: Vec::new(), error, detail: None }
+        let SagaRecord { id, kind, progress, started_at, finished_at, error, stuck, .. } = record.clone();
+        Self { id, kind, state: progress.state, started_at, finished_at, steps: Vec::new(), error, stuck, detail: None }
     }
 
     pub fn new(StoredSaga { record, input, steps }: &StoredSaga, running: &BTreeSet<usize>, in_detail: bool) -> Self {

@@ -14,6 +14,7 @@ async fn a_compensation_that_keeps_failing_is_stuck_until_an_operator_acts() {
     for _ in 0..2 {
         let reply = cluster.api.saga(steps.clone()).await;
         assert_eq!((reply.status, &*states(&reply.body)), (202, "compensating stuck failed"));
+        assert_eq!([&reply.body["error"]["step"], &reply.body["stuck"]["step"]], ["step3", "b"]);
         assert_eq!(service.take_paths(), "/a /b /undo-b /undo-b /undo-b");
         ids.push(reply.body["id"].as_str().unwrap().to_owned());
     }
@@ -22,7 +23,8 @@ async fn a_compensation_that_keeps_failing_is_stuck_until_an_operator_acts() {
     cluster.start().await;
     let (_, listed) = cluster.cli(&["saga", "list", "--state", "stuck"]);
     let (_, shown) = cluster.cli(&["saga", "show", &ids[0]]);
-    assert!(ids.iter().all(|id| listed.contains(id)) && shown.matches("answered 500").count() == 3, "{listed}{shown}");
+    assert!(ids.iter().all(|id| listed.contains(id)) && shown.matches("answered 500").count() == 4, "{listed}{shown}");
+    assert!(shown.contains("cannot compensate `b`") && listed.trim_end().ends_with(" b"), "{listed}{shown}");
 
     cluster.api.steer(&ids[0], "resolve", json!({"step": "b"})).await.refused(400, "invalid_request", "reason");
     cluster.api.steer(&ids[0], "resolve", json!({"step": "step3", "reason": "x"})).await.refused(
