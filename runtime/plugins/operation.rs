@@ -125,8 +125,13 @@ impl Version {
         self.call(Call::Rollback(step, data), services, limit).await.map(drop)
     }
 
+    /// The time that a call gets, when its step allows `limit`.
+    pub fn time_within(&self, limit: Duration) -> Duration {
+        limit.min(self.sandbox.settings.own_timeout.unwrap_or(limit))
+    }
+
     async fn call(self: Arc<Self>, call: Call, services: Arc<dyn Services>, limit: Duration) -> Result<Option<Done>> {
-        let limit = limit.min(self.sandbox.settings.own_timeout.unwrap_or(limit));
+        let limit = self.time_within(limit);
         let version = self.clone();
         let outcome = slow_lane::run(limit, async move { version.run(call, services).await }).await;
         outcome.map_err(|stopped| match stopped {

@@ -122,7 +122,8 @@ impl Router {
         if statement.writes {
             self.placements.note_write(&statement.relations[0].name).await;
         }
-        let is_pure = statement.calls(FunctionKind::Unknown).or(statement.calls(FunctionKind::Volatile)).is_none();
+        let is_pure =
+            statement.functions.iter().all(|(kind, _)| matches!(kind, FunctionKind::Pure | FunctionKind::Aggregate));
         Ok(Plan { targets, may_write, is_pure, combine, tables: routed.tables })
     }
 

@@ -248,7 +248,7 @@ impl Job {
             step
         };
         // Only of the built-in `sql` do we know that it is quick, and can be called again without any trace.
-        let can_share = self.step.operation == "sql" && self.limit >= MIN_TIME_TO_SHARE;
+        let can_share = self.step.operation == "sql" && self.version.time_within(self.limit) >= MIN_TIME_TO_SHARE;
         let (mut group_size, mut limit) = (if can_share { self.group_size } else { 1 }, self.limit);
         let (result, line) = loop {
             let (sender, needs) = mpsc::channel(1);

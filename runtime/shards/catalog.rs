@@ -23,7 +23,8 @@ pub struct Table {
     /// It has constraints or triggers that may wait until the commit, and take row locks then.
     pub defers_checks: bool,
     /// Unrelated writes to it may share a transaction. No check can wait until the commit, where one write could
-    /// cover up another's fault, and the engine does not end a deadlock before a slow group would give way.
+    /// cover up another's fault. No trigger can keep state for a whole transaction. And the engine does not end a
+    /// deadlock before a slow group would give way.
     pub can_share: bool,
 }
 

@@ -137,6 +137,10 @@ impl Coordinator {
                 1.. = riders.recv_many(&mut group, if free == 1 { most } else { 1 }), if free > 0 => {}
                 else => return,
             }
+            group.retain(|rider| !rider.admitted.is_closed());
+            if group.is_empty() {
+                continue;
+            }
             let (progress, mut followed) = mpsc::channel(1);
             under_way.push(async move {
                 followed.recv().await;

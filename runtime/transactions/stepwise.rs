@@ -36,7 +36,7 @@ pub struct Stepwise<'a> {
 
 pub enum Ended {
     Committed,
-    /// Its group rolled back, through no fault of its own. Run it again, alone.
+    /// Its group rolled back. Run it again, alone.
     Unseated,
 }
 
@@ -131,7 +131,9 @@ impl Stepwise<'_> {
     pub async fn end(mut self, changes: Result<Batch>, deadline: Instant) -> Result<Ended> {
         let changes = changes.and_then(|changes| self.failure.take().map_or(Ok(changes), Err));
         if let Some(seat) = self.seat.take() {
-            return Ok(if seat.commit(changes?).await { Ended::Committed } else { Ended::Unseated });
+            // Its error may come from another step's rows, which will now never commit.
+            let Ok(changes) = changes else { return Ok(Ended::Unseated) };
+            return Ok(if seat.commit(changes).await { Ended::Committed } else { Ended::Unseated });
         }
         self.end_and(changes, deadline, |outcome| outcome.map(|()| Ended::Committed)).await
     }

@@ -39,9 +39,11 @@ async fn steps_that_share_commits_apply_once_and_fail_alone(engines: &[Engine]) 
     let (mut expected, mut is_killed) = (BTreeMap::new(), false);
     for wave in 0.. {
         let saga = |number: i64| {
-            // Account 99 is missing from the shard that has the others.
             let (name, fits) = (format!("t{wave}-{number}"), number % 50 != 49);
-            let steps = [entry(&name, number % 10 * 3, -1), entry(&name, if fits { 0 } else { 99 }, 1)];
+            // They share no row, since a group gives up when it waits for a lock.
+            let note = |amount: i64, rows: u8| json!([{"sql": "INSERT INTO ledger VALUES (0, $1, $2)", "params": [name, amount], "expect_rows": rows}]);
+            let step = |amount: i64, rows| json!({"operation": "sql", "input": {"commit": note(amount, rows), "rollback": note(-amount, 1)}});
+            let steps = [step(-1, 1), step(1, if fits { 1 } else { 2 })];
             (name, json!({"type": "t", "steps": steps}), fits)
         };
         let sagas: Vec<_> = (0..200).map(saga).collect();
@@ -55,8 +57,8 @@ async fn steps_that_share_commits_apply_once_and_fail_alone(engines: &[Engine]) 
         let (sent, was_killed) = (send(cluster.api.clone()), is_killed);
         let has_shared = || cluster.log().lines().any(|line| line.contains("XS-steps-") && line.contains("committed"));
         eventually("a group commits, or the wave ends", async || has_shared() || sent.is_finished()).await;
-        if has_shared() && !is_killed {
-            is_killed = true;
+        if !is_killed {
+            is_killed = has_shared();
             cluster.start().await;
         }
         for ((name, _, fits), reply) in sagas.iter().zip(send(cluster.api.clone()).await.unwrap()) {
@@ -191,4 +193,52 @@ async fn a_step_that_is_held_up_past_its_timeout_never_lands_after_the_compensat
     cluster.api.sql("UPDATE accounts SET balance = balance WHERE id = 1", json!([])).await.ok();
     assert_eq!(ledger(&cluster).await["t"], [-5, 5]);
     assert_eq!(cluster.direct(1, "SELECT balance FROM accounts WHERE id = 1").await, ["1000"]);
+}
+
+/// Starts the steps as sagas, behind enough others that they wait in the shard's lane and leave it together.
+async fn in_one_group(cluster: &Cluster, steps: &[Value]) -> Vec<String> {
+    cluster.api.saga(json!([entry("warm", 0, 1)])).await.ok();
+    let holder = cluster.api.begin(json!({})).await;
+    holder.sql("UPDATE accounts SET balance = balance WHERE id = 0").await.ok();
+    for _ in 0..90 {
+        cluster.api.start_saga(json!([entry("ahead", 0, 1)])).await;
+    }
+    let mut ids = Vec::new();
+    for step in steps {
+        ids.push(cluster.api.start_saga(json!([step])).await);
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    holder.end("rollback").await.ok();
+    ids
+}
+
+#[tokio::test]
+async fn a_step_never_fails_for_rows_that_another_in_its_group_did_not_commit() {
+    let cluster = bank::open(&[Engine::Sqlite; 3], "sagas.group_size = 100").await;
+    let step = |sql: &str, path: &str| {
+        let rollback = json!([{"sql": "DELETE FROM accounts WHERE id = $1", "params": [{"$ref": path}]}]);
+        json!({"operation": "sql", "input": {"commit": [{"sql": format!("{sql} WHERE id = 3 RETURNING id")}], "rollback": rollback}})
+    };
+    let steps = [
+        step("DELETE FROM accounts", "steps.step1.9"),
+        step("UPDATE accounts SET balance = 1", "steps.step1.0.rows.0.0"),
+    ];
+    let ids = in_one_group(&cluster, &steps).await;
+    cluster.api.saga_once(&ids[0], "failed").await;
+    cluster.api.saga_once(&ids[1], "completed").await;
+    assert!(cluster.log().lines().any(|line| line.contains("XS-steps-") && line.contains("rolled back")));
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn steps_that_fire_a_trigger_each_have_their_own_transaction() {
+    let mut cluster = bank::open(&[Engine::Postgres; 3], "sagas.group_size = 100").await;
+    let audit = "CREATE TABLE audit (txn BIGINT); \
+        CREATE FUNCTION note() RETURNS trigger AS 'BEGIN INSERT INTO audit VALUES (txid_current()); RETURN NULL; END' LANGUAGE plpgsql; \
+        CREATE TRIGGER note AFTER INSERT ON ledger EXECUTE FUNCTION note()";
+    cluster.direct(0, audit).await;
+    cluster.start().await;
+    in_one_group(&cluster, &[]).await;
+    eventually("all have run", async || cluster.direct(0, "SELECT count(*) FROM audit").await == ["91"]).await;
+    assert_eq!(cluster.direct(0, "SELECT count(DISTINCT txn) FROM audit").await, ["91"]);
 }

@@ -15,7 +15,8 @@ const COLUMNS: &str = "SELECT a.attname::text, \
         t.typname = 'citext' OR NOT coalesce(o.collisdeterministic, true), c.relkind::text, c.relpersistence::text, \
         EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid), \
         EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tginitdeferred), \
-        (c.relhastriggers OR c.relhasrules OR c.relhassubclass) AND EXISTS (SELECT FROM pg_trigger WHERE tgdeferrable) \
+        c.relhasrules OR (c.relhastriggers OR c.relhassubclass) \
+            AND EXISTS (SELECT FROM pg_trigger WHERE tgdeferrable OR NOT tgisinternal) \
     FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid JOIN pg_type t ON t.oid = a.atttypid \
         LEFT JOIN pg_attrdef d ON d.adrelid = c.oid AND d.adnum = a.attnum \
         LEFT JOIN pg_collation o ON o.oid = a.attcollation \
