@@ -162,7 +162,7 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
                 .get(&record_name(&TableName::unquoted(name)))
                 .is_some_and(|recorded| *recorded != placed.layout);
             Result::<_>::Ok(if differs {
-                format!("pending, so the recorded placement stays in force: {detail}")
+                format!("pending, so the recorded placement stays in force; the config asks for: {detail}")
             } else {
                 detail
             })

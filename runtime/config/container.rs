@@ -18,7 +18,7 @@ fn default_strategy() -> String {
 }
 
 /// A stored format. It fits every engine's 63 characters, and clients' SQL cannot name it.
-pub(super) fn container_table(container: &str) -> String {
+pub fn container_table(container: &str) -> String {
     let readable = |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '_' };
     let label: String = container.chars().take(30).map(readable).collect();
     format!("shardwright_doc_{label}_{}", &Digest::of(container).as_ref()[..16])

@@ -8,6 +8,7 @@ mod source;
 mod table;
 mod tokens;
 
+pub use container::container_table;
 pub use plugin::{Plugin, Plugins, plugin_setting};
 pub use sagas::{SagaType, Sagas};
 pub use shard_url::ShardUrl;

@@ -4,6 +4,7 @@
 //! memory, and stores the results unless one of them refused.
 
 mod patch;
+mod removal;
 mod request;
 mod response;
 mod tree;
@@ -11,7 +12,7 @@ mod tree;
 pub use request::{Kind, Request};
 
 use crate::engine::Isolation;
-use crate::error::{Code, Result, excerpt};
+use crate::error::{Code, Error, Result, excerpt};
 use crate::ids::{Digest, ShardId};
 use crate::routing::Placed;
 use crate::shards::{Address, Branch, Budget, Document};
@@ -23,6 +24,7 @@ use response::Response;
 use serde_json::value::{RawValue, to_raw_value};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 
 /// Of a request, and of a document.
 pub const MAX_BYTES: usize = 2 << 20;
@@ -32,6 +34,8 @@ pub struct Documents {
     coordinator: Arc<Coordinator>,
     /// Each container's table.
     tables: BTreeMap<String, String>,
+    /// Each transaction reads it, and the removal of a container writes it.
+    removal: Arc<RwLock<()>>,
 }
 
 pub struct Ended {
@@ -47,6 +51,7 @@ struct Batch {
     operations: Vec<(String, Operation)>,
     /// The responses, if an operation refused.
     aborted: Arc<Mutex<Option<Box<RawValue>>>>,
+    _no_removal: OwnedRwLockReadGuard<()>,
 }
 
 /// Every read sees every commit, so a token has only to show that it is this installation's.
@@ -54,9 +59,19 @@ fn session_prefix(coordinator: &Coordinator) -> String {
     format!("1:{}#", coordinator.log.id())
 }
 
+fn unknown(container: &str) -> String {
+    format!("the config has no container `{}`", excerpt(container))
+}
+
+async fn route(coordinator: &Coordinator, container: &str, table: &str, key: &Param) -> Result<(ShardId, Arc<Placed>)> {
+    let explain = |error: Error| Error { message: error.message.replace(table, container), ..error };
+    let routed = coordinator.router.route_document(table, key).await;
+    routed.map_err(|error| explain(error).context(format!("the partition key {key}")))
+}
+
 impl Documents {
     pub fn new(coordinator: Arc<Coordinator>, tables: BTreeMap<String, String>) -> Self {
-        Self { coordinator, tables }
+        Self { coordinator, tables, removal: Arc::default() }
     }
 
     pub fn is_off(&self) -> bool {
@@ -67,11 +82,13 @@ impl Documents {
         self.tables.iter().find(|(_, its)| *its == table).map(|(container, _)| container.as_str())
     }
 
-    /// The shard of a partition key, if there is such a container.
+    /// The shard of a partition key, unless the name is a table's.
     pub async fn locate(&self, container: &str, partition_key: &Param) -> Result<Option<ShardId>> {
-        let Some(table) = self.tables.get(container) else { return Ok(None) };
+        let Some(table) = self.tables.get(container) else {
+            return if container.contains('/') { Err(Code::UnknownTable.error(unknown(container))) } else { Ok(None) };
+        };
         let parts = request::partition_key(partition_key).map_err(|problem| Code::InvalidValue.error(problem))?;
-        Ok(Some(self.coordinator.router.route_document(table, &parts[0]).await?.0))
+        Ok(Some(route(&self.coordinator, container, table, &parts[0]).await?.0))
     }
 
     fn check(&self, request: &Request) -> Result<Vec<(String, Operation)>> {
@@ -89,8 +106,8 @@ impl Documents {
                 return Err("`sessionToken` is not from this installation, so its writes may be missing here".into());
             }
             let operation = written.check(request.operation_type)?;
-            let unknown = || format!("the config has no container `{}`", excerpt(&operation.container));
-            Ok((self.tables.get(&operation.container).ok_or_else(unknown)?.clone(), operation))
+
+            Ok((self.tables.get(&operation.container).ok_or_else(|| unknown(&operation.container))?.clone(), operation))
         };
         let refuse = |index, problem: String| Code::InvalidRequest.error(problem).in_operation(index);
         request
@@ -104,7 +121,8 @@ impl Documents {
     /// A write with a `token` applies once.
     pub async fn transact(&self, admission: Admission, request: Request, token: Option<&[u8]>) -> Result<Ended> {
         let (kind, aborted) = (request.operation_type, Arc::default());
-        let batch = Batch { kind, operations: self.check(&request)?, aborted: Arc::clone(&aborted) };
+        let (operations, _no_removal) = (self.check(&request)?, self.removal.clone().read_owned().await);
+        let batch = Batch { kind, operations, aborted: Arc::clone(&aborted), _no_removal };
         let choices = transactions::Request {
             name: Some("dtc".into()),
             // MySQL's repeatable read locks the gaps where documents are missing, and two creations then deadlock.
@@ -132,7 +150,7 @@ impl Work for Batch {
     async fn plan(&self, coordinator: &Coordinator) -> Result<(Self::Plan, Needed)> {
         let (mut plan, mut needed) = (Vec::new(), Needed::default());
         for (index, (table, operation)) in self.operations.iter().enumerate() {
-            let routed = coordinator.router.route_document(table, &operation.routing_key).await;
+            let routed = route(coordinator, &operation.container, table, &operation.routing_key).await;
             let (id, placed) = routed.map_err(|error| error.in_operation(index))?;
             let shard = coordinator.shards.get(&id)?;
             shard.provide_container(table).await?;

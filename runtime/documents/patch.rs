@@ -177,7 +177,9 @@ impl Patch {
                     path.put(&mut document, Verb::Add, value)?;
                 }
                 Change::Incr(step) => {
-                    let unfit = || format!("`incr` needs a number of ordinary size at `{}`", excerpt(&path.text));
+                    let unfit = || {
+                        format!("`incr` needs a number, with an exponent within ±1000, at `{}`", excerpt(&path.text))
+                    };
                     let old = child(path.parent(&mut document)?, &path.last);
                     let new = old.map_or(Some(step.clone()), |old| sum(old, step)).ok_or_else(unfit)?;
                     path.put(&mut document, Verb::Set, Tree::Closed(new))?;

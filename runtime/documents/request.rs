@@ -1,7 +1,6 @@
 //! A document transaction as it is sent, and as it is once checked.
 
 use super::patch::Patch;
-use super::tree::Tree;
 use crate::error::{Code, Result, excerpt};
 use crate::ids::Digest;
 use crate::shards::Address;
@@ -85,23 +84,39 @@ pub fn partition_key(given: &Param) -> Result<Vec<Param>, String> {
     })
 }
 
+/// JSON's grammar allows half of a surrogate pair, but no string can hold one.
+fn is_unicode(json: &str) -> bool {
+    let (mut rest, mut units) = (json, Vec::new());
+    while let Some((before, escape)) = rest.split_once('\\') {
+        let unit = escape.strip_prefix('u').and_then(|digits| u16::from_str_radix(digits.get(..4)?, 16).ok());
+        units.extend((!before.is_empty()).then_some(0));
+        units.push(unit.unwrap_or(0));
+        rest = escape.get(if unit.is_some() { 5 } else { 1 }..).unwrap_or_default();
+    }
+    char::decode_utf16(units).all(|c| c.is_ok())
+}
+
 impl Written {
     fn json(&self) -> Result<&str, String> {
         match &self.resource_body {
-            Some(Param::Json(json)) => Ok(json),
+            Some(Param::Json(json)) if is_unicode(json) => Ok(json),
+            Some(Param::Json(_)) => Err("a string in `resourceBody` is not valid Unicode".into()),
             _ => Err(format!("{} needs an object as its `resourceBody`", self.operation_type)),
         }
     }
 
     fn document(&self) -> Result<String, String> {
-        let mut tree = Tree::Closed(Param::Json(self.json()?.into()));
-        let Tree::Object(fields) = tree.open()? else { return Err("`resourceBody` must be an object".into()) };
-        match fields.get("id") {
-            Some(Tree::Closed(Param::Text(id))) if **id == self.id => {}
-            Some(_) => return Err("the `id` in `resourceBody` differs from the operation's".into()),
-            None => {}
+        #[derive(Deserialize)]
+        struct Named {
+            #[serde(default, deserialize_with = "super::patch::present")]
+            id: Option<Param>,
         }
-        Ok(self.json()?.into())
+        let json = Some(self.json()?).filter(|json| json.starts_with('{')).ok_or("`resourceBody` must be an object")?;
+        let Named { id } = serde_json::from_str(json).map_err(|error| format!("`resourceBody`: {error}"))?;
+        if id.is_some_and(|id| id != Param::text(&self.id)) {
+            return Err("the `id` in `resourceBody` differs from the operation's".into());
+        }
+        Ok(json.into())
     }
 
     pub fn check(&self, kind: Kind) -> Result<Operation, String> {
@@ -143,4 +158,10 @@ impl Written {
             etag,
         })
     }
+}
+
+#[test]
+fn only_whole_surrogate_pairs_are_unicode() {
+    assert!([r"\ud83d\ude00", r"\\ud800", r"é\n\u00e9"].into_iter().all(is_unicode));
+    assert!(![r"\ud83d", r"\ude00", r"\ud83d \ude00", r"\ud83d\n\ude00"].into_iter().any(is_unicode));
 }

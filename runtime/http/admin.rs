@@ -12,7 +12,8 @@ use crate::shards::Health;
 use crate::transactions::Selection;
 use crate::value::{Param, PerColumn};
 use axum::Json;
-use axum::extract::{Query, rejection::QueryRejection};
+use axum::extract::rejection::{PathRejection, QueryRejection};
+use axum::extract::{Path, Query};
 use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -139,6 +140,12 @@ pub async fn route(api: App, Admitted(request, _admission): Admitted<Route>) -> 
         reply["guessed_key_type"] = json!(kind);
     }
     Ok(Json(reply))
+}
+
+pub async fn remove_container(api: App, path: Result<Path<(String, String)>, PathRejection>) -> Page {
+    let (database, container) = path.map(|path| path.0).unwrap_or_default();
+    let (name, _admission) = (format!("{database}/{container}"), api.coordinator.admit()?);
+    Ok(Json(json!({"container": name, "shards": api.documents.remove(&name).await?})))
 }
 
 pub async fn schema(

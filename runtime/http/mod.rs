@@ -19,7 +19,7 @@ use crate::error::Code;
 use crate::sagas::Sagas;
 use crate::schema::Schema;
 use crate::transactions::Coordinator;
-use axum::routing::{get, post, put};
+use axum::routing::{delete, get, post, put};
 use axum::{Json, Router, middleware};
 use reply::Refusal;
 use std::sync::Arc;
@@ -53,6 +53,7 @@ pub fn router(coordinator: Arc<Coordinator>, sagas: Arc<Sagas>, documents: Docum
         .route("/admin/sagas", get(sagas::list))
         .route("/admin/sagas/{id}", get(sagas::detail))
         .route("/admin/sagas/{id}/{action}", post(sagas::act))
+        .route("/admin/containers/{database}/{container}", delete(admin::remove_container))
         .route("/admin/route", post(admin::route))
         .route("/admin/schema", post(admin::schema))
         .route("/admin/shards", get(admin::shards))

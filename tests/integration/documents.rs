@@ -12,7 +12,7 @@ on_shards!([sqlite, postgres, mariadb]:
     concurrent_writers_lose_nothing_and_readers_see_no_half,
     documents_and_their_keys_come_back_exactly,
 );
-on_shards!([sqlite, mixed]: a_token_applies_once_through_a_kill);
+on_shards!([sqlite, mixed]: a_changed_container_keeps_its_documents_until_it_is_removed, a_token_applies_once_through_a_kill);
 
 const CONTAINERS: &str = "containers.'shop/orders' = { strategy = 'modulo' }\ncontainers.'shop/Stock' = {}";
 
@@ -295,6 +295,12 @@ async fn refusals_have_their_sub_status_and_their_cause_in_headers() {
     ] {
         write(api, &[create(0), operation(verb, 1, more)]).await.refused(400, "5410", cause);
     }
+    for (body, cause) in
+        [(r#"{"o":{"a":"\ud800"}}"#, "Unicode"), (r#"{"id":"other","id":"d"}"#, "duplicate field `id`")]
+    {
+        let body = envelope("Write", &[create(0)]).to_string().replace(r#"{"n":0}"#, body);
+        send(api, body, &[("x-ms-idempotency-token", "t")]).await.unwrap().refused(400, "5410", cause);
+    }
     write(api, &many[..100]).await.responses(200);
 
     cluster.config = format!("{CONTAINERS}\ntransactions.timeout = '2s'");
@@ -322,4 +328,20 @@ async fn a_lasting_conflict_and_a_dead_shard_are_retryable_refusals() {
     cluster.server(1).kill();
     write(&cluster.api, &[incr(0, 1), incr(1, 1)]).await.refused(500, "5413", "shard b");
     assert_eq!(read(&cluster.api, &[operation("Read", 0, json!({}))]).await[0]["resourceBody"]["n"], 0);
+}
+
+async fn a_changed_container_keeps_its_documents_until_it_is_removed(engines: &[Engine]) {
+    let mut cluster = Cluster::new(engines, CONTAINERS, "").await;
+    write(&cluster.api, &[0, 1, 2].map(create)).await.responses(200);
+    cluster.config = "containers.'shop/orders' = { shards = ['c'] }".into();
+    cluster.start().await;
+    let api = &cluster.api;
+    assert_eq!(numbers(api).await, [0; 3]);
+    for (name, status) in [("orders", 200), ("Stock", 200), ("Stock", 404)] {
+        let request = api.request(reqwest::Method::DELETE, &format!("/admin/containers/shop/{name}"));
+        assert_eq!(api.send(request.bearer_auth(&api.token)).await.unwrap().status, status);
+    }
+    write(api, &[0, 1, 2].map(create)).await.responses(200);
+    assert_eq!(api.post("/admin/route", json!({"table": "shop/orders", "key": 0})).await.ok()["shard"], "c");
+    assert_eq!(api.get("/admin/tables?state=pending").await.ok()["tables"], json!([]));
 }
