@@ -10,6 +10,8 @@ use axum::extract::{Path, Request, rejection::PathRejection};
 use axum::{Extension, Json};
 use serde::Deserialize;
 
+const MAX_ENDING_BYTES: usize = 4096;
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Nothing {}
@@ -33,12 +35,17 @@ struct Savepoint<Name> {
 }
 
 /// An empty body stands for an empty object.
-async fn receive(api: &App, request: Request, can_repeat: bool) -> Result<(Vec<u8>, Admission)> {
-    let admitted = match request.headers().contains_key("idempotency-key") && !can_repeat {
-        true => Err(Code::InvalidRequest.error("an Idempotency-Key would not make this call apply once; leave it out")),
-        false => api.coordinator.admit(),
+async fn receive(api: &App, request: Request, can_end: bool) -> Result<(Vec<u8>, Option<Admission>)> {
+    let (limit, admitted) = match (can_end, request.headers().contains_key("idempotency-key")) {
+        // The requests that fill the server may be waiting for this transaction's locks.
+        (true, _) => ((MAX_ENDING_BYTES, "this call's limit"), Ok(None)),
+        (false, false) => (body::usual_limit(api), api.coordinator.admit().map(Some)),
+        (false, true) => {
+            let problem = "an Idempotency-Key would not make this call apply once; leave it out";
+            (body::usual_limit(api), Err(Code::InvalidRequest.error(problem)))
+        }
     };
-    let (bytes, admission) = body::receive(request, body::usual_limit(api), admitted).await?;
+    let (bytes, admission) = body::receive(request, limit, admitted).await?;
     Ok((if bytes.trim_ascii().is_empty() { b"{}".into() } else { bytes }, admission))
 }
 

@@ -140,6 +140,11 @@ impl Branch {
         matches!(self.mode, Mode::Read)
     }
 
+    /// Nobody else commits on its shard while it is open.
+    pub fn is_exclusive(&self) -> bool {
+        self.shard.has_one_writer() && !self.is_reader()
+    }
+
     /// Nothing but a whole rollback can follow.
     pub fn is_interrupted(&self) -> bool {
         self.interrupted
@@ -158,8 +163,7 @@ impl Branch {
 
     /// Fixes what a branch at repeatable read or above sees. Call it before anything else, once or again.
     pub async fn snapshot(&mut self) -> Result<()> {
-        // Nobody else commits while it is open, and it must not let go.
-        if self.shard.has_one_writer() && !self.is_reader() {
+        if self.is_exclusive() {
             return Ok(());
         }
         // SQLite takes one at once.

@@ -4,6 +4,8 @@
 //! a lock looks just like a hang.
 
 use super::Shard;
+use super::pool::Lease;
+use super::session::Access;
 use crate::engine::Engine;
 use crate::error::{Code, Error, Result};
 use std::sync::Arc;
@@ -84,14 +86,31 @@ impl Shard {
         }
     }
 
+    /// One connection may stall by itself, so a new one is tried beside it after a while.
+    async fn ask_twice(&self, head_start: Duration) -> Result<()> {
+        let first = async {
+            let (session, answered) = self.probes.open(None, "SELECT 'probe'").await?;
+            session.finish(answered)
+        };
+        let second = async {
+            sleep(head_start).await;
+            self.probes.dedicated(Access::Read).await
+        };
+        tokio::select! {
+            first = first => first,
+            second = second => second.map(Lease::release),
+        }
+    }
+
     async fn probe_health(&self, patience: Duration) {
-        let probed = timeout(patience, async { self.probes.get().await.map(|session| session.release()) }).await;
+        let was_connected = self.probes.has_idle() || self.breaker.refusal().is_some();
+        let probed = timeout(patience, self.ask_twice(patience / 2)).await;
         // A server that turns only new connections away still serves on the others. Using one retires them if it is dead.
         if matches!(probed, Ok(Err(_))) && self.readers.has_idle() {
-            let _ = timeout(patience, async { self.readers.get().await.map(|session| session.release()) }).await;
+            let _ = timeout(patience, async { self.readers.get().await.map(Lease::release) }).await;
         }
-        let has_connections =
-            || self.readers.has_idle() || self.occupancy.claims().values().any(|claim| claim.backend.is_some());
+        let is_in_use = || self.occupancy.claims().values().any(|claim| claim.backend.is_some());
+        let has_connections = || self.readers.has_idle() || (!was_connected && is_in_use());
         let cause = match &probed {
             Err(_) => Some(format!("no answer within {}", humantime::format_duration(patience))),
             Ok(Err(error)) if error.code == Code::ShardUnavailable && !has_connections() => Some(error.to_string()),

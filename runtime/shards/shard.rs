@@ -18,8 +18,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const UPKEEP_CONNECTIONS: usize = 2;
-/// One each for the breaker and deadlock detection, and as many that are being closed.
-const PROBE_CONNECTIONS: usize = 4;
+/// Two for the breaker and one for deadlock detection, and more than as many that are being closed.
+const PROBE_CONNECTIONS: usize = 8;
 const UPKEEP_TIMEOUT: Duration = Duration::from_secs(10);
 const REPLAY_TIMEOUT: Duration = Duration::from_secs(600);
 

@@ -1,6 +1,6 @@
 //! Opens snapshots that make one consistent cut, by the rules of [`crate::protocol::turnstile`].
 
-use super::open::{Branches, OpenBranch};
+use super::open::{AtCut, Branches, OpenBranch};
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
 use crate::protocol::turnstile::{Party, Ticket, Turnstile};
@@ -99,7 +99,8 @@ impl Cuts {
         }
         let mut opening = Vec::new();
         for open in members {
-            open.version = self.turnstile.lock().version(&open.branch.shard.id);
+            let version = self.turnstile.lock().version(&open.branch.shard.id);
+            open.cut = if open.branch.is_exclusive() { AtCut::Alone } else { AtCut::Version(version) };
             opening.push(open.branch.snapshot());
         }
         let mut opening = join_all(opening);
@@ -118,11 +119,13 @@ impl Cuts {
         is_in_time
     }
 
-    /// For engines that would let a write overwrite what its snapshot has not seen. `then` is from the cut.
-    pub fn check_unchanged(&self, shard: &ShardId, then: Option<u64>) -> Result<()> {
-        if then.is_some() && then == self.turnstile.lock().version(shard) {
-            return Ok(());
+    pub fn check_unchanged(&self, shard: &ShardId, cut: AtCut) -> Result<()> {
+        match cut {
+            AtCut::Alone => Ok(()),
+            AtCut::Version(then @ Some(_)) if then == self.turnstile.lock().version(shard) => Ok(()),
+            AtCut::Version(_) => Err(Code::Conflict
+                .error("another transaction has committed on this shard since the snapshot")
+                .on(shard)),
         }
-        Err(Code::Conflict.error("another transaction has committed on this shard since the snapshot").on(shard))
     }
 }

@@ -9,7 +9,7 @@ use super::open::{Branches, Needed, OpenBranch};
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
 use crate::routing::{Plan, Target};
-use crate::shards::{Branch, Budget, Outcome, TableKind};
+use crate::shards::{Budget, Outcome, TableKind};
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 
@@ -64,7 +64,12 @@ impl Progress {
     }
 }
 
-async fn run_on(branch: &mut Branch, steps: &[Step], budget: &Budget, progress: &Mutex<Progress>) {
+async fn run_on(
+    OpenBranch { branch, has_shown, .. }: &mut OpenBranch,
+    steps: &[Step],
+    budget: &Budget,
+    progress: &Mutex<Progress>,
+) {
     for (operation, step) in steps.iter().enumerate() {
         let Some(target) = step.plan.targets.iter().position(|target| target.shard.id == branch.shard.id) else {
             continue;
@@ -73,6 +78,7 @@ async fn run_on(branch: &mut Branch, steps: &[Step], budget: &Budget, progress: 
             return;
         }
         let part = branch.run(&step.plan.targets[target].query, budget).await;
+        *has_shown |= part.as_ref().is_ok_and(|part| part.rows.is_some());
         let mut progress = progress.lock();
         if let Err(error) = part.and_then(|part| progress.add(step, operation, target, part)) {
             if progress.is_wanted(operation) {
@@ -92,12 +98,13 @@ pub async fn run(steps: &[Step], branches: &mut Branches, budget: &Budget) -> Re
     let (writers, readers): (Vec<_>, Vec<_>) = branches.values_mut().partition(|open| open.writes);
     let mut reading = Vec::new();
     for open in readers {
-        reading.push(run_on(&mut open.branch, steps, budget, &progress));
+        reading.push(run_on(open, steps, budget, &progress));
     }
     let writing = async {
         let last = writers.len().saturating_sub(1);
-        for (position, OpenBranch { branch, .. }) in writers.into_iter().enumerate() {
-            run_on(branch, steps, budget, &progress).await;
+        for (position, open) in writers.into_iter().enumerate() {
+            run_on(open, steps, budget, &progress).await;
+            let branch = &mut open.branch;
             // At the vote, these checks would take this shard's locks after a later shard's.
             let defers = |target: &Target| {
                 target.shard.id == branch.shard.id && target.query.tables.iter().any(|table| table.defers_checks)

@@ -12,8 +12,18 @@ use std::sync::Arc;
 pub struct OpenBranch {
     pub branch: Branch,
     pub writes: bool,
-    /// The shard's version at the cut.
-    pub version: Option<u64>,
+    /// It has returned rows.
+    pub has_shown: bool,
+    pub cut: AtCut,
+}
+
+/// How to tell whether a shard is still as the cut saw it.
+#[derive(Clone, Copy)]
+pub enum AtCut {
+    /// There is none if a commit was under way, or no cut was taken.
+    Version(Option<u64>),
+    /// The branch has kept all other writers out.
+    Alone,
 }
 
 /// Kept outside the futures that fill it, so that a timeout can still roll the branches back.
@@ -54,6 +64,12 @@ impl Opener {
         self.isolation >= Some(Isolation::RepeatableRead)
     }
 
+    /// A serializable branch must vote even if it only read. That proves that its locks held, and keeps them until the
+    /// commit shows. And PostgreSQL forgets the reads of a transaction that rolls back.
+    pub fn count_reads_as_writes(self, branches: &mut Branches) {
+        branches.values_mut().for_each(|open| open.writes |= self.is_serializable() && !open.branch.is_reader());
+    }
+
     /// Returns the shard on which a role's idempotency key has already been committed, if there is one.
     pub async fn begin<'a>(
         self,
@@ -73,7 +89,10 @@ impl Opener {
         for ((shard, writes), begun) in needed.0.values().zip(join_all(beginning).await) {
             match begun {
                 Ok(Begun::Branch(branch)) => {
-                    branches.insert(shard.id.clone(), OpenBranch { branch, writes: *writes, version: None });
+                    branches.insert(
+                        shard.id.clone(),
+                        OpenBranch { branch, writes: *writes, has_shown: false, cut: AtCut::Version(None) },
+                    );
                 }
                 Ok(Begun::KeyTaken) => result = Ok(Some(shard.clone())),
                 Err(error) if matches!(result, Ok(None)) => result = Err(error),
@@ -124,11 +143,10 @@ impl Coordinator {
             return self.cut_readers(branches).await.map(|()| taken_on);
         }
         // The markers come last: inserting one would take a snapshot, and may wait for a lock.
-        let role = |shard: &Shard, writes| {
-            let locks_reads = opener.is_serializable() && shard.engine != Engine::Postgres;
-            if writes || locks_reads { Role::Undecided(id) } else { Role::Reader }
-        };
+        let role =
+            |_: &Shard, writes| if writes || opener.is_serializable() { Role::Undecided(id) } else { Role::Reader };
         opener.begin(needed, role, branches).await?;
+        opener.count_reads_as_writes(branches);
         Box::pin(self.cuts.take(branches, |_| true)).await.into_values().next().map_or(Ok(()), Err)?;
         decide_roles(branches, id, key).await
     }
@@ -145,14 +163,21 @@ impl Coordinator {
             .map_or(Ok(()), Err)
     }
 
-    /// Call after statements have run, when they hold their locks.
-    pub(super) fn check_first_to_commit(&self, opener: Opener, needed: &Needed, branches: &Branches) -> Result<()> {
-        let is_unguarded = |(shard, open): &(&ShardId, &OpenBranch)| {
-            opener.isolation == Some(Isolation::Snapshot) && needed.writes(shard) && !open.branch.refuses_stale_writes()
+    /// Makes the checks that the engines do not. Call it after statements have run, when they hold their locks.
+    pub(super) fn check_isolation(&self, opener: Opener, needed: &Needed, branches: &Branches) -> Result<()> {
+        let is_postgres = |open: &OpenBranch| open.branch.shard.engine == Engine::Postgres;
+        let has_shown_cut = branches.values().any(|open| is_postgres(open) && open.has_shown);
+        let must_be_unchanged = |(shard, open): &(&ShardId, &OpenBranch)| match opener.isolation {
+            Some(Isolation::Snapshot) => needed.writes(shard) && !open.branch.refuses_stale_writes(),
+            // The other engines show their latest rows, which PostgreSQL's may not fit.
+            Some(Isolation::Serializable) => {
+                has_shown_cut && open.has_shown && !is_postgres(open) && !open.branch.is_reader()
+            }
+            _ => false,
         };
         branches
             .iter()
-            .filter(is_unguarded)
-            .try_for_each(|(shard, open)| self.cuts.check_unchanged(shard, open.version))
+            .filter(must_be_unchanged)
+            .try_for_each(|(shard, open)| self.cuts.check_unchanged(shard, open.cut))
     }
 }

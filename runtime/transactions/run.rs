@@ -203,13 +203,13 @@ impl<W: Work> OneShot<'_, W> {
         *is_first = true;
 
         let results = self.work.run(self.coordinator, &plan, branches).await?;
-        self.coordinator.check_first_to_commit(self.opener, &needed, branches)?;
+        self.coordinator.check_isolation(self.opener, &needed, branches)?;
         let Some(Idempotency { key, fingerprint }) = &self.idempotency else {
             return Ok(Executed::Now(Succeeded { results, kept: None, changes: None }));
         };
         if results.get().len() > MAX_KEPT_REPLY_BYTES {
             let most = MAX_KEPT_REPLY_BYTES >> 20;
-            return Err(Code::ResultTooLarge.error(format!("with an idempotency key, the results may have {most} MiB")));
+            return Err(Code::ResultTooLarge.error(format!("the results are kept for a resend with the idempotency key, so they may have {most} MiB; split the request")));
         }
         let shards = branches.keys().cloned().collect();
         let kept = KeptReply { id: id.clone(), fingerprint: fingerprint.clone(), shards, results: results.clone() };

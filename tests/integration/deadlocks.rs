@@ -137,3 +137,22 @@ async fn transfers_both_ways_over_hot_rows_keep_flowing(engines: &[Engine]) {
     join_all((0..6).map(client)).await;
     assert_eq!(bank::audit(&cluster).await.len(), 48);
 }
+
+/// MariaDB shows all transactions that have not written under one id.
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn a_bystander_is_not_taken_for_the_holder_of_a_read_lock() {
+    let cluster = bank::open(&[Engine::Postgres, Engine::MariaDb, Engine::Sqlite], "").await;
+    let (reader, writer) =
+        (cluster.api.begin(json!({"isolation": "serializable"})).await, cluster.api.begin(json!({})).await);
+    let bystander = cluster.api.begin(json!({"isolation": "snapshot"})).await;
+    reader.balance(1).await;
+    writer.sql(&add(0, 1)).await.ok();
+    let waiting = [writer.launch(add(1, 1)), bystander.launch(add(0, 1))];
+    tokio::time::sleep(Duration::from_secs(2)).await;
+    reader.end("commit").await.ok();
+    let [written, bystood] = waiting;
+    written.await.unwrap().ok();
+    writer.end("rollback").await.ok();
+    bystood.await.unwrap().ok();
+}

@@ -9,6 +9,7 @@ on_shards!([sqlite, mixed]:
     a_second_read_is_unchanged_from_repeatable_read_up_and_fresh_below,
     a_snapshot_never_overwrites_what_it_has_not_seen,
     a_read_only_transaction_refuses_writes,
+    a_read_only_transaction_goes_on_from_a_savepoint,
     one_shots_commit_at_every_level_and_once_for_a_key,
 );
 on_shards!([sqlite, postgres, mariadb]: serializable_prevents_write_skew_where_the_manual_says);
@@ -136,4 +137,65 @@ async fn serializable_prevents_write_skew_where_the_manual_says(engines: &[Engin
         let left: i64 = balances(&cluster.api, &accounts).await.iter().sum();
         assert_eq!(left, if is_prevented { 1000 } else { 0 }, "{accounts:?}");
     }
+}
+
+async fn a_read_only_transaction_goes_on_from_a_savepoint(engines: &[Engine]) {
+    let cluster = bank::open(engines, "").await;
+    let open = cluster.api.begin(json!({"read_only": true})).await;
+    cluster.api.sql(&add(0, 1), json!([])).await.ok();
+    open.savepoint("savepoint", "s").await.ok();
+    assert_eq!(open.sql("SELECT nonsense FROM accounts").await.body["state"], "failed");
+    open.savepoint("rollback", "s").await.ok();
+    assert_eq!(open.balance(0).await, 1000);
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn serializable_on_mixed_engines_shows_no_half_and_loses_no_hidden_write() {
+    let cluster = bank::open(&[Engine::Postgres, Engine::MariaDb, Engine::Sqlite], "").await;
+    let serializable = json!({"isolation": "serializable"});
+    for other in [1, 2] {
+        let open = cluster.api.begin(serializable.clone()).await;
+        cluster.api.transact(&bank::transfer(&format!("t{other}"), 0, other, 5)).await.ok();
+        open.balance(other).await;
+        open.sql("SELECT balance FROM accounts WHERE id = 0").await.refused(409, "conflict", "since the snapshot");
+    }
+
+    cluster.direct(1, "CREATE TABLE audit (n INT)").await;
+    cluster
+        .direct(
+            1,
+            "CREATE FUNCTION note() RETURNS INT MODIFIES SQL DATA BEGIN INSERT INTO audit VALUES (1); RETURN 1; END",
+        )
+        .await;
+    cluster.direct(1, "CREATE VIEW noted AS SELECT note() AS n").await;
+    let operations = json!([{"sql": "SELECT n FROM noted", "shard": "b"}, {"sql": add(2, 0)}]);
+    cluster.api.transact(&json!({"isolation": "serializable", "operations": operations})).await.ok();
+    assert_eq!(cluster.direct(1, "SELECT n FROM audit").await, ["1"]);
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn a_serializable_transaction_that_has_lost_its_read_locks_cannot_commit() {
+    let mut cluster = bank::open(&[Engine::Sqlite, Engine::MariaDb, Engine::Sqlite], "").await;
+    let open = cluster.api.begin(json!({"isolation": "serializable"})).await;
+    open.balance(1).await;
+    open.sql(&add(0, -5)).await.ok();
+    cluster.server(1).kill();
+    assert_eq!(open.end("commit").await.body["state"], "rolled_back");
+}
+
+#[tokio::test]
+async fn a_snapshot_that_has_lost_a_part_of_its_cut_cannot_go_on() {
+    let mut cluster = bank::open(&[Engine::Sqlite; 3], "").await;
+    let identity = cluster.direct(1, "SELECT shard_id FROM shardwright_identity").await.remove(0);
+    cluster.direct(1, "UPDATE shardwright_identity SET shard_id = 'other'").await;
+    cluster.start().await;
+    let open = cluster.api.begin(json!({"isolation": "snapshot"})).await;
+    cluster.direct(1, &format!("UPDATE shardwright_identity SET shard_id = '{identity}'")).await;
+    cluster.settle().await;
+    open.savepoint("savepoint", "s").await.ok();
+    cluster.api.sql(&add(0, 50), json!([])).await.ok();
+    let reply = open.sql("UPDATE accounts SET balance = 7 WHERE id IN (0, 1)").await;
+    assert_eq!(reply.refused(503, "shard_misconfigured", "took its snapshot")["state"], "rolled_back");
 }

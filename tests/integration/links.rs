@@ -48,7 +48,7 @@ async fn a_branch_whose_old_connection_lives_on_is_still_committed(engines: &[En
 }
 
 async fn a_prepare_that_arrives_after_the_rollback_never_appears(engines: &[Engine]) {
-    let mut cluster = bank::open(engines, "").await;
+    let mut cluster = bank::open(engines, "transactions.max_attempts = 1").await;
     let link = Link::insert(&mut cluster, 0).await;
     for cut in [Cut::Hold, Cut::LoseAnswer] {
         link.cut_at("PREPARE ", cut);

@@ -133,7 +133,7 @@ async fn with_pending_version() -> Cluster {
 async fn a_statement_that_was_planned_before_its_table_was_dropped_strands_no_row() {
     let mut cluster = with_pending_version().await;
     cluster.start_at("after-planning=pause").await;
-    let insert = json!({"operations": [{"sql": "INSERT INTO t VALUES (7)"}]});
+    let insert = json!({"operations": [{"sql": "INSERT INTO t VALUES (7)"}], "max_attempts": 1});
     let planned = cluster.api.launch(insert.clone(), None);
     cluster.wait_for_log("paused at failpoint").await;
     cluster.api.schema("DROP TABLE t; CREATE TABLE t (id INTEGER)").await.ok();

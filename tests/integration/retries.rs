@@ -71,6 +71,7 @@ async fn a_hung_shard_is_cut_off_and_the_others_keep_serving(engines: &[Engine])
 #[ignore = "needs database servers: use tests/run"]
 async fn a_dead_shard_is_cut_off_and_serves_as_soon_as_it_is_back() {
     let mut cluster = bank::open(&[Engine::Sqlite, Engine::Postgres, Engine::Sqlite], "").await;
+    cluster.api.begin(json!({"shards": ["b"]})).await;
     cluster.server(1).kill();
     let transfer = bank::transfer("t", 0, 1, 1);
     eventually("the breaker opens", async || cluster.api.transact(&transfer).await.text.contains("breaker")).await;
@@ -91,4 +92,24 @@ async fn requests_behind_one_lock_cannot_fill_the_server() {
     holder.end("rollback").await.ok();
     let statuses: Vec<_> = join_all(waiting).await.into_iter().map(|reply| reply.unwrap().unwrap().status).collect();
     assert!(statuses.contains(&200) && statuses.iter().all(|status| [200, 429].contains(status)), "{statuses:?}");
+}
+
+#[tokio::test]
+async fn a_full_server_still_lets_the_holder_of_a_lock_end() {
+    let cluster = bank::open(&[Engine::Sqlite; 3], "limits.requests_in_flight = 2").await;
+    let holder = cluster.api.begin(json!({"shards": ["a"]})).await;
+    let waiting = [(); 3].map(|()| cluster.api.launch(json!({"operations": [{"sql": add(0, 1)}]}), None));
+    eventually("one is turned away", async || waiting.iter().any(|request| request.is_finished())).await;
+    holder.end("commit").await.ok();
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn a_probe_whose_connection_alone_stalls_opens_no_breaker() {
+    let mut cluster = bank::open(&[Engine::Postgres; 3], "transactions.breaker_timeout = '6s'").await;
+    let link = Link::insert(&mut cluster, 1).await;
+    link.cut_at("SELECT 'probe'", Cut::Stall);
+    eventually("the probe stalls", async || link.has_cut()).await;
+    tokio::time::sleep(std::time::Duration::from_secs(7)).await;
+    assert!(!cluster.log().contains("breaker"));
 }

@@ -33,10 +33,13 @@ const SET_UP: &str = "SET SESSION autocommit = 1, completion_type = 0, \
     sql_mode = CONCAT(@@sql_mode, ',STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO')";
 
 /// MariaDB's and MySQL's. They refresh these tables only if nobody has read them for 100 ms.
+/// MariaDB gives the id 0 to every transaction without a write lock, so such a blocker counts only if it is the only one.
 const LOCK_WAITS: [&str; 2] = [
     "SELECT r.trx_mysql_thread_id, b.trx_mysql_thread_id FROM information_schema.innodb_lock_waits w \
-     JOIN information_schema.innodb_trx r ON r.trx_id = w.requesting_trx_id AND r.trx_state = 'LOCK WAIT' \
-     JOIN information_schema.innodb_trx b ON b.trx_id = w.blocking_trx_id",
+     JOIN information_schema.innodb_trx r ON r.trx_id = w.requesting_trx_id AND r.trx_requested_lock_id = w.requested_lock_id \
+     JOIN information_schema.innodb_trx b ON b.trx_id = w.blocking_trx_id \
+     WHERE b.trx_id <> 0 OR (b.trx_rows_locked > 0 AND b.trx_mysql_thread_id <> r.trx_mysql_thread_id AND 1 = \
+     (SELECT count(*) FROM information_schema.innodb_trx WHERE trx_id = 0 AND trx_rows_locked > 0))",
     "SELECT r.processlist_id, b.processlist_id FROM performance_schema.data_lock_waits w \
      JOIN performance_schema.threads r ON r.thread_id = w.requesting_thread_id \
      JOIN performance_schema.threads b ON b.thread_id = w.blocking_thread_id",
@@ -177,7 +180,10 @@ impl Session for MySql {
             script.push(format!("SET innodb_snapshot_isolation = {}", if has_snapshot { "ON" } else { "DEFAULT" }));
         }
         script.extend(isolation.map(|level| format!("SET TRANSACTION ISOLATION LEVEL {}", level.keywords())));
-        script.extend([begin, first.into()].into_iter().filter(|sql| !sql.is_empty()));
+        // A write lock that stops nobody gives it an id, so that its read locks can be told from others'.
+        let identify = "SELECT 1 FROM shardwright_identity WHERE log_id = '' FOR UPDATE";
+        let identify = if isolation == Some(Isolation::Serializable) { identify } else { "" };
+        script.extend([begin, identify.into(), first.into()].into_iter().filter(|sql| !sql.is_empty()));
         self.script(&script.join("; ")).await
     }
 

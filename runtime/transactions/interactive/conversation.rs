@@ -82,7 +82,8 @@ impl<'a> Conversation<'a> {
                 .error(format!("roll back, wholly or to a savepoint, since a statement has failed: {failure}"))),
             (Command::Savepoint(name), None) => savepoints.check_new(name),
             (Command::Enlist(names), None) => self.shards(names).map(drop),
-            (Command::Begin(_) | Command::Execute(_) | Command::Commit, None) => Ok(()),
+            (Command::Execute(operations), None) => self.coordinator.check_count(operations),
+            (Command::Begin(_) | Command::Commit, None) => Ok(()),
         }
     }
 
@@ -93,10 +94,7 @@ impl<'a> Conversation<'a> {
         match command {
             Command::Begin(_) => participants.begin(&named).await?,
             Command::Enlist(_) => participants.enlist(&named).await?,
-            Command::Execute(operations) => {
-                self.coordinator.check_count(operations)?;
-                return participants.execute(operations).await.map(Some);
-            }
+            Command::Execute(operations) => return participants.execute(operations).await.map(Some),
             Command::Savepoint(name) => participants.savepoints.create(name),
             Command::Release(name) => participants.savepoints.release(name, &mut participants.branches).await?,
             Command::RollBackTo(name) => {
@@ -115,8 +113,7 @@ impl<'a> Conversation<'a> {
 
     /// A retryable error calls for a new transaction, and others may be waiting for this one's locks.
     fn can_survive(&self, error: &Error) -> bool {
-        let Participants { savepoints, branches, .. } = &self.participants;
-        !savepoints.is_empty() && !error.retryable && !branches.values().any(|open| open.branch.is_interrupted())
+        !self.participants.savepoints.is_empty() && !error.retryable && self.participants.is_intact()
     }
 
     /// Says whether the client was still there.

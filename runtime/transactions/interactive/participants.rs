@@ -1,7 +1,7 @@
 //! An interactive transaction's shards, and the statements that it runs on them.
 
 use super::savepoints::Savepoints;
-use crate::engine::{Engine, Isolation};
+use crate::engine::Isolation;
 use crate::error::{Class, Error, Result};
 use crate::ids::{ShardId, TransactionId};
 use crate::protocol::Vote;
@@ -25,6 +25,8 @@ pub struct Participants<'a> {
     /// Why a shard is not in its cut.
     missed: BTreeMap<ShardId, Error>,
     pub savepoints: Savepoints,
+    /// It has given up a branch of its cut, and has no checked one in its place.
+    has_gap: bool,
 }
 
 impl<'a> Participants<'a> {
@@ -32,7 +34,23 @@ impl<'a> Participants<'a> {
         // A database's default might give each shard a snapshot from another moment.
         let opener = Opener::new(options.isolation.or(Some(Isolation::ReadCommitted)));
         let (enlisted, branches, spare, missed, savepoints) = Default::default();
-        Self { coordinator, id, opener, read_only: options.read_only, enlisted, branches, spare, missed, savepoints }
+        Self {
+            coordinator,
+            id,
+            opener,
+            read_only: options.read_only,
+            enlisted,
+            branches,
+            spare,
+            missed,
+            savepoints,
+            has_gap: false,
+        }
+    }
+
+    /// Whether a rollback to a savepoint would leave it sound.
+    pub fn is_intact(&self) -> bool {
+        !self.has_gap && !self.branches.values().any(|open| open.branch.is_interrupted())
     }
 
     fn has_cut(&self) -> bool {
@@ -85,7 +103,9 @@ impl<'a> Participants<'a> {
             self.branches.extend(self.spare.remove_entry(id));
             if may_write(id) && self.branches.get(id).is_some_and(|open| open.branch.is_reader()) {
                 let reader = self.branches.remove(id).expect("it has just been found");
-                upgraded.push((id, reader.version));
+                upgraded.push((id, reader.cut));
+                self.has_gap = true;
+                self.savepoints.forget(id);
                 reader.branch.rollback().await;
             }
             if !self.branches.contains_key(id) {
@@ -94,10 +114,14 @@ impl<'a> Participants<'a> {
         }
         let role = |shard: &Shard, _| if may_write(&shard.id) { Role::Undecided(&self.id) } else { Role::Reader };
         self.opener.begin(&fresh, role, &mut self.branches).await?;
-        // The writer sees the latest rows. A serializable transaction has read none here before it held the writer.
-        for (shard, version) in upgraded.into_iter().filter(|_| !self.opener.is_serializable()) {
-            self.coordinator.cuts.check_unchanged(shard, version)?;
+        for (shard, cut) in upgraded {
+            // The writer sees the latest rows. A serializable transaction has read none here before.
+            if !self.opener.is_serializable() {
+                self.coordinator.cuts.check_unchanged(shard, cut)?;
+            }
+            self.branches.entry(shard.clone()).and_modify(|open| open.cut = cut);
         }
+        self.has_gap = false;
         if self.has_cut() { Ok(()) } else { self.coordinator.cut_readers(&mut self.branches).await }
     }
 
@@ -113,22 +137,22 @@ impl<'a> Participants<'a> {
         let steps = self.coordinator.plan(operations, self.branches.keys().cloned().collect(), self.read_only).await?;
         let needed = execute::needed(&steps);
         self.reach(&needed, self.opener.is_serializable()).await?;
+        self.opener.count_reads_as_writes(&mut self.branches);
+        let has_cut = self.has_cut();
         for (shard, open) in self.branches.iter_mut().filter(|(shard, _)| needed.0.contains_key(*shard)) {
-            self.savepoints.cover(open).await?;
+            if has_cut || !open.branch.is_reader() {
+                self.savepoints.cover(open).await?;
+            }
             open.writes |=
                 needed.writes(shard) || (!open.branch.is_reader() && execute::may_hide_writes(&steps, shard));
         }
         let budget = Budget::new(self.coordinator.limits.result_bytes);
         let outcomes = execute::run(&steps, &mut self.branches, &budget).await?;
-        self.coordinator.check_first_to_commit(self.opener, &needed, &self.branches).map(|()| outcomes)
+        self.coordinator.check_isolation(self.opener, &needed, &self.branches).map(|()| outcomes)
     }
 
     /// The last step before the commit.
     pub async fn decide_roles(&mut self) -> Result<()> {
-        // PostgreSQL keeps a serializable transaction's reads in order only if it commits.
-        for open in self.branches.values_mut().filter(|_| self.opener.is_serializable() && !self.read_only) {
-            open.writes |= open.branch.shard.engine == Engine::Postgres;
-        }
         open::decide_roles(&mut self.branches, &self.id, None).await.map(drop)
     }
 }

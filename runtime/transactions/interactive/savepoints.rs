@@ -58,13 +58,18 @@ impl Savepoints {
 
     /// Call before a branch runs statements.
     pub async fn cover(&mut self, open: &mut OpenBranch) -> Result<()> {
-        let Some(&(_, number)) = self.named.last().filter(|_| !open.branch.is_reader()) else { return Ok(()) };
+        let Some(&(_, number)) = self.named.last() else { return Ok(()) };
         let local = self.local.entry(open.branch.shard.id.clone()).or_default();
         if local.last().is_none_or(|last| last.number < number) {
             open.branch.savepoint(Savepoint::Create, number).await?;
             local.push(Local { number, had_written: open.writes });
         }
         Ok(())
+    }
+
+    /// Call when a branch is replaced.
+    pub fn forget(&mut self, shard: &ShardId) {
+        self.local.remove(shard);
     }
 
     /// The savepoint stays, and later ones go.

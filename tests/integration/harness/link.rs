@@ -15,6 +15,8 @@ pub enum Cut {
     LoseAnswer,
     /// The runtime sees the connection close. The database keeps it, and gets the statement at [`Link::deliver`].
     Hold,
+    /// Neither side hears anything more.
+    Stall,
 }
 
 #[derive(Clone, Default)]
@@ -109,6 +111,9 @@ impl Link {
                 },
             }
         };
+        if cut == Cut::Stall {
+            std::future::pending::<()>().await;
+        }
         if cut == Cut::Hold {
             runtime.shutdown().await?;
             self.delivery.notified().await;
