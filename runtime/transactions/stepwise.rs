@@ -1,7 +1,8 @@
 //! A transaction whose statements come a few at a time, and which commits together with a write to the log.
 //!
-//! It cannot know its shards in advance, so every branch opens as one of several writers, and it may
-//! take shards out of order. Its caller must bound its time.
+//! It cannot know its shards in advance, so a branch opens as one of several writers, and it may take
+//! shards out of order. Only a read of several new shards has branches of its own, for its cut. The
+//! caller must bound its time.
 
 use super::commit::{Ending, Succeeded};
 use super::execute::{self, Step};
@@ -12,7 +13,7 @@ use super::{Coordinator, Failure, Operation, Reply};
 use crate::error::{Code, Error, Result};
 use crate::ids::TransactionId;
 use crate::log::{Batch, Wait};
-use crate::shards::{Budget, Outcome, Role};
+use crate::shards::{Budget, Outcome, Role, Shard};
 use std::sync::Arc;
 use tokio::time::Instant;
 use tracing::Instrument;
@@ -106,7 +107,9 @@ impl Stepwise<'_> {
             }
         }
         self.open(&steps).await?;
-        self.run(&steps).await
+        let outcomes = self.run(&steps).await;
+        open::abandon(self.branches.extract_if(.., |_, open| open.branch.is_reader()).collect()).await;
+        outcomes
     }
 
     pub(super) async fn open(&mut self, steps: &[Step]) -> Result<()> {
@@ -115,7 +118,10 @@ impl Stepwise<'_> {
         let (id, mut needed) = (&self.entry.get_or_insert_with(enter).id, execute::needed(steps));
         needed.0.iter_mut().for_each(|(shard, (_, writes))| *writes |= execute::may_hide_writes(steps, shard));
         needed.0.retain(|shard, (_, writes)| self.branches.get_mut(shard).map(|open| open.writes |= *writes).is_none());
-        self.opener.begin(&needed, |_, _| Role::OneOfWriters(id), &mut self.branches).await?;
+        let takes_cut = needed.0.values().filter(|(_, writes)| !writes).count() > 1;
+        let role = |_: &Shard, writes: bool| if takes_cut && !writes { Role::Reader } else { Role::OneOfWriters(id) };
+        self.opener.begin(&needed, role, &mut self.branches).await?;
+        self.coordinator.cut_readers(&mut self.branches).await?;
         if let Some(place) = self.place.as_ref().filter(|_| is_first) {
             place.observe(start.elapsed());
         }

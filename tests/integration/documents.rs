@@ -303,10 +303,13 @@ async fn refusals_have_their_sub_status_and_their_cause_in_headers() {
     }
     write(api, &many[..100]).await.responses(200);
 
-    cluster.config = format!("{CONTAINERS}\ntransactions.timeout = '2s'");
+    cluster.config = format!("{CONTAINERS}\ntransactions.timeout = '2s'\nlimits.requests_in_flight = 1");
     cluster.start().await;
     cluster.api.begin(json!({"shards": ["a"], "timeout_ms": 60_000})).await;
-    write(&cluster.api, &[incr(0, 1)]).await.refused(408, "0", "timeout");
+    let mut blocked = join_all((0..2).map(async |_| write(&cluster.api, &[incr(0, 1)]).await)).await;
+    blocked.sort_by_key(|answer| answer.status);
+    blocked[0].refused(408, "0", "timeout");
+    blocked[1].refused(429, "3200", "in flight");
     cluster.config = String::new();
     cluster.start().await;
     write(&cluster.api, &[create(0)]).await.refused(400, "5406", "[containers]");

@@ -35,6 +35,10 @@ async fn read(api: &Api, way: usize) -> i64 {
             open.end("commit").await.ok();
             return sum;
         }
+        5 => {
+            let saga = api.saga(json!([{"operation": "sql", "input": {"commit": [{"sql": ALL}]}}])).await.ok();
+            return total(&saga["steps"][0]["output"][0]);
+        }
         _ => return total(&api.query(ALL).await.ok()),
     };
     let (open, mut sum) = (api.begin(options).await, 0);
@@ -85,12 +89,12 @@ async fn a_read_waits_for_a_commit_that_is_half_done_and_writers_go_on(engines: 
     let transfer = cluster.api.launch(bank::transfer("half", 0, 1, 5), None);
     cluster.wait_for_log("paused at failpoint").await;
     let api = cluster.api.clone();
-    let reads = tokio::spawn(async move { join_all((0..6).map(|way| read(&api, way))).await });
+    let reads = tokio::spawn(async move { join_all((0..7).map(|way| read(&api, way))).await });
     cluster.api.post("/v1/query", json!({"sql": ALL, "timeout_ms": 300})).await.refused(503, "timeout", "");
     cluster.api.transact(&bank::transfer("beside", 2, 5, 1)).await.ok();
     assert!(!reads.is_finished());
     cluster.signal(Signal::USR1);
-    assert_eq!(reads.await.unwrap(), [TOTAL; 6]);
+    assert_eq!(reads.await.unwrap(), [TOTAL; 7]);
     transfer.await.unwrap().unwrap().ok();
 }
 
@@ -107,7 +111,7 @@ async fn a_read_fails_while_a_shard_lacks_a_decided_commit() {
     link.cut_at("nothing", Cut::LoseRequest);
     eventually("the shard has caught up", async || cluster.api.query(ALL).await.status == 200).await;
     open.sql(ALL).await.refused(503, "shard_unavailable", "took its snapshot");
-    assert_eq!(read(&cluster.api, 5).await, TOTAL);
+    assert_eq!(read(&cluster.api, 6).await, TOTAL);
 }
 
 async fn a_commit_on_one_shard_is_never_seen_without_the_one_before_it(engines: &[Engine]) {
