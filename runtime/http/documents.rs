@@ -1,11 +1,12 @@
 //! `POST /operations/dtc`. Only its replies 200 and 452 have a body; the others say their cause in headers.
 
+use super::v1::{MAX_KEY_BYTES, key_in, replay_header};
 use super::{App, body};
 use crate::documents::{Ended, Kind, MAX_BYTES, Request};
 use crate::error::{Class, Code, Error, shorten};
 use crate::ids::guid;
 use axum::Json;
-use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use serde_json::value::RawValue;
@@ -13,7 +14,6 @@ use tracing::Instrument;
 
 const ACTIVITY_ID: &str = "x-ms-activity-id";
 const TOKEN: &str = "x-ms-idempotency-token";
-const MAX_TOKEN_BYTES: usize = 255;
 const ABORTED: u16 = 452;
 
 /// A status and its sub-status.
@@ -55,14 +55,13 @@ struct Reply {
     operation_responses: Box<RawValue>,
 }
 
-fn guid_in(value: &HeaderValue) -> Option<String> {
-    uuid::Uuid::try_parse_ascii(value.as_bytes()).ok().map(|guid| guid.to_string())
+fn guid_in(value: &[u8]) -> Option<String> {
+    uuid::Uuid::try_parse_ascii(value).ok().map(|guid| guid.to_string())
 }
 
 fn token(headers: &HeaderMap) -> Option<Vec<u8>> {
-    let mut given = headers.get_all(TOKEN).into_iter();
-    let only = given.next().filter(|token| given.next().is_none() && (1..=MAX_TOKEN_BYTES).contains(&token.len()))?;
-    Some(guid_in(only).map_or_else(|| only.as_bytes().into(), String::into_bytes))
+    let token = key_in(headers, TOKEN).ok()??;
+    Some(guid_in(token).map_or_else(|| token.into(), String::into_bytes))
 }
 
 async fn transact(api: &App, request: axum::extract::Request) -> Result<Ended, Refusal> {
@@ -73,7 +72,7 @@ async fn transact(api: &App, request: axum::extract::Request) -> Result<Ended, R
         return Err(Refusal(FEATURE_DISABLED, Code::Unsupported.error("the config has no [containers] section")));
     }
     if request.operation_type == Kind::Write && token.is_none() {
-        let problem = format!("a Write needs one {TOKEN}, of 1 to {MAX_TOKEN_BYTES} bytes");
+        let problem = format!("a Write needs one {TOKEN}, of 1 to {MAX_KEY_BYTES} bytes");
         return Err(Refusal(MISSING_TOKEN, Code::InvalidRequest.error(problem)));
     }
     Ok(api.documents.transact(admission, request, token.as_deref()).await?)
@@ -88,11 +87,11 @@ fn cause(Error { message, operation, shard, .. }: &Error) -> String {
 }
 
 pub async fn dtc(api: App, request: axum::extract::Request) -> Response {
-    let activity = request.headers().get(ACTIVITY_ID).and_then(guid_in).unwrap_or_else(guid);
+    let activity = request.headers().get(ACTIVITY_ID).and_then(|id| guid_in(id.as_bytes())).unwrap_or_else(guid);
     let outcome = transact(&api, request).instrument(tracing::info_span!("activity", id = %activity)).await;
     let ((status, substatus), mut response) = match outcome {
         Ok(Ended { is_committed, replayed, responses }) => {
-            let reply = (super::v1::replay_header(replayed), Json(Reply { operation_responses: responses }));
+            let reply = (replay_header(replayed), Json(Reply { operation_responses: responses }));
             ((if is_committed { 200 } else { ABORTED }, 0), reply.into_response())
         }
         Err(Refusal(status, error)) => {

@@ -14,18 +14,23 @@ use axum::http::HeaderMap;
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 
-const MAX_KEY_BYTES: usize = 255;
+pub const MAX_KEY_BYTES: usize = 255;
 
 pub fn replay_header(replayed: bool) -> Option<[(&'static str, &'static str); 1]> {
     replayed.then_some([("idempotent-replayed", "true")])
 }
 
-pub fn idempotency_key(headers: &HeaderMap) -> Result<Option<&[u8]>> {
-    let mut keys = headers.get_all("idempotency-key").into_iter().map(|value| value.as_bytes());
+/// An idempotency key in the header `name`.
+pub fn key_in<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a [u8]>> {
+    let mut keys = headers.get_all(name).into_iter().map(|value| value.as_bytes());
     match (keys.next(), keys.next()) {
         (key, None) if key.is_none_or(|key| (1..=MAX_KEY_BYTES).contains(&key.len())) => Ok(key),
-        _ => Err(Code::InvalidRequest.error(format!("send one Idempotency-Key, of 1 to {MAX_KEY_BYTES} bytes"))),
+        _ => Err(Code::InvalidRequest.error(format!("send one {name}, of 1 to {MAX_KEY_BYTES} bytes"))),
     }
+}
+
+pub fn idempotency_key(headers: &HeaderMap) -> Result<Option<&[u8]>> {
+    key_in(headers, "Idempotency-Key")
 }
 
 pub async fn transact(

@@ -127,6 +127,11 @@ pub async fn abandon(branches: Branches) {
     join_all(branches.into_values().map(|open| open.branch.rollback())).await;
 }
 
+/// Ends the branches that were opened to read for one call.
+pub async fn release_readers(branches: &mut Branches) {
+    abandon(branches.extract_if(.., |_, open| open.branch.is_reader()).collect()).await;
+}
+
 impl Coordinator {
     /// For a transaction that knows all its shards in advance. It returns as [`Opener::begin`] does.
     pub(super) async fn open(
@@ -147,7 +152,7 @@ impl Coordinator {
             |_: &Shard, writes| if writes || opener.is_serializable() { Role::Undecided(id) } else { Role::Reader };
         opener.begin(needed, role, branches).await?;
         opener.count_reads_as_writes(branches);
-        Box::pin(self.cuts.take(branches, |_| true)).await.into_values().next().map_or(Ok(()), Err)?;
+        self.cut(branches, |_| true).await?;
         decide_roles(branches, id, key).await
     }
 
@@ -156,11 +161,12 @@ impl Coordinator {
         if branches.values().filter(|open| open.branch.is_reader()).count() < 2 {
             return Ok(());
         }
-        Box::pin(self.cuts.take(branches, |open| open.branch.is_reader()))
-            .await
-            .into_values()
-            .next()
-            .map_or(Ok(()), Err)
+        self.cut(branches, |open| open.branch.is_reader()).await
+    }
+
+    /// Fails unless all the chosen branches take part.
+    async fn cut(&self, branches: &mut Branches, is_chosen: fn(&OpenBranch) -> bool) -> Result<()> {
+        Box::pin(self.cuts.take(branches, is_chosen)).await.into_values().next().map_or(Ok(()), Err)
     }
 
     /// Makes the checks that the engines do not. Call it after statements have run, when they hold their locks.

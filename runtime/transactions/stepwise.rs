@@ -108,7 +108,7 @@ impl Stepwise<'_> {
         }
         self.open(&steps).await?;
         let outcomes = self.run(&steps).await;
-        open::abandon(self.branches.extract_if(.., |_, open| open.branch.is_reader()).collect()).await;
+        open::release_readers(&mut self.branches).await;
         outcomes
     }
 

@@ -67,7 +67,10 @@ impl<'a> Participants<'a> {
 
     /// A cut must have every shard from the start. One that is down fails only the statements that need it.
     pub async fn begin(&mut self, named: &[Arc<Shard>]) -> Result<()> {
-        for shard in self.coordinator.shards.iter().filter(|_| self.read_only || self.opener.needs_cut()) {
+        if !self.has_cut() {
+            return self.enlist(named).await;
+        }
+        for shard in self.coordinator.shards.iter() {
             let is_named = named.iter().any(|named| named.id == shard.id);
             let may_write = !self.read_only && (is_named || !shard.has_one_writer());
             let (role, mut needed) =
@@ -128,7 +131,7 @@ impl<'a> Participants<'a> {
     pub async fn execute(&mut self, operations: &[Operation]) -> Result<Vec<Outcome>> {
         let outcomes = self.plan_and_run(operations).await;
         if !self.has_cut() {
-            open::abandon(self.branches.extract_if(.., |_, open| open.branch.is_reader()).collect()).await;
+            open::release_readers(&mut self.branches).await;
         }
         outcomes
     }
