@@ -16,6 +16,7 @@ use crate::error::{Code, Error, Result, excerpt};
 use crate::ids::{Digest, ShardId};
 use crate::routing::Placed;
 use crate::shards::{Address, Branch, Budget, Document};
+use crate::sql::TableName;
 use crate::transactions::{self, Admission, Branches, Coordinator, Idempotency, Needed, Options, Work};
 use crate::value::Param;
 use parking_lot::Mutex;
@@ -85,7 +86,9 @@ impl Documents {
     /// The shard of a partition key, unless the name is a table's.
     pub async fn locate(&self, container: &str, partition_key: &Param) -> Result<Option<ShardId>> {
         let Some(table) = self.tables.get(container) else {
-            return if container.contains('/') { Err(Code::UnknownTable.error(unknown(container))) } else { Ok(None) };
+            let placed = self.coordinator.router.placements.find(&TableName::unquoted(container));
+            let is_meant = container.contains('/') && placed.is_ok_and(|table| !table.is_distributed());
+            return if is_meant { Err(Code::UnknownTable.error(unknown(container))) } else { Ok(None) };
         };
         let parts = request::partition_key(partition_key).map_err(|problem| Code::InvalidValue.error(problem))?;
         Ok(Some(route(&self.coordinator, container, table, &parts[0]).await?.0))
@@ -106,7 +109,6 @@ impl Documents {
                 return Err("`sessionToken` is not from this installation, so its writes may be missing here".into());
             }
             let operation = written.check(request.operation_type)?;
-
             Ok((self.tables.get(&operation.container).ok_or_else(|| unknown(&operation.container))?.clone(), operation))
         };
         let refuse = |index, problem: String| Code::InvalidRequest.error(problem).in_operation(index);

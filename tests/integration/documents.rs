@@ -348,3 +348,18 @@ async fn a_changed_container_keeps_its_documents_until_it_is_removed(engines: &[
     assert_eq!(api.post("/admin/route", json!({"table": "shop/orders", "key": 0})).await.ok()["shard"], "c");
     assert_eq!(api.get("/admin/tables?state=pending").await.ok()["tables"], json!([]));
 }
+
+#[tokio::test]
+async fn route_tells_a_misspelt_container_from_a_table_with_a_slash() {
+    let config = format!("{CONTAINERS}\ntables.'in/out' = {{ key = 'id', strategy = 'modulo' }}");
+    let cluster = Cluster::new(&[Engine::Sqlite; 3], &config, "").await;
+    let route = async |table| cluster.api.post("/admin/route", json!({"table": table, "key": 1})).await;
+    assert_eq!(route("in/out").await.ok()["shard"], "b");
+    route("shop/order").await.refused(400, "unknown_table", "no container");
+}
+
+#[tokio::test]
+async fn a_container_whose_strategy_is_missing_is_a_config_failure() {
+    let cluster = Cluster::new(&[Engine::Sqlite; 3], "containers.'shop/orders' = { strategy = 'absent' }", "").await;
+    write(&cluster.api, &[create(0)]).await.refused(500, "5412", "`shop/orders` is waiting");
+}
