@@ -3,6 +3,7 @@
 use serde::Serialize;
 use std::fmt;
 
+/// In the order in which they are preferred to lead a merge.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Engine {

@@ -46,7 +46,7 @@ codes! {
     Invalid: InvalidJson, InvalidRequest, InvalidSql, ParameterCount, InvalidValue, MissingShardKey, NoShardForKey,
         ShardKeyChange, UnknownShard, UnknownTable, ForbiddenStatement, ReservedName, ReadOnly, Unsupported,
         LimitExceeded, PlacementConflict, InvalidPlugin, InvalidSaga, UnknownOperation, NotGranted, WrongState,
-        UnknownSavepoint;
+        UnknownSavepoint, ShardReadOnly;
     Unauthorized: Unauthorized;
     Forbidden: Forbidden;
     NotFound: NotFound;

@@ -75,7 +75,12 @@ fn is_id(prefix: &str, text: &str) -> bool {
     })
 }
 
-name_type!(ShardId, "a shard id, which has 1 to 64 letters, digits, `_` or `-`", is_label);
+name_type!(
+    /// `id`, or `group::id` outside the default group.
+    ShardId,
+    "a shard id, which has 1 to 64 letters, digits, `_` or `-`, counting its `group::`",
+    |text| text.len() <= MAX_LABEL && text.splitn(2, "::").all(is_label)
+);
 name_type!(
     /// Tells this log's branches and rows from those of another installation on the same database.
     LogId,
@@ -119,6 +124,17 @@ pub struct VersionId {
 impl std::borrow::Borrow<str> for ShardId {
     fn borrow(&self) -> &str {
         &self.0
+    }
+}
+
+impl ShardId {
+    pub fn group(&self) -> Option<&str> {
+        self.0.split_once("::").map(|(group, _)| group)
+    }
+
+    /// Without its group.
+    pub fn local(&self) -> &str {
+        self.0.split_once("::").map_or(&self.0, |(_, local)| local)
     }
 }
 

@@ -2,6 +2,7 @@
 //! atomically. Its interfaces are HTTP, the command line, the config file and WIT; this crate
 //! exposes only the program's entry point. `docs/architecture.md` is the map of the code.
 
+mod bulk;
 mod cli;
 mod config;
 mod disk;

@@ -3,12 +3,12 @@
 use super::Options;
 use super::client::Client;
 use super::output::{self, say};
-use crate::config::{Config, ShardUrl};
-use crate::error::Result;
+use crate::config::{Config, ShardUrl, Temporal};
+use crate::error::{Code, Result};
 use crate::ids::{self, LogId, ShardId};
 use crate::log::{Layout, Log};
 use crate::plugins::Plugins;
-use crate::routing::{Placed, agreed_key_types, key_types_in, record_name};
+use crate::routing::{Placed, agreed_key_types, key_types_in, record_name, validity_column};
 use crate::shards::{Shard, Shards};
 use crate::sql::TableName;
 
@@ -23,10 +23,13 @@ struct Finding {
     subject: String,
     ok: bool,
     detail: String,
+    /// What works, but perhaps not as its author thinks.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
 }
 
 fn finding(subject: String, result: Result<String, String>) -> Finding {
-    Finding { subject, ok: result.is_ok(), detail: result.unwrap_or_else(|problem| problem) }
+    Finding { subject, ok: result.is_ok(), detail: result.unwrap_or_else(|problem| problem), warnings: Vec::new() }
 }
 
 /// Also says whether the shard can be asked about tables.
@@ -44,7 +47,7 @@ async fn check_shard(shard: &Shard, url: &ShardUrl) -> (Finding, bool) {
 }
 
 async fn check_shards(config: &Config) -> anyhow::Result<(Vec<Finding>, Vec<Arc<Shard>>)> {
-    let all = Shards::new(&config.shards, &LogId::random())?;
+    let all = Shards::new(config, &LogId::random())?;
     let shards = config.shards.iter().map(|shard| Ok((all.get(&shard.id)?, &shard.url))).collect::<Result<Vec<_>>>()?;
     let checked = join_all(shards.iter().map(|(shard, url)| check_shard(shard, url))).await;
     let reachable = shards
@@ -64,28 +67,48 @@ pub async fn key_kinds(
     shards: &[ShardId],
 ) -> anyhow::Result<Option<Vec<KeyKind>>> {
     let mut seen = Vec::new();
-    for shard in check_shards(config).await?.1.iter().filter(|shard| shards.contains(&shard.id)) {
-        seen.extend(shard.table(&TableName::unquoted(name)).await?.map(|table| key_types_in(&table, key)).transpose()?);
+    let reachable = check_shards(config).await?.1;
+    for profile in config.profiles.iter().filter(|profile| shards.contains(&profile.id)) {
+        let Some(shard) = reachable.iter().find(|shard| shard.id == profile.database) else { continue };
+        let whole = TableName::unquoted(name);
+        let name = profile.site().map(|site| whole.renamed(|name| site.name_of(name))).unwrap_or(whole);
+        seen.extend(shard.table(&name).await?.map(|table| key_types_in(&table, key)).transpose()?);
     }
     Ok(agreed_key_types(name, &seen)?.map(|types| types.iter().map(|one| one.kind).collect()))
 }
 
-async fn check_table(placed: &Placed, reachable: &[Arc<Shard>]) -> Result<String> {
+async fn check_table(
+    placed: &Placed,
+    temporal: Option<&Temporal>,
+    reachable: &[Arc<Shard>],
+    warnings: &mut Vec<String>,
+) -> Result<String> {
     let (name, layout, key) = (&placed.name, &placed.layout, placed.key());
     if let Some(cause) = &placed.waiting {
         return Err(cause.clone());
     }
     let (mut missing, mut seen, mut local_unique) = (Vec::new(), Vec::new(), BTreeSet::new());
-    for shard in reachable.iter().filter(|shard| layout.shards().contains(&shard.id)) {
-        let Some(table) = shard.table(&TableName::unquoted(name)).await? else {
-            missing.push(&shard.id);
+    for id in layout.shards() {
+        let Some(shard) = reachable.iter().find(|shard| shard.id == *layout.database(id)) else { continue };
+        let Some(table) = shard.table(&placed.name_on(id, &TableName::unquoted(name))).await? else {
+            missing.push(id);
             continue;
         };
-        seen.push(key_types_in(&table, key).map_err(|error| error.context(format!("on `{}`", shard.id)))?);
+        seen.push(key_types_in(&table, key).map_err(|error| error.context(format!("on `{id}`")))?);
+        if let Some(Temporal { from, to, entity }) = temporal {
+            [from, to].into_iter().try_for_each(|column| validity_column(&table, column).map(drop))?;
+            if let Some(column) = entity.iter().flat_map(|all| all.iter()).find(|column| table.column(column).is_none())
+            {
+                return Err(
+                    Code::PlacementConflict.error(format!("it has no column `{column}`, which is in its `entity`"))
+                );
+            }
+        }
         let lacks_key = |columns: &&Vec<String>| key.iter().any(|column| !columns.contains(column));
         local_unique.extend(table.unique.iter().filter(lacks_key).map(|columns| columns.join(", ")));
     }
-    let mut detail = format!("replicated on {}", ids::list(layout.shards()));
+    let mut detail =
+        format!("{} on {}", if placed.is_distributed() { "replicated" } else { "whole" }, ids::list(layout.shards()));
     if let (Layout::Sharded { strategy: plugin, digest, shards, .. }, Some(strategy)) = (layout, placed.strategy()) {
         detail = format!("{plugin} of `{}` over {}", key.join("`, `"), ids::list(shards));
         // A built-in strategy refuses all keys of a type or none.
@@ -93,7 +116,10 @@ async fn check_table(placed: &Placed, reachable: &[Arc<Shard>]) -> Result<String
             strategy.route(vec![types.iter().map(|one| one.kind.example()).collect()]).await?;
         }
     }
-    detail.extend(local_unique.iter().map(|columns| format!("; ({columns}) is unique within each shard only")));
+    for columns in local_unique.iter().filter(|_| layout.shards().len() > 1) {
+        detail.push_str(&format!("; ({columns}) is unique within each shard only"));
+        warnings.push(format!("two shards can hold the same ({columns}), since that unique index lacks the shard key"));
+    }
     Ok(if missing.is_empty() { detail } else { format!("{detail}; not created yet on {}", ids::list(missing)) })
 }
 
@@ -144,7 +170,7 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
         BTreeMap::new()
     });
     for (name, layout) in &recorded {
-        if let Some(gone) = layout.shards().iter().find(|id| config.shards.iter().all(|shard| shard.id != **id)) {
+        if let Some(gone) = layout.databases().find(|id| config.shards.iter().all(|shard| shard.id != **id)) {
             findings.push(finding(
                 format!("table {name}"),
                 Err(format!("it has rows on `{gone}`, which is not in the config")),
@@ -154,10 +180,12 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
     for (name, table) in &config.tables {
         let container = config.containers.iter().find(|(_, table)| *table == name);
         let subject = container.map_or_else(|| format!("table {name}"), |(name, _)| format!("container {name}"));
+        let mut warnings = Vec::new();
         let checked = async {
             let placed = Placed::fresh(name, table, &plugins).await?;
             // The server makes a container's table, and its keys have no one type.
-            let detail = check_table(&placed, if container.is_some() { &[] } else { &reachable }).await?;
+            let reachable = if container.is_some() { &[] } else { reachable.as_slice() };
+            let detail = check_table(&placed, config.temporal.get(name), reachable, &mut warnings).await?;
             let differs = recorded
                 .get(&record_name(&TableName::unquoted(name)))
                 .is_some_and(|recorded| *recorded != placed.layout);
@@ -167,14 +195,24 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
                 detail
             })
         };
-        findings.push(finding(subject, checked.await.map_err(|error| error.message)));
+        let found = finding(subject, checked.await.map_err(|error| error.message));
+        findings.push(Finding { warnings, ..found });
     }
 
     let problems = findings.iter().filter(|finding| !finding.ok).count();
     if options.json {
         say!("{}", serde_json::json!({ "ok": problems == 0, "findings": findings }));
     } else {
-        let row = |Finding { subject, ok, detail }| vec![subject, if ok { "ok" } else { "PROBLEM" }.into(), detail];
+        let row = |Finding { subject, ok, detail, warnings }| {
+            let result = if !ok {
+                "PROBLEM"
+            } else if warnings.is_empty() {
+                "ok"
+            } else {
+                "warning"
+            };
+            vec![subject, result.into(), detail]
+        };
         output::table(&["checked", "result", "detail"], findings.into_iter().map(row));
     }
     anyhow::ensure!(problems == 0, "found {problems} problem{}", if problems == 1 { "" } else { "s" });

@@ -27,6 +27,15 @@ pub struct Answer {
 }
 
 impl Answer {
+    pub fn refused(text: String) -> anyhow::Result<Self> {
+        #[derive(Deserialize)]
+        struct Refused {
+            error: Error,
+        }
+        let answer = Self { text, error: None };
+        Ok(Self { error: Some(answer.parse::<Refused>()?.error), ..answer })
+    }
+
     pub fn succeeded(self) -> anyhow::Result<Self> {
         let Some(error) = &self.error else { return Ok(self) };
         let shard = error.shard.as_ref().map(|shard| format!(", on shard {shard}")).unwrap_or_default();
@@ -85,22 +94,36 @@ impl Client {
             .await
     }
 
-    async fn send(&self, request: reqwest::RequestBuilder) -> anyhow::Result<Answer> {
-        #[derive(Deserialize)]
-        struct Refused {
-            error: Error,
+    pub async fn upload(&self, url: url::Url, body: reqwest::Body) -> anyhow::Result<Answer> {
+        self.send(self.http.post(url).body(body)).await
+    }
+
+    /// A reply that has succeeded so far, with its body still to read.
+    pub async fn download(&self, path: &str, body: &impl Serialize) -> anyhow::Result<reqwest::Response> {
+        let response = self.respond(self.http.post(format!("{}{path}", self.base)).json(body)).await?;
+        if response.status().is_success() {
+            return Ok(response);
         }
-        let lost = |error: reqwest::Error| match error.is_connect() {
+        Answer::refused(response.text().await?)?.succeeded()?;
+        anyhow::bail!("the server refused without a reason")
+    }
+
+    fn lost(&self, error: reqwest::Error) -> anyhow::Error {
+        match error.is_connect() {
             true => anyhow::anyhow!("no server answers at {}; start it with `shardwright serve`", self.base),
             false => anyhow::Error::from(error)
                 .context("the server did not answer, so the request may or may not have taken effect"),
-        };
-        let response = request.bearer_auth(self.token.reveal()).send().await.map_err(lost)?;
-        let succeeded = response.status().is_success();
-        let mut answer = Answer { text: response.text().await.map_err(lost)?, error: None };
-        if !succeeded {
-            answer.error = Some(answer.parse::<Refused>()?.error);
         }
-        Ok(answer)
+    }
+
+    async fn respond(&self, request: reqwest::RequestBuilder) -> anyhow::Result<reqwest::Response> {
+        request.bearer_auth(self.token.reveal()).send().await.map_err(|error| self.lost(error))
+    }
+
+    async fn send(&self, request: reqwest::RequestBuilder) -> anyhow::Result<Answer> {
+        let response = self.respond(request).await?;
+        let succeeded = response.status().is_success();
+        let text = response.text().await.map_err(|error| self.lost(error))?;
+        if succeeded { Ok(Answer { text, error: None }) } else { Answer::refused(text) }
     }
 }

@@ -15,7 +15,7 @@ const MAX_FILE_BYTES: u64 = 64 << 20;
 
 #[derive(clap::Args)]
 pub struct Sql {
-    /// One statement, with $1, $2… for its parameters
+    /// One statement, with $1, $2… for its parameters. EXPLAIN before it shows its shards
     sql: String,
     /// Its parameters. Each is JSON if it reads as JSON, and text otherwise
     #[arg(allow_negative_numbers = true)]
@@ -23,6 +23,20 @@ pub struct Sql {
     /// Run on this shard, whatever the statement's keys
     #[arg(long)]
     shard: Option<String>,
+    #[command(flatten)]
+    validity: Validity,
+}
+
+#[derive(clap::Args, Serialize)]
+pub struct Validity {
+    /// Of temporal tables, read only the versions that are valid at this time, or `now`
+    #[arg(long, value_name = "TIME")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub valid_at: Option<String>,
+    /// Read only those that are valid at some time from FROM until just before TO
+    #[arg(long, num_args = 2, action = clap::ArgAction::Set, value_names = ["FROM", "TO"], conflicts_with = "valid_at")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub valid_between: Option<Vec<String>>,
 }
 
 #[derive(clap::Args)]
@@ -80,6 +94,8 @@ pub async fn sql(arguments: &Sql, options: &Options) -> anyhow::Result<()> {
         sql: &'a str,
         params: Vec<Param>,
         shard: &'a Option<String>,
+        #[serde(flatten)]
+        validity: &'a Validity,
     }
     #[derive(Serialize)]
     struct Transaction<'a> {
@@ -96,6 +112,7 @@ pub async fn sql(arguments: &Sql, options: &Options) -> anyhow::Result<()> {
         sql: &arguments.sql,
         params: arguments.params.iter().map(|text| param(text)).collect(),
         shard: &arguments.shard,
+        validity: &arguments.validity,
     };
     let answer = client.post("/v1/query", &operation).await?;
     if answer.error.as_ref().is_none_or(|error| error.code != Code::ReadOnly) {

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod bench;
+mod bulk;
 mod check;
 mod client;
 mod data;
@@ -59,6 +60,10 @@ enum Command {
         #[arg(allow_hyphen_values = true)]
         key: String,
     },
+    /// Load a file of rows into a table: all of them, or none
+    Import(bulk::Import),
+    /// Write a table or a query's result as CSV or NDJSON, from one snapshot
+    Export(bulk::Export),
     /// Change the shards' tables
     #[command(subcommand)]
     Schema(SchemaCommand),
@@ -86,6 +91,8 @@ async fn run(Arguments { options, command }: Arguments) -> anyhow::Result<()> {
         Command::Serve(arguments) => serve::run(&arguments, &options).await,
         Command::Sql(arguments) => data::sql(&arguments, &options).await,
         Command::Route { table, key } => data::route(&table, &key, &options).await,
+        Command::Import(arguments) => bulk::import(arguments, &options).await,
+        Command::Export(arguments) => bulk::export(arguments, &options).await,
         Command::Schema(SchemaCommand::Apply(arguments)) => data::apply(&arguments, &options).await,
         Command::Saga(command) => saga::run(command, &options).await,
         Command::Plugin(command) => plugin::run(*command, &options).await,

@@ -1,5 +1,6 @@
 //! A `[containers."database/container"]` section.
 
+use super::Profile;
 use super::table::{self, Table};
 use crate::ids::{Digest, ShardId};
 use serde::Deserialize;
@@ -11,6 +12,7 @@ pub(super) struct Section {
     strategy: String,
     params: Option<toml::Table>,
     shards: Option<Vec<ShardId>>,
+    group: Option<String>,
 }
 
 fn default_strategy() -> String {
@@ -25,7 +27,7 @@ pub fn container_table(container: &str) -> String {
 }
 
 impl Section {
-    pub(super) fn check(self, name: &str, all: &[ShardId]) -> Result<Table, String> {
+    pub(super) fn check(self, name: &str, all: &[Profile]) -> Result<Table, String> {
         let is_part =
             |part: &str| (1..=255).contains(&part.len()) && !part.contains(|c: char| c == '/' || c.is_control());
         if !name.split_once('/').is_some_and(|(database, container)| is_part(database) && is_part(container)) {
@@ -35,7 +37,8 @@ impl Section {
             key: ["partition_key".to_owned()].into_iter().collect(),
             strategy: self.strategy,
             params: table::to_json(self.params.unwrap_or_default().into())?,
-            shards: table::check_shards(self.shards, all)?,
+            shards: table::databases_of(&table::check_shards(self.shards, self.group.as_deref(), all)?),
+            sites: Default::default(),
         })
     }
 }

@@ -3,6 +3,7 @@
 mod container;
 mod plugin;
 mod sagas;
+mod shard;
 mod shard_url;
 mod source;
 mod table;
@@ -11,8 +12,9 @@ mod tokens;
 pub use container::container_table;
 pub use plugin::{Plugin, Plugins, plugin_setting};
 pub use sagas::{SagaType, Sagas};
+pub use shard::{Profile, Shard, Site, Tier};
 pub use shard_url::ShardUrl;
-pub use table::Table;
+pub use table::{Table, Temporal};
 pub use tokens::{Role, Token};
 
 use crate::ids::ShardId;
@@ -28,10 +30,16 @@ pub struct Config {
     pub server: Server,
     pub transactions: Transactions,
     pub limits: Limits,
-    /// Never empty.
+    /// Those that have a database of their own. Never empty.
     pub shards: Vec<Shard>,
+    /// Every shard, also those in another's database.
+    pub profiles: Vec<Profile>,
+    /// The database of the tables that the config does not place.
+    pub home: ShardId,
     /// By lower-case name. The containers' tables are among them.
     pub tables: BTreeMap<String, Table>,
+    /// By lower-case name.
+    pub temporal: BTreeMap<String, Temporal>,
     /// Each container's table.
     pub containers: BTreeMap<String, String>,
     pub tokens: BTreeMap<String, Token>,
@@ -49,7 +57,7 @@ struct File {
     #[serde(default)]
     limits: Limits,
     #[serde(default)]
-    shards: Vec<Spanned<Shard>>,
+    shards: Vec<Spanned<shard::Section>>,
     #[serde(default)]
     tables: BTreeMap<Spanned<String>, table::Section>,
     #[serde(default)]
@@ -168,19 +176,6 @@ impl Default for Limits {
     }
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Shard {
-    pub id: ShardId,
-    pub url: ShardUrl,
-    #[serde(default = "default_connections", deserialize_with = "count")]
-    pub max_connections: usize,
-}
-
-fn default_connections() -> usize {
-    20
-}
-
 fn count<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
     let count = NonZeroUsize::deserialize(input).ok().filter(|count| u32::try_from(count.get()).is_ok());
     count.map(NonZeroUsize::get).ok_or_else(|| de::Error::custom("expected a whole number from 1 to 4294967295"))
@@ -226,36 +221,28 @@ impl Config {
         let source = Source::read(path)?;
         let file: File = source.parse(|_| true)?;
 
-        let mut shards = Vec::<Shard>::new();
-        for shard in file.shards {
-            let (span, mut shard) = (shard.span(), shard.into_inner());
-            shard.url = shard.url.within(source.folder());
-            if shards.iter().any(|other| other.id == shard.id) {
-                return Err(source.error(span, format!("there are two shards with the id `{}`", shard.id)));
-            }
-            if let Some(other) = shards.iter().find(|other| other.url == shard.url) {
-                return Err(source.error(span, format!("shards `{}` and `{}` have the same url", other.id, shard.id)));
-            }
-            shards.push(shard);
-        }
+        let (shards, profiles) = shard::check(file.shards, &source)?;
         if shards.is_empty() {
             anyhow::bail!("{}: there are no shards; add a [[shards]] section with an id and a url", path.display());
         }
 
-        let ids: Vec<_> = shards.iter().map(|shard| shard.id.clone()).collect();
-        let mut tables = BTreeMap::new();
+        let home = profiles.iter().find(|shard| shard.id.group().is_none()).unwrap_or(&profiles[0]).database.clone();
+        let (mut tables, mut temporal) = (BTreeMap::new(), BTreeMap::new());
         for (name, section) in file.tables {
             let fail = |problem: String| source.error(name.span(), format!("table `{name}`: {problem}"));
-            let table = section.check(name.get_ref(), &ids).map_err(fail)?;
-            if tables.insert(name.get_ref().to_lowercase(), table).is_some() {
+            let (table, validity) = section.check(name.get_ref(), &profiles).map_err(fail)?;
+            let lower = name.get_ref().to_lowercase();
+            temporal.extend(validity.map(|validity| (lower.clone(), validity)));
+            if tables.insert(lower, table).is_some() {
                 return Err(fail("it appears twice; the case of table names is ignored".into()));
             }
         }
+        table::check_sites(&tables).map_err(|problem| anyhow::anyhow!("{}: {problem}", path.display()))?;
         let mut containers = BTreeMap::new();
         for (name, section) in file.containers {
             let fail = |problem| source.error(name.span(), format!("container `{name}`: {problem}"));
             let table = container::container_table(name.get_ref());
-            tables.insert(table.clone(), section.check(name.get_ref(), &ids).map_err(fail)?);
+            tables.insert(table.clone(), section.check(name.get_ref(), &profiles).map_err(fail)?);
             containers.insert(name.into_inner(), table);
         }
         let server = file.server.within(source.folder());
@@ -265,7 +252,10 @@ impl Config {
             transactions: file.transactions,
             limits: file.limits,
             shards,
+            profiles,
+            home,
             tables,
+            temporal,
             containers,
             tokens: tokens::check(file.tokens, &source)?,
             plugins,

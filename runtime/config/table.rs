@@ -1,16 +1,43 @@
 //! A `[tables.NAME]` section.
 
+use super::shard::{self, Profile, Site};
 use crate::ids::{self, ShardId};
 use crate::value::PerColumn;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
+use std::collections::BTreeMap;
 
 const MAX_KEY_COLUMNS: usize = 8;
+/// PostgreSQL would cut a longer name short.
+const MAX_NAME_BYTES: usize = 63;
 
 #[derive(Clone)]
 pub enum Table {
-    Sharded { key: PerColumn<String>, strategy: String, params: Json, shards: Vec<ShardId> },
-    Replicated { shards: Vec<ShardId> },
+    Sharded {
+        key: PerColumn<String>,
+        strategy: String,
+        params: Json,
+        shards: Vec<ShardId>,
+        /// Of those shards that are in table mode.
+        sites: BTreeMap<ShardId, Site>,
+    },
+    /// Each database has one copy, however many shards it holds.
+    Replicated {
+        shards: Vec<ShardId>,
+    },
+    Single {
+        shard: ShardId,
+    },
+}
+
+/// The columns of a table whose rows are versions. A version is valid from `from`, and no longer at `to`.
+#[derive(Clone, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Temporal {
+    pub from: String,
+    pub to: String,
+    /// What the versions of one thing have in common.
+    pub entity: Option<PerColumn<String>>,
 }
 
 #[derive(Deserialize)]
@@ -22,6 +49,8 @@ pub(super) struct Section {
     shards: Option<Vec<ShardId>>,
     #[serde(default)]
     replicated: bool,
+    group: Option<String>,
+    temporal: Option<Temporal>,
 }
 
 pub(super) fn to_json(value: toml::Value) -> Result<Json, String> {
@@ -40,33 +69,94 @@ pub(super) fn to_json(value: toml::Value) -> Result<Json, String> {
     })
 }
 
-pub(super) fn check_shards(listed: Option<Vec<ShardId>>, all: &[ShardId]) -> Result<Vec<ShardId>, String> {
-    let shards = listed.unwrap_or_else(|| all.to_vec());
-    if shards.is_empty() {
-        return Err("`shards` is empty".into());
-    }
-    for (index, shard) in shards.iter().enumerate() {
-        if !all.contains(shard) {
-            return Err(format!("there is no shard `{shard}`; the shards are: {}", ids::list(all)));
+pub(super) fn check_shards<'a>(
+    listed: Option<Vec<ShardId>>,
+    group: Option<&str>,
+    all: &'a [Profile],
+) -> Result<Vec<&'a Profile>, String> {
+    let group = group.or_else(|| listed.as_ref()?.first()?.group());
+    let members = shard::members(group, all)?;
+    let Some(listed) = &listed else { return Ok(members) };
+    let mut shards = Vec::<&Profile>::new();
+    for id in listed {
+        let id = shard::within(group, id)?;
+        let Some(shard) = members.iter().find(|shard| shard.id == id) else {
+            let known = ids::list(members.iter().map(|shard| &shard.id));
+            let place = if members.len() < all.len() { " in its group" } else { "" };
+            return Err(format!("there is no shard `{id}`{place}; the shards are: {known}"));
+        };
+        if shards.iter().any(|earlier| earlier.id == id) {
+            return Err(format!("`shards` names `{id}` twice"));
         }
-        if shards[..index].contains(shard) {
-            return Err(format!("`shards` names `{shard}` twice"));
+        shards.push(shard);
+    }
+    if shards.is_empty() { Err("`shards` is empty".into()) } else { Ok(shards) }
+}
+
+pub(super) fn databases_of(shards: &[&Profile]) -> Vec<ShardId> {
+    let mut databases = Vec::new();
+    for Profile { database, .. } in shards {
+        if !databases.contains(database) {
+            databases.push(database.clone());
         }
     }
-    Ok(shards)
+    databases
+}
+
+/// No two shards' rows may end up in one table.
+pub(super) fn check_sites(tables: &BTreeMap<String, Table>) -> Result<(), String> {
+    let mut taken = BTreeMap::new();
+    for (table, layout) in tables {
+        let Table::Sharded { sites, .. } = layout else { continue };
+        let (schema, bare) = table.split_at(table.rfind('.').map_or(0, |dot| dot + 1));
+        for (shard, site) in sites {
+            let (name, owner) = (site.name_of(bare), format!("table `{table}` on shard `{shard}`"));
+            if name.len() > MAX_NAME_BYTES || name.starts_with("shardwright_") {
+                return Err(format!("{owner} would be `{name}`, which is reserved or over {MAX_NAME_BYTES} bytes"));
+            }
+            let name = format!("{schema}{name}");
+            let configured = tables.contains_key(&name).then(|| format!("table `{name}`"));
+            if let Some(other) = configured.or(taken.insert((&site.database, name.clone()), owner.clone())) {
+                return Err(format!("{owner} would be `{name}`, and so is {other}; change a `table_pattern`"));
+            }
+        }
+    }
+    Ok(())
+}
+
+impl Temporal {
+    fn check(self, key: &[String]) -> Result<Self, String> {
+        let (from, to) = (self.from.to_lowercase(), self.to.to_lowercase());
+        let entity: Option<PerColumn<_>> = self.entity.map(|all| all.iter().map(|name| name.to_lowercase()).collect());
+        if from == to || entity.as_ref().is_some_and(|all| all.is_empty() || all.contains(&from) || all.contains(&to)) {
+            return Err("`from`, `to` and `entity` in `temporal` must name different columns".into());
+        }
+        if key.contains(&to) {
+            return Err(format!("`{to}` cannot be in the `key`: it is NULL until a version ends"));
+        }
+        Ok(Self { from, to, entity })
+    }
 }
 
 impl Section {
-    pub(super) fn check(self, name: &str, all: &[ShardId]) -> Result<Table, String> {
+    pub(super) fn check(mut self, name: &str, all: &[Profile]) -> Result<(Table, Option<Temporal>), String> {
+        let key: Vec<_> = self.key.iter().flat_map(|key| key.iter()).map(|column| column.to_lowercase()).collect();
+        let temporal = self.temporal.take().map(|temporal| temporal.check(&key)).transpose()?;
+        Ok((self.layout(name, temporal.is_some(), all)?, temporal))
+    }
+
+    fn layout(self, name: &str, is_temporal: bool, all: &[Profile]) -> Result<Table, String> {
         if name.is_empty() || name == "*" || name.len() > 200 || name.contains('\0') {
             return Err("this is not a table name".into());
         }
         if name.to_lowercase().starts_with("shardwright_") {
             return Err("names that start with `shardwright_` are reserved".into());
         }
-        let shards = check_shards(self.shards, all)?;
+        let may_be_single = self.shards.is_none() && (is_temporal || self.group.is_some());
+        let shards = check_shards(self.shards, self.group.as_deref(), all)?;
         match (self.replicated, self.key, self.strategy, self.params) {
-            (true, None, None, None) => Ok(Table::Replicated { shards }),
+            (true, None, None, None) => Ok(Table::Replicated { shards: databases_of(&shards) }),
+            (false, None, None, None) if may_be_single => Ok(Table::Single { shard: shards[0].database.clone() }),
             (true, ..) => Err("a replicated table takes no `key`, `strategy` or `params`".into()),
             (false, Some(key), Some(strategy), params) if !key.is_empty() && !key.contains(&String::new()) => {
                 let key: PerColumn<_> = key.iter().map(|column| column.to_lowercase()).collect();
@@ -76,7 +166,9 @@ impl Section {
                 if let Some(twice) = (1..key.len()).find(|index| key[..*index].contains(&key[*index])) {
                     return Err(format!("`key` names `{}` twice", key[twice]));
                 }
-                Ok(Table::Sharded { key, strategy, params: to_json(params.unwrap_or_default().into())?, shards })
+                let sites = shards.iter().filter_map(|shard| Some((shard.id.clone(), shard.site()?))).collect();
+                let shards = shards.iter().map(|shard| shard.id.clone()).collect();
+                Ok(Table::Sharded { key, strategy, params: to_json(params.unwrap_or_default().into())?, shards, sites })
             }
             (false, ..) => Err("it needs a `key` and a `strategy`, or `replicated = true`".into()),
         }

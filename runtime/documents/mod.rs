@@ -155,6 +155,9 @@ impl Work for Batch {
             let routed = route(coordinator, &operation.container, table, &operation.routing_key).await;
             let (id, placed) = routed.map_err(|error| error.in_operation(index))?;
             let shard = coordinator.shards.get(&id)?;
+            if self.kind == Kind::Write {
+                coordinator.shards.check_writable(&id, false).map_err(|error| error.in_operation(index))?;
+            }
             shard.provide_container(table).await?;
             needed.add(shard, self.kind == Kind::Write);
             plan.push((id, placed));

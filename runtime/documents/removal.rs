@@ -20,6 +20,7 @@ impl Documents {
             if placed.name != table {
                 return Err(Code::NotFound.error(format!("there is no container `{}`", excerpt(container))));
             }
+            placed.layout.shards().iter().try_for_each(|shard| self.coordinator.shards.check_writable(shard, false))?;
             let (sql, action) = (format!("DROP TABLE IF EXISTS {table}"), Action::Other);
             let change = Change {
                 sql,

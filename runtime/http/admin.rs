@@ -76,13 +76,16 @@ pub fn page_of(name: &str, key: &str, mut items: Vec<Value>, states: &[&str], li
 
 pub async fn shards(api: App, listing: Listing<String>) -> Page {
     let mut shards = Vec::new();
-    for shard in api.coordinator.shards.iter() {
+    for profile in api.coordinator.shards.profiles() {
+        let shard = api.coordinator.shards.get(&profile.id)?;
         let refusal = shard.breaker.refusal();
         let breaker = if refusal.is_some() { "open" } else { "closed" };
         let (state, problem) = refusal.map_or_else(|| shard.gate.health(), |refusal| (Health::Down, Some(refusal)));
         let pending = api.coordinator.backlog(&shard.id).await?;
         shards.push(json!({
-            "id": shard.id, "engine": shard.engine, "location": shard.location,
+            "id": profile.id, "engine": shard.engine, "location": shard.location,
+            "group": profile.id.group().unwrap_or("default"), "database": shard.id, "table_pattern": profile.pattern,
+            "tier": profile.tier, "priority": profile.priority, "read_only": profile.read_only,
             "state": state, "breaker": breaker, "pending_transactions": pending, "error": problem,
         }));
     }
@@ -93,6 +96,9 @@ fn table(api: &App, placed: &Placed) -> Value {
     let (mut table, placements) = (json!(placed.layout), &api.coordinator.router.placements);
     if let Some(container) = api.documents.container_in(&placed.name) {
         table["container"] = json!(container);
+    }
+    if let Some(temporal) = placements.temporal(placed) {
+        table["temporal"] = json!(temporal);
     }
     table["name"] = json!(placed.name);
     table["key_type"] = json!(placed.key_types().map(|types| PerColumn::from_iter(types.iter().map(|one| one.kind))));

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::timeout;
 
-const READ_TIMEOUT: Duration = Duration::from_secs(60);
+pub const READ_TIMEOUT: Duration = Duration::from_secs(60);
 /// A client that is still sending would see a reset in place of our refusal, so read on for a moment.
 const DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
 

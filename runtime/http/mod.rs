@@ -3,6 +3,7 @@
 mod admin;
 mod auth;
 mod body;
+mod bulk;
 mod documents;
 mod interactive;
 mod listener;
@@ -14,6 +15,7 @@ mod v1;
 pub use auth::{Callers, Token};
 pub use listener::serve;
 
+use crate::bulk::Imports;
 use crate::documents::Documents;
 use crate::error::Code;
 use crate::sagas::Sagas;
@@ -30,6 +32,7 @@ struct Api {
     sagas: Arc<Sagas>,
     schema: Schema,
     documents: Documents,
+    imports: Arc<Imports>,
     callers: Callers,
     uploads: Semaphore,
 }
@@ -38,8 +41,8 @@ type App = axum::extract::State<Arc<Api>>;
 
 pub fn router(coordinator: Arc<Coordinator>, sagas: Arc<Sagas>, documents: Documents, callers: Callers) -> Router {
     let uploads = Semaphore::new(plugins::MAX_UPLOADS);
-    let api =
-        Arc::new(Api { schema: Schema::new(coordinator.clone()), coordinator, sagas, documents, callers, uploads });
+    let (schema, imports) = (Schema::new(coordinator.clone()), Imports::new(coordinator.clone()));
+    let api = Arc::new(Api { schema, imports, coordinator, sagas, documents, callers, uploads });
     let wrong_method = async || Refusal::from(Code::MethodNotAllowed.error("this route does not take that method"));
     Router::new()
         .route("/v1/transactions", post(v1::transact))
@@ -48,6 +51,8 @@ pub fn router(coordinator: Arc<Coordinator>, sagas: Arc<Sagas>, documents: Docum
         .route("/v1/transactions/{id}/{call}", post(interactive::drive))
         .route("/operations/dtc", post(documents::dtc))
         .route("/v1/query", post(v1::query))
+        .route("/v1/export", post(bulk::export))
+        .route("/v1/tables/{table}/import", post(bulk::import))
         .route("/v1/sagas", post(sagas::start))
         .route("/v1/sagas/{id}", get(sagas::status))
         .route("/admin/sagas", get(sagas::list))

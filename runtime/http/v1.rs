@@ -3,9 +3,9 @@
 use super::App;
 use super::body::Admitted;
 use super::reply::Refusal;
+use crate::bulk::Encoder;
 use crate::error::{Code, Result};
 use crate::ids::TransactionId;
-use crate::shards::Outcome;
 use crate::transactions::{Operation, Request, Status};
 use crate::value::Param;
 use axum::Json;
@@ -60,9 +60,18 @@ pub struct Query {
     params: Vec<Param>,
     shard: Option<String>,
     timeout_ms: Option<u64>,
+    valid_at: Option<String>,
+    valid_between: Option<[String; 2]>,
+    #[serde(default)]
+    stream: bool,
 }
 
-pub async fn query(api: App, Admitted(query, _admission): Admitted<Query>) -> Result<Json<Outcome>, Refusal> {
-    let Query { sql, params, shard, timeout_ms } = query;
-    Ok(Json(api.coordinator.query(Operation { sql, params, shard, expect_rows: None }, timeout_ms).await?))
+pub async fn query(api: App, Admitted(query, admission): Admitted<Query>) -> Result<Response, Refusal> {
+    let Query { sql, params, shard, timeout_ms, valid_at, valid_between, stream } = query;
+    let operation = Operation { sql: Some(sql), params, shard, valid_at, valid_between, ..Operation::default() };
+    if stream {
+        return super::bulk::streamed(api.coordinator.stream(admission, operation, timeout_ms)?, Encoder::for_reply())
+            .await;
+    }
+    Ok(Json(api.coordinator.query(operation, timeout_ms).await?).into_response())
 }

@@ -1,5 +1,6 @@
-//! The runtime's own durable state: decisions, outcomes, idempotency keys, placements and sagas.
+//! The runtime's own durable state: decisions, outcomes, idempotency keys, placements, sagas and imports.
 
+mod imports;
 mod records;
 mod retention;
 mod sagas;
@@ -9,6 +10,7 @@ mod store;
 #[cfg(test)]
 mod tests;
 
+pub use imports::ImportProgress;
 pub use records::{Doubt, History, KeptReply, KeyType, Layout, Placement};
 pub use sagas::{ActionRecord, Attempt, Condition, SagaError, SagaRecord, StepRecord, StoredSaga};
 pub use store::Wait;

@@ -1,6 +1,7 @@
 //! What the log stores. `docs/storage.md` lists the keys. These shapes are a released format:
 //! add optional fields only, or raise [`VERSION`] and keep reading the old one.
 
+use crate::config::Site;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, ShardId, TransactionId};
 use crate::protocol::{State, Vote};
@@ -96,6 +97,9 @@ pub enum Layout {
         grants: Option<Digest>,
         params: serde_json::Value,
         shards: Vec<ShardId>,
+        /// Of those shards that are in table mode.
+        #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+        sites: BTreeMap<ShardId, Site>,
     },
     Replicated {
         shards: Vec<ShardId>,
@@ -111,6 +115,22 @@ impl Layout {
             Self::Sharded { shards, .. } | Self::Replicated { shards } => shards,
             Self::Single { shards } => shards,
         }
+    }
+
+    pub fn site(&self, shard: &ShardId) -> Option<&Site> {
+        match self {
+            Self::Sharded { sites, .. } => sites.get(shard),
+            _ => None,
+        }
+    }
+
+    /// The shard whose database has this table's rows of `shard`.
+    pub fn database<'a>(&'a self, shard: &'a ShardId) -> &'a ShardId {
+        self.site(shard).map_or(shard, |site| &site.database)
+    }
+
+    pub fn databases(&self) -> impl Iterator<Item = &ShardId> {
+        self.shards().iter().map(|shard| self.database(shard))
     }
 }
 

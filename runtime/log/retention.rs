@@ -14,6 +14,7 @@ const PAGE: usize = 500;
 impl Log {
     pub async fn trim(&self, now: DateTime<Utc>, keep: &config::Transactions) -> Result<()> {
         self.trim_replies(&Serial::floor(now - keep.key_retention)).await?;
+        self.trim_imports(now, keep.key_retention).await?;
         self.trim_history(&Serial::floor(now - keep.history_retention), keep.history_records).await
     }
 

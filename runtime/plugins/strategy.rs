@@ -7,7 +7,7 @@ use super::sandbox::{self, Guest};
 use super::slow_lane::{self, Stopped};
 use super::{Version, imports};
 use crate::error::{Code, Error, excerpt, shorten};
-use crate::ids::{self, ShardId};
+use crate::ids::ShardId;
 use crate::value::Key;
 use parking_lot::Mutex;
 use std::collections::BTreeSet;
@@ -102,8 +102,9 @@ fn bound_to_wit(bound: Bound<&Key>) -> Option<wit::Bound> {
 
 impl Strategy {
     pub async fn start(version: Arc<Version>, shards: &[ShardId], params: &serde_json::Value) -> Result<Self> {
-        let placement =
-            wit::Placement { shards: shards.iter().map(ToString::to_string).collect(), params: params.to_string() };
+        // A table's shards are of one group. Leaving that out of their ids is part of where `hash` puts a key.
+        let ids = shards.iter().map(|shard| shard.local().to_owned()).collect();
+        let placement = wit::Placement { shards: ids, params: params.to_string() };
         let pool = Arc::new(Pool { version, shards: shards.to_vec(), placement, idle: Mutex::default() });
         let starting = pool.clone();
         let (instance, traits) = pool.in_time(async move { starting.instantiate().await }).await?;
@@ -224,8 +225,9 @@ impl Pool {
     }
 
     fn known_shard(&self, id: &str) -> Result<ShardId> {
-        self.shards.iter().find(|shard| shard.as_ref() == id).cloned().ok_or_else(|| {
-            self.broke(&format!("it chose `{}`, but the table's shards are: {}", excerpt(id), ids::list(&self.shards)))
+        self.shards.iter().find(|shard| shard.local() == id).cloned().ok_or_else(|| {
+            let known = self.placement.shards.join(", ");
+            self.broke(&format!("it chose `{}`, but the table's shards are: {known}", excerpt(id)))
         })
     }
 

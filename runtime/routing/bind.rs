@@ -1,14 +1,56 @@
 //! Spells a statement for one shard, and pairs each placeholder with its value and type.
 
-use super::Routed;
+use super::{Routed, Stop};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
 use crate::shards::{Argument, Column, Query, Table};
 use crate::sql::{ColumnName, Hint, NewValue, Usage};
 use crate::value::{ColumnType, KeyKind, Param};
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::fmt::Write;
+use std::ops::Range;
 use std::sync::Arc;
+
+#[derive(Clone)]
+enum Piece {
+    Tokens(Range<usize>),
+    Text(Cow<'static, str>),
+    /// Of a relation, with its qualifier, as each shard spells it.
+    Column(usize, String),
+}
+
+/// SQL that is put together from the client's statement and our own words.
+#[derive(Clone, Default)]
+pub struct Pieces(Vec<Piece>);
+
+impl Pieces {
+    pub fn of(text: impl Into<Cow<'static, str>>) -> Self {
+        Self::default().text(text)
+    }
+
+    fn with(mut self, piece: Piece) -> Self {
+        self.0.push(piece);
+        self
+    }
+
+    pub fn text(self, text: impl Into<Cow<'static, str>>) -> Self {
+        self.with(Piece::Text(text.into()))
+    }
+
+    pub fn tokens(self, tokens: &Range<usize>) -> Self {
+        self.with(Piece::Tokens(tokens.clone()))
+    }
+
+    pub fn column(self, relation: usize, name: &str) -> Self {
+        self.with(Piece::Column(relation, name.into()))
+    }
+
+    pub fn and(mut self, more: &Self) -> Self {
+        self.0.extend_from_slice(&more.0);
+        self
+    }
+}
 
 /// The column that a value meets on this shard.
 struct Meeting<'a> {
@@ -80,8 +122,8 @@ fn free_type(hint: Option<&Hint>, param: &Param, engine: Engine) -> Result<Colum
 
 impl Routed<'_> {
     /// SQLite computes in floats and stores the result as it is, so that 0.30 - 0.10 would be less than
-    /// 0.20. This gives the text that rounds such a value as the other engines do, by the token it goes before.
-    fn roundings(&self, table: &Table) -> HashMap<usize, String> {
+    /// 0.20. This gives the text that rounds such a value as the other engines do, by its token and whether it goes after that.
+    fn roundings(&self, table: &Table) -> HashMap<(usize, bool), String> {
         let mut insertions = HashMap::new();
         for set in &self.statement.assignments {
             let column_type = table.column(&set.column).map(|column| column.column_type);
@@ -90,7 +132,10 @@ impl Routed<'_> {
                 (&set.value, column_type)
                 && digits - scale <= 15
             {
-                insertions.extend([(tokens.start, "round(".into()), (tokens.end, format!(", {scale})"))]);
+                insertions.extend([
+                    ((tokens.start, false), "round(".into()),
+                    ((tokens.end - 1, true), format!(", {scale})")),
+                ]);
             }
         }
         insertions
@@ -128,63 +173,90 @@ impl Routed<'_> {
         })
     }
 
-    /// The stretches of tokens to send. Commas go between the middle ones, which are an INSERT's rows.
-    fn stretches(&self, rows: &[usize]) -> Vec<std::ops::Range<usize>> {
-        let body = self.statement.body.clone();
+    /// The whole statement, with only these `rows` if it is an INSERT and there are any.
+    pub(super) fn pieces_with(&self, rows: &[usize]) -> Pieces {
+        let body = &self.statement.body;
         match self.statement.insert.as_ref().and_then(|insert| insert.rows.as_deref()) {
             Some(all @ [first, .., last]) if !rows.is_empty() && rows.len() < all.len() => {
-                let kept = rows.iter().map(|row| all[*row].tokens.clone());
-                std::iter::once(body.start..first.tokens.start)
-                    .chain(kept)
-                    .chain(std::iter::once(last.tokens.end..body.end))
-                    .collect()
+                let mut pieces = Pieces::default().tokens(&(body.start..first.tokens.start));
+                for (position, row) in rows.iter().enumerate() {
+                    pieces = pieces.text(if position > 0 { ", " } else { "" }).tokens(&all[*row].tokens);
+                }
+                pieces.tokens(&(last.tokens.end..body.end))
             }
-            _ => vec![body],
+            _ => Pieces::default().tokens(body),
         }
     }
 
-    pub(super) fn bind(&self, engine: Engine, described: Vec<Arc<Table>>, rows: &[usize]) -> Result<Query> {
-        let statement = self.statement;
-        let (mut sql, mut arguments) = (String::new(), Vec::new());
-        // PostgreSQL gives a parameter one type wherever it stands, and needs the numbers without gaps.
-        let mut numbers = HashMap::new();
-        let stretches = self.stretches(rows);
-        let on_sqlite = described.first().filter(|_| engine == Engine::Sqlite);
-        let mut roundings = on_sqlite.map(|table| self.roundings(table)).unwrap_or_default();
-        for (position, stretch) in stretches.iter().enumerate() {
-            if (2..stretches.len() - 1).contains(&position) {
-                sql.push_str(", ");
-            }
-            for token in stretch.clone() {
-                sql.extend(roundings.remove(&token));
-                let meeting = self.meeting(token, &described);
-                let Some(&index) = statement.placeholders.get(&token) else {
-                    self.bind_literal(token, meeting, engine, &mut sql)?;
+    fn bind_token(&self, token: usize, stop: &Stop, bound: &mut Bound) -> Result<()> {
+        let (Bound { sql, arguments, numbers }, engine) = (bound, stop.shard.engine);
+        let meeting = self.meeting(token, &stop.tables);
+        let Some(&index) = self.statement.placeholders.get(&token) else {
+            return self.bind_literal(token, meeting, engine, sql);
+        };
+        let given = &self.params[index];
+        let (param, column) = match &meeting {
+            Some(meeting) => meeting
+                .argument(given)
+                .map_err(|error| error.context(format!("${} for `{}`", index + 1, meeting.column.name)))?,
+            None => (given.clone(), free_type(self.statement.hints.get(&token), given, engine)?),
+        };
+        let respelt = meeting.is_some_and(|meeting| meeting.spelt_key.is_some()) && param != *given;
+        let mut add = || {
+            arguments.push(Argument { number: index + 1, param: param.clone(), column });
+            arguments.len()
+        };
+        if engine == Engine::Postgres {
+            let _ = write!(sql, "${}", numbers.entry((index, respelt)).or_insert_with(add));
+        } else {
+            add();
+            sql.push('?');
+        }
+        Ok(())
+    }
+
+    pub(super) fn bind(&self, stop: &Stop, pieces: &Pieces) -> Result<Query> {
+        let (statement, engine, mut bound) = (self.statement, stop.shard.engine, Bound::default());
+        let on_sqlite = stop.tables.first().filter(|_| engine == Engine::Sqlite);
+        let (roundings, mentions) =
+            (on_sqlite.map(|table| self.roundings(table)).unwrap_or_default(), self.mentions(stop)?);
+        for piece in &pieces.0 {
+            let Range { start: mut token, end } = match piece {
+                Piece::Tokens(tokens) => tokens.clone(),
+                Piece::Text(text) => {
+                    bound.sql.push_str(text);
                     continue;
-                };
-                let given = &self.params[index];
-                let (param, column) = match &meeting {
-                    Some(meeting) => meeting
-                        .argument(given)
-                        .map_err(|error| error.context(format!("${} for `{}`", index + 1, meeting.column.name)))?,
-                    None => (given.clone(), free_type(statement.hints.get(&token), given, engine)?),
-                };
-                let respelt = meeting.is_some_and(|meeting| meeting.spelt_key.is_some()) && param != *given;
-                let mut add = || {
-                    arguments.push(Argument { number: index + 1, param: param.clone(), column });
-                    arguments.len()
-                };
-                if engine == Engine::Postgres {
-                    let _ = write!(sql, "${}", numbers.entry((index, respelt)).or_insert_with(add));
-                } else {
-                    add();
-                    sql.push('?');
                 }
+                Piece::Column(relation, name) => {
+                    let spelling = stop.tables[*relation].column(name).map_or(name, |column| &column.spelling);
+                    statement.script.render_token(statement.relations[*relation].qualifier, engine, &mut bound.sql)?;
+                    bound.sql.extend([".", &engine.quote(spelling)]);
+                    continue;
+                }
+            };
+            while token < end {
+                bound.sql.extend(roundings.get(&(token, false)).cloned());
+                token = match mentions.get(&token) {
+                    Some((after, text)) => {
+                        bound.sql.push_str(text);
+                        *after
+                    }
+                    None => self.bind_token(token, stop, &mut bound).map(|()| token + 1)?,
+                };
+                bound.sql.extend(roundings.get(&(token - 1, true)).cloned());
             }
         }
-        sql.extend(roundings.remove(&statement.body.end));
         // What is a closing comment to us, such as `--1`, may be part of the statement to this engine.
         statement.script.render(statement.body.end..statement.script.all().end, engine)?;
-        Ok(Query { sql, arguments, writes: statement.writes, tables: described })
+        let Bound { sql, arguments, .. } = bound;
+        Ok(Query { sql, arguments, writes: statement.writes, tables: stop.tables.clone(), read_as: None })
     }
+}
+
+#[derive(Default)]
+struct Bound {
+    sql: String,
+    arguments: Vec<Argument>,
+    /// PostgreSQL gives a parameter one type wherever it stands, and needs the numbers without gaps.
+    numbers: HashMap<(usize, bool), usize>,
 }

@@ -1,10 +1,9 @@
 //! Refusals of statements that would run, but would strand a row, split the copies of a replicated
 //! table, or give another answer than one database would.
 
-use super::{Placements, Routed};
+use super::{Placed, Placements, Routed};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
-use crate::log::Layout;
 use crate::shards::{Shard, Table, TableKind};
 use crate::sql::{Cell, FunctionKind, NewValue, TableName, Upsert};
 use crate::value::Param;
@@ -35,27 +34,45 @@ fn unsupported(message: String) -> Result<()> {
     Err(Code::Unsupported.error(message))
 }
 
+pub fn check_transactional(Table { name, kind, .. }: &Table) -> Result<()> {
+    let TableKind::NotTransactional(what) = kind else { return Ok(()) };
+    unsupported(format!("`{name}` is {what}, whose writes cannot be made atomic and durable"))
+}
+
+/// In table mode, a shard's own table would pass for one that the config does not name.
+pub fn check_not_a_part(placed: &Placed, name: &TableName, placements: &Placements) -> Result<()> {
+    match Some(name).filter(|_| !placed.is_distributed()).and_then(|name| placements.find_whole(name)) {
+        Some(whole) => {
+            unsupported(format!("`{name}` is one shard of `{}`; use that table, or name a `shard`", whole.name))
+        }
+        None => Ok(()),
+    }
+}
+
 impl Routed<'_> {
     pub(super) fn writes_every_copy(&self) -> bool {
-        let copied = |layout: &Layout| matches!(layout, Layout::Replicated { shards } if shards.len() > 1);
-        self.statement.writes && !self.explicit && copied(&self.tables[0].layout)
+        self.statement.writes && !self.explicit && self.tables[0].has_copies()
     }
 
-    pub(super) fn check_statement(&self, placements: &Placements) -> Result<()> {
-        let statement = self.statement;
-        let key = self.tables.first().map_or(&[][..], |table| table.key());
-        if let Some(set) =
-            statement.assignments.iter().find(|set| key.contains(&set.column) && set.value != NewValue::Same)
-        {
-            let (column, part) = (&set.column, if key.len() > 1 { "in " } else { "" });
-            let table = &self.tables[0].name;
-            let message = format!(
-                "`{column}` is {part}the shard key of `{table}` and cannot be changed; delete the row and insert it anew"
-            );
-            return Err(Code::ShardKeyChange.error(message));
+    /// The first column of the shard key that the statement sets.
+    pub(super) fn changed_key(&self) -> Option<&str> {
+        let key = self.tables.first()?.key();
+        let mut changes = self.statement.assignments.iter().filter(|set| set.value != NewValue::Same);
+        changes.find(|set| key.contains(&set.column)).map(|set| set.column.as_str())
+    }
+
+    pub(super) fn check_statement(&self) -> Result<()> {
+        let (statement, placements) = (self.statement, self.placements);
+        self.check_validity()?;
+        if self.changed_key().is_some() && (self.explicit || statement.update.is_none()) {
+            let plain = "only a plain UPDATE changes it: not an upsert, and with no `shard`, WITH, FROM, LIMIT or list of columns";
+            return Err(self.cannot_move(plain));
         }
         if self.explicit {
             return Ok(());
+        }
+        for (relation, table) in statement.relations.iter().zip(&self.tables) {
+            check_not_a_part(table, &relation.name, placements)?;
         }
         if let Some(function) = statement.calls(FunctionKind::SessionState) {
             return unsupported(format!(
@@ -69,7 +86,7 @@ impl Routed<'_> {
             return unsupported(format!("a WITH query has the name of the table `{}`; rename it", table.name));
         }
         let varying = statement.calls(FunctionKind::Volatile).or(statement.calls(FunctionKind::Unknown));
-        match varying.or(statement.needs_merge.as_deref()).or(statement.has_limit.then_some("LIMIT")) {
+        match varying.or(statement.needs_one_shard.as_deref()).or(statement.has_limit.then_some("LIMIT")) {
             Some(construct) if self.writes_every_copy() => self.may_split_copies(construct),
             _ => Ok(()),
         }
@@ -83,13 +100,9 @@ impl Routed<'_> {
     }
 
     /// `described` has one shard's table for each relation.
-    pub(super) fn check_tables(&self, described: &[Arc<Table>], placements: &Placements) -> Result<()> {
-        let writes = self.statement.writes;
-        if let (true, Some(Table { name, kind: TableKind::NotTransactional(what), .. })) =
-            (writes, described.first().map(|table| &**table))
-        {
-            return unsupported(format!("`{name}` is {what}, whose writes cannot be made atomic and durable"));
-        }
+    pub(super) fn check_tables(&self, described: &[Arc<Table>]) -> Result<()> {
+        let (writes, placements) = (self.statement.writes, self.placements);
+        described.iter().take(writes.into()).try_for_each(|table| check_transactional(table))?;
         if let (Some(table), Some(key @ [_, ..])) = (described.first(), self.tables.first().map(|table| table.key())) {
             let inserted = self.statement.insert.iter().flat_map(|insert| &insert.columns);
             let mut named = self.statement.assignments.iter().map(|set| &set.column).chain(inserted);

@@ -107,10 +107,13 @@ impl Router {
         Ok(Shares { rows: shares, key_positions: positions })
     }
 
-    async fn describe_on_any(&self, table: &Placed, name: &TableName) -> Result<std::sync::Arc<Table>> {
-        let shards = table.layout.shards().iter().map(|id| self.shards.get(id)).collect::<Result<Vec<_>>>()?;
-        let best = shards.into_iter().min_by_key(|shard| shard.gate.health().0 != Health::Up);
-        checks::existing(best.ok_or_else(|| Code::Internal.error("a placement has no shards"))?, name).await
+    pub(super) async fn describe_on_any(&self, table: &Placed, name: &TableName) -> Result<std::sync::Arc<Table>> {
+        let with_database = |id| Ok((id, self.shards.get(table.layout.database(id))?));
+        let shards = table.layout.shards().iter().map(with_database).collect::<Result<Vec<_>>>()?;
+        let best =
+            shards.into_iter().min_by_key(|(_, shard)| (shard.gate.health().0 != Health::Up, shard.engine as u8));
+        let (id, shard) = best.ok_or_else(|| Code::Internal.error("a placement has no shards"))?;
+        checks::existing(shard, &table.name_on(id, name)).await
     }
 }
 

@@ -50,9 +50,9 @@ impl Router {
             return Ok(());
         }
         let describe = async |id| {
-            let shard = self.shards.get(id)?;
+            let shard = self.shards.get(placed.layout.database(id))?;
             shard.admit().await?;
-            checks::existing(shard, name).await
+            checks::existing(shard, &placed.name_on(id, name)).await
         };
         let described = join_all(placed.layout.shards().iter().map(describe)).await;
         let seen =

@@ -2,11 +2,13 @@
 
 use crate::config;
 use crate::error::{Code, Error, Result};
-use crate::ids::VersionId;
+use crate::ids::{ShardId, VersionId};
 use crate::log::{KeyType, Layout, Placement};
 use crate::plugins::{Plugins, Strategy, Version};
+use crate::sql::TableName;
 use crate::value::{KeyKind, PerColumn};
 use parking_lot::Mutex;
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -26,9 +28,10 @@ pub struct Placed {
 fn layout_of(table: &config::Table, version: Option<&Version>) -> Layout {
     match table.clone() {
         config::Table::Replicated { shards } => Layout::Replicated { shards },
-        config::Table::Sharded { key, strategy, params, shards } => {
+        config::Table::Single { shard } => Layout::Single { shards: [shard] },
+        config::Table::Sharded { key, strategy, params, shards, sites } => {
             let (digest, grants) = version.map(|version| version.id.clone()).map(|id| (id.digest, id.grants)).unzip();
-            Layout::Sharded { key, strategy, digest, grants: grants.flatten(), params, shards }
+            Layout::Sharded { key, strategy, digest, grants: grants.flatten(), params, shards, sites }
         }
     }
 }
@@ -140,6 +143,10 @@ impl Placed {
         !self.key().is_empty()
     }
 
+    pub(super) fn has_copies(&self) -> bool {
+        matches!(&self.layout, Layout::Replicated { shards } if shards.len() > 1)
+    }
+
     /// It is sharded or replicated.
     pub fn is_distributed(&self) -> bool {
         !matches!(self.layout, Layout::Single { .. })
@@ -147,6 +154,32 @@ impl Placed {
 
     pub fn key_types(&self) -> Option<PerColumn<KeyType>> {
         self.key_types.lock().clone()
+    }
+
+    /// What the table is called on a shard. `written` is how the client spelt it.
+    pub fn name_on<'a>(&self, shard: &ShardId, written: &'a TableName) -> Cow<'a, TableName> {
+        self.layout
+            .site(shard)
+            .map_or(Cow::Borrowed(written), |site| Cow::Owned(written.renamed(|name| site.name_of(name))))
+    }
+
+    /// Whether all keys that the databases call equal are on one shard.
+    pub(super) fn keeps_equal_keys_together(&self) -> bool {
+        let (Some(types), Some(strategy)) = (self.key_types(), &self.strategy) else { return false };
+        strategy.folds_text() || !types.iter().any(|one| one.kind == KeyKind::Text && one.case_blind)
+    }
+
+    /// Whether a key leads to the same shard in both tables.
+    pub(super) fn is_colocated_with(&self, other: &Self) -> bool {
+        fn rule(layout: &Layout) -> Option<impl PartialEq> {
+            let Layout::Sharded { strategy, digest, grants, params, shards, sites, .. } = layout else { return None };
+            Some((strategy, digest, grants, params, shards, sites))
+        }
+        let kinds = |table: &Self| table.key_types().map(|types| Vec::from_iter(types.iter().map(|one| one.kind)));
+        self.keeps_equal_keys_together()
+            && other.keeps_equal_keys_together()
+            && rule(&self.layout) == rule(&other.layout)
+            && kinds(self) == kinds(other)
     }
 
     /// The kind of a column, if it is a part of the shard key.

@@ -23,6 +23,7 @@ pub struct Placements {
     log: Arc<Log>,
     pub(super) plugins: Arc<Plugins>,
     pub(super) configured: BTreeMap<String, config::Table>,
+    temporal: BTreeMap<String, config::Temporal>,
     /// Where the config would put the tables that it does not name.
     first_shard: Layout,
     others: Arc<Placed>,
@@ -42,31 +43,33 @@ pub fn record_name(name: &TableName) -> String {
     }
 }
 
+fn by_record_name<T: Clone>(tables: &BTreeMap<String, T>) -> BTreeMap<String, T> {
+    tables.iter().map(|(name, table)| (record_name(&TableName::unquoted(name)), table.clone())).collect()
+}
+
 impl Placements {
     /// Records the placements of the configured tables that have none.
     pub async fn load(config: &Config, log: Arc<Log>, plugins: Arc<Plugins>) -> anyhow::Result<Arc<Self>> {
         let mut tables = BTreeMap::new();
         for (name, placement) in log.placements().await? {
             let is_missing = |id: &&ShardId| config.shards.iter().all(|shard| shard.id != **id);
-            if let Some(missing) = placement.layout.shards().iter().find(is_missing) {
+            if let Some(missing) = placement.layout.databases().find(is_missing) {
                 let whose = if name == OTHERS {
                     "the tables that the config does not name".into()
                 } else {
                     format!("table `{name}`")
                 };
-                anyhow::bail!("shard `{missing}` is not in the config, but holds rows of {whose}; put it back");
+                let lack =
+                    if config.profiles.iter().any(|shard| shard.id == *missing) { "has no url" } else { "is not" };
+                anyhow::bail!("shard `{missing}` {lack} in the config, but holds rows of {whose}; put it back");
             }
             let placed =
                 Placed::recorded(&name, placement, &plugins).await.with_context(|| format!("table `{name}`"))?;
             tables.insert(name, Arc::new(placed));
         }
 
-        let configured: BTreeMap<_, _> = config
-            .tables
-            .iter()
-            .map(|(name, table)| (record_name(&TableName::unquoted(name)), table.clone()))
-            .collect();
-        let first_shard = Layout::Single { shards: [config.shards[0].id.clone()] };
+        let configured = by_record_name(&config.tables);
+        let first_shard = Layout::Single { shards: [config.home.clone()] };
         let mut new = Vec::new();
         if !tables.contains_key(OTHERS) {
             new.push(Placed::without_strategy(OTHERS, first_shard.clone()));
@@ -84,7 +87,9 @@ impl Placements {
 
         let others = tables.remove(OTHERS).context("the default placement is missing")?;
         let (tables, changing, replaced) = (tables.into(), Arc::default(), watch::Sender::new(()));
-        let placements = Arc::new(Self { log, plugins, configured, first_shard, others, tables, changing, replaced });
+        let temporal = by_record_name(&config.temporal);
+        let placements =
+            Arc::new(Self { log, plugins, configured, temporal, first_shard, others, tables, changing, replaced });
         placements.follow_plugins();
         Ok(placements)
     }
@@ -138,6 +143,18 @@ impl Placements {
             table.is_distributed() && test(table, table.name.rsplit('.').next().unwrap_or_default())
         };
         self.tables.read().values().find(passes).cloned()
+    }
+
+    pub fn temporal(&self, table: &Placed) -> Option<&config::Temporal> {
+        self.temporal.get(&table.name)
+    }
+
+    /// The sharded table of which `name` is one shard's part, in table mode.
+    pub fn find_whole(&self, name: &TableName) -> Option<Arc<Placed>> {
+        let name = name.0.last()?.0.to_lowercase();
+        self.find_distributed(|table, bare| {
+            matches!(&table.layout, Layout::Sharded { sites, .. } if sites.values().any(|site| site.name_of(bare) == name))
+        })
     }
 
     pub fn find(&self, name: &TableName) -> Result<Arc<Placed>> {

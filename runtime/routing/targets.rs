@@ -1,7 +1,7 @@
-//! Chooses a statement's shards. On one shard anything may run. Over several, only a statement
-//! whose rows each come from one row of one sharded table gives what a single database would.
+//! Chooses a statement's shards. On one shard anything may run. Over several, each row that the FROM clause makes must
+//! come from the rows of one shard.
 
-use super::{Combine, Placed, Routed, Router, prune};
+use super::{Combine, Placed, Routed, Router, Stop, Target, prune};
 use crate::error::{Code, Error, Result};
 use crate::ids::{self, ShardId};
 use crate::log::Layout;
@@ -25,7 +25,7 @@ fn is_replicated(table: &Placed) -> bool {
     matches!(table.layout, Layout::Replicated { .. })
 }
 
-fn refuse(construct: impl std::fmt::Display, shards: &BTreeSet<ShardId>) -> Error {
+pub(super) fn refuse<'a>(construct: impl std::fmt::Display, shards: impl IntoIterator<Item = &'a ShardId>) -> Error {
     Code::Unsupported.error(format!(
         "{construct} is not supported over several shards ({}); limit the statement to one by its shard key, or name a `shard`",
         ids::list(shards)
@@ -38,43 +38,38 @@ impl Router {
         routed: &Routed<'_>,
         in_use: &BTreeSet<ShardId>,
         may_write: bool,
-    ) -> Result<(Shares, Combine)> {
+    ) -> Result<Shares> {
         let Routed { statement, tables, params, .. } = routed;
-        let written = tables.first().filter(|_| statement.writes);
-        let mut shares = match written {
+        let mut shares = match tables.first().filter(|_| statement.writes) {
             Some(table) if is_replicated(table) => return routed.every_copy(table),
             Some(table) if statement.insert.is_some() && table.is_sharded() => Some(self.split_insert(routed).await?),
             _ => None,
         };
 
-        let pinned: Vec<_> =
-            statement.relations.iter().zip(tables).filter(|(_, table)| !is_replicated(table)).collect();
-        let mut shards: BTreeSet<_> = shares.iter().flat_map(|shares| shares.rows.keys().cloned()).collect();
-        for (relation, table) in pinned.iter().skip(shares.is_some().into()) {
-            shards.extend(prune::shards_for(table, &relation.filter, params).await?);
+        // For each sharded relation, the shards that can hold its rows that count.
+        let mut reaches = BTreeMap::new();
+        for (index, (relation, table)) in statement.relations.iter().zip(tables).enumerate() {
+            let mut reach = match &shares {
+                Some(shares) if index == 0 => shares.rows.keys().cloned().collect(),
+                _ if table.is_sharded() => prune::shards_for(table, &relation.filter, params).await?,
+                _ => continue,
+            };
+            if let Some(filter) = routed.validity_filter(index) {
+                reach = &reach & &prune::shards_for(table, &filter, params).await?;
+            }
+            reaches.insert(index, reach);
         }
+        let (mut shards, spread) = routed.narrow_by_ties(reaches);
         if shards.is_empty() {
             shards.insert(self.any_shard(tables, in_use, may_write)?);
         }
-        if shards.len() > 1 {
-            match (pinned.as_slice(), &statement.needs_merge) {
-                ([(first, _), (second, _), ..], _) => {
-                    return Err(refuse(
-                        format!("a join, subquery or UNION of `{}` with `{}`", first.name, second.name),
-                        &shards,
-                    ));
-                }
-                (_, Some(construct)) => return Err(refuse(construct, &shards)),
-                ([(only, _)], _) if !only.drives => {
-                    let construct =
-                        format!("`{}` in a subquery, in WITH, or on the optional side of an outer join", only.name);
-                    return Err(refuse(construct, &shards));
-                }
-                _ => {}
-            }
+        routed.check_whole_tables_on(&shards)?;
+        if shards.len() > 1
+            && let Some(construct) = statement.needs_one_shard.clone().or(spread.err())
+        {
+            return Err(refuse(construct, &shards));
         }
-        routed.check_copies_on(&shards)?;
-        Ok((shares.take().unwrap_or_else(|| Shares::whole(shards)), Combine::Concatenate))
+        Ok(shares.take().unwrap_or_else(|| Shares::whole(shards)))
     }
 
     /// For a statement that any shard with all its tables can answer.
@@ -84,22 +79,25 @@ impl Router {
         in_use: &BTreeSet<ShardId>,
         may_write: bool,
     ) -> Result<ShardId> {
-        if tables.is_empty() {
+        let Some(first) = tables.iter().find(|table| table.is_sharded()).or(tables.first()) else {
             return Ok(self.placements.home().clone());
-        }
-        let able =
-            self.shards.iter().filter(|shard| tables.iter().all(|table| table.layout.shards().contains(&shard.id)));
+        };
+        let has_all = |id: &&ShardId| {
+            let database = first.layout.database(id);
+            tables.iter().all(|table| table.layout.shards().contains(if table.is_sharded() { id } else { database }))
+        };
+        let rank = |id: &ShardId| {
+            let (shard, profile) = (self.shards.get(first.layout.database(id)).ok()?, self.shards.profile(id).ok()?);
+            Some((!in_use.contains(&shard.id), shard.gate.health().0 != Health::Up, profile.tier, profile.priority))
+        };
         // Locks are of use only if everyone takes them on the same copy.
-        let best = able.min_by_key(|shard| {
-            (!may_write).then(|| (!in_use.contains(&shard.id), shard.gate.health().0 != Health::Up))
-        });
-        best.map(|shard| shard.id.clone())
-            .ok_or_else(|| Code::Unsupported.error("no shard has all the tables of this statement"))
+        let best = first.layout.shards().iter().filter(has_all).min_by_key(|id| ((!may_write).then(|| rank(id)), *id));
+        best.cloned().ok_or_else(|| Code::Unsupported.error("no shard has all the tables of this statement"))
     }
 }
 
 impl Routed<'_> {
-    fn every_copy(&self, table: &Placed) -> Result<(Shares, Combine)> {
+    fn every_copy(&self, table: &Placed) -> Result<Shares> {
         let shards: BTreeSet<_> = table.layout.shards().iter().cloned().collect();
         if let Some((other, _)) =
             self.statement.relations.iter().zip(&self.tables).find(|(_, other)| !is_replicated(other))
@@ -109,18 +107,46 @@ impl Routed<'_> {
                 &shards,
             ));
         }
-        self.check_copies_on(&shards)?;
-        let counts_agree = self.statement.insert.as_ref().is_none_or(|insert| insert.upsert.is_none());
-        Ok((Shares::whole(shards), Combine::Copies { counts_agree }))
+        self.check_whole_tables_on(&shards)?;
+        Ok(Shares::whole(shards))
     }
 
-    fn check_copies_on(&self, shards: &BTreeSet<ShardId>) -> Result<()> {
-        for table in self.tables.iter().filter(|table| is_replicated(table)) {
-            if let Some(shard) = shards.iter().find(|shard| !table.layout.shards().contains(shard)) {
-                return Err(Code::Unsupported
-                    .error(format!("the statement needs shard `{shard}`, which has no copy of `{}`", table.name)));
+    /// Each shard's database must have the tables that are not sharded.
+    fn check_whole_tables_on(&self, shards: &BTreeSet<ShardId>) -> Result<()> {
+        let relations = || self.statement.relations.iter().zip(&self.tables);
+        for id in shards {
+            let sharded = relations().find(|(_, table)| table.is_sharded() && table.layout.shards().contains(id));
+            let database = sharded.map_or(id, |(_, table)| table.layout.database(id));
+            match (
+                relations().find(|(_, table)| !table.is_sharded() && !table.layout.shards().contains(database)),
+                sharded,
+            ) {
+                (None, _) => {}
+                (Some((lacking, table)), Some((other, _))) if !is_replicated(table) => {
+                    let all: BTreeSet<_> = shards.iter().chain(table.layout.shards()).collect();
+                    let (other, lacking) = (&other.name, &lacking.name);
+                    return Err(refuse(
+                        format!("a join, subquery or UNION of `{other}` with the unsharded `{lacking}`"),
+                        all,
+                    ));
+                }
+                (Some((_, table)), _) => {
+                    return Err(Code::Unsupported
+                        .error(format!("the statement needs shard `{id}`, which has no copy of `{}`", table.name)));
+                }
             }
         }
         Ok(())
+    }
+
+    /// Each shard runs the statement as it is, or with its own rows of an INSERT.
+    pub(super) fn whole_on_each(&self, stops: &[Stop], shares: &Shares) -> Result<(Vec<Target>, Combine)> {
+        let target = |(stop, rows): (&Stop, &Vec<usize>)| {
+            let query = self.bind(stop, &self.pieces_with(rows)).map_err(|error| error.on(&stop.id))?;
+            Ok(Target { rows: rows.clone(), ..stop.target(query) })
+        };
+        let counts_agree = self.statement.insert.as_ref().is_none_or(|insert| insert.upsert.is_none());
+        let combine = if self.writes_every_copy() { Combine::Copies { counts_agree } } else { Combine::Concatenate };
+        Ok((stops.iter().zip(shares.rows.values()).map(target).collect::<Result<_>>()?, combine))
     }
 }

@@ -181,10 +181,11 @@ impl Job {
                 serde_json::from_str(&params).map_err(|error| invalid(format!("`params` is not a JSON array: {error}")))
             });
             operations.push(Operation {
-                sql,
+                sql: Some(sql),
                 params: checked.map_err(|error| transaction.fail(error))?,
                 shard,
                 expect_rows,
+                ..Operation::default()
             });
         }
         let outcomes = transaction.execute(&operations).await?;

@@ -4,10 +4,13 @@
 //! until every shard has all of it. A shard stops at its first failure, and the others go on.
 
 mod ddl;
+mod sites;
 
+use crate::config::Site;
 use crate::engine::Engine;
 use crate::error::{Code, Error, Result, shorten};
 use crate::ids::{Digest, ShardId};
+use crate::log::Layout;
 use crate::shards::{Action, Applied, Change, Shard};
 use crate::sql::{Script, TableName};
 use crate::transactions::{Coordinator, time_limit};
@@ -74,6 +77,13 @@ pub struct Schema {
     one_at_a_time: tokio::sync::Mutex<()>,
 }
 
+/// Where a statement runs: a database, or in table mode one shard's part of it.
+struct Place<'a> {
+    id: ShardId,
+    shard: &'a Arc<Shard>,
+    site: Option<Site>,
+}
+
 struct Run<'a> {
     coordinator: &'a Coordinator,
     request: &'a Request,
@@ -121,7 +131,7 @@ impl Schema {
 }
 
 impl<'a> Run<'a> {
-    fn shards_for(&self, statement: &Ddl) -> Result<Vec<&'a Arc<Shard>>> {
+    fn shards_for(&self, statement: &Ddl) -> Result<Vec<Place<'a>>> {
         let (shards, placements) = (&self.coordinator.shards, &self.coordinator.router.placements);
         let refuse = |problem: &str| {
             Code::Unsupported.error(format!("line {}: {problem}", self.script.line(statement.tokens.start)))
@@ -136,23 +146,54 @@ impl<'a> Run<'a> {
         {
             return Err(refuse(&format!("`{key}` is the shard key of `{name}`, and cannot be renamed or dropped")));
         }
-        if let Some(shard) = &self.request.shard {
-            return Ok(vec![shards.get(shard)?]);
-        }
-        let among = |ids: &[ShardId]| shards.iter().filter(|shard| ids.contains(&shard.id)).collect();
-        let chosen: Vec<_> = match &statement.subject {
-            Subject::CreateTable(name)
-            | Subject::DropTable(name)
-            | Subject::RenameTable(name, _)
-            | Subject::Table(name) => among(placements.find(name)?.layout.shards()),
+        let place = |id: &ShardId, site: Option<Site>| {
+            let shard = shards.get(site.as_ref().map_or(id, |site| &site.database))?;
+            Ok(Place { id: if site.is_some() { id } else { &shard.id }.clone(), shard, site })
+        };
+        let named = self.request.shard.as_ref().map(|shard| shards.profile(shard)).transpose()?;
+        let among = |layout: &Layout| {
+            let ids = named.map_or(layout.shards(), |named| std::slice::from_ref(&named.id));
+            BTreeSet::from_iter(ids)
+                .into_iter()
+                .map(|id| place(id, layout.site(id).cloned()))
+                .collect::<Result<Vec<_>>>()
+        };
+        let databases = |test: fn(Engine) -> bool| match named {
+            Some(named) => place(&named.id, None).map(|place| vec![place]),
+            None => shards.iter().filter(|shard| test(shard.engine)).map(|shard| place(&shard.id, None)).collect(),
+        };
+        let chosen = match &statement.subject {
+            Subject::CreateTable(name) | Subject::RenameTable(name, _) | Subject::Table(name) => {
+                among(&placements.find(name)?.layout)?
+            }
+            Subject::DropTable(name) => {
+                let table = placements.find(name)?;
+                let places = among(&table.layout)?;
+                places.iter().try_for_each(|place| shards.check_writable(&place.id, table.is_sharded()))?;
+                places
+            }
             Subject::View => {
                 let words: HashSet<_> = self.script.words(statement.tokens.clone()).collect();
                 let sharded = placements.find_distributed(|table, name| table.is_sharded() && words.contains(name));
-                among(sharded.as_ref().map_or(std::slice::from_ref(placements.home()), |table| table.layout.shards()))
+                let places = among(
+                    sharded
+                        .as_ref()
+                        .map_or(&Layout::Single { shards: [placements.home().clone()] }, |table| &table.layout),
+                )?;
+                if places.iter().any(|place| place.site.is_some()) {
+                    return Err(refuse("a view cannot read a table that is in table mode"));
+                }
+                places
             }
-            Subject::WhereItExists => shards.iter().collect(),
-            Subject::PostgresObject => shards.iter().filter(|shard| shard.engine == Engine::Postgres).collect(),
-            Subject::ServerObject => shards.iter().filter(|shard| shard.engine != Engine::Sqlite).collect(),
+            Subject::WhereItExists => {
+                let parts = shards
+                    .profiles()
+                    .filter(|shard| shard.pattern.is_some() && named.is_none_or(|named| named.id == shard.id));
+                let parts = parts.map(|shard| place(&shard.id, shard.site())).collect::<Result<Vec<_>>>()?;
+                databases(|_| true)?.into_iter().chain(parts).collect()
+            }
+            Subject::PostgresObject => databases(|engine| engine == Engine::Postgres)?,
+            Subject::ServerObject => databases(|engine| engine != Engine::Sqlite)?,
         };
         if chosen.is_empty() { Err(refuse("no shard's engine has this kind of object")) } else { Ok(chosen) }
     }
@@ -163,30 +204,49 @@ impl<'a> Run<'a> {
         let statement = Digest::of(tokens.join(" "));
         let occurrence = self.seen.entry(statement.clone()).and_modify(|count| *count += 1).or_insert(1);
         let file = self.unnamed.as_ref().map_or(self.request.name.as_str(), AsRef::as_ref);
-        let origin = Digest::of(format!("{occurrence} {file}"));
-        let action = match &ddl.subject {
-            Subject::CreateTable(name) if !later.iter().any(|later| later.subject.removes(name)) => {
-                Action::Create(name)
-            }
-            Subject::Table(name) => Action::Alter(name),
-            Subject::DropTable(name) => Action::Drop(name),
-            _ => Action::Other,
-        };
+        let origin = format!("{occurrence} {file}");
+        let is_kept = |name| !later.iter().any(|later| later.subject.removes(name));
 
+        let (run, statement, origin) = (&*self, &statement, &origin);
+        let attempt = async |Place { id, shard, site }: &Place<'_>| {
+            let origin = Digest::of(if site.is_some() { format!("{origin}\0{id}") } else { origin.clone() });
+            let here = |name: &TableName| {
+                site.as_ref().map_or_else(|| name.clone(), |site| name.renamed(|name| site.name_of(name)))
+            };
+            let table = match &ddl.subject {
+                Subject::CreateTable(name) | Subject::Table(name) | Subject::DropTable(name) => here(name),
+                _ => TableName::default(),
+            };
+            let action = match &ddl.subject {
+                Subject::CreateTable(name) if is_kept(name) => Action::Create(&table),
+                Subject::Table(_) => Action::Alter(&table),
+                Subject::DropTable(_) => Action::Drop(&table),
+                _ => Action::Other,
+            };
+            let placements = &run.coordinator.router.placements;
+            let sql = match site {
+                Some(site) => sites::Spelling { script, placements, shard: id, site }.render(ddl, shard.engine),
+                None => script.render(ddl.tokens.clone(), shard.engine),
+            };
+            let (unnamed, concurrent, force) =
+                (run.unnamed.as_ref(), ddl.concurrent, run.request.force || ddl.replaces);
+            let change = sql.map(|sql| Change { sql, statement, origin: &origin, unnamed, action, concurrent, force });
+            run.attempt(id, shard, change).await
+        };
+        // The shards of one database take turns.
+        let mut places = self.shards_for(ddl)?;
+        places.sort_by_key(|place| &place.shard.id);
         let mut attempts = Vec::new();
-        for shard in self.shards_for(ddl)? {
-            let change = script.render(ddl.tokens.clone(), shard.engine).map(|sql| Change {
-                sql,
-                statement: &statement,
-                origin: &origin,
-                unnamed: self.unnamed.as_ref(),
-                action,
-                concurrent: ddl.concurrent,
-                force: self.request.force || ddl.replaces,
+        for places in places.chunk_by(|one, other| one.shard.id == other.shard.id) {
+            attempts.push(async {
+                let mut reports = Vec::new();
+                for place in places.iter() {
+                    reports.push(attempt(place).await);
+                }
+                reports
             });
-            attempts.push(self.attempt(shard, change));
         }
-        let mut shards = join_all(attempts).await;
+        let mut shards: Vec<_> = join_all(attempts).await.into_iter().flatten().collect();
 
         let missing =
             |report: &ShardReport| report.error.as_ref().is_some_and(|error| error.code == Code::DoesNotExist);
@@ -208,9 +268,9 @@ impl<'a> Run<'a> {
         Ok(StatementReport { line: script.line(ddl.tokens.start), summary, shards })
     }
 
-    async fn attempt(&self, shard: &Shard, change: Result<Change<'_>>) -> ShardReport {
-        let report = |state, error| ShardReport { shard: shard.id.clone(), state, error };
-        if self.stopped.contains(&shard.id) {
+    async fn attempt(&self, id: &ShardId, shard: &Shard, change: Result<Change<'_>>) -> ShardReport {
+        let report = |state, error| ShardReport { shard: id.clone(), state, error };
+        if self.stopped.contains(id) {
             return report(Progress::NotRun, None);
         }
         let late = |_| Code::Timeout.error("the schema change ran into its timeout");
@@ -225,10 +285,10 @@ impl<'a> Run<'a> {
         let placements = &self.coordinator.router.placements;
         let placed = placements.find(name)?;
         for id in placed.layout.shards() {
-            let shard = self.coordinator.shards.get(id)?;
+            let shard = self.coordinator.shards.get(placed.layout.database(id))?;
             // Names that differ only in case share a placement, and may still be different tables.
             for spelling in [name, &TableName::unquoted(&placed.name)] {
-                if !shard.gate.is_open() || !matches!(shard.table(spelling).await, Ok(None)) {
+                if !shard.gate.is_open() || !matches!(shard.table(&placed.name_on(id, spelling)).await, Ok(None)) {
                     return Ok(());
                 }
             }

@@ -3,7 +3,7 @@
 use super::occupancy::Presence;
 use super::pool::{Lease, Pool};
 use super::session::{Mode, Savepoint, Session, in_doubt};
-use super::{Budget, Marker, Outcome, Query, Rank, Shard};
+use super::{Budget, Load, Marker, Outcome, Query, Rank, Shard};
 use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::{Digest, TransactionId};
@@ -159,6 +159,10 @@ impl Branch {
     /// failed statement, and SQLite may have ended the transaction.
     pub async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome> {
         self.call(|session| session.run(query, budget)).await
+    }
+
+    pub async fn load(&mut self, load: &Load<'_>) -> Result<()> {
+        self.call(|session| session.load(load)).await
     }
 
     /// Fixes what a branch at repeatable read or above sees. Call it before anything else, once or again.

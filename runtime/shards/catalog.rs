@@ -2,16 +2,20 @@
 
 use super::Shard;
 use super::query::text;
+use crate::engine::Engine;
 use crate::error::Result;
 use crate::sql::TableName;
 use crate::value::{ColumnType, Param, Value};
 use parking_lot::Mutex;
 use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// How soon a change made outside `schema apply` is noticed.
 const FRESH_FOR: Duration = Duration::from_secs(5);
+/// Of an array in PostgreSQL.
+const MAX_DIMENSIONS: usize = 6;
 const MAX_ENTRIES: usize = 10_000;
 
 pub struct Table {
@@ -39,7 +43,15 @@ pub enum TableKind {
 pub struct Column {
     /// In lower case.
     pub name: String,
+    pub spelling: String,
     pub column_type: ColumnType,
+    /// As the engine spells it. On PostgreSQL, without its size.
+    pub sql_type: String,
+    /// Only to be compared with another shard's.
+    pub collation: String,
+    pub nullable: bool,
+    /// The database computes it from the others.
+    pub generated: bool,
     /// The type of an array's elements.
     pub element: Option<ColumnType>,
     pub case_blind: bool,
@@ -57,7 +69,12 @@ impl Column {
     pub(super) fn new(name: &str, column_type: ColumnType, default: &str) -> Self {
         Self {
             name: name.to_lowercase(),
+            spelling: name.into(),
             column_type,
+            sql_type: String::new(),
+            collation: String::new(),
+            nullable: true,
+            generated: false,
             element: None,
             case_blind: false,
 
@@ -68,6 +85,40 @@ impl Column {
         }
     }
 
+    /// What follows the column in a SELECT whose values are to be stored again as they are.
+    pub fn exact_reading(&self, engine: Engine) -> &'static str {
+        if engine == Engine::Postgres
+            && self.column_type == ColumnType::Other
+            && self.element.is_none_or(|of| of == ColumnType::Other)
+        {
+            "::text"
+        } else {
+            ""
+        }
+    }
+
+    /// A parameter as this column would store it.
+    pub fn read(&self, param: &Param) -> Result<Value> {
+        fn nested(element: ColumnType, param: &Param, depth: usize) -> Result<Value> {
+            // The elements of a json[] may be arrays themselves.
+            match param.elements().filter(|_| depth == 0 || (depth < MAX_DIMENSIONS && element != ColumnType::Json)) {
+                Some(items) => {
+                    items.iter().map(|item| nested(element, item, depth + 1)).collect::<Result<_>>().map(Value::Array)
+                }
+                None => if depth == 0 { ColumnType::Other } else { element }.coerce(param),
+            }
+        }
+        match (self.element, self.column_type, param) {
+            (Some(element), ..) => nested(element, param, 0),
+            (_, ColumnType::Date | ColumnType::Timestamp(_), Param::Text(text))
+                if text.trim_start_matches('-') == "infinity" =>
+            {
+                Ok(Value::Text(text.to_string()))
+            }
+            _ => self.column_type.coerce(param),
+        }
+    }
+
     /// Refuses a value that the database would round or cut short.
     pub fn check_fits(&self, param: &Param) -> Result<()> {
         let Some(element) = self.element else {
@@ -75,8 +126,7 @@ impl Column {
             return if sized { self.column_type.coerce(param).map(drop) } else { Ok(()) };
         };
         let mut level = vec![param.clone()];
-        // PostgreSQL's arrays have at most six dimensions.
-        for _ in 0..6 {
+        for _ in 0..MAX_DIMENSIONS {
             level = level.iter().filter_map(Param::elements).flatten().collect();
             let mut leaves =
                 level.iter().filter(|item| !matches!(item, Param::Json(_)) && element != element.widened());
@@ -99,6 +149,13 @@ impl Table {
     /// `name` is in lower case.
     pub fn column(&self, name: &str) -> Option<&Column> {
         self.columns.iter().find(|column| column.name == name)
+    }
+
+    /// Changes with anything that a query's result types depend on.
+    pub fn fingerprint(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        self.columns.iter().for_each(|one| (&one.spelling, &one.sql_type, &one.collation).hash(&mut hasher));
+        hasher.finish()
     }
 
     pub fn positional_columns(&self) -> impl Iterator<Item = &Column> {
@@ -172,6 +229,17 @@ impl Shard {
             entries.tables.insert(name.clone(), (Instant::now(), table.clone()));
         }
         Ok(table)
+    }
+
+    /// A trigger or foreign key that would do harm if a row were deleted here and inserted on another shard.
+    pub async fn reaction_to_move(&self, name: &TableName) -> Result<Option<String>> {
+        let (schema, name) = name.resolve(self.engine);
+        let found = self.upkeep(async {
+            let mut session = self.upkeep_readers.get().await?;
+            let found = session.reactions(schema.as_deref(), &name).await;
+            session.finish(found)
+        });
+        Ok(found.await?.first().map(|row| format!("the {} `{}`", text(row, 0), text(row, 1))))
     }
 
     pub(super) async fn describe(&self, name: &TableName) -> Result<Option<Table>> {

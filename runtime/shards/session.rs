@@ -1,6 +1,6 @@
 //! The participant interface: what one connection to one engine must be able to do.
 
-use super::{Blocker, Budget, Outcome, Query, Table};
+use super::{Blocker, Budget, Heading, Load, Outcome, Query, Shape, Table};
 use crate::engine::Isolation;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, LogId, Serial, ShardId};
@@ -43,13 +43,14 @@ pub enum Open {
     Prepared(String),
 }
 
-/// What a connection is for. Only SQLite tells the first two apart.
+/// What a connection is for. Only SQLite tells them apart.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Access {
     Read,
     Write,
     Schema,
     Replay,
+    Merge,
 }
 
 /// How an engine spells the runtime's own tables.
@@ -77,6 +78,21 @@ pub trait Session: Send {
     async fn script(&mut self, sql: &str) -> Result<()>;
 
     async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome>;
+
+    async fn load(&mut self, load: &Load<'_>) -> Result<()>;
+
+    async fn headings(&mut self, query: &Query) -> Result<Vec<Heading>>;
+
+    /// Of the `width` columns of a query that gives no rows. A rollback must follow, also after [`Session::merge`].
+    async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>>;
+
+    async fn merge(
+        &mut self,
+        query: &Query,
+        shapes: &[Shape],
+        rows: Vec<Vec<Value>>,
+        budget: &Budget,
+    ) -> Result<Outcome>;
 
     /// Starts a transaction and runs the script `first` in it, in one round trip.
     async fn begin(&mut self, mode: &Mode, isolation: Option<Isolation>, first: &str) -> Result<()>;
@@ -131,6 +147,9 @@ pub trait Session: Send {
     }
 
     async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>>;
+
+    /// The triggers and foreign keys that would take a row's move for a DELETE or an INSERT, or miss its UPDATE.
+    async fn reactions(&mut self, schema: Option<&str>, table: &str) -> Result<Vec<Vec<Value>>>;
 
     /// Each view's name and definition.
     async fn views(&mut self) -> Result<Vec<Vec<Value>>>;

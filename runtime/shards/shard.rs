@@ -3,10 +3,11 @@
 use super::breaker::Breaker;
 use super::catalog::Catalog;
 use super::gate::Gate;
+use super::merging::Known;
 use super::occupancy::Occupancy;
 use super::pool::Pool;
 use super::session::{Access, Connector, Mode, branch_prefix};
-use super::{Marker, Query, mysql, postgres, sqlite};
+use super::{Heading, Marker, Query, Shape, mysql, postgres, sqlite};
 use crate::config::{self, ShardUrl};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
@@ -20,6 +21,7 @@ use std::time::Duration;
 const UPKEEP_CONNECTIONS: usize = 2;
 /// Two for the breaker and one for deadlock detection, and more than as many that are being closed.
 const PROBE_CONNECTIONS: usize = 8;
+const MERGE_CONNECTIONS: usize = 4;
 const UPKEEP_TIMEOUT: Duration = Duration::from_secs(10);
 const REPLAY_TIMEOUT: Duration = Duration::from_secs(600);
 
@@ -38,7 +40,11 @@ pub struct Shard {
     pub(super) upkeep_readers: Arc<Pool>,
     pub(super) upkeep_writers: Arc<Pool>,
     pub(super) probes: Arc<Pool>,
+    /// For merges, which run while their transactions hold connections.
+    pub(super) mergers: Arc<Pool>,
     pub(super) catalog: Catalog,
+    pub(super) known_headings: Known<Heading>,
+    pub(super) known_shapes: Known<Shape>,
 }
 
 impl Shard {
@@ -68,6 +74,7 @@ impl Shard {
             breaker: Breaker::default(),
             occupancy: Occupancy::default(),
             probes: Pool::new(&connector, Access::Read, PROBE_CONNECTIONS),
+            mergers: Pool::new(&connector, Access::Merge, MERGE_CONNECTIONS),
             log: log.clone(),
             connector,
             readers,
@@ -75,6 +82,8 @@ impl Shard {
             upkeep_readers,
             upkeep_writers,
             catalog: Catalog::default(),
+            known_headings: Known::default(),
+            known_shapes: Known::default(),
         })
     }
 
@@ -174,6 +183,8 @@ impl Shard {
     /// Forgets all that depends on the schema.
     pub(super) fn schema_changed(&self) {
         self.catalog.clear();
-        [&self.readers, &self.writers].into_iter().for_each(|pool| pool.renew());
+        self.known_headings.clear();
+        self.known_shapes.clear();
+        [&self.readers, &self.writers, &self.mergers].into_iter().for_each(|pool| pool.renew());
     }
 }

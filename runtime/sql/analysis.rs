@@ -4,8 +4,9 @@ use super::filter::{Filter, parameter_index};
 use super::functions::{FunctionKind, hidden_clock, kind_of};
 use super::hints::Hints;
 use super::parse::MAX_PARAMETERS;
+use super::ties::Condition;
 use super::write::{Assignment, Insert};
-use super::{Relation, Script, Statement, TableName, check_name, merge};
+use super::{Relation, Script, Select, Statement, TableName, Update, check_name, merge};
 use crate::error::{Code, Error, Result, excerpt};
 use sqlparser::ast::{self, Expr, JoinConstraint, JoinOperator, SetExpr, TableFactor, TableWithJoins, Visit, Visitor};
 use sqlparser::tokenizer::Token;
@@ -23,6 +24,13 @@ struct Scope {
     sources: Vec<(String, Option<usize>)>,
 }
 
+/// With the first of the scope's sources that the condition can see.
+type Scoped<'a> = (Condition<'a>, usize);
+
+fn in_where(condition: Option<&Expr>) -> Vec<Scoped<'_>> {
+    Vec::from_iter(condition.map(|condition| (Condition::Holds(condition), 0)))
+}
+
 /// One WITH clause. Unless it is recursive, a name becomes visible once its query has been walked.
 struct NamedQueries {
     queries: Vec<(String, *const ast::Query)>,
@@ -31,7 +39,9 @@ struct NamedQueries {
 
 struct Walk<'a> {
     main: &'a ast::Statement,
-    plain_select: Option<&'a ast::Select>,
+    main_select: Option<&'a ast::Select>,
+    main_sources: Vec<(String, Option<usize>)>,
+    source_names: Vec<String>,
     scopes: Vec<Scope>,
     withs: Vec<NamedQueries>,
     /// The table names that have been accounted for.
@@ -63,20 +73,12 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
         },
         _ => tree,
     };
-    let plain_select = match main {
-        ast::Statement::Query(query) => merge::plain_select(query).map(Some),
-        ast::Statement::Update(ast::Update { order_by, limit, .. })
-        | ast::Statement::Delete(ast::Delete { order_by, limit, .. }) => {
-            merge::first([(limit.is_some(), "LIMIT"), (!order_by.is_empty(), "ORDER BY")]).map(|()| None)
-        }
-        _ => Ok(None),
-    };
-    // The parser takes these for a column and an ordinary function.
-    let disguised = script.words(body.clone()).find(|word| ["distinctrow", "rownum"].contains(&&**word));
-
+    let query = if let ast::Statement::Query(query) = main { Some(&**query) } else { None };
     let mut walk = Walk {
         main,
-        plain_select: plain_select.clone().ok().flatten(),
+        main_select: query.and_then(merge::main_select),
+        main_sources: Vec::new(),
+        source_names: Vec::new(),
         scopes: Vec::new(),
         withs: Vec::new(),
         seen: HashSet::new(),
@@ -85,14 +87,14 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
         insert: None,
         assigned: Vec::new(),
         named_queries: Vec::new(),
-        functions: Vec::from_iter(hidden_clock(&script).map(|name| (FunctionKind::Volatile, name))),
+        functions: Vec::from_iter(hidden_clock(&script, script.all()).map(|name| (FunctionKind::Volatile, name))),
         locks: false,
         has_limit: false,
     };
     let writes = walk.writes();
     if writes {
         // The written table comes first, though the walk meets those of a WITH clause before it.
-        walk.relations.push(Relation { name: TableName(Vec::new()), filter: Filter::Any, drives: true });
+        walk.relations.push(Relation::default());
     }
     if let ControlFlow::Break(error) = tree.visit(&mut walk) {
         return Err(error);
@@ -106,8 +108,22 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
         functions,
         locks,
         has_limit,
+        main_sources,
+        source_names,
         ..
     } = walk;
+    // The parser takes these for a column and an ordinary function.
+    let disguised = script.words(body.clone()).find(|word| ["distinctrow", "rownum"].contains(&&**word));
+    let select = query.and_then(|query| Select::read(&script, body.clone(), query, main_sources));
+    let obstacle = match main {
+        ast::Statement::Update(ast::Update { order_by, limit, .. })
+        | ast::Statement::Delete(ast::Delete { order_by, limit, .. }) => {
+            merge::first([(limit.is_some(), "LIMIT"), (!order_by.is_empty(), "ORDER BY")])
+        }
+        _ => query.filter(|_| select.is_none()).and_then(merge::obstacle),
+    };
+    let update =
+        if let ast::Statement::Update(update) = tree { Update::read(&script, body.clone(), update) } else { None };
     let (placeholders, parameter_count) = placeholders(&script, body.clone())?;
     Ok(Statement {
         script,
@@ -123,7 +139,12 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
         hints,
         named_queries,
         functions,
-        needs_merge: plain_select.err().or(disguised.map(|word| word.to_uppercase())),
+        needs_one_shard: disguised.map(|word| word.to_uppercase()).or(obstacle),
+        lock_tokens: select.as_ref().map(|select| select.locks.clone()).unwrap_or_default(),
+        select: select.filter(|select| !select.is_plain()).map(Box::new),
+        update,
+        source_names,
+        is_explained: false,
     })
 }
 
@@ -168,6 +189,7 @@ impl Walk<'_> {
         let Some(scope) = self.scopes.last_mut().filter(|scope| scope.sources.len() < MAX_TABLES_IN_FROM) else {
             return Err(Code::LimitExceeded.error(format!("a FROM clause has more than {MAX_TABLES_IN_FROM} tables")));
         };
+        self.source_names.push(name.clone());
         scope.sources.push((name, relation));
         Ok(())
     }
@@ -177,7 +199,7 @@ impl Walk<'_> {
         &mut self,
         name: &ast::ObjectName,
         alias: Option<&ast::TableAlias>,
-        conditions: &[&Expr],
+        conditions: &[Scoped],
         drives: bool,
     ) -> Result<()> {
         self.seen.insert(name);
@@ -201,8 +223,23 @@ impl Walk<'_> {
         }
         let renames = alias.is_some_and(|alias| !alias.columns.is_empty());
         let conditions = conditions.iter().filter(|_| !renames);
-        let filter = Filter::And(conditions.map(|condition| Filter::read(condition, &known_as)).collect());
-        let relation = Relation { name: TableName(parts), filter, drives };
+        let (mut filters, mut ties) = (Vec::new(), Vec::new());
+        for (condition, first_source) in conditions {
+            let sources = self.scopes.last().and_then(|scope| scope.sources.get(*first_source..)).unwrap_or_default();
+            ties.extend(
+                condition.ties(&known_as, &Vec::from_iter(sources.iter().filter_map(|(_, relation)| *relation))),
+            );
+            if let Condition::Holds(condition) = condition {
+                filters.push(Filter::read(condition, &known_as));
+            }
+        }
+        let token = |part: Option<&ast::ObjectNamePart>| self.hints.script.index_at(part?.as_ident()?.span.start);
+        let tokens = token(name.0.first()).zip(token(name.0.last())).map_or(0..0, |(first, last)| first..last + 1);
+        let alias_token = alias.and_then(|alias| self.hints.script.index_at(alias.name.span.start));
+        let qualifier = alias_token.unwrap_or(tokens.end.saturating_sub(1));
+        let (name, filter, has_alias) = (TableName(parts), Filter::And(filters), alias.is_some());
+        let relation =
+            Relation { name, tokens, known_as: known_as.clone(), qualifier, has_alias, ties, filter, drives };
         let index = if is_written { 0 } else { self.relations.len() };
         if is_written {
             self.relations[0] = relation;
@@ -212,7 +249,7 @@ impl Walk<'_> {
         self.add_source(known_as, (!renames).then_some(index))
     }
 
-    fn add_factor(&mut self, factor: &TableFactor, conditions: &[&Expr], drives: bool) -> Result<()> {
+    fn add_factor(&mut self, factor: &TableFactor, conditions: &[Scoped], drives: bool) -> Result<()> {
         let alias = match factor {
             TableFactor::Table { name, alias, args: None, sample, .. } => {
                 return self.add_table(name, alias.as_ref(), conditions, drives && sample.is_none());
@@ -234,11 +271,19 @@ impl Walk<'_> {
         self.add_source(alias.as_ref().map(|alias| alias.name.value.to_lowercase()).unwrap_or_default(), None)
     }
 
-    fn add_joins(&mut self, from: &TableWithJoins, conditions: &[&Expr], drives: bool) -> Result<()> {
+    fn add_joins(&mut self, from: &TableWithJoins, conditions: &[Scoped], drives: bool) -> Result<()> {
         use JoinOperator::*;
         // Whether a join keeps its right side's unmatched rows, and so pads everything to its left.
         let pads_left = |join: &ast::Join| matches!(join.join_operator, Right(_) | RightOuter(_) | FullOuter(_));
-        self.add_factor(&from.relation, conditions, drives && !from.joins.iter().any(pads_left))?;
+        let first_source = self.scopes.last().map_or(0, |scope| scope.sources.len());
+        let scoped = |constraint| Condition::of(constraint).map(|condition| (condition, first_source));
+        let mut own = conditions.to_vec();
+        if let Some(Right(on @ JoinConstraint::On(_)) | RightOuter(on @ JoinConstraint::On(_))) =
+            from.joins.first().map(|join| &join.join_operator)
+        {
+            own.extend(scoped(on));
+        }
+        self.add_factor(&from.relation, &own, drives && !from.joins.iter().any(pads_left))?;
         for (position, join) in from.joins.iter().enumerate() {
             let (on, padded) = match &join.join_operator {
                 Join(on) | Inner(on) | CrossJoin(on) | StraightJoin(on) => (Some(on), false),
@@ -248,9 +293,7 @@ impl Walk<'_> {
                 _ => return unsupported("this kind of join"),
             };
             let mut conditions = conditions.to_vec();
-            if let Some(JoinConstraint::On(on)) = on {
-                conditions.push(on);
-            }
+            conditions.extend(on.and_then(scoped));
             let padded = padded || from.joins[position + 1..].iter().any(pads_left);
             self.add_factor(&join.relation, &conditions, drives && !padded)?;
         }
@@ -263,7 +306,7 @@ impl Walk<'_> {
         others: &[TableWithJoins],
         condition: Option<&Expr>,
     ) -> Result<()> {
-        let conditions = Vec::from_iter(condition);
+        let conditions = in_where(condition);
         match target {
             [TableWithJoins { relation: TableFactor::Table { name, alias, args: None, .. }, joins }]
                 if joins.is_empty() =>
@@ -286,6 +329,7 @@ impl Walk<'_> {
         match statement {
             ast::Statement::Insert(insert @ ast::Insert { table: ast::TableObject::TableName(name), .. }) => {
                 self.add_table(name, None, &[], true)?;
+                self.relations[0].has_alias = insert.table_alias.is_some();
                 let (insert, assigned) = Insert::read(insert, &mut self.hints)?;
                 (self.insert, self.assigned) = (Some(insert), assigned);
                 Ok(())
@@ -329,9 +373,13 @@ impl Walk<'_> {
             return Err(Code::ForbiddenStatement.error("SELECT … INTO is not allowed"));
         }
         self.scopes.push(Scope::default());
-        let drives = self.plain_select.is_some_and(|plain| ptr::eq(plain, select));
-        let conditions = Vec::from_iter(&select.selection);
-        select.from.iter().try_for_each(|from| self.add_joins(from, &conditions, drives))
+        let drives = self.main_select.is_some_and(|main| ptr::eq(main, select));
+        let conditions = in_where(select.selection.as_ref());
+        select.from.iter().try_for_each(|from| self.add_joins(from, &conditions, drives))?;
+        if let Some(scope) = self.scopes.last().filter(|_| drives) {
+            self.main_sources.clone_from(&scope.sources);
+        }
+        Ok(())
     }
 
     fn enter_expr(&mut self, expr: &Expr) -> Result<()> {

@@ -8,8 +8,9 @@ use std::ops::ControlFlow;
 const MAX_DEPTH: usize = 8;
 
 /// Every comparison here is false for NULL, so a filter also holds on the nullable side of an outer join.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub enum Filter {
+    #[default]
     Any,
     And(Vec<Filter>),
     Or(Vec<Filter>),
@@ -76,6 +77,10 @@ impl Operand {
         }
     }
 
+    pub fn of(value: Param) -> Self {
+        Self { source: Source::Literal(value), cast: None }
+    }
+
     pub fn is_literal(&self) -> bool {
         matches!(self.source, Source::Literal(_))
     }
@@ -133,6 +138,12 @@ fn chain<'a>(expr: &'a Expr, operator: &Op) -> Vec<&'a Expr> {
         }
     }
     links
+}
+
+/// The parts of a condition that must each hold.
+pub(super) fn conjuncts(condition: &Expr) -> Vec<&Expr> {
+    let condition = unwrapped(condition);
+    if has_bare_or(condition) { Vec::new() } else { chain(condition, &Op::And) }
 }
 
 /// Whether an OR stands in `expr` outside all brackets. The parser then bound it more tightly than

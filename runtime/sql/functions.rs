@@ -4,6 +4,7 @@
 use super::Script;
 use sqlparser::tokenizer::Token;
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::LazyLock;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,7 +39,8 @@ const PURE: &str = "abs acos age array array_append array_cat array_length array
     split_part sqrt starts_with str_to_date string_to_array strpos substr substring substring_index tan time \
     timestamp timestampadd timestampdiff timezone to_base64 to_char to_date to_hex to_json to_jsonb to_number \
     to_timestamp to_tsquery to_tsvector translate trim trunc truncate typeof ucase unhex unicode unnest upper \
-    uuid_to_bin value values varying week weekday year zeroblob";
+    uuid_to_bin value values varying week weekday year zeroblob \
+    cume_dist dense_rank first_value grouping lag last_value lead nth_value ntile percent_rank rank row_number";
 const VOLATILE: &str = "clock_timestamp curdate current_catalog current_database current_date current_schema \
     current_setting current_time current_timestamp current_user curtime database gen_random_uuid julianday localtime \
     localtimestamp now pg_sleep rand random randomblob session_user sleep sqlite_version statement_timestamp strftime \
@@ -80,8 +82,8 @@ pub fn kind_of(name: &str) -> FunctionKind {
 }
 
 /// Finds the clock reads that are not plain calls: `CURRENT_DATE`, `'now'`, and SQLite's `date()`.
-pub(super) fn hidden_clock(script: &Script) -> Option<String> {
-    let tokens: Vec<_> = script.significant(script.all()).map(|(_, token)| token).collect();
+pub(super) fn hidden_clock(script: &Script, within: Range<usize>) -> Option<String> {
+    let tokens: Vec<_> = script.significant(within).map(|(_, token)| token).collect();
     (0..tokens.len()).find_map(|index| match &tokens[index..] {
         [Token::SingleQuotedString(text), ..] if text.eq_ignore_ascii_case("now") => Some("'now'".into()),
         [Token::Word(word), rest @ ..] if word.quote_style.is_none() => {
@@ -93,6 +95,16 @@ pub(super) fn hidden_clock(script: &Script) -> Option<String> {
     })
 }
 
+impl Script {
+    /// The first call among these tokens that may answer differently the next time.
+    pub fn volatile_in(&self, tokens: Range<usize>) -> Option<String> {
+        let is_call = |token: &usize| self.next(*token).is_some_and(|next| self.is(next, "("));
+        let mut called = tokens.clone().filter_map(|token| self.word(token).filter(|_| is_call(&token)));
+        let volatile = called.find(|name| kind_of(name) == FunctionKind::Volatile);
+        volatile.map(|name| name + "()").or_else(|| hidden_clock(self, tokens))
+    }
+}
+
 /// Whether a column's default gives the same value on every shard.
 pub fn is_constant(default: &str) -> bool {
     let Ok(script) = Script::new(default) else { return false };
@@ -101,5 +113,5 @@ pub fn is_constant(default: &str) -> bool {
         [Token::Word(word), Token::LParen] => kind_of(&word.value.to_lowercase()) != FunctionKind::Pure,
         _ => false,
     };
-    hidden_clock(&script).is_none() && !tokens.windows(2).any(impure_call)
+    hidden_clock(&script, script.all()).is_none() && !tokens.windows(2).any(impure_call)
 }

@@ -2,12 +2,17 @@
 
 mod analysis;
 mod cache;
+mod clauses;
 mod filter;
 mod functions;
 mod hints;
 mod merge;
 mod parse;
 mod script;
+mod select;
+mod terms;
+mod ties;
+mod update;
 mod write;
 
 pub use cache::Statements;
@@ -15,6 +20,10 @@ pub use filter::{Comparison, Filter, Operand};
 pub use functions::{FunctionKind, is_constant};
 pub use hints::{ColumnName, Hint, Usage};
 pub use script::{Script, check_name};
+pub use select::{Item, ItemKind, Select, SortKey};
+pub use terms::{Aggregate, Reference};
+pub use ties::{Other, Tie};
+pub use update::Update;
 pub use write::{Assignment, Cell, Insert, NewValue, Row, Upsert};
 
 use crate::engine::Engine;
@@ -34,6 +43,8 @@ pub struct Statement {
     pub writes: bool,
     /// It has `FOR UPDATE` or the like.
     pub locks: bool,
+    /// The outermost such clause.
+    pub lock_tokens: Range<usize>,
     pub insert: Option<Insert>,
     /// Some query in it has `LIMIT` or `FETCH`.
     pub has_limit: bool,
@@ -45,8 +56,15 @@ pub struct Statement {
     pub named_queries: Vec<String>,
     /// The first function of each kind that it calls.
     pub functions: Vec<(FunctionKind, String)>,
-    /// The construct that makes its result more than the shards' results put end to end.
-    pub needs_merge: Option<String>,
+    /// The construct that keeps it from running on several shards.
+    pub needs_one_shard: Option<String>,
+    /// If its result is more than the shards' results put end to end.
+    pub select: Option<Box<Select>>,
+    pub update: Option<Update>,
+    /// The names that its FROM items go by, each as often as it is used.
+    pub source_names: Vec<String>,
+    /// It came after `EXPLAIN`.
+    pub is_explained: bool,
 }
 
 impl Statement {
@@ -55,8 +73,17 @@ impl Statement {
     }
 }
 
+#[derive(Default)]
 pub struct Relation {
     pub name: TableName,
+    /// Of its name.
+    pub tokens: Range<usize>,
+    /// What the statement calls it, in lower case.
+    pub known_as: String,
+    /// The token that spells that.
+    pub qualifier: usize,
+    pub has_alias: bool,
+    pub ties: Vec<Tie>,
     /// Holds for each of this table's rows that affects the result.
     pub filter: Filter,
     /// Each row of the result comes from one row of this table, so shards can answer separately.
@@ -64,13 +91,36 @@ pub struct Relation {
 }
 
 /// The parts of a table's name, each with whether it was quoted.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct TableName(pub Vec<(String, bool)>);
 
 impl TableName {
     /// Reads a name from the config.
     pub fn unquoted(name: &str) -> Self {
         Self(name.split('.').map(|part| (part.to_owned(), false)).collect())
+    }
+
+    /// Reads a name from a request. Double quotes keep a part's case.
+    pub fn written(name: &str) -> Self {
+        let part = |part: &str| match part.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
+            Some(quoted) => (quoted.to_owned(), true),
+            None => (part.to_owned(), false),
+        };
+        Self(name.split('.').map(part).collect())
+    }
+
+    /// Another table in the same schema.
+    pub fn renamed(&self, rename: impl FnOnce(&str) -> String) -> Self {
+        let mut parts = self.0.clone();
+        if let Some(last) = parts.last_mut() {
+            *last = (rename(&last.0), true);
+        }
+        Self(parts)
+    }
+
+    pub fn quoted(&self, engine: Engine) -> String {
+        let (schema, table) = self.resolve(engine);
+        schema.iter().chain([&table]).map(|part| engine.quote(part)).collect::<Vec<_>>().join(".")
     }
 
     /// The schema, if there is one, and the table, in the case that `engine` keeps them.

@@ -24,17 +24,32 @@ const CONTROL: &str = "abort analyze attach backup begin checkpoint close cluste
 
 pub fn parse(text: &str) -> Result<Statement> {
     let script = Script::new(text)?;
-    let body = single_statement(&script)?;
+    let first = script.significant(script.all()).next().map(|(first, _)| first);
+    let explain = first.filter(|first| script.is(*first, "explain"));
+    let body = match explain {
+        Some(explain) => explained(&script, explain + 1..script.all().end)?,
+        None => single_statement(&script, script.all())?,
+    };
     script.check_reserved(body.clone())?;
     let depth = depth(&script, body.clone())?;
     // The parser's frames are large, and larger still in a debug build.
     let stack = (1 << 20) + depth.min(MAX_PARSER_RECURSION) * (128 << 10) + depth * (16 << 10);
-    stacker::maybe_grow(stack, stack, || analysis::analyse(&syntax_tree(&script.tokens()[body.clone()])?, script, body))
+    let analyse = || analysis::analyse(&syntax_tree(&script.tokens()[body.clone()])?, script, body);
+    Ok(Statement { is_explained: explain.is_some(), ..stacker::maybe_grow(stack, stack, analyse)? })
+}
+
+fn explained(script: &Script, rest: Range<usize>) -> Result<Range<usize>> {
+    match script.words(rest.clone()).next() {
+        Some(word) if ["analyze", "analyse", "verbose", "query", "format", "extended", "costs"].contains(&&*word) => {
+            Err(Code::Unsupported.error("EXPLAIN takes no options: it shows the shards, and runs nothing"))
+        }
+        _ => single_statement(script, rest),
+    }
 }
 
 /// The statement's tokens, without the semicolon that may end it.
-fn single_statement(script: &Script) -> Result<Range<usize>> {
-    let mut tokens = script.significant(script.all()).skip_while(|(_, token)| **token == Token::SemiColon);
+fn single_statement(script: &Script, within: Range<usize>) -> Result<Range<usize>> {
+    let mut tokens = script.significant(within).skip_while(|(_, token)| **token == Token::SemiColon);
     let (first, _) = tokens.next().ok_or_else(|| Code::InvalidSql.error("the SQL is empty"))?;
     let last = tokens.by_ref().take_while(|(_, token)| **token != Token::SemiColon).last();
     let verb = script.source(first).to_lowercase();

@@ -95,6 +95,17 @@ impl Script {
         })
     }
 
+    /// A name or keyword, in lower case.
+    pub fn word(&self, index: usize) -> Option<String> {
+        self.words(index..index + 1).next()
+    }
+
+    /// A name, in the case that `engine` reads it.
+    pub fn name_in(&self, index: usize, engine: Engine) -> Option<String> {
+        let Token::Word(word) = &self.tokens[index].token else { return None };
+        Some(super::TableName(vec![(word.value.clone(), word.quote_style.is_some())]).resolve(engine).1)
+    }
+
     pub fn source(&self, index: usize) -> &str {
         &self.text[self.offsets[index]..self.offsets[index + 1]]
     }

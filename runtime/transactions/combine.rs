@@ -1,52 +1,51 @@
 //! One operation's result, from the results of its shards.
 
+use super::interleave::Interleaver;
 use crate::error::{Code, Result};
-use crate::routing::{Combine, Plan};
-use crate::shards::Outcome;
+use crate::routing::{Combine, Finish, Plan, Sort, Target};
+use crate::shards::{Budget, Outcome};
 
 /// Engines name computed columns differently, so names need not match. They must not be swapped.
-fn line_up(ours: &[String], theirs: &[String]) -> bool {
+pub fn check_columns((first, ours): (&Target, &[String]), (other, theirs): (&Target, &[String])) -> Result<()> {
     let misplaced = |(ours_here, name): (&String, &String)| {
         !ours_here.eq_ignore_ascii_case(name) && ours.iter().any(|elsewhere| elsewhere.eq_ignore_ascii_case(name))
     };
-    ours.len() == theirs.len() && !ours.iter().zip(theirs).any(misplaced)
+    if ours.len() == theirs.len() && !ours.iter().zip(theirs).any(misplaced) {
+        return Ok(());
+    }
+    let columns =
+        format!("`{}` gives ({}) and `{}` gives ({})", first.id, ours.join(", "), other.id, theirs.join(", "));
+    Err(Code::Unsupported.error(format!("the shards' columns differ: {columns}; list the columns")).on(&other.id))
 }
 
-/// `parts` are in the order of the plan's targets.
-pub fn combine(plan: &Plan, parts: Vec<Outcome>) -> Result<Outcome> {
-    let one_row_each = plan
-        .targets
-        .iter()
-        .zip(&parts)
-        .all(|(target, part)| part.rows.as_ref().is_some_and(|rows| rows.len() == target.rows.len()));
-    let mut parts = parts.into_iter().zip(&plan.targets);
-    let Some((mut whole, first)) = parts.next() else { return Ok(Outcome::default()) };
-    for (part, target) in parts {
-        let (ours, theirs) = (&first.shard.id, &target.shard.id);
-        match plan.combine {
-            Combine::Copies { counts_agree: true } if part.count() != whole.count() => {
-                let counts = format!("{} rows on `{ours}` and {} on `{theirs}`", whole.count(), part.count());
-                return Err(Code::ReplicasDiffer
-                    .error(format!("the copies of a replicated table differ: the statement met {counts}"))
-                    .on(theirs));
-            }
-            Combine::Copies { .. } => {}
-            Combine::Concatenate => {
-                if let (Some(left), Some(right)) = (&whole.columns, &part.columns)
-                    && !line_up(left, right)
-                {
-                    let columns =
-                        format!("`{ours}` gives ({}) and `{theirs}` gives ({})", left.join(", "), right.join(", "));
-                    return Err(Code::Unsupported
-                        .error(format!("the shards' columns differ: {columns}; list the columns"))
-                        .on(theirs));
-                }
-                whole.rows_affected = whole.rows_affected.zip(part.rows_affected).map(|(ours, theirs)| ours + theirs);
-                whole.columns = whole.columns.or(part.columns);
-                if let Some(rows) = part.rows {
-                    whole.rows.get_or_insert_default().extend(rows);
-                }
-            }
+fn check_all_columns(plan: &Plan, parts: &[Outcome]) -> Result<()> {
+    let mut named =
+        plan.targets.iter().zip(parts).filter_map(|(target, part)| Some((target, part.columns.as_deref()?)));
+    named.next().map_or(Ok(()), |first| named.try_for_each(|other| check_columns(first, other)))
+}
+
+fn first_copy(plan: &Plan, mut parts: Vec<Outcome>, counts_agree: bool) -> Result<Outcome> {
+    if let Some(odd) = parts.iter().position(|part| counts_agree && part.count() != parts[0].count()) {
+        let (ours, theirs) = (&plan.targets[0].id, &plan.targets[odd].id);
+        let counts = format!("{} rows on `{ours}` and {} on `{theirs}`", parts[0].count(), parts[odd].count());
+        let message = format!("the copies of a replicated table differ: the statement met {counts}");
+        return Err(Code::ReplicasDiffer.error(message).on(theirs));
+    }
+    Ok(parts.swap_remove(0))
+}
+
+fn concatenate(plan: &Plan, parts: Vec<Outcome>) -> Result<Outcome> {
+    check_all_columns(plan, &parts)?;
+    let has_one_each =
+        |(target, part): (&Target, &Outcome)| part.rows.as_ref().is_some_and(|rows| rows.len() == target.rows.len());
+    let one_row_each = plan.targets.iter().zip(&parts).all(has_one_each);
+    let mut parts = parts.into_iter();
+    let mut whole = parts.next().unwrap_or_default();
+    for part in parts {
+        whole.rows_affected = whole.rows_affected.zip(part.rows_affected).map(|(ours, theirs)| ours + theirs);
+        whole.columns = whole.columns.or(part.columns);
+        if let Some(rows) = part.rows {
+            whole.rows.get_or_insert_default().extend(rows);
         }
     }
     // RETURNING gives a split INSERT's rows in the order that they were sent.
@@ -56,4 +55,35 @@ pub fn combine(plan: &Plan, parts: Vec<Outcome>) -> Result<Outcome> {
         whole.rows = Some(numbered.into_iter().map(|(_, row)| row).collect());
     }
     Ok(whole)
+}
+
+async fn interleave(plan: &Plan, sort: &Sort, parts: Vec<Outcome>) -> Result<Outcome> {
+    check_all_columns(plan, &parts)?;
+    let mut interleaver = Interleaver::new(sort, parts.len());
+    for (shard, part) in parts.into_iter().enumerate() {
+        interleaver.add(shard, part.rows.unwrap_or_default())?;
+        interleaver.close(shard);
+    }
+    Ok(Outcome { rows_affected: None, columns: Some(sort.names.clone()), rows: Some(interleaver.take().await?) })
+}
+
+async fn finish(
+    Finish { lead, query, shapes, names, .. }: &Finish,
+    parts: Vec<Outcome>,
+    budget: &Budget,
+) -> Result<Outcome> {
+    let rows: Vec<_> = parts.into_iter().flat_map(|part| part.rows.unwrap_or_default()).collect();
+    budget.refund(&rows);
+    Ok(Outcome { columns: Some(names.clone()), ..lead.merge(query, shapes, rows, budget).await? })
+}
+
+/// `parts` are in the order of the plan's targets.
+pub async fn combine(plan: &Plan, parts: Vec<Outcome>, budget: &Budget) -> Result<Outcome> {
+    match &plan.combine {
+        Combine::Concatenate | Combine::Move(_) => concatenate(plan, parts),
+        Combine::Copies { counts_agree } => first_copy(plan, parts, *counts_agree),
+        Combine::Sort(sort) => Box::pin(interleave(plan, sort, parts)).await,
+        Combine::Finish(finishing) => Box::pin(finish(finishing, parts, budget)).await,
+        Combine::Ready(outcome) => Ok(outcome.clone()),
+    }
 }

@@ -4,9 +4,11 @@ use super::open::{AtCut, Branches, OpenBranch};
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
 use crate::protocol::turnstile::{Party, Ticket, Turnstile};
+use crate::shards::Shard;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
@@ -52,6 +54,20 @@ impl Cuts {
         pass
     }
 
+    async fn outlast_commits(&self, shards: &[ShardId]) {
+        let newest = self.turnstile.lock().half_applied(shards).max();
+        self.until(|turnstile| turnstile.half_applied(shards).all(|ticket| Some(ticket) > newest)).await;
+    }
+
+    /// Waits until each commit that shows on one of these shards shows on all. The caller bounds the wait.
+    pub async fn settled(&self, shards: &[Arc<Shard>]) -> Result<()> {
+        self.outlast_commits(&Vec::from_iter(shards.iter().map(|shard| shard.id.clone()))).await;
+        match shards.iter().find(|shard| !shard.gate.is_open()) {
+            Some(shard) => Err(Code::Conflict.error("the shard is finishing committed transactions").on(&shard.id)),
+            None => Ok(()),
+        }
+    }
+
     /// Gives the chosen branches their snapshots, and says which shards could not take part. The caller bounds the wait.
     pub async fn take(
         &self,
@@ -86,8 +102,7 @@ impl Cuts {
         let mut held = None;
         if shards.len() > 1 {
             // A commit may be stuck. Wait for those under way before holding anybody back.
-            let newest = self.turnstile.lock().half_applied(&shards).max();
-            self.until(|turnstile| turnstile.half_applied(&shards).all(|ticket| Some(ticket) > newest)).await;
+            self.outlast_commits(&shards).await;
             let deadline = Instant::now() + hold;
             match timeout_at(deadline, self.pass(Party::Reader, shards.clone())).await {
                 // A closed gate stands for a commit that has left the turnstile unfinished.

@@ -2,26 +2,49 @@
 //!
 //! Writing shards take their turns in the order of their ids. One-shot transactions then take their
 //! locks in one order of shards, and so never deadlock with each other across shards.
-//! Reading shards run meanwhile.
+//! Reading shards run meanwhile. A step whose writes depend on what it reads breaks that order: it runs by itself.
 
 use super::combine::combine;
 use super::open::{Branches, Needed, OpenBranch};
+use super::versions::Versioning;
+use super::{Coordinator, moves};
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
-use crate::routing::{Plan, Target};
-use crate::shards::{Budget, Outcome, TableKind};
+use crate::routing::{Combine, Plan, Target};
+use crate::shards::{Budget, Outcome, Query, Shard, TableKind};
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 
 pub struct Step {
     pub plan: Plan,
     pub expect_rows: Option<u64>,
+    /// The plan then only locks the entity's versions.
+    pub versioning: Option<Box<Versioning>>,
+}
+
+impl Step {
+    pub fn runs_by_itself(&self) -> bool {
+        self.versioning.is_some() || matches!(self.plan.combine, Combine::Move(_) | Combine::Ready(_))
+    }
+
+    fn check_count(&self, outcome: Outcome) -> Result<Outcome> {
+        let Some(expected) = self.expect_rows.filter(|expected| *expected != outcome.count()) else {
+            return Ok(outcome);
+        };
+        let error = Code::UnexpectedRowCount
+            .error(format!("`expect_rows` is {expected}, and the statement met {}", outcome.count()));
+        Err(if let [only] = self.plan.targets.as_slice() { error.on(&only.shard.id) } else { error })
+    }
 }
 
 pub fn needed(steps: &[Step]) -> Needed {
     let mut needed = Needed::default();
-    for Step { plan, .. } in steps {
+    for Step { plan, versioning, .. } in steps {
         plan.targets.iter().for_each(|target| needed.add(&target.shard, plan.may_write));
+        versioning.iter().flat_map(|versioning| &versioning.shards).for_each(|shard| needed.add(shard, true));
+        if let Combine::Move(moved) = &plan.combine {
+            moved.destinations.iter().for_each(|(_, shard)| needed.add(shard, true));
+        }
     }
     needed
 }
@@ -30,6 +53,24 @@ pub fn needed(steps: &[Step]) -> Needed {
 pub fn may_hide_writes(steps: &[Step], shard: &ShardId) -> bool {
     let targets = steps.iter().flat_map(|step| &step.plan.targets).filter(|target| target.shard.id == *shard);
     targets.flat_map(|target| &target.query.tables).any(|table| matches!(table.kind, TableKind::View(_)))
+}
+
+/// For a step that runs by itself.
+pub async fn run_query(shard: &Shard, query: &Query, branches: &mut Branches, budget: &Budget) -> Result<Outcome> {
+    let unplanned = || Code::Conflict.error("the table's shards have just changed").on(&shard.id);
+    let open = branches.get_mut(&shard.id).ok_or_else(unplanned)?;
+    open.has_shown |= !query.writes;
+    open.branch.run(query, budget).await
+}
+
+/// For a step that runs by itself.
+pub async fn run_plan(plan: &Plan, branches: &mut Branches, budget: &Budget) -> Result<Outcome> {
+    let mut parts = Vec::new();
+    for target in &plan.targets {
+        parts.push(target.check(run_query(&target.shard, &target.query, branches, budget).await?)?);
+    }
+    plan.check_current()?;
+    combine(plan, parts, budget).await
 }
 
 struct Progress {
@@ -46,50 +87,46 @@ impl Progress {
         self.failure.as_ref().is_none_or(|failure| failure.operation.is_none_or(|failed| operation < failed))
     }
 
-    fn add(&mut self, step: &Step, operation: usize, target: usize, part: Outcome) -> Result<()> {
+    /// Gives all of an operation's parts once this was the last.
+    fn add(&mut self, operation: usize, target: usize, part: Outcome) -> Option<Vec<Outcome>> {
         let parts = &mut self.parts[operation];
         parts[target] = Some(part);
-        if parts.iter().any(Option::is_none) {
-            return Ok(());
-        }
-        step.plan.check_current()?;
-        let outcome = combine(&step.plan, parts.drain(..).flatten().collect())?;
-        if let Some(expected) = step.expect_rows.filter(|expected| *expected != outcome.count()) {
-            let error = Code::UnexpectedRowCount
-                .error(format!("`expect_rows` is {expected}, and the statement met {}", outcome.count()));
-            return Err(if let [only] = step.plan.targets.as_slice() { error.on(&only.shard.id) } else { error });
-        }
-        self.outcomes[operation] = outcome;
-        Ok(())
+        parts.iter().all(Option::is_some).then(|| parts.drain(..).flatten().collect())
     }
 }
 
-async fn run_on(
-    OpenBranch { branch, has_shown, .. }: &mut OpenBranch,
-    steps: &[Step],
-    budget: &Budget,
-    progress: &Mutex<Progress>,
-) {
+async fn run_on(open: &mut OpenBranch, steps: &[Step], budget: &Budget, progress: &Mutex<Progress>) {
+    let shard = open.branch.shard.id.clone();
     for (operation, step) in steps.iter().enumerate() {
-        let Some(target) = step.plan.targets.iter().position(|target| target.shard.id == branch.shard.id) else {
-            continue;
-        };
-        if !progress.lock().is_wanted(operation) {
-            return;
-        }
-        let part = branch.run(&step.plan.targets[target].query, budget).await;
-        *has_shown |= part.as_ref().is_ok_and(|part| part.rows.is_some());
-        let mut progress = progress.lock();
-        if let Err(error) = part.and_then(|part| progress.add(step, operation, target, part)) {
-            if progress.is_wanted(operation) {
-                progress.failure = Some(error.in_operation(operation));
+        for (position, target) in step.plan.targets.iter().enumerate() {
+            if target.shard.id != shard {
+                continue;
             }
-            return;
+            if !progress.lock().is_wanted(operation) {
+                return;
+            }
+            let ran = async {
+                let part = target.check(open.branch.run(&target.query, budget).await?)?;
+                open.has_shown |= part.rows.is_some();
+                let Some(parts) = progress.lock().add(operation, position, part) else { return Ok(()) };
+                step.plan.check_current()?;
+                let outcome = step.check_count(combine(&step.plan, parts, budget).await?)?;
+                progress.lock().outcomes[operation] = outcome;
+                Result::<_>::Ok(())
+            };
+            if let Err(error) = ran.await {
+                let mut progress = progress.lock();
+                if progress.is_wanted(operation) {
+                    progress.failure = Some(error.in_operation(operation));
+                }
+                return;
+            }
         }
     }
 }
 
-pub async fn run(steps: &[Step], branches: &mut Branches, budget: &Budget) -> Result<Vec<Outcome>> {
+/// Unless it is `last`, more steps follow that may mend what a deferred constraint would refuse now.
+async fn run_together(steps: &[Step], is_last: bool, branches: &mut Branches, budget: &Budget) -> Result<Vec<Outcome>> {
     let progress = Mutex::new(Progress {
         parts: steps.iter().map(|step| step.plan.targets.iter().map(|_| None).collect()).collect(),
         outcomes: steps.iter().map(|_| Outcome::default()).collect(),
@@ -109,7 +146,8 @@ pub async fn run(steps: &[Step], branches: &mut Branches, budget: &Budget) -> Re
             let defers = |target: &Target| {
                 target.shard.id == branch.shard.id && target.query.tables.iter().any(|table| table.defers_checks)
             };
-            let is_due = position < last
+            let is_due = is_last
+                && position < last
                 && progress.lock().failure.is_none()
                 && steps.iter().any(|step| step.plan.targets.iter().any(defers));
             if is_due && let Err(error) = branch.check_now().await {
@@ -120,4 +158,36 @@ pub async fn run(steps: &[Step], branches: &mut Branches, budget: &Budget) -> Re
     tokio::join!(writing, join_all(reading));
     let Progress { outcomes, failure, .. } = progress.into_inner();
     failure.map_or(Ok(outcomes), Err)
+}
+
+impl Coordinator {
+    async fn run_by_itself(&self, step: &Step, branches: &mut Branches, budget: &Budget) -> Result<Outcome> {
+        step.check_count(match (&step.versioning, &step.plan.combine) {
+            (Some(versioning), _) => versioning.run(self, &step.plan, branches, budget).await?,
+            (_, Combine::Move(moved)) => moves::run(&self.router, &step.plan, moved, branches, budget).await?,
+            _ => run_plan(&step.plan, branches, budget).await?,
+        })
+    }
+
+    pub(super) async fn execute(
+        &self,
+        steps: &[Step],
+        branches: &mut Branches,
+        budget: &Budget,
+    ) -> Result<Vec<Outcome>> {
+        let mut outcomes = Vec::with_capacity(steps.len());
+        while let rest @ [next, ..] = &steps[outcomes.len()..] {
+            let done = outcomes.len();
+            let together = &rest[..rest.iter().position(Step::runs_by_itself).unwrap_or(rest.len())];
+            if together.is_empty() {
+                let ran = Box::pin(self.run_by_itself(next, branches, budget)).await;
+                outcomes.push(ran.map_err(|error| error.in_operation(done))?);
+            } else {
+                let ran = run_together(together, together.len() == rest.len(), branches, budget).await;
+                outcomes
+                    .extend(ran.map_err(|error| Error { operation: error.operation.map(|own| done + own), ..error })?);
+            }
+        }
+        Ok(outcomes)
+    }
 }

@@ -109,7 +109,8 @@ fn shard_to_share(steps: &[Step]) -> Option<&Shard> {
         [only] if only.shard.id == shard.id => plan.is_pure && only.query.tables.iter().all(|table| table.can_share),
         _ => false,
     };
-    (steps.iter().all(can_share) && steps.iter().any(|step| step.plan.may_write)).then_some(shard)
+    (steps.iter().all(|step| can_share(step) && !step.runs_by_itself()) && steps.iter().any(|step| step.plan.may_write))
+        .then_some(shard)
 }
 
 impl Coordinator {

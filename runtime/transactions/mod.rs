@@ -8,8 +8,11 @@ mod deadlocks;
 mod execute;
 mod in_flight;
 mod interactive;
+mod interleave;
 mod keys;
 mod lanes;
+mod loading;
+mod moves;
 mod open;
 mod options;
 mod recovery;
@@ -18,16 +21,20 @@ mod run;
 mod statements;
 mod status;
 mod stepwise;
+mod stream;
+mod versions;
 
 pub use interactive::{Command, Standing};
 pub use keys::KeyLocks;
 pub use lanes::MIN_TIME_TO_SHARE;
+pub use loading::Chunk;
 pub use open::{Branches, Needed};
 pub use options::{Options, time_limit};
 pub use request::{Failure, Operation, Reply, Request};
 pub use run::{Idempotency, Work};
 pub use status::{Selection, Status};
 pub use stepwise::{Ended, Stepwise};
+pub use stream::RowStream;
 
 use crate::config::{self, Config};
 use crate::error::{Code, Error, Result};
@@ -73,9 +80,10 @@ impl Coordinator {
     /// `adopt` names the shards whose databases are to be accepted though the log does not know them.
     pub async fn start(config: &Config, adopt: &[ShardId]) -> anyhow::Result<Arc<Self>> {
         let log = Arc::new(Log::open(&config.server.data_dir).await?);
-        let shards = Arc::new(Shards::new(&config.shards, log.id())?);
+        let shards = Arc::new(Shards::new(config, log.id())?);
         adopt.iter().try_for_each(|shard| shards.get(shard).map(drop))?;
-        if let Some((shard, _)) = log.unfinished().await?.iter().find(|(shard, _)| shards.get(shard).is_err()) {
+        let is_gone = |id: &ShardId| shards.iter().all(|shard| shard.id != *id);
+        if let Some((shard, _)) = log.unfinished().await?.iter().find(|(shard, _)| is_gone(shard)) {
             anyhow::bail!("shard `{shard}` is not in the config, but has transactions to finish; put it back");
         }
         let plugins = Plugins::open(config).await?;

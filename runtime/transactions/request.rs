@@ -1,11 +1,13 @@
 //! A transaction as a client asks for it, and the answers that it can get.
 
 use super::options::Preset;
+use super::versions::{Change, instant};
 use crate::engine::Isolation;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, ShardId, TransactionId};
 use crate::log::KeptReply;
 use crate::protocol::{State, Vote};
+use crate::routing::{Given, Validity};
 use crate::value::Param;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -28,14 +30,42 @@ pub struct Request {
 }
 
 /// Its serialised form is part of a stored fingerprint, so a new field must be skipped when absent.
-#[derive(Deserialize, Serialize)]
+#[derive(Default, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, expecting = "an object with `sql`")]
 pub struct Operation {
-    pub sql: String,
+    pub sql: Option<String>,
     #[serde(default)]
     pub params: Vec<Param>,
     pub shard: Option<String>,
     pub expect_rows: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub valid_at: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub valid_between: Option<[String; 2]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub new_version: Option<Box<Change>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub terminate: Option<Box<Change>>,
+}
+
+impl Operation {
+    pub(super) fn given(&self) -> Result<Given<'_>> {
+        let validity = match (&self.valid_at, &self.valid_between) {
+            (None, None) => None,
+            (Some(at), None) => instant("valid_at", at).map(|at| Some(Validity { first: at, last: at }))?,
+            (None, Some([from, to])) => {
+                let (first, end) = (instant("valid_between", from)?, instant("valid_between", to)?);
+                if end <= first {
+                    return Err(
+                        Code::InvalidRequest.error("`valid_between` must end after it begins; its end is left out")
+                    );
+                }
+                Some(Validity { first, last: end - chrono::TimeDelta::microseconds(1) })
+            }
+            _ => return Err(Code::InvalidRequest.error("give `valid_at` or `valid_between`, not both")),
+        };
+        Ok(Given { params: &self.params, shard: self.shard.as_deref(), validity })
+    }
 }
 
 /// A committed transaction.

@@ -31,7 +31,7 @@ impl Work for Statements {
         steps: &Vec<Step>,
         branches: &mut Branches,
     ) -> Result<Box<RawValue>> {
-        let outcomes = execute::run(steps, branches, &Budget::new(coordinator.limits.result_bytes)).await?;
+        let outcomes = coordinator.execute(steps, branches, &Budget::new(coordinator.limits.result_bytes)).await?;
         serde_json::value::to_raw_value(&outcomes).map_err(|error| Code::Internal.error(error))
     }
 }
@@ -43,7 +43,39 @@ impl Coordinator {
             (given, most) if given > most => {
                 Err(Code::LimitExceeded.error(format!("there are {given} operations, and limits.operations is {most}")))
             }
-            _ => Ok(()),
+            _ => match operations
+                .iter()
+                .position(|one| one.sql.is_none() && one.new_version.is_none() && one.terminate.is_none())
+            {
+                Some(index) => Err(Code::InvalidRequest.error(format!("operations[{index}]: missing field `sql`"))),
+                None => Ok(()),
+            },
+        }
+    }
+
+    async fn step(&self, operation: &Operation, in_use: &BTreeSet<ShardId>, read_only: bool) -> Result<Step> {
+        let (given, expect_rows) = (operation.given()?, operation.expect_rows);
+        let refused = || Err(Code::ReadOnly.error("a query or read-only transaction cannot write or lock rows"));
+        let has_more = !given.params.is_empty() || given.shard.is_some() || given.validity.is_some();
+        match (&operation.sql, &operation.new_version, &operation.terminate) {
+            (Some(sql), None, None) => {
+                let statement = self.router.parse(sql).await?;
+                if read_only && (statement.writes || statement.locks) && !statement.is_explained {
+                    return refused();
+                }
+                let mut plan = self.router.plan(&statement, given, in_use).await?;
+                // The shard itself refuses a function that turns out to write.
+                plan.may_write &= !read_only;
+                Ok(Step { plan, expect_rows, versioning: None })
+            }
+            (None, Some(change), None) | (None, None, Some(change)) if !has_more => {
+                if read_only {
+                    return refused();
+                }
+                let (plan, versioning) = Box::pin(self.plan_versioning(change, operation.terminate.is_some())).await?;
+                Ok(Step { plan, expect_rows, versioning: Some(Box::new(versioning)) })
+            }
+            _ => Err(Code::InvalidRequest.error("`new_version` or `terminate` must be alone in its operation")),
         }
     }
 
@@ -55,18 +87,9 @@ impl Coordinator {
     ) -> Result<Vec<Step>> {
         let mut steps = Vec::new();
         for (index, operation) in operations.iter().enumerate() {
-            let plan = async {
-                let statement = self.router.parse(&operation.sql).await?;
-                if read_only && (statement.writes || statement.locks) {
-                    return Err(Code::ReadOnly.error("a query or read-only transaction cannot write or lock rows"));
-                }
-                self.router.plan(&statement, &operation.params, operation.shard.as_deref(), &in_use).await
-            };
-            let mut plan = plan.await.map_err(|error| error.in_operation(index))?;
-            // The shard itself refuses a function that turns out to write.
-            plan.may_write &= !read_only;
-            in_use.extend(plan.targets.iter().map(|target| target.shard.id.clone()));
-            steps.push(Step { plan, expect_rows: operation.expect_rows });
+            let step = self.step(operation, &in_use, read_only).await.map_err(|error| error.in_operation(index))?;
+            in_use.extend(step.plan.targets.iter().map(|target| target.shard.id.clone()));
+            steps.push(step);
             tokio::task::consume_budget().await;
         }
         Ok(steps)
@@ -102,7 +125,7 @@ impl Coordinator {
             let steps = self.plan(&[operation], BTreeSet::new(), true).await?;
             Opener::new(None).begin(&execute::needed(&steps), |_, _| Role::Reader, &mut branches).await?;
             self.cut_readers(&mut branches).await?;
-            execute::run(&steps, &mut branches, &Budget::new(self.limits.result_bytes)).await
+            self.execute(&steps, &mut branches, &Budget::new(self.limits.result_bytes)).await
         };
         let outcomes = self.until(Instant::now() + timeout, timeout, read).await;
         open::abandon(branches).await;

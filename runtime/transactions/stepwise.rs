@@ -129,7 +129,7 @@ impl Stepwise<'_> {
     }
 
     pub(super) async fn run(&mut self, steps: &[Step]) -> Result<Vec<Outcome>> {
-        execute::run(steps, &mut self.branches, &self.budget).await
+        self.coordinator.execute(steps, &mut self.branches, &self.budget).await
     }
 
     /// Commits, with `changes` in the log if and only if it does. An error in their place rolls it back.

@@ -61,6 +61,11 @@ impl Value {
         }
     }
 
+    /// The parameter that a client would send to store this value again.
+    pub fn to_param(&self) -> Param {
+        serde_json::to_string(self).ok().and_then(|json| serde_json::from_str(&json).ok()).unwrap_or(Param::Null)
+    }
+
     pub fn as_text(&self) -> Option<&str> {
         match self {
             Self::Text(text) => Some(text),

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 const LAYERS: [&[&str]; 10] = [
     &["cli"],
     &["http"],
-    &["documents", "sagas", "schema"],
+    &["bulk", "documents", "sagas", "schema"],
     &["transactions"],
     &["routing"],
     &["log", "plugins", "shards"],

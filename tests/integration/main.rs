@@ -1,6 +1,7 @@
 //! Tests of the real binary. Those that need PostgreSQL or MariaDB are ignored unless asked for; `tests/run` asks.
 
 mod deadlocks;
+mod differential;
 mod documents;
 mod harness;
 mod interactive;
@@ -11,15 +12,20 @@ mod whole_reads;
 
 mod authoring;
 mod bad_input;
+mod bulk;
 mod command_line;
 mod commit;
 mod config;
 mod containment;
 mod crashes;
+mod import_files;
 mod languages;
 mod layering;
+mod layouts;
 mod lifecycle;
 mod links;
+mod merging;
+mod moves;
 mod operations;
 mod placements;
 mod plugin_loading;
@@ -33,4 +39,6 @@ mod servers;
 mod several_columns;
 mod sqlite_redo;
 mod strategies;
+mod streaming;
+mod temporal;
 mod types;

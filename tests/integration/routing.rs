@@ -177,21 +177,20 @@ async fn every_spelling_of_a_time_finds_its_row(engines: &[Engine]) {
 }
 
 #[tokio::test]
-async fn what_would_need_merging_or_would_strand_a_row_is_refused_by_name() {
+async fn what_cannot_be_merged_or_would_strand_a_row_is_refused_by_name() {
     let cluster = start(&[Engine::Sqlite; 3]).await;
     cluster.api.schema("CREATE VIEW v AS SELECT * FROM m; CREATE VIEW w AS SELECT * FROM v").await.ok();
     let before = cluster.on_every_shard("SELECT * FROM m UNION ALL SELECT * FROM codes").await;
     for (sql, cause) in [
-        ("SELECT * FROM m ORDER BY id", "ORDER BY"),
-        ("SELECT * FROM m LIMIT 5 OFFSET 2", "LIMIT"),
         ("(SELECT * FROM m LIMIT 5)", "LIMIT"),
-        ("SELECT n, count(*) FROM m GROUP BY n ORDER BY count(*) LIMIT 10", "GROUP BY"),
-        ("SELECT 1, count(*) FROM m WHERE n = 9", "count()"),
-        ("SELECT abs(sum(n)) FROM m", "sum()"),
-        ("SELECT my_total(n) FROM m", "my_total()"),
-        ("SELECT DISTINCT n FROM m", "DISTINCT"),
+        ("SELECT (SELECT sum(n)) FROM m", "sum() in a subquery"),
+        ("SELECT count(*), (SELECT 1) FROM m", "a subquery in the select list"),
+        ("SELECT n FROM m ORDER BY 1 COLLATE NOCASE", "ORDER BY a constant"),
+        ("SELECT * FROM m x JOIN m y ON x.n = y.id", "does not equate their shard keys"),
+        ("SELECT * FROM m x JOIN m y ON x.id = y.id OR y.n = 1", "does not equate their shard keys"),
+        ("SELECT * FROM m x FULL JOIN m y ON x.id = y.id", "outer join"),
+        ("SELECT * FROM m WHERE EXISTS (SELECT 1 FROM m WHERE m.id = m.id AND n = 1)", "subquery"),
         ("SELECT DISTINCTROW n FROM m", "DISTINCTROW"),
-        ("SELECT row_number() OVER () FROM m", "window"),
         ("SELECT n FROM m UNION SELECT 1", "UNION"),
         ("SELECT * FROM m JOIN h USING (id)", "join"),
         ("SELECT * FROM m, whole", "join"),
@@ -221,7 +220,7 @@ async fn what_would_need_merging_or_would_strand_a_row_is_refused_by_name() {
         cluster.api.sql(sql, json!([])).await.refused(400, "unsupported", cause);
     }
     for sql in [
-        "UPDATE m SET id = 100 WHERE id = 1",
+        "UPDATE m SET id = 100 WHERE id = abs(random())",
         "UPDATE m SET (n, ID) = (1, 2)",
         "UPDATE m SET rowid = 100 WHERE id = 1",
         "INSERT INTO m VALUES (1, 1) ON CONFLICT (id) DO UPDATE SET id = 50",

@@ -88,7 +88,7 @@ async fn every_column_of_the_key_is_guarded() {
         ("INSERT INTO t VALUES (NULL, 1, 'x')", "missing_shard_key", "`id` in row 1"),
         ("INSERT INTO t VALUES (1.5, 1, 'x')", "invalid_value", "`id` in row 1"),
         ("INSERT INTO t VALUES (1, 1, 'much too long')", "invalid_value", "`tenant` in row 1"),
-        ("UPDATE t SET id = 9 WHERE n = 1", "shard_key_change", "`id` is in the shard key"),
+        ("UPDATE t SET id = 9 WHERE n = random()", "shard_key_change", "`id` is in the shard key"),
         (
             "INSERT INTO t VALUES (1, 1, 'x') ON CONFLICT (id, n) DO NOTHING",
             "unsupported",
@@ -98,6 +98,11 @@ async fn every_column_of_the_key_is_guarded() {
         cluster.api.sql(sql, json!([])).await.refused(400, code, cause);
     }
     cluster.api.sql("INSERT INTO t VALUES (1, 1, 't0') ON CONFLICT (tenant, id) DO NOTHING", json!([])).await.ok();
+    cluster.api.sql("UPDATE t SET id = id + 1000", json!([])).await.ok();
+    for row in cluster.api.rows("SELECT tenant, id FROM t").await.as_array().unwrap() {
+        let found = cluster.api.sql("SELECT 1 FROM t WHERE tenant = $1 AND id = $2", row.clone()).await.ok();
+        assert_eq!((found["shards"].as_array().unwrap().len(), &found["results"][0]["rows"]), (1, &json!([[1]])));
+    }
     cluster.api.schema("ALTER TABLE t RENAME COLUMN id TO other").await.refused(
         400,
         "unsupported",

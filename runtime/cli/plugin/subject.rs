@@ -58,7 +58,7 @@ impl Subject {
         let (mut shards, mut params, mut columns) = (setting.shards.clone(), setting.params.clone(), Vec::new());
         let plugins = if let Some(table) = &setting.table {
             let mut config = Config::load(&options.config)?;
-            let Some(config::Table::Sharded { key, strategy, params: its_params, shards: its_shards }) =
+            let Some(config::Table::Sharded { key, strategy, params: its_params, shards: its_shards, .. }) =
                 config.tables.remove(&config.containers.remove(table.as_str()).unwrap_or_else(|| table.to_lowercase()))
             else {
                 bail!("{} has no sharded table `{table}`", options.config.display());

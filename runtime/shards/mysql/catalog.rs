@@ -10,7 +10,7 @@ use crate::value::{ColumnType, Value};
 const KIND: &str = "SELECT t.table_type, t.engine, e.xa FROM information_schema.tables t \
     LEFT JOIN information_schema.engines e ON e.engine = t.engine WHERE t.table_schema = ? AND t.table_name = ?";
 
-const COLUMNS: &str = "SELECT column_name, column_type, column_default, collation_name, extra \
+const COLUMNS: &str = "SELECT column_name, column_type, column_default, collation_name, extra, is_nullable \
     FROM information_schema.columns WHERE table_schema = ? AND table_name = ? ORDER BY ordinal_position";
 
 const UNIQUE: &str = "SELECT index_name, column_name FROM information_schema.statistics \
@@ -22,6 +22,12 @@ const CHECKS: &str =
 
 pub const VIEWS: &str = "SELECT table_name, view_definition FROM information_schema.views \
     WHERE table_schema NOT IN ('mysql', 'sys')";
+
+pub const REACTIONS: &str = "SELECT 'trigger', trigger_name FROM information_schema.triggers \
+        WHERE event_object_schema = ? AND event_object_table = ? \
+    UNION ALL SELECT 'foreign key', constraint_name FROM information_schema.referential_constraints \
+        WHERE unique_constraint_schema = ? AND referenced_table_name = ? \
+        AND (delete_rule NOT IN ('RESTRICT', 'NO ACTION') OR update_rule NOT IN ('RESTRICT', 'NO ACTION'))";
 
 fn column(row: &[Value], checks: &[Vec<Value>]) -> Column {
     let (name, declared, collation, extra) = (text(row, 0), text(row, 1), text(row, 3), text(row, 4).to_lowercase());
@@ -36,6 +42,10 @@ fn column(row: &[Value], checks: &[Vec<Value>]) -> Column {
     let plain = Column::new(name, column_type, text(row, 2));
     Column {
         case_blind: !(collation.is_empty() || collation.ends_with("_bin") || collation.ends_with("_as_cs")),
+        sql_type: declared.into(),
+        collation: collation.into(),
+        nullable: text(row, 5) == "YES",
+        generated: extra.contains(" generated"),
         positional: !extra.contains("invisible"),
         varying_default: plain.varying_default || extra.contains("auto_increment"),
         counts_on_null: extra.contains("auto_increment"),

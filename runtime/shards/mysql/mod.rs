@@ -6,22 +6,24 @@
 
 mod catalog;
 mod errors;
+mod merge;
 mod values;
 
 use super::query::{number, text};
 use super::session::{Access, Connector, Mode, Open, Orphans, Session, Spelling};
-use super::{Blocker, Budget, Outcome, Query, Table};
+use super::{Blocker, Budget, Heading, Load, Outcome, Query, Shape, Table};
 use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
 use crate::protocol::Durability;
-use crate::value::Value;
+use crate::value::{ColumnType, Value};
 use async_trait::async_trait;
 use errors::{classify, classify_commit};
 use futures_util::{StreamExt, TryStreamExt};
-use sqlx::mysql::{MySqlConnectOptions, MySqlConnection, MySqlQueryResult};
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Executor, Row, SqlSafeStr, Statement};
+use sqlx::mysql::{MySqlColumn, MySqlConnectOptions, MySqlConnection, MySqlQueryResult};
+use sqlx::{AssertSqlSafe, Column, ConnectOptions, Connection, Executor, Row, SqlSafeStr, Statement, TypeInfo};
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,7 +31,8 @@ use std::time::Duration;
 const DETACH_GRACE: Duration = Duration::from_millis(250);
 
 /// Without these modes, a value that does not fit is cut to size, and a key of 0 becomes another key.
-const SET_UP: &str = "SET SESSION autocommit = 1, completion_type = 0, \
+/// A sorted stream may leave one shard's rows unread for as long as it runs.
+const SET_UP: &str = "SET SESSION autocommit = 1, completion_type = 0, net_write_timeout = 86400, \
     sql_mode = CONCAT(@@sql_mode, ',STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO')";
 
 /// MariaDB's and MySQL's. They refresh these tables only if nobody has read them for 100 ms.
@@ -132,6 +135,18 @@ impl MySql {
         <dyn Session>::rows(self, &Query::own(Engine::MySql, sql, params)).await
     }
 
+    /// As the server sees a query now.
+    async fn columns(&mut self, query: &Query) -> Result<Vec<MySqlColumn>> {
+        self.connection.clear_cached_statements().await.map_err(classify)?;
+        let statement = self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await;
+        Ok(statement.map_err(classify)?.columns().into())
+    }
+
+    async fn insert(&mut self, load: &Load<'_>, rows: Range<usize>) -> Result<()> {
+        let (sql, arguments) = (load.insert(Engine::MySql, rows.len()), values::bind_values(load.rows(rows))?);
+        sqlx::query_with(AssertSqlSafe(sql), arguments).execute(&mut self.connection).await.map(drop).map_err(classify)
+    }
+
     /// This shard's prepared branches, each with its owner.
     async fn branches(&mut self) -> Result<BTreeMap<Serial, String>> {
         let rows = self.connection.fetch_all("XA RECOVER").await.map_err(classify)?;
@@ -158,6 +173,41 @@ impl Session for MySql {
         let results = self.connection.fetch_many(statement.query_with(arguments)).map_err(classify).boxed();
         let decode = |row: &_, index| values::decode(query, row, index);
         Outcome::collect(query, budget, statement.columns(), results, MySqlQueryResult::rows_affected, decode).await
+    }
+
+    /// Not LOAD DATA LOCAL, which turns a bad value or a duplicate key into a warning.
+    async fn load(&mut self, load: &Load<'_>) -> Result<()> {
+        for rows in load.statements() {
+            let Err(error) = self.insert(load, rows.clone()).await else { continue };
+            for row in rows.clone().filter(|_| load.may_narrow(&rows, &error)) {
+                self.insert(load, row..row + 1).await.map_err(|error| load.blame(row..row + 1, error))?;
+            }
+            return Err(load.blame(rows, error));
+        }
+        Ok(())
+    }
+
+    async fn headings(&mut self, query: &Query) -> Result<Vec<Heading>> {
+        let heading = |column: &MySqlColumn| match query.heading(column) {
+            heading if column.type_info().name() == "BOOLEAN" => Heading { declared: ColumnType::Bool, ..heading },
+            heading => heading,
+        };
+        Ok(self.columns(query).await?.iter().map(heading).collect())
+    }
+
+    async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>> {
+        merge::shapes(self, probe, width).await
+    }
+
+    async fn merge(
+        &mut self,
+        query: &Query,
+        shapes: &[Shape],
+        rows: Vec<Vec<Value>>,
+        budget: &Budget,
+    ) -> Result<Outcome> {
+        let query = merge::over_rows(self, query, shapes, rows).await?;
+        self.run(&query, budget).await
     }
 
     async fn begin(&mut self, mode: &Mode, isolation: Option<Isolation>, first: &str) -> Result<()> {
@@ -270,6 +320,11 @@ impl Session for MySql {
     async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>> {
         let schema = schema.or(self.server.options.get_database()).unwrap_or_default().to_owned();
         catalog::describe(self, &schema, table).await
+    }
+
+    async fn reactions(&mut self, schema: Option<&str>, table: &str) -> Result<Vec<Vec<Value>>> {
+        let schema = schema.or(self.server.options.get_database()).unwrap_or_default().to_owned();
+        self.own(catalog::REACTIONS, &[&schema, table, &schema, table]).await
     }
 
     async fn views(&mut self) -> Result<Vec<Vec<Value>>> {

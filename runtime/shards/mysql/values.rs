@@ -8,31 +8,45 @@ use chrono::{NaiveDate, TimeDelta};
 use sqlx::mysql::{MySqlArguments, MySqlRow};
 use sqlx::{Arguments, Column, MySql, Row, Type, TypeInfo};
 
+/// Says `false` if MySQL cannot hold the value.
+fn add(bound: &mut MySqlArguments, value: &Value) -> bool {
+    let added = match value {
+        Value::Null => Some(bound.add(None::<&str>)),
+        Value::Bool(flag) => Some(bound.add(flag)),
+        Value::Int(number) => match i64::try_from(*number) {
+            Ok(signed) => Some(bound.add(signed)),
+            Err(_) => u64::try_from(*number).ok().map(|unsigned| bound.add(unsigned)),
+        },
+        Value::Float(float) if float.is_finite() => Some(bound.add(float)),
+        // As a string, it would become a float in arithmetic.
+        Value::Decimal(text) => {
+            let fits = |number: &bigdecimal::BigDecimal| text.len() <= 67 && number.fractional_digit_count() <= 38;
+            exact_number(text).filter(fits).map(|number| bound.add(number))
+        }
+        Value::Text(text) => Some(bound.add(text)),
+        Value::Bytes(bytes) => Some(bound.add(bytes)),
+        Value::Json(json) => Some(bound.add(json.get())),
+        other => other.canonical_text().map(|text| bound.add(text)),
+    };
+    matches!(added, Some(Ok(())))
+}
+
 pub fn bind(arguments: &[Argument]) -> Result<MySqlArguments> {
     let mut bound = MySqlArguments::default();
     for argument in arguments {
-        let unfit = || argument.blame(Code::InvalidValue.error(format!("MySQL cannot hold {}", argument.param)));
-        let added = match argument.column.coerce(&argument.param).map_err(|error| argument.blame(error))? {
-            Value::Null => bound.add(None::<&str>),
-            Value::Bool(flag) => bound.add(flag),
-            Value::Int(number) => match i64::try_from(number) {
-                Ok(signed) => bound.add(signed),
-                Err(_) => bound.add(u64::try_from(number).map_err(|_| unfit())?),
-            },
-            Value::Float(float) if float.is_finite() => bound.add(float),
-            // As a string, it would become a float in arithmetic.
-            Value::Decimal(text) => {
-                let fits = |number: &bigdecimal::BigDecimal| text.len() <= 67 && number.fractional_digit_count() <= 38;
-                bound.add(exact_number(&text).filter(fits).ok_or_else(unfit)?)
-            }
-            Value::Text(text) => bound.add(text),
-            Value::Bytes(bytes) => bound.add(bytes),
-            Value::Json(json) => bound.add(json.get()),
-            other => bound.add(other.canonical_text().ok_or_else(unfit)?),
-        };
-        added.map_err(|_| unfit())?;
+        if !add(&mut bound, &argument.column.coerce(&argument.param).map_err(|error| argument.blame(error))?) {
+            return Err(argument.blame(Code::InvalidValue.error(format!("MySQL cannot hold {}", argument.param))));
+        }
     }
     Ok(bound)
+}
+
+pub fn bind_values(values: &[Value]) -> Result<MySqlArguments> {
+    let mut bound = MySqlArguments::default();
+    match values.iter().find(|value| !add(&mut bound, value)) {
+        Some(unfit) => Err(Code::InvalidValue.error(format!("MySQL cannot hold {}", unfit.to_param()))),
+        None => Ok(bound),
+    }
 }
 
 pub fn decode(query: &Query, row: &MySqlRow, index: usize) -> Result<Value> {
@@ -45,6 +59,13 @@ pub fn decode(query: &Query, row: &MySqlRow, index: usize) -> Result<Value> {
     let value = match name.split(' ').next().unwrap_or_default() {
         // A BOOLEAN is a TINYINT, and may hold other numbers.
         "BOOLEAN" if matches!(bytes, [0 | 1]) => Some(Value::Bool(bytes == [1])),
+        "BIGINT"
+            if query.read_as.is_some()
+                && query.declared(column) == Some(ColumnType::Bool)
+                && matches!(bytes, [0 | 1, 0, 0, 0, 0, 0, 0, 0]) =>
+        {
+            Some(Value::Bool(bytes[0] == 1))
+        }
         "BOOLEAN" | "TINYINT" | "SMALLINT" | "MEDIUMINT" | "INT" | "BIGINT" | "YEAR" => {
             let negative =
                 !name.ends_with("UNSIGNED") && name != "YEAR" && bytes.last().is_some_and(|top| *top >= 0x80);
@@ -57,9 +78,7 @@ pub fn decode(query: &Query, row: &MySqlRow, index: usize) -> Result<Value> {
         "DATE" | "DATETIME" | "TIMESTAMP" => Some(date_and_time(bytes, name == "DATE")),
         "TIME" => Some(duration(bytes)),
         "JSON" => text().map(Value::from_json_text),
-        _ if query.declared(column).is_some_and(|declared| declared.column_type == ColumnType::Json) => {
-            text().map(Value::from_json_text)
-        }
+        _ if query.declared(column) == Some(ColumnType::Json) => text().map(Value::from_json_text),
         // The type's name calls text with a `_bin` collation binary.
         _ if name == "SET" || <str as Type<MySql>>::compatible(column.type_info()) => {
             text().map(|text| Value::Text(text.into()))

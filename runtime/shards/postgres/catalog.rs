@@ -16,7 +16,10 @@ const COLUMNS: &str = "SELECT a.attname::text, \
         EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid), \
         EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tginitdeferred), \
         c.relhasrules OR (c.relhastriggers OR c.relhassubclass) \
-            AND EXISTS (SELECT FROM pg_trigger WHERE tgdeferrable OR NOT tgisinternal) \
+            AND EXISTS (SELECT FROM pg_trigger WHERE tgdeferrable OR NOT tgisinternal), \
+        format_type(a.atttypid, -1), a.attnotnull, a.attgenerated <> '', \
+        CASE o.collname WHEN 'default' THEN (SELECT concat_ws(' ', datcollate, to_jsonb(b) ->> 'daticulocale', \
+            to_jsonb(b) ->> 'datlocale') FROM pg_database b WHERE datname = current_database()) ELSE o.collname::text END \
     FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid JOIN pg_type t ON t.oid = a.atttypid \
         LEFT JOIN pg_attrdef d ON d.adrelid = c.oid AND d.adnum = a.attnum \
         LEFT JOIN pg_collation o ON o.oid = a.attcollation \
@@ -31,6 +34,18 @@ pub const VIEWS: &str = "SELECT relname::text, pg_get_viewdef(oid) FROM pg_class
     UNION ALL SELECT c.relname::text, p.relname::text \
     FROM pg_inherits JOIN pg_class c ON c.oid = inhrelid JOIN pg_class p ON p.oid = inhparent WHERE c.relkind IN ('r', 'p')";
 
+/// A foreign key that only restricts makes the move fail, which is safe.
+pub const REACTIONS: &str = "WITH t AS (SELECT to_regclass(?) AS oid), \
+        family AS (SELECT oid FROM t UNION SELECT relid FROM t, pg_partition_tree(t.oid)) \
+    SELECT 'trigger', tgname::text FROM pg_trigger WHERE tgrelid IN (SELECT oid FROM family) AND NOT tgisinternal \
+    UNION ALL SELECT 'rule', rulename::text FROM pg_rewrite WHERE ev_class IN (SELECT oid FROM family) \
+    UNION ALL SELECT 'foreign key', conname::text FROM pg_constraint \
+        WHERE confrelid IN (SELECT oid FROM family) AND (confdeltype NOT IN ('a', 'r') OR confupdtype NOT IN ('a', 'r'))";
+
+pub fn quoted(schema: Option<&str>, table: &str) -> String {
+    schema.into_iter().chain([table]).map(|part| Engine::Postgres.quote(part)).collect::<Vec<_>>().join(".")
+}
+
 fn column(row: &[Value]) -> Column {
     let declared = text(row, 1);
     let plain = Column::new(text(row, 0), ColumnType::parse(declared), text(row, 2));
@@ -38,13 +53,16 @@ fn column(row: &[Value]) -> Column {
         element: declared.strip_suffix("[]").map(ColumnType::parse),
         varying_default: plain.varying_default || number(row, 3) == 1,
         case_blind: number(row, 4) == 1,
+        sql_type: text(row, 10).into(),
+        nullable: number(row, 11) == 0,
+        generated: number(row, 12) == 1,
+        collation: text(row, 13).into(),
         ..plain
     }
 }
 
 pub async fn describe(session: &mut Postgres, schema: Option<&str>, table: &str) -> Result<Option<Table>> {
-    let parts: Vec<_> = schema.into_iter().chain([table]).map(|part| Engine::Postgres.quote(part)).collect();
-    let quoted = parts.join(".");
+    let quoted = quoted(schema, table);
     let rows = session.own(COLUMNS, &[&quoted]).await?;
     let Some(first) = rows.first() else { return Ok(None) };
     let kind = match (text(first, 5), text(first, 6)) {

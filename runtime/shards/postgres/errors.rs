@@ -15,6 +15,13 @@ pub fn is_stale_plan(error: &sqlx::Error) -> bool {
     from_server(error).is_some_and(|error| error.routine() == Some("RevalidateCachedQuery"))
 }
 
+/// The row that a COPY failed on. Its number is the first in "COPY name, line 3: …", in any language.
+pub fn copied_row(error: &sqlx::Error) -> Option<usize> {
+    let context = from_server(error)?.r#where()?.lines().find(|line| line.starts_with("COPY "))?;
+    let mut numbers = context.split_once(", ")?.1.split(|c: char| !c.is_ascii_digit()).flat_map(str::parse::<usize>);
+    numbers.next()?.checked_sub(1)
+}
+
 pub fn classify(error: sqlx::Error) -> Error {
     let Some(server) = from_server(&error) else { return driver_error(error) };
     let state = server.code();

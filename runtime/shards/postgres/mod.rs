@@ -3,12 +3,14 @@
 mod catalog;
 mod codec;
 mod errors;
+mod merge;
 mod numeric;
 mod rare_types;
+pub(super) mod text;
 
 use super::query::{number, text};
 use super::session::{Access, Connector, Mode, Open, Orphans, Session, Spelling};
-use super::{Blocker, Budget, Outcome, Query, Table};
+use super::{Blocker, Budget, Heading, Load, Outcome, Query, Shape, Table};
 use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
@@ -149,6 +151,30 @@ impl Session for Postgres {
             .await
     }
 
+    async fn load(&mut self, load: &Load<'_>) -> Result<()> {
+        text::copy(self, load).await
+    }
+
+    async fn headings(&mut self, query: &Query) -> Result<Vec<Heading>> {
+        self.connection.clear_cached_statements().await.map_err(classify)?;
+        let statement = self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await;
+        Ok(statement.map_err(classify)?.columns().iter().map(|column| query.heading(column)).collect())
+    }
+
+    async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>> {
+        merge::shapes(self, probe, width).await
+    }
+
+    async fn merge(
+        &mut self,
+        query: &Query,
+        shapes: &[Shape],
+        rows: Vec<Vec<Value>>,
+        budget: &Budget,
+    ) -> Result<Outcome> {
+        self.run(&merge::over_rows(query, shapes, rows), budget).await
+    }
+
     async fn begin(&mut self, mode: &Mode, isolation: Option<Isolation>, first: &str) -> Result<()> {
         if self.stale {
             return Err(Code::ShardUnavailable.error("the connection's statements are out of date"));
@@ -232,6 +258,10 @@ impl Session for Postgres {
 
     async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>> {
         catalog::describe(self, schema, table).await
+    }
+
+    async fn reactions(&mut self, schema: Option<&str>, table: &str) -> Result<Vec<Vec<Value>>> {
+        self.own(catalog::REACTIONS, &[&catalog::quoted(schema, table)]).await
     }
 
     async fn views(&mut self) -> Result<Vec<Vec<Value>>> {

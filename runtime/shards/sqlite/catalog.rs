@@ -7,7 +7,7 @@ use crate::shards::query::{number, text};
 use crate::shards::{Column, Table, TableKind};
 use crate::value::{ColumnType, Value};
 
-const COLUMNS: &str = "SELECT name, type, dflt_value, pk, hidden FROM pragma_table_xinfo(?, 'main')";
+const COLUMNS: &str = "SELECT name, type, dflt_value, pk, hidden, \"notnull\" FROM pragma_table_xinfo(?, 'main')";
 const DEFINITION: &str = "SELECT type, sql FROM main.sqlite_schema WHERE name = ? COLLATE NOCASE AND type <> 'trigger'";
 const UNIQUE: &str = "SELECT l.name, i.name FROM pragma_index_list(?, 'main') l, pragma_index_info(l.name, 'main') i \
     WHERE l.\"unique\" ORDER BY l.name";
@@ -17,7 +17,12 @@ const DEFERRED: &str = "SELECT 1 FROM main.sqlite_schema WHERE sql LIKE '%initia
 pub const REFERRERS: &str = "SELECT t.name FROM sqlite_schema t, pragma_foreign_key_list(t.name) k \
     WHERE t.type = 'table' AND k.\"table\" = ? COLLATE NOCASE AND t.name <> ? COLLATE NOCASE";
 
-fn column(row: &[Value], case_blind: bool, single_key: bool) -> Column {
+pub const REACTIONS: &str = "SELECT 'trigger', name FROM sqlite_schema WHERE type = 'trigger' AND tbl_name = ? COLLATE NOCASE \
+    UNION ALL SELECT 'foreign key of', t.name FROM sqlite_schema t, pragma_foreign_key_list(t.name) k \
+    WHERE t.type = 'table' AND k.\"table\" = ? COLLATE NOCASE \
+        AND (k.on_delete NOT IN ('RESTRICT', 'NO ACTION') OR k.on_update NOT IN ('RESTRICT', 'NO ACTION'))";
+
+fn column(row: &[Value], definition: &str, single_key: bool) -> Column {
     let declared = text(row, 1).to_lowercase();
     let textual = ["char", "clob", "text"].iter().any(|word| declared.contains(word));
     let column_type = match ColumnType::parse(&declared) {
@@ -28,8 +33,16 @@ fn column(row: &[Value], case_blind: bool, single_key: bool) -> Column {
     let plain = Column::new(text(row, 0), column_type, text(row, 2));
     let is_rowid = single_key && number(row, 3) == 1 && declared == "integer";
     Column {
-        case_blind,
-
+        // No pragma gives a column's collation. Assuming too much only costs some pruning.
+        case_blind: definition.contains("nocase"),
+        collation: if definition.contains("collate") {
+            definition.split_once('(').unwrap_or_default().1.into()
+        } else {
+            String::new()
+        },
+        nullable: number(row, 5) == 0,
+        generated: number(row, 4) > 1,
+        sql_type: declared,
         positional: number(row, 4) == 0,
         varying_default: plain.varying_default || is_rowid,
         counts_on_null: is_rowid,
@@ -45,10 +58,9 @@ pub async fn describe(session: &mut Sqlite, table: &str) -> Result<Option<Table>
         return Ok(None);
     }
     let kind = if text(&definition, 0) == "view" { TableKind::View(String::new()) } else { TableKind::Plain };
-    // No pragma gives a column's collation. Assuming too much only costs some pruning.
-    let case_blind = text(&definition, 1).to_lowercase().contains("nocase");
+    let definition = text(&definition, 1).to_lowercase();
     let primary: Vec<_> = rows.iter().filter(|row| number(row, 3) > 0).map(|row| text(row, 0).to_lowercase()).collect();
-    let columns = rows.iter().map(|row| column(row, case_blind, primary.len() == 1)).collect();
+    let columns = rows.iter().map(|row| column(row, &definition, primary.len() == 1)).collect();
     let mut unique = unique_indexes(&session.own(UNIQUE, &[table]).await?);
     unique.extend((!primary.is_empty()).then_some(primary));
     let can_share = session.own(DEFERRED, &[]).await?.is_empty();

@@ -4,13 +4,14 @@
 mod capture;
 mod catalog;
 mod errors;
+mod merge;
 mod native;
 mod redo;
 mod values;
 
 use super::query::text;
 use super::session::{Access, Connector, Mode, Savepoint, Session, Spelling};
-use super::{Budget, Outcome, Query, Table};
+use super::{Budget, Heading, Load, Outcome, Query, Shape, Table};
 use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
@@ -23,6 +24,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteConnection, SqliteJournalMode, SqliteQueryResult, SqliteSynchronous};
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Executor, SqlSafeStr, Statement};
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -94,7 +96,7 @@ impl Connector for File {
         let running = move || !stopped.load(Ordering::Relaxed);
         connection.lock_handle().await.map_err(classify)?.set_progress_handler(PROGRESS_STEPS, running);
 
-        let is_pooled = matches!(access, Access::Read | Access::Write);
+        let is_pooled = matches!(access, Access::Read | Access::Write | Access::Merge);
         let schema_version = Some(integer(&mut connection, SCHEMA_VERSION).await?).filter(|_| is_pooled);
         let mut session = Sqlite { connection, stop, capture: None, schema_version };
         match access {
@@ -105,7 +107,7 @@ impl Connector for File {
                 // An UPDATE checks only the columns that it sets, so a replayed row may fail an old CHECK.
                 session.script("PRAGMA ignore_check_constraints = ON").await?;
             }
-            Access::Schema => {}
+            Access::Schema | Access::Merge => {}
         }
         Ok(Box::new(session))
     }
@@ -114,6 +116,16 @@ impl Connector for File {
 impl Sqlite {
     async fn own(&mut self, sql: &str, params: &[&str]) -> Result<Vec<Vec<Value>>> {
         <dyn Session>::rows(self, &Query::own(Engine::Sqlite, sql, params)).await
+    }
+
+    async fn insert(&mut self, load: &Load<'_>, rows: Range<usize>) -> Result<()> {
+        let sql = load.insert(Engine::Sqlite, rows.len());
+        let cell = |(position, value)| {
+            let name = load.column(position).map_or("", |column| &column.name);
+            values::cell_of(value).map_err(|error| error.context(format!("column `{name}`")))
+        };
+        let arguments = redo::Cell::bind(load.rows(rows).iter().enumerate().map(cell).collect::<Result<Vec<_>>>()?)?;
+        sqlx::query_with(AssertSqlSafe(sql), arguments).execute(&mut self.connection).await.map(drop).map_err(classify)
     }
 }
 
@@ -130,6 +142,43 @@ impl Session for Sqlite {
         let results = self.connection.fetch_many(statement.query_with(arguments)).map_err(classify).boxed();
         let decode = |row: &_, index| values::decode(query, row, index);
         Outcome::collect(query, budget, statement.columns(), results, SqliteQueryResult::rows_affected, decode).await
+    }
+
+    async fn load(&mut self, load: &Load<'_>) -> Result<()> {
+        for rows in load.statements() {
+            let Err(error) = self.insert(load, rows.clone()).await else { continue };
+            // After ON CONFLICT ROLLBACK, each further INSERT would commit.
+            if load.may_narrow(&rows, &error) && native::in_transaction(&mut self.connection).await? {
+                for row in rows.clone() {
+                    self.insert(load, row..row + 1).await.map_err(|error| load.blame(row..row + 1, error))?;
+                }
+            }
+            return Err(load.blame(rows, error));
+        }
+        Ok(())
+    }
+
+    async fn headings(&mut self, query: &Query) -> Result<Vec<Heading>> {
+        self.connection.clear_cached_statements().await.map_err(classify)?;
+        // A read makes the connection notice a changed schema.
+        self.script("SELECT 1 FROM sqlite_schema LIMIT 1").await?;
+        let statement = self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await;
+        Ok(statement.map_err(classify)?.columns().iter().map(|column| query.heading(column)).collect())
+    }
+
+    async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>> {
+        merge::shapes(self, probe, width).await
+    }
+
+    async fn merge(
+        &mut self,
+        query: &Query,
+        shapes: &[Shape],
+        rows: Vec<Vec<Value>>,
+        budget: &Budget,
+    ) -> Result<Outcome> {
+        let query = merge::over_rows(self, query, shapes, rows).await?;
+        self.run(&query, budget).await
     }
 
     async fn begin(&mut self, mode: &Mode, _: Option<Isolation>, first: &str) -> Result<()> {
@@ -210,6 +259,10 @@ impl Session for Sqlite {
             return Ok(None);
         }
         catalog::describe(self, table).await
+    }
+
+    async fn reactions(&mut self, _: Option<&str>, table: &str) -> Result<Vec<Vec<Value>>> {
+        self.own(catalog::REACTIONS, &[table, table]).await
     }
 
     async fn views(&mut self) -> Result<Vec<Vec<Value>>> {

@@ -4,7 +4,7 @@ use super::errors::classify;
 use super::redo::Cell;
 use crate::error::{Code, Result};
 use crate::shards::{Argument, Query};
-use crate::value::{ColumnType, Value, exact_number, time};
+use crate::value::{ColumnType, Param, Value, exact_number, time};
 use bigdecimal::{BigDecimal, RoundingMode, ToPrimitive};
 use sqlx::sqlite::{SqliteArguments, SqliteRow};
 use sqlx::{Row, TypeInfo, ValueRef};
@@ -19,24 +19,26 @@ fn number_cell(text: &str) -> Option<Cell> {
     (exact_number(&float.to_string())? == number).then_some(Cell::Real(float))
 }
 
-pub fn bind(arguments: &[Argument]) -> Result<SqliteArguments> {
-    let cell = |argument: &Argument| {
-        let cell = match argument.column.coerce(&argument.param)? {
-            Value::Null => Some(Cell::Null),
-            Value::Bool(flag) => Some(Cell::Integer(flag.into())),
-            Value::Int(number) => number.try_into().ok().map(Cell::Integer),
-            Value::Float(float) => (!float.is_nan()).then_some(Cell::Real(float)),
-            Value::Decimal(text) => number_cell(&text),
-            Value::Text(text) => Some(Cell::Text(text)),
-            Value::Bytes(bytes) => Some(Cell::Blob(bytes)),
-            // A JSON column's affinity turns a bare number into a float.
-            Value::Json(json) if exact_number(json.get()).is_some() && number_cell(json.get()).is_none() => None,
-            Value::Json(json) => Some(Cell::Text(json.get().into())),
-            other => other.canonical_text().map(Cell::Text),
-        };
-        let advice = "its numbers are 64-bit integers and floats; only a TEXT column keeps more digits";
-        cell.ok_or_else(|| Code::InvalidValue.error(format!("SQLite cannot hold {} exactly: {advice}", argument.param)))
+pub fn cell_of(value: &Value) -> Result<Cell> {
+    let cell = match value {
+        Value::Null => Some(Cell::Null),
+        Value::Bool(flag) => Some(Cell::Integer((*flag).into())),
+        Value::Int(number) => (*number).try_into().ok().map(Cell::Integer),
+        Value::Float(float) => (!float.is_nan()).then_some(Cell::Real(*float)),
+        Value::Decimal(text) => number_cell(text),
+        Value::Text(text) => Some(Cell::Text(text.clone())),
+        Value::Bytes(bytes) => Some(Cell::Blob(bytes.clone())),
+        // A JSON column's affinity turns a bare number into a float.
+        Value::Json(json) if exact_number(json.get()).is_some() && number_cell(json.get()).is_none() => None,
+        Value::Json(json) => Some(Cell::Text(json.get().into())),
+        other => other.canonical_text().map(Cell::Text),
     };
+    let advice = "its numbers are 64-bit integers and floats; only a TEXT column keeps more digits";
+    cell.ok_or_else(|| Code::InvalidValue.error(format!("SQLite cannot hold {} exactly: {advice}", value.to_param())))
+}
+
+pub fn bind(arguments: &[Argument]) -> Result<SqliteArguments> {
+    let cell = |argument: &Argument| cell_of(&argument.column.coerce(&argument.param)?);
     let cells = arguments.iter().map(|argument| cell(argument).map_err(|error| argument.blame(error)));
     Cell::bind(cells.collect::<Result<Vec<_>>>()?)
 }
@@ -65,7 +67,7 @@ fn decimal(shortest: String, size: Option<(i64, i64)>) -> Value {
 }
 
 pub fn decode(query: &Query, row: &SqliteRow, index: usize) -> Result<Value> {
-    let declared = query.declared(row.column(index)).map_or(ColumnType::Other, |column| column.column_type);
+    let declared = query.declared(row.column(index)).unwrap_or(ColumnType::Other);
     Ok(match (read_cell(row, index)?, declared) {
         (Cell::Null, _) => Value::Null,
         (Cell::Integer(flag @ (0 | 1)), ColumnType::Bool) => Value::Bool(flag == 1),
@@ -74,6 +76,10 @@ pub fn decode(query: &Query, row: &SqliteRow, index: usize) -> Result<Value> {
 
         (Cell::Text(text), ColumnType::Timestamp(_)) => {
             time::parse_timestamp(&text).map_or(Value::Text(text), Value::Timestamp)
+        }
+        (Cell::Text(text), ColumnType::Date | ColumnType::Time(_)) => {
+            let is_canonical = |value: &Value| value.canonical_text().as_ref() == Some(&text);
+            declared.coerce(&Param::text(&text)).ok().filter(is_canonical).unwrap_or(Value::Text(text))
         }
         (Cell::Text(text), ColumnType::Json) => Value::from_json_text(&text),
         (Cell::Integer(number), _) => Value::Int(number.into()),

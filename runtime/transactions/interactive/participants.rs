@@ -150,7 +150,7 @@ impl<'a> Participants<'a> {
                 needed.writes(shard) || (!open.branch.is_reader() && execute::may_hide_writes(&steps, shard));
         }
         let budget = Budget::new(self.coordinator.limits.result_bytes);
-        let outcomes = execute::run(&steps, &mut self.branches, &budget).await?;
+        let outcomes = self.coordinator.execute(&steps, &mut self.branches, &budget).await?;
         self.coordinator.check_isolation(self.opener, &needed, &self.branches).map(|()| outcomes)
     }
 

@@ -20,6 +20,8 @@ pub struct Cluster {
     pub servers: Vec<Server>,
     /// The config's text before the shards.
     pub config: String,
+    /// More lines for the first shards' sections. One that names a `database` gets no url.
+    pub shard_settings: Vec<&'static str>,
     /// A config to use as it is.
     pub whole_config: Option<String>,
     pub api: Api,
@@ -106,6 +108,25 @@ impl Api {
         self.post("/v1/query", json!({"sql": sql})).await
     }
 
+    /// Its rows, which must come.
+    pub async fn rows(&self, sql: &str) -> Value {
+        self.query(sql).await.ok()["rows"].take()
+    }
+
+    /// A streamed query that does not break off, in the shape of an ordinary reply.
+    pub async fn stream(&self, mut request: Value) -> Reply {
+        request["stream"] = json!(true);
+        let response = self.posting("/v1/query", request).send().await.unwrap();
+        let (status, text) = (response.status().as_u16(), response.text().await.unwrap());
+        let mut lines = text.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+        let (mut body, last) = (lines.next().unwrap(), lines.next_back());
+        if status == 200 {
+            body["rows"] = lines.collect();
+            assert_eq!(last, Some(json!({"done": true, "rows": body["rows"].as_array().unwrap().len()})));
+        }
+        Reply { status, text, body }
+    }
+
     pub async fn schema(&self, sql: &str) -> Reply {
         self.post("/admin/schema", json!({"sql": sql})).await
     }
@@ -185,6 +206,7 @@ impl Cluster {
             urls,
             servers,
             config: config.into(),
+            shard_settings: Vec::new(),
             whole_config: None,
             api,
             process: None,
@@ -205,7 +227,11 @@ impl Cluster {
     }
 
     pub fn write_config(&self) {
-        let shard = |(index, url)| format!("[[shards]]\nid = '{}'\nurl = '{url}'\n", Self::id(index));
+        let shard = |(index, url): (usize, _)| {
+            let settings = self.shard_settings.get(index).copied().unwrap_or_default();
+            let url = if settings.contains("database =") { String::new() } else { format!("url = '{url}'\n") };
+            format!("[[shards]]\nid = '{}'\n{url}{settings}\n", Self::id(index))
+        };
         let shards: String = self.urls.iter().enumerate().map(shard).collect();
         // On a busy test machine, a healthy database can take seconds to answer.
         let patience =

@@ -3,6 +3,7 @@
 pub mod bank;
 mod cluster;
 mod database;
+pub mod generator;
 pub mod guests;
 mod link;
 pub mod open;

@@ -1,0 +1,102 @@
+//! Cuts CSV into records, and knows the line that each starts on.
+
+use super::decoding::Decoded;
+use crate::error::{Code, Result};
+use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
+
+/// More than any table has.
+const MAX_CELLS: usize = 16_384;
+
+#[derive(Default)]
+pub struct Lines {
+    breaks: u64,
+    after_return: bool,
+}
+
+impl Lines {
+    /// A line ends with LF, CR or both.
+    pub fn pass(&mut self, text: &[u8]) {
+        let Some(last) = text.last() else { return };
+        let count = |wanted| text.iter().filter(|byte| **byte == wanted).count();
+        let returns = count(b'\r');
+        let pairs = if returns > 0 { text.windows(2).filter(|pair| pair == b"\r\n").count() } else { 0 };
+        self.breaks += (returns + count(b'\n') - pairs - usize::from(self.after_return && text[0] == b'\n')) as u64;
+        self.after_return = *last == b'\r';
+    }
+
+    pub fn current(&self) -> u64 {
+        self.breaks + 1
+    }
+}
+
+pub struct Records {
+    reader: Reader,
+    pub lines: Lines,
+    /// Of the last record that was begun.
+    pub line: u64,
+    max_bytes: usize,
+    text: Vec<u8>,
+    ends: Vec<usize>,
+    cells: usize,
+}
+
+impl Records {
+    pub fn new(delimiter: u8, max_bytes: usize) -> Self {
+        let (reader, lines) = (ReaderBuilder::new().delimiter(delimiter).build(), Lines::default());
+        Self { reader, lines, line: 1, max_bytes, text: vec![0; 4096], ends: vec![0; 64], cells: 0 }
+    }
+
+    /// Says whether there was another. Empty lines are skipped.
+    pub fn advance(&mut self, input: &mut Decoded) -> Result<bool> {
+        loop {
+            self.line = self.lines.current();
+            let text = input.peek(1)?;
+            match text.iter().take_while(|byte| b"\r\n".contains(byte)).count() {
+                _ if text.is_empty() => return Ok(false),
+                0 => break,
+                breaks => {
+                    self.lines.pass(&text[..breaks]);
+                    input.consume(breaks);
+                }
+            }
+        }
+        let mut written = 0;
+        self.cells = 0;
+        loop {
+            let text = input.peek(1)?;
+            // A line break ends the last record too, unless a quote is open.
+            let is_last = text.is_empty();
+            let (result, read, bytes, cells) = self.reader.read_record(
+                if is_last { b"\n" } else { text },
+                &mut self.text[written..],
+                &mut self.ends[self.cells..],
+            );
+            if !is_last {
+                self.lines.pass(&text[..read]);
+                input.consume(read);
+            }
+            (written, self.cells) = (written + bytes, self.cells + cells);
+            match result {
+                ReadRecordResult::Record => return Ok(true),
+                _ if written > self.max_bytes || self.cells > MAX_CELLS => {
+                    return Err(
+                        Code::LimitExceeded.error("the row is longer than limits.body_bytes, or a quote is not closed")
+                    );
+                }
+                ReadRecordResult::OutputFull => self.text.resize(2 * self.text.len(), 0),
+                ReadRecordResult::OutputEndsFull => self.ends.resize(2 * self.ends.len(), 0),
+                _ if is_last => return Err(Code::InvalidValue.error("a quote is not closed")),
+                ReadRecordResult::InputEmpty | ReadRecordResult::End => {}
+            }
+        }
+    }
+
+    pub fn cells(&self) -> impl ExactSizeIterator<Item = &str> + Clone {
+        let ends = &self.ends[..self.cells];
+        // The input is UTF-8, and is cut only at ASCII.
+        let text = str::from_utf8(&self.text[..ends.last().copied().unwrap_or(0)]).unwrap_or_default();
+        (0..ends.len()).map(move |cell| {
+            text.get(cell.checked_sub(1).map_or(0, |before| ends[before])..ends[cell]).unwrap_or_default()
+        })
+    }
+}

@@ -1,0 +1,192 @@
+//! Runs an import: in one transaction, or in batches that each log how far it has come.
+
+use super::decoding::Upload;
+use super::reading::{Read, Reader};
+use super::settings::Settings;
+use crate::error::{Code, Error, Result};
+use crate::ids::{Digest, ShardId, TransactionId};
+use crate::log::{Batch, ImportProgress, Wait};
+use crate::routing::{Receiver, record_name};
+use crate::sql::TableName;
+use crate::transactions::{Admission, Coordinator, Failure, KeyLocks, time_limit};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::{Semaphore, mpsc};
+
+/// Of each transaction.
+const DEFAULT_TIMEOUT: Duration = Duration::from_hours(1);
+/// Each has a thread and about 15 MB.
+const MAX_RUNNING: usize = 8;
+/// For a place, and for an earlier run of the same name to end.
+const MAX_WAIT: Duration = Duration::from_secs(30);
+
+#[derive(Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Report {
+    /// That this request has committed.
+    pub rows: u64,
+    /// That an earlier request had committed.
+    pub skipped: u64,
+    pub shards: BTreeSet<ShardId>,
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub pending_shards: BTreeSet<ShardId>,
+    /// Of the last transaction.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub id: Option<TransactionId>,
+    /// What was assumed about the file, or left out of it.
+    pub notes: Vec<String>,
+}
+
+pub struct Stopped {
+    pub failure: Failure,
+    /// Of the file's rows, by this request and earlier ones.
+    pub committed_rows: u64,
+}
+
+pub struct Imports {
+    coordinator: Arc<Coordinator>,
+    names: KeyLocks,
+    places: Semaphore,
+}
+
+struct Run {
+    receiver: Receiver,
+    settings: Settings,
+    /// If its progress is logged.
+    name: Option<Digest>,
+    before: Option<ImportProgress>,
+}
+
+fn logged(name: &Digest, rows: u64, digest: Digest, finished: bool) -> Batch {
+    let mut batch = Batch::default();
+    batch.import(name, &ImportProgress { rows, digest, finished, at: chrono::Utc::now() });
+    batch
+}
+
+impl Imports {
+    pub fn new(coordinator: Arc<Coordinator>) -> Arc<Self> {
+        Arc::new(Self { coordinator, names: KeyLocks::default(), places: Semaphore::new(MAX_RUNNING) })
+    }
+
+    /// If the upload breaks off, the transaction under way rolls back.
+    pub async fn run(
+        self: &Arc<Self>,
+        admission: Admission,
+        (table, settings, key): (String, Settings, Option<Vec<u8>>),
+        upload: Upload,
+    ) -> Result<Report, Stopped> {
+        let imports = self.clone();
+        // In its own task, since a commit must run to its end whether or not the client stays.
+        let task = self.coordinator.track(async move {
+            let (_admission, mut report) = (admission, Report::default());
+            let imported = imports.import(&TableName::written(&table), settings, key, upload, &mut report).await;
+            let committed_rows = report.rows + report.skipped;
+            imported.map(|()| report).map_err(|failure| Stopped { failure, committed_rows })
+        });
+        task.await
+            .unwrap_or_else(|error| Err(Stopped { failure: Code::Internal.error(error).into(), committed_rows: 0 }))
+    }
+
+    /// What to skip.
+    async fn earlier(&self, name: &Digest, settings: &Settings) -> Result<Option<ImportProgress>> {
+        let (log, refuse) = (&self.coordinator.log, |problem: String| Err(Code::WrongState.error(problem)));
+        match log.import(name).await? {
+            known if settings.batch.is_none() => Ok(known),
+            Some(known) if settings.resume => Ok(Some(known)),
+            None if settings.resume => refuse("no import of this name is known, so there is nothing to resume".into()),
+            Some(ImportProgress { rows: rows @ 1.., finished: false, .. }) if !settings.restart => refuse(format!(
+                "an import of this name stopped after {rows} rows; give --resume to go on, or --restart to send them again"
+            )),
+            _ => {
+                log.write(Wait::Durable, |batch| batch.append(logged(name, 0, Digest::of(""), false))).await;
+                Ok(None)
+            }
+        }
+    }
+
+    async fn import(
+        &self,
+        table: &TableName,
+        settings: Settings,
+        key: Option<Vec<u8>>,
+        upload: Upload,
+        report: &mut Report,
+    ) -> Result<(), Failure> {
+        let timeout = time_limit(settings.timeout_ms, DEFAULT_TIMEOUT)?;
+        let name = match (settings.batch, &settings.name, key) {
+            (Some(_), Some(name), None) => Some(("name", name.clone().into_bytes())),
+            (None, None, key) if !settings.resume && !settings.restart => key.map(|key| ("key", key)),
+            _ => return Err(Code::InvalidRequest
+                .error(
+                    "`batch` and `name` go together, and without an Idempotency-Key; `resume` and `restart` need them",
+                )
+                .into()),
+        };
+        let name = name
+            .map(|(kind, name)| Digest::of([format!("{kind}\0{}\0", record_name(table)).into_bytes(), name].concat()));
+        let running = |_| Code::InProgress.error("an import of this name is still running");
+        let _alone = match &name {
+            Some(name) => Some(tokio::time::timeout(MAX_WAIT, self.names.lock(name)).await.map_err(running)?),
+            None => None,
+        };
+        let busy = |_| Code::Overloaded.error(format!("{MAX_RUNNING} imports are running"));
+        let _place = tokio::time::timeout(MAX_WAIT, self.places.acquire()).await.map_err(busy)?;
+        let receiver = self.coordinator.router.receiver(table).await?;
+        let before = match &name {
+            Some(name) => self.earlier(name, &settings).await?,
+            None => None,
+        };
+        report.skipped = before.as_ref().map_or(0, |before| before.rows);
+
+        let (run, (out, read)) = (Arc::new(Run { receiver, settings, name, before }), mpsc::channel(1));
+        let (reading, max_row_bytes) = (run.clone(), self.coordinator.limits.body_bytes);
+        tokio::task::spawn_blocking(move || {
+            let Run { receiver, settings, name, before } = &*reading;
+            if let Err(error) =
+                Reader::new((receiver, settings), max_row_bytes, (name.is_some(), before.as_ref()), &out).run(upload)
+            {
+                let _ = out.blocking_send(Err(error));
+            }
+        });
+        self.load(&run, read, timeout, report).await
+    }
+
+    async fn load(
+        &self,
+        run: &Run,
+        mut read: mpsc::Receiver<Result<Read>>,
+        timeout: Duration,
+        report: &mut Report,
+    ) -> Result<(), Failure> {
+        loop {
+            let mut loading = self.coordinator.loading(&run.receiver, run.name.is_some(), timeout);
+            let until_mark = async {
+                loop {
+                    let next = async {
+                        read.recv().await.unwrap_or_else(|| Err(Code::Internal.error("the file's reader failed")))
+                    };
+                    match loading.in_time(next).await? {
+                        Read::Rows(chunk) => loading.add(chunk).await?,
+                        Read::Mark { rows, digest, notes } => return Ok::<_, Error>((rows, digest, notes)),
+                    }
+                }
+            };
+            let mark = until_mark.await;
+            let progress = |(rows, digest, notes): (u64, Digest, Option<_>)| {
+                run.name.as_ref().map(|name| logged(name, rows, digest, notes.is_some()))
+            };
+            if let Some(reply) = loading.end(mark.clone().map(progress)).await? {
+                report.shards.extend(reply.shards);
+                (report.pending_shards, report.id) = (reply.pending_shards.into_iter().collect(), Some(reply.id));
+            }
+            let (rows, _, notes) = mark?;
+            report.rows = rows - report.skipped;
+            if let Some(notes) = notes {
+                report.notes = notes;
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! How far each named import has come. The record is written with the decision of each of its transactions.
+
+use super::records::{decode, encode};
+use super::store::{Change, Scan, Wait};
+use super::{Batch, Log, under};
+use crate::error::Result;
+use crate::ids::Digest;
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use std::time::Duration;
+
+/// For an import that has not finished.
+const RETENTION: Duration = Duration::from_hours(30 * 24);
+const PAGE: usize = 500;
+
+/// A released format, as those in [`super::records`] are.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ImportProgress {
+    /// Committed so far.
+    pub rows: u64,
+    /// Of those rows' columns and values.
+    pub digest: Digest,
+    pub finished: bool,
+    pub at: DateTime<Utc>,
+}
+
+impl Batch {
+    pub fn import(&mut self, name: &Digest, progress: &ImportProgress) {
+        self.0.push(Change::Put(format!("import/{name}"), encode(progress)));
+    }
+}
+
+impl Log {
+    pub async fn import(&self, name: &Digest) -> Result<Option<ImportProgress>> {
+        self.get(format!("import/{name}")).await
+    }
+
+    pub(super) async fn trim_imports(&self, now: DateTime<Utc>, finished_retention: Duration) -> Result<()> {
+        let mut keys = under("import").keys;
+        loop {
+            let page = self.store.scan(Scan { keys: keys.clone(), limit: PAGE, backwards: true }).await?;
+            let Some((last, _)) = page.last() else { return Ok(()) };
+            keys.end.clone_from(last);
+            let mut changes = Vec::new();
+            for (key, stored) in page {
+                let ImportProgress { finished, at, .. } = decode(&stored)?;
+                let kept = if finished { finished_retention } else { RETENTION.max(finished_retention) };
+                changes.extend((at + kept < now).then_some(Change::Delete(key)));
+            }
+            if !changes.is_empty() {
+                self.store.write(changes, Wait::Visible).await;
+            }
+        }
+    }
+}

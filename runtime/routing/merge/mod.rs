@@ -1,0 +1,160 @@
+//! Plans a query whose result is more than its shards' results put end to end. There are three ways, cheapest first:
+//!
+//! 1. [`sort`]: each shard makes its own rows of the result, in order, and they are interleaved.
+//! 2. [`finish`], from partial aggregates: each shard groups its rows, and one database groups those groups.
+//! 3. [`finish`], from columns: the shards only filter and join, and one database does the rest.
+//!
+//! That database is the *lead*. Where the shards differ in engine, types or collations, they are left only the work that
+//! all do alike, so that the answer is the lead's.
+
+mod aggregates;
+mod finish;
+mod names;
+mod sort;
+
+pub use finish::Finish;
+pub use sort::{Order, Sort};
+
+use super::bind::Pieces;
+use super::targets::{Shares, refuse};
+use super::{Combine, Routed, Router, Stop, Target};
+use crate::engine::Engine;
+use crate::error::{Error, Result};
+use crate::shards::{Column, Heading, Query, Shape};
+use crate::sql::{Script, Select};
+use crate::value::ColumnType;
+use std::ops::Range;
+use std::sync::Arc;
+
+struct Merger<'a> {
+    routed: &'a Routed<'a>,
+    script: &'a Script,
+    select: &'a Select,
+    stops: &'a [Stop],
+    lead: &'a Stop,
+    /// The lead's.
+    engine: Engine,
+    /// Every shard would give the same answer on the same rows.
+    is_uniform: bool,
+    /// Of the statement as the client sent it.
+    headings: Arc<[Heading]>,
+}
+
+fn are_alike(ours: &Stop, theirs: &Stop) -> bool {
+    let mut tables = ours.tables.iter().zip(&theirs.tables);
+    ours.shard.engine == theirs.shard.engine
+        && tables.all(|(ours, theirs)| {
+            let same =
+                |one: &Column, other: &Column| (&one.sql_type, &one.collation) == (&other.sql_type, &other.collation);
+            ours.columns.iter().all(|one| theirs.column(&one.name).is_none_or(|other| same(one, other)))
+        })
+}
+
+impl Router {
+    pub(super) async fn plan_merge(
+        &self,
+        routed: &Routed<'_>,
+        select: &Select,
+        stops: &[Stop],
+    ) -> Result<(Vec<Target>, Combine)> {
+        let rank = |stop: &&Stop| {
+            let profile = self.shards.profile(&stop.id).ok();
+            (stop.shard.engine as u8, profile.map(|profile| (profile.tier, profile.priority)))
+        };
+        let lead = stops.iter().min_by_key(rank).expect("a merge has several shards");
+        let headings = lead.shard.headings(&routed.bind(lead, &routed.pieces_with(&[]))?).await?;
+        let is_uniform = stops.iter().all(|stop| are_alike(lead, stop));
+        let (script, engine) = (&routed.statement.script, lead.shard.engine);
+        Merger { routed, script, select, stops, lead, engine, is_uniform, headings }.plan().await
+    }
+}
+
+impl Merger<'_> {
+    async fn plan(&self) -> Result<(Vec<Target>, Combine)> {
+        let (select, terms) = (self.select, &self.select.terms);
+        let has_whole_groups = self.has_whole_groups();
+        if let Some(name) = terms.unknown.as_ref().filter(|_| !has_whole_groups) {
+            return Err(self.refuse(format!("{name}(), which may be an aggregate,")));
+        }
+        if let Some(name) = terms.reaches_out.as_ref().filter(|_| !has_whole_groups) {
+            return Err(self.refuse(format!(
+                "{name}() in a subquery, unless its columns are qualified by the subquery's tables,"
+            )));
+        }
+        if select.distinct.is_empty() && !terms.has_window && (has_whole_groups || !select.is_grouped()) {
+            if select.order_by.is_empty() && select.paging.is_empty() {
+                return self
+                    .routed
+                    .whole_on_each(self.stops, &Shares::whole(self.stops.iter().map(|stop| stop.id.clone())));
+            }
+            if let Some(planned) = self.sort().await? {
+                return Ok(planned);
+            }
+        }
+        self.finish().await
+    }
+
+    fn refuse(&self, construct: impl std::fmt::Display) -> Error {
+        refuse(construct, self.stops.iter().map(|stop| &stop.id))
+    }
+
+    /// It groups by a whole shard key, so that no group has rows on two shards.
+    fn has_whole_groups(&self) -> bool {
+        let groups = self.select.group_by.iter().flatten();
+        let columns: Vec<_> = groups.filter_map(|group| self.plain_column(&self.grouped_value(group)?)).collect();
+        let mut relations = self.routed.statement.relations.iter().zip(&self.routed.tables).enumerate();
+        self.is_uniform
+            && relations.any(|(index, (relation, table))| {
+                let is_grouped = |key: &String| columns.iter().any(|(of, column)| *of == index && column.name == *key);
+                relation.drives && table.keeps_equal_keys_together() && table.key().iter().all(is_grouped)
+            })
+    }
+
+    /// Whether a column's type on every shard passes a test.
+    fn is_everywhere(&self, (relation, column): (usize, &Column), test: impl Fn(&Column, Engine) -> bool) -> bool {
+        let kind = |column: &Column| std::mem::discriminant(&column.column_type);
+        self.stops.iter().all(|stop| {
+            let theirs = stop.tables[relation].column(&column.name);
+            theirs.is_some_and(|theirs| kind(theirs) == kind(column) && test(theirs, stop.shard.engine))
+        })
+    }
+
+    /// Every engine puts this column's values in the same order.
+    fn orders_alike(&self, column: (usize, &Column)) -> bool {
+        use ColumnType::*;
+        self.is_everywhere(column, |one, _| {
+            matches!(one.column_type, Bool | Int { .. } | Decimal(_) | Date | Timestamp(_))
+        })
+    }
+
+    fn on_each(&self, pieces: &Pieces, change: impl Fn(Query) -> Query) -> Result<Vec<Target>> {
+        let target =
+            |stop: &Stop| Ok(stop.target(change(self.routed.bind(stop, pieces).map_err(|error| error.on(&stop.id))?)));
+        self.stops.iter().map(target).collect()
+    }
+
+    async fn shapes(&self, query: Pieces, width: usize) -> Result<Vec<Shape>> {
+        let probe = Query { read_as: Some(Vec::new()), ..self.routed.bind(self.lead, &query.text(" LIMIT 0"))? };
+        Ok(self.lead.shard.shapes(&probe, width).await?.to_vec())
+    }
+
+    /// MariaDB sends some types as text, and orders them in its own way. `column` is what `value` amounts to, if it is one.
+    fn retype(&self, shape: &mut Shape, column: Option<&Column>, value: &Range<usize>) -> Result<()> {
+        let is_special = |column: &&Column| matches!(column.column_type, ColumnType::Uuid | ColumnType::Other);
+        let mentioned = self.references_in(value).filter_map(|reference| self.plain_column(&reference.tokens));
+        match (column, column.into_iter().chain(mentioned.map(|(_, column)| column)).find(is_special)) {
+            _ if self.engine != Engine::MySql || shape.sql_type != "TEXT" => {}
+            (Some(Column { column_type: ColumnType::Uuid, .. }), _) => shape.sql_type = "UUID".into(),
+            (_, Some(special)) => {
+                return Err(self.refuse(format!("merging by a value of the {} `{}`", special.sql_type, special.name)));
+            }
+            (_, None) => {}
+        }
+        Ok(())
+    }
+
+    /// MySQL orders such a column by its members' positions, which their text does not show.
+    fn is_enumerated(&self, column: &Column) -> bool {
+        self.engine == Engine::MySql && ["enum(", "set("].iter().any(|start| column.sql_type.starts_with(start))
+    }
+}

@@ -1,0 +1,137 @@
+//! What the names and numbers in a query's clauses stand for, by the rules that the engines share.
+
+use super::Merger;
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::shards::Column;
+use crate::sql::{ItemKind, Reference, SortKey};
+use crate::value::Param;
+use std::ops::Range;
+
+pub(super) enum Meaning<'a> {
+    /// With a text that is the same for each way of naming it, and its relation if that is known.
+    Column(String, Option<(usize, &'a Column)>),
+    /// With the tokens of the item that has this alias.
+    Alias(Range<usize>),
+    /// Such as the unit in `timestampdiff(day, a, b)`. If it is a mistake, the database says so.
+    Word,
+}
+
+impl<'a> Merger<'a> {
+    pub(super) fn references_in(&self, tokens: &Range<usize>) -> impl Iterator<Item = &'a Reference> + use<'a> {
+        self.select.terms.references.range(tokens.clone()).map(|(_, reference)| reference)
+    }
+
+    /// The name that these tokens consist of.
+    pub(super) fn reference(&self, tokens: &Range<usize>) -> Option<&'a Reference> {
+        let bare = self.script.bare(tokens.clone());
+        self.select.terms.references.get(&bare.start).filter(|reference| reference.tokens == bare)
+    }
+
+    pub(super) fn column_named(&self, qualifier: Option<&str>, name: &str) -> Option<Meaning<'a>> {
+        let sources = self.select.sources.iter().filter(|(source, _)| qualifier.is_none_or(|wanted| wanted == source));
+        let with_column = |(source, relation): &'a (String, Option<usize>)| {
+            Some((source, ((*relation)?, self.lead.tables[(*relation)?].column(name)?)))
+        };
+        let found: Vec<_> = sources.clone().filter_map(with_column).collect();
+        // After USING, several have it. It is then the one that is never padded.
+        let drives = |(_, (relation, _)): &&(_, (usize, _))| self.routed.statement.relations[*relation].drives;
+        match (found.iter().find(drives).or(found.first().filter(|_| found.len() == 1)), qualifier) {
+            (Some((source, column)), _) => Some(Meaning::Column(format!("{source}.{name}"), Some(*column))),
+            (None, Some(qualifier)) => Some(Meaning::Column(format!("{qualifier}.{name}"), None)),
+            (None, None) => (!found.is_empty()).then(|| Meaning::Column(format!(".{name}"), None)),
+        }
+    }
+
+    fn aliased(&self, name: &str) -> Option<Range<usize>> {
+        self.select.items.iter().find_map(|item| match &item.kind {
+            ItemKind::Value { value, alias: Some(alias) } if alias == name => Some(value.clone()),
+            _ => None,
+        })
+    }
+
+    /// Whether a token is within an aggregate's call.
+    pub(super) fn is_argument(&self, token: usize) -> bool {
+        self.select.terms.aggregates.range(..=token).next_back().is_some_and(|(_, call)| call.tokens.contains(&token))
+    }
+
+    pub(super) fn meaning(&self, reference: &Reference) -> Result<Meaning<'a>> {
+        let (Reference { tokens, qualifier, name }, select) = (reference, self.select);
+        let sees_aliases = qualifier.is_none() && tokens.start >= select.from.end;
+        let is_itself = |value: &Range<usize>| self.reference(value).is_some_and(|value| value.name == *name);
+        let alias = self.aliased(name).filter(|value| sees_aliases && !is_itself(value));
+        let has_unknown_columns = select.sources.iter().any(|(_, relation)| relation.is_none());
+
+        let column_wins = || match self.engine {
+            Engine::Postgres => true,
+            Engine::MySql => select.grouping.contains(&tokens.start) || self.is_argument(tokens.start),
+            Engine::Sqlite => !self.script.next(tokens.end - 1).is_some_and(|next| self.script.is(next, "collate")),
+        };
+        match (self.column_named(qualifier.as_deref(), name), alias) {
+            (Some(column), None) => Ok(column),
+            (Some(column), Some(_)) if column_wins() => Ok(column),
+            (None, Some(value)) if !has_unknown_columns => Ok(Meaning::Alias(value)),
+            (_, Some(_)) => {
+                Err(self.refuse(format!("`{name}` in an expression, where it may be a column or an alias,")))
+            }
+            (None, None) if has_unknown_columns => Ok(Meaning::Column(format!(".{name}"), None)),
+            (None, None) => Ok(Meaning::Word),
+        }
+    }
+
+    /// The column of a table that these tokens consist of.
+    pub(super) fn plain_column(&self, tokens: &Range<usize>) -> Option<(usize, &'a Column)> {
+        if let Ok(Meaning::Column(_, column)) = self.meaning(self.reference(tokens)?) { column } else { None }
+    }
+
+    /// The column of the result that a plain number stands for.
+    fn ordinal(&self, tokens: &Range<usize>) -> Option<usize> {
+        let bare = Some(self.script.bare(tokens.clone())).filter(|bare| bare.len() == 1)?;
+        let Param::Number(digits) = self.script.literal(bare.start)? else { return None };
+        digits.parse::<usize>().ok()?.checked_sub(1).filter(|position| *position < self.headings.len())
+    }
+
+    /// The tokens of a column of the result, unless it comes from a `*` or stands between two.
+    pub(super) fn output(&self, position: usize) -> Option<Range<usize>> {
+        let value = |item: &crate::sql::Item| match &item.kind {
+            ItemKind::Value { value, .. } => Some(value.clone()),
+            ItemKind::Star(_) => None,
+        };
+        let (items, from_end) = (&self.select.items, self.headings.len() - 1 - position);
+        items.iter().map_while(value).nth(position).or_else(|| items.iter().rev().map_while(value).nth(from_end))
+    }
+
+    pub(super) fn output_column(&self, position: usize) -> Option<(usize, &'a Column)> {
+        match (self.output(position), self.column_named(None, &self.headings[position].name.to_lowercase())) {
+            (Some(value), _) => self.plain_column(&value),
+            (None, Some(Meaning::Column(_, column))) => column,
+            (None, _) => None,
+        }
+    }
+
+    /// What an item of GROUP BY groups by. A column comes before an alias.
+    pub(super) fn grouped_value(&self, group: &Range<usize>) -> Option<Range<usize>> {
+        match (self.ordinal(group), self.reference(group).map(|reference| self.meaning(reference))) {
+            (Some(position), _) => self.output(position),
+            (_, Some(Ok(Meaning::Alias(value)))) => Some(value),
+            _ => Some(group.clone()),
+        }
+    }
+
+    /// The column of the result that a key of ORDER BY names. That comes before a table's column.
+    pub(super) fn sorted_output(&self, key: &SortKey) -> Option<usize> {
+        self.ordinal(&key.value).or_else(|| {
+            let reference = self.reference(&key.value).filter(|reference| reference.qualifier.is_none())?;
+            let spelt = self.script.name_in(reference.tokens.start, self.engine)?;
+            let is_named = |position: &usize| match (&self.headings[*position].name, self.engine) {
+                (name, Engine::Postgres) => *name == spelt,
+                (name, _) => name.to_lowercase() == reference.name,
+            };
+            let is_alias = |position: &usize| {
+                self.output(*position).is_some_and(|value| Some(value) == self.aliased(&reference.name))
+            };
+            let mut named = (0..self.headings.len()).filter(is_named);
+            named.clone().find(is_alias).or_else(|| named.next())
+        })
+    }
+}

@@ -1,0 +1,168 @@
+//! ORDER BY, LIMIT and OFFSET over rows that each shard can make by itself.
+
+use super::names::Meaning;
+use super::{Combine, Merger, Pieces, Target};
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::shards::{Column, Query, ROWS, Shape, Shard, slot};
+use crate::sql::{Operand, SortKey};
+use crate::value::Param;
+use std::ops::Range;
+use std::sync::Arc;
+
+pub struct Sort {
+    pub keys: Vec<Order>,
+    pub offset: u64,
+    pub limit: Option<u64>,
+    /// Of the result. The shards' rows may have further columns, which are only sorted by.
+    pub names: Vec<String>,
+    pub lead: Arc<Shard>,
+    /// Takes each row's keys and a number, and gives the numbers in order. It is for values that only a database can compare.
+    pub ranking: Query,
+    pub shapes: Vec<Shape>,
+}
+
+pub struct Order {
+    pub column: usize,
+    pub descending: bool,
+    pub nulls_first: bool,
+}
+
+impl Order {
+    /// In words that every engine has.
+    fn nulls(&self, value: &Pieces) -> Pieces {
+        Pieces::of("(").and(value).text(if self.nulls_first { ") IS NULL DESC, " } else { ") IS NULL, " })
+    }
+
+    fn direction(&self) -> &'static str {
+        if self.descending { " DESC" } else { "" }
+    }
+}
+
+impl Sort {
+    pub fn description(&self) -> String {
+        let mut description = match self.keys.len() {
+            0 => "the rows are put end to end".into(),
+            _ => format!("the sorted rows are interleaved, with text in the collation of `{}`", self.lead.id),
+        };
+        description.extend((self.offset > 0).then(|| format!("; {} are skipped", self.offset)));
+        description.extend(self.limit.map(|limit| format!("; at most {limit} are kept")));
+        description
+    }
+}
+
+/// One key of ORDER BY.
+struct Key<'a> {
+    /// Its place in the result, if it has one.
+    output: Option<usize>,
+    column: Option<(usize, &'a Column)>,
+    /// Empty for a column of `*`.
+    tokens: Range<usize>,
+    value: Pieces,
+}
+
+impl<'a> Merger<'a> {
+    /// `None` for a count that is the database's to judge.
+    fn count(&self, operand: &Option<Operand>) -> Option<Option<u64>> {
+        match operand.as_ref().map(|operand| operand.value(self.routed.params)) {
+            None => Some(None),
+            Some(Param::Null) if self.engine == Engine::Postgres => Some(None),
+            Some(Param::Number(digits)) if &**digits == "-1" && self.engine == Engine::Sqlite => Some(None),
+            Some(Param::Number(digits) | Param::Text(digits)) => digits.parse().ok().map(Some),
+            Some(_) => None,
+        }
+    }
+
+    /// For the select list, which sees no aliases.
+    fn without_aliases(&self, tokens: &Range<usize>) -> Result<Pieces> {
+        let (mut pieces, mut done) = (Pieces::default(), tokens.start);
+        for reference in self.references_in(tokens) {
+            if let Meaning::Alias(value) = self.meaning(reference)? {
+                pieces = pieces.tokens(&(done..reference.tokens.start)).text("(").tokens(&value).text(")");
+                done = reference.tokens.end;
+            }
+        }
+        Ok(pieces.tokens(&(done..tokens.end)))
+    }
+
+    fn key(&self, key: &SortKey) -> Result<Key<'a>> {
+        let Some(position) = self.sorted_output(key) else {
+            // An engine may take it for a position after all, as SQLite does `1 COLLATE NOCASE`.
+            let mut words = self.script.words(key.value.clone()).take_while(|word| word != "collate");
+            if words.next().is_none() {
+                return Err(self.refuse("ORDER BY a constant or a parameter"));
+            }
+            let (column, value) = (self.plain_column(&key.value), self.without_aliases(&key.value)?);
+            return Ok(Key { output: None, column, tokens: key.value.clone(), value });
+        };
+        let (tokens, column) = (self.output(position), self.output_column(position));
+        let value = match (&tokens, column) {
+            (None, Some((relation, column))) => Pieces::default().column(relation, &column.name),
+            _ => Pieces::default().tokens(&tokens.clone().unwrap_or_default()),
+        };
+        Ok(Key { output: Some(position), column, tokens: tokens.unwrap_or_default(), value })
+    }
+
+    /// `None` if the shards cannot be relied on to sort alike.
+    pub(super) async fn sort(&self) -> Result<Option<(Vec<Target>, Combine)>> {
+        let select = self.select;
+        let page = select.page.as_ref().and_then(|page| Some((self.count(&page.limit)?, self.count(&page.offset)?)));
+        let Some((limit, offset)) = page else { return Ok(None) };
+        let keys = select.order_by.iter().map(|key| self.key(key)).collect::<Result<Vec<_>>>()?;
+        if !self.is_uniform && !keys.iter().all(|key| key.column.is_some_and(|column| self.orders_alike(column))) {
+            return Ok(None);
+        }
+
+        let mut list = Pieces::default().tokens(&(select.with.start..select.from.start));
+        let (mut width, mut orders) = (self.headings.len(), Vec::new());
+        let (mut ordering, mut ranking) =
+            (Pieces::default(), Pieces::of(format!("SELECT {} FROM {ROWS} ORDER BY ", slot(keys.len()))));
+        for (index, (key, written)) in keys.iter().zip(&select.order_by).enumerate() {
+            let is_enumerated = key.column.is_some_and(|(_, column)| self.is_enumerated(column));
+            let column = key.output.filter(|_| !is_enumerated).unwrap_or(width);
+            if column == width {
+                let number = if is_enumerated { " + 0" } else { "" };
+                list = list.text(", ").and(&key.value).text(format!("{number} AS {} ", slot(width)));
+                width += 1;
+            }
+            let nulls_first = written.nulls_first.unwrap_or(written.descending == (self.engine == Engine::Postgres));
+            let order = Order { column, descending: written.descending, nulls_first };
+            ordering = ordering.text(if index == 0 { " ORDER BY " } else { ", " });
+            ordering = match self.is_uniform {
+                true => ordering.text((column + 1).to_string()).tokens(&written.options),
+                false => ordering.and(&order.nulls(&key.value)).text(format!("{}{}", column + 1, order.direction())),
+            };
+            ranking = ranking.and(&order.nulls(&Pieces::of(slot(index)))).text(format!(
+                "{}{}, ",
+                slot(index),
+                order.direction()
+            ));
+            orders.push(order);
+        }
+        let rest = select.from.start..select.windows.end;
+        let mut shapes = Vec::new();
+        if !keys.is_empty() {
+            let all = self.shapes(list.clone().text(", 1 ").tokens(&rest), width + 1).await?;
+            shapes.extend(
+                orders.iter().map(|order| order.column).chain([width]).filter_map(|column| all.get(column).cloned()),
+            );
+        }
+        for (shape, key) in shapes.iter_mut().zip(&keys) {
+            self.retype(shape, key.column.map(|(_, column)| column), &key.tokens)?;
+        }
+
+        let offset = offset.unwrap_or(0);
+        let enough = limit.map(|limit| format!(" LIMIT {} ", limit.saturating_add(offset).min(i64::MAX as u64)));
+        let query = list.tokens(&rest).and(&ordering).text(enough.unwrap_or(" ".into())).tokens(&select.locks);
+        let sort = Sort {
+            keys: orders,
+            offset,
+            limit,
+            names: self.headings.iter().map(|heading| heading.name.clone()).collect(),
+            lead: self.lead.shard.clone(),
+            ranking: self.routed.bind(self.lead, &ranking.text(slot(keys.len())))?,
+            shapes,
+        };
+        Ok(Some((self.on_each(&query, |query| query)?, Combine::Sort(Box::new(sort)))))
+    }
+}

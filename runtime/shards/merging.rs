@@ -1,0 +1,115 @@
+//! Has a database finish a query over rows that the shards gave, so that its own collations and arithmetic apply.
+//!
+//! The final query names no table, and so waits for no lock. It gets the types and collations of its columns from a
+//! *probe*: the shards' query, with no rows.
+
+use super::session::Mode;
+use super::{Budget, Outcome, Query, Shard};
+use crate::error::Result;
+use crate::value::{ColumnType, Value};
+use hashlink::LruCache;
+use parking_lot::Mutex;
+use std::sync::Arc;
+
+/// What a final query calls the shards' rows. Their columns are `shardwright_0`, `shardwright_1`…
+pub const ROWS: &str = "shardwright_rows";
+const MAX_CACHED: usize = 256;
+const MAX_CACHED_SQL: usize = 16 << 10;
+
+pub fn slot(index: usize) -> String {
+    format!("shardwright_{index}")
+}
+
+pub(super) fn slots(count: usize) -> String {
+    (0..count).map(slot).collect::<Vec<_>>().join(", ")
+}
+
+/// A column of a statement's result.
+pub struct Heading {
+    pub name: String,
+    /// What its values are read as, where the engine's own type does not say.
+    pub declared: ColumnType,
+}
+
+/// A column's type and collation, as its engine spells them.
+#[derive(Clone, Default)]
+pub struct Shape {
+    pub sql_type: String,
+    pub collation: String,
+    /// MySQL's digits after the point.
+    pub(super) scale: usize,
+}
+
+/// A statement's text, and the fingerprints of its tables.
+type Key = (String, Vec<u64>);
+
+pub(super) struct Known<T>(Mutex<LruCache<Key, Arc<[T]>>>);
+
+impl<T> Default for Known<T> {
+    fn default() -> Self {
+        Self(LruCache::new(MAX_CACHED).into())
+    }
+}
+
+impl<T> Known<T> {
+    pub fn clear(&self) {
+        self.0.lock().clear();
+    }
+
+    async fn get(&self, query: &Query, learn: impl Future<Output = Result<Vec<T>>>) -> Result<Arc<[T]>> {
+        let key = (query.sql.clone(), query.tables.iter().map(|table| table.fingerprint()).collect());
+        if let Some(known) = self.0.lock().get(&key) {
+            return Ok(known.clone());
+        }
+        let learnt: Arc<[T]> = Box::pin(learn).await?.into();
+        if query.sql.len() <= MAX_CACHED_SQL {
+            self.0.lock().insert(key, learnt.clone());
+        }
+        Ok(learnt)
+    }
+}
+
+impl Shard {
+    /// Prepares a query without running it, so this also gives the error that one database would give.
+    pub async fn headings(&self, query: &Query) -> Result<Arc<[Heading]>> {
+        let learn = self.upkeep(async {
+            let mut session = self.mergers.get().await?;
+            let headings = session.headings(query).await;
+            session.finish(headings)
+        });
+        self.known_headings.get(query, learn).await
+    }
+
+    pub async fn shapes(&self, probe: &Query, width: usize) -> Result<Arc<[Shape]>> {
+        let learn = self.upkeep(async {
+            let (mut session, begun) = self.mergers.open(Some(&Mode::Read), "").await?;
+            begun?;
+            let shapes = session.shapes(probe, width).await?;
+            session.rollback().await?;
+            session.finish(Ok(shapes))
+        });
+        self.known_shapes.get(probe, learn).await
+    }
+
+    /// Runs `query`, which reads [`ROWS`]. The caller bounds the wait, and may cancel it.
+    pub async fn merge(
+        &self,
+        query: &Query,
+        shapes: &[Shape],
+        rows: Vec<Vec<Value>>,
+        budget: &Budget,
+    ) -> Result<Outcome> {
+        let merge = async {
+            let (mut session, begun) = self.mergers.open(Some(&Mode::Read), "").await?;
+            begun?;
+            let outcome = session.merge(query, shapes, rows, budget).await?;
+            session.rollback().await?;
+            session.finish(Ok(outcome))
+        };
+        tokio::select! {
+            biased;
+            hang = self.breaker.hung() => Err(hang),
+            merged = merge => merged.map_err(|error| error.on(&self.id)),
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! Values as PostgreSQL's input functions read them, and COPY, which takes that form.
+
+use super::Postgres;
+use super::errors::{classify, copied_row};
+use crate::engine::Engine;
+use crate::error::{Code, Result};
+use crate::shards::Load;
+use crate::value::{Value, time};
+use chrono::{Datelike, NaiveDate, Timelike};
+use std::fmt::Write;
+
+/// The server starts on the first piece while the next is written.
+const PIECE_BYTES: usize = 64 << 10;
+
+/// Far faster than the formatting machinery, which a bulk load would spend most of its time in.
+fn push_digits(out: &mut String, mut number: u64, width: usize) {
+    let (mut digits, mut start) = ([b'0'; 20], 20);
+    while number > 0 {
+        start -= 1;
+        digits[start] += (number % 10) as u8;
+        number /= 10;
+    }
+    out.extend(digits[start.min(20 - width)..].iter().map(|digit| char::from(*digit)));
+}
+
+/// Returns what must follow the time of day.
+fn push_date(out: &mut String, date: NaiveDate) -> &'static str {
+    let (is_common_era, year) = date.year_ce();
+    push_digits(out, year.into(), 4);
+    for part in [date.month(), date.day()] {
+        out.push('-');
+        push_digits(out, part.into(), 2);
+    }
+    if is_common_era { "" } else { " BC" }
+}
+
+/// Writes nothing for NULL.
+pub fn push(out: &mut String, value: &Value) {
+    match value {
+        Value::Null => {}
+        Value::Bool(flag) => out.push_str(if *flag { "true" } else { "false" }),
+        Value::Int(number) => match u64::try_from(*number) {
+            Ok(number) => push_digits(out, number, 1),
+            Err(_) => _ = write!(out, "{number}"),
+        },
+        Value::Float(float) => _ = write!(out, "{float:?}"),
+        Value::Decimal(text) | Value::Text(text) => out.push_str(text),
+        Value::Bytes(bytes) => out.extend(["\\x", &hex::encode(bytes)]),
+        Value::Uuid(uuid) => out.push_str(uuid.hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer())),
+        Value::Date(date) => {
+            let era = push_date(out, *date);
+            out.push_str(era);
+        }
+        Value::Time(micros) => out.push_str(&time::format_time(*micros)),
+        Value::Timestamp(instant) => {
+            let era = push_date(out, instant.date());
+            for (mark, part) in [(' ', instant.hour()), (':', instant.minute()), (':', instant.second())] {
+                out.push(mark);
+                push_digits(out, part.into(), 2);
+            }
+            if instant.nanosecond() > 0 {
+                out.push('.');
+                push_digits(out, (instant.nanosecond() / 1000).into(), 6);
+            }
+            out.push_str(era);
+        }
+        Value::Json(json) => out.push_str(json.get()),
+        Value::Array(items) => {
+            out.push('{');
+            for (position, item) in items.iter().enumerate() {
+                out.push_str(if position > 0 { "," } else { "" });
+                match item {
+                    Value::Null => out.push_str("NULL"),
+                    Value::Array(_) => push(out, item),
+                    _ => out.extend(["\"", &of(item).replace('\\', "\\\\").replace('"', "\\\""), "\""]),
+                }
+            }
+            out.push('}');
+        }
+    }
+}
+
+pub fn of(value: &Value) -> String {
+    let mut text = String::new();
+    push(&mut text, value);
+    text
+}
+
+fn push_copied(out: &mut String, value: &Value) {
+    let start = out.len();
+    push(out, value);
+    if matches!(value, Value::Null) {
+        out.push_str("\\N");
+    } else if out.as_bytes()[start..].iter().any(|byte| matches!(byte, b'\\' | b'\t' | b'\n' | b'\r')) {
+        let text = out.split_off(start);
+        out.push_str(&text.replace('\\', "\\\\").replace('\t', "\\t").replace('\n', "\\n").replace('\r', "\\r"));
+    }
+}
+
+pub(super) async fn copy(session: &mut Postgres, load: &Load<'_>) -> Result<()> {
+    let statement = format!("COPY {} FROM STDIN", load.target(Engine::Postgres));
+    let mut copy = session.connection.copy_in_raw(&statement).await.map_err(classify)?;
+    let mut piece = String::with_capacity(2 * PIECE_BYTES);
+    for row in load.values.chunks(load.columns.len()) {
+        for value in row {
+            push_copied(&mut piece, value);
+            piece.push('\t');
+        }
+        piece.pop();
+        piece.push('\n');
+        if piece.len() >= PIECE_BYTES {
+            copy.send(piece.as_bytes()).await.map_err(classify)?;
+            piece.clear();
+        }
+    }
+    copy.send(piece.as_bytes()).await.map_err(classify)?;
+    match copy.finish().await {
+        Ok(count) if count == load.len() as u64 => Ok(()),
+        Ok(count) => Err(Code::UnexpectedRowCount.error(format!("a trigger kept {count} of {} rows", load.len()))),
+        Err(error) => Err(load.blame(copied_row(&error).map_or(0..load.len(), |row| row..row + 1), classify(error))),
+    }
+}
