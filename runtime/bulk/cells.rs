@@ -19,6 +19,7 @@ pub struct Cells {
     is_exact: bool,
     null: Option<String>,
     date_order: Option<DateOrder>,
+    seen_order: Option<DateOrder>,
     decimal: Option<DecimalMark>,
     /// Where the decimal mark is a comma, the delimiter is not.
     pub may_be_european: bool,
@@ -53,7 +54,7 @@ impl Cells {
         } else {
             (settings.null.clone(), settings.decimal)
         };
-        Self { is_exact: exact, null, date_order, decimal, may_be_european: false, guards_removed: 0 }
+        Self { is_exact: exact, null, date_order, seen_order: None, decimal, may_be_european: false, guards_removed: 0 }
     }
 
     /// Of a CSV file.
@@ -86,7 +87,7 @@ impl Cells {
     }
 
     /// Of a JSON row, where a string may still hold a date or a number as people write them.
-    pub fn read_param(&self, field: &Field, param: &Param) -> Result<Value> {
+    pub fn read_param(&mut self, field: &Field, param: &Param) -> Result<Value> {
         match (field.coerce(param), param) {
             (Ok(_), Param::Text(text)) if self.decimal == Some(DecimalMark::Comma) => self.typed(field, text),
             (Err(_), Param::Text(text)) => self.typed(field, text),
@@ -94,7 +95,7 @@ impl Cells {
         }
     }
 
-    fn typed(&self, field: &Field, text: &str) -> Result<Value> {
+    fn typed(&mut self, field: &Field, text: &str) -> Result<Value> {
         let unclear = |problem: String| Code::InvalidValue.error(format!("`{}` {problem}", excerpt(text)));
         let standard = match field.column_type {
             ColumnType::Int { bits, signed } => {
@@ -123,7 +124,9 @@ impl Cells {
                     return Ok(Value::Date(instant.date()));
                 }
                 _ if let Ok(value) = field.coerce(&Param::text(text)) => return Ok(value),
-                _ => dates::standard(text, self.date_order).map_err(unclear)?.map_or(text.into(), Into::into),
+                _ => dates::standard(text, self.date_order, &mut self.seen_order)
+                    .map_err(unclear)?
+                    .map_or(text.into(), Into::into),
             },
             ColumnType::Time(_) => dates::clock(text).into(),
             _ => text.into(),

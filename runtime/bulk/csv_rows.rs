@@ -34,6 +34,9 @@ pub struct Records {
     pub lines: Lines,
     /// Of the last record that was begun.
     pub line: u64,
+    delimiter: u8,
+    /// Spaces after a delimiter are no part of the cell.
+    pub skips_spaces: bool,
     max_bytes: usize,
     text: Vec<u8>,
     ends: Vec<usize>,
@@ -43,7 +46,17 @@ pub struct Records {
 impl Records {
     pub fn new(delimiter: u8, max_bytes: usize) -> Self {
         let (reader, lines) = (ReaderBuilder::new().delimiter(delimiter).build(), Lines::default());
-        Self { reader, lines, line: 1, max_bytes, text: vec![0; 4096], ends: vec![0; 64], cells: 0 }
+        Self {
+            reader,
+            lines,
+            line: 1,
+            delimiter,
+            skips_spaces: false,
+            max_bytes,
+            text: vec![0; 4096],
+            ends: vec![0; 64],
+            cells: 0,
+        }
     }
 
     /// Says whether there was another. Empty lines are skipped.
@@ -60,10 +73,17 @@ impl Records {
                 }
             }
         }
-        let mut written = 0;
+        let (mut written, mut is_after_delimiter) = (0, false);
         self.cells = 0;
         loop {
-            let text = input.peek(1)?;
+            let mut text = input.peek(1)?;
+            if self.skips_spaces {
+                if is_after_delimiter && text.starts_with(b" ") {
+                    input.consume(1);
+                    continue;
+                }
+                text = text.split_inclusive(|byte| *byte == self.delimiter).next().unwrap_or_default();
+            }
             // A line break ends the last record too, unless a quote is open.
             let is_last = text.is_empty();
             let (result, read, bytes, cells) = self.reader.read_record(
@@ -75,7 +95,7 @@ impl Records {
                 self.lines.pass(&text[..read]);
                 input.consume(read);
             }
-            (written, self.cells) = (written + bytes, self.cells + cells);
+            (written, self.cells, is_after_delimiter) = (written + bytes, self.cells + cells, cells > 0);
             match result {
                 ReadRecordResult::Record => return Ok(true),
                 _ if written > self.max_bytes || self.cells > MAX_CELLS => {

@@ -30,7 +30,7 @@ pub fn clock(text: &str) -> String {
     )
 }
 
-fn date(text: &str, order: Option<DateOrder>) -> Result<Option<NaiveDate>, String> {
+fn date(text: &str, order: Option<DateOrder>, seen: &mut Option<DateOrder>) -> Result<Option<NaiveDate>, String> {
     let parts: Vec<_> = text.split(['/', '.', '-', ' ', ',']).filter(|part| !part.is_empty()).collect();
     let make = |year: &str, month: &str, day: &str| {
         let month = month.parse().ok().or_else(|| Some(month.parse::<Month>().ok()?.number_from_month()))?;
@@ -50,15 +50,20 @@ fn date(text: &str, order: Option<DateOrder>) -> Result<Option<NaiveDate>, Strin
         (None, Some(one), Some(other)) if one != other => {
             Err(format!("may be {one} or {other}; say which with {}", flag("date_order", "dmy or mdy")))
         }
-        (None, one, other) => Ok(one.or(other)),
+        (None, one, other) if has_name || one == other => Ok(one.or(other)),
+        (None, one, other) => {
+            let shown = if one.is_some() { DateOrder::Dmy } else { DateOrder::Mdy };
+            let swapped = || "has its day and month in another order than an earlier date has".to_owned();
+            (*seen.get_or_insert(shown) == shown).then_some(one.or(other)).ok_or_else(swapped)
+        }
     }
 }
 
-/// Rewritten to begin as RFC 3339 does, if it begins with a date.
-pub fn standard(text: &str, order: Option<DateOrder>) -> Result<Option<String>, String> {
+/// Rewritten to begin as RFC 3339 does, if it begins with a date. `seen` is the order that the file has shown so far.
+pub fn standard(text: &str, order: Option<DateOrder>, seen: &mut Option<DateOrder>) -> Result<Option<String>, String> {
     let hour = text.find(':').map(|colon| text[..colon].trim_end_matches(|c: char| c.is_ascii_digit()).len());
     let (day, time) = text.split_at(hour.unwrap_or(text.len()));
-    let day = date(day.trim_end_matches('T'), order)?;
+    let day = date(day.trim_end_matches('T'), order, seen)?;
     Ok(day.map(|day| {
         if time.is_empty() { day.to_string() } else { format!("{day} {}", clock(time.trim_end_matches(" UTC"))) }
     }))
@@ -83,9 +88,9 @@ mod tests {
             ("31/01/2026", Some(Mdy), None),
             ("46023", None, None),
         ] {
-            assert_eq!(standard(text, order).unwrap().as_deref(), expected, "{text}");
+            assert_eq!(standard(text, order, &mut None).unwrap().as_deref(), expected, "{text}");
         }
-        assert!(standard("01/02/2026", None).unwrap_err().contains("may be 2026-02-01 or 2026-01-02"));
-        assert!(standard("01/02/26", Some(Dmy)).unwrap_err().contains("four digits"));
+        assert!(standard("01/02/2026", None, &mut None).unwrap_err().contains("may be 2026-02-01 or 2026-01-02"));
+        assert!(standard("01/02/26", Some(Dmy), &mut None).unwrap_err().contains("four digits"));
     }
 }

@@ -32,13 +32,16 @@ fn undecodable(problem: &str) -> Error {
     Code::InvalidValue.error(format!("{problem}; save the file as UTF-8, or give {}", flag("encoding", "NAME")))
 }
 
-/// Where bytes stop looking like a western language in Windows-1252: at UTF-8, or at a word with no ASCII letter.
+/// Where bytes stop looking like a western language in Windows-1252: at UTF-8, at a word without ASCII letters, or at a
+/// rare sign that touches another character beyond ASCII.
 fn end_of_western(bytes: &[u8]) -> Option<usize> {
+    let is_rare = |byte: &u8| matches!(byte, 0x83 | 0x86..=0x89 | 0x98 | 0x9f | 0xa3..=0xa9 | 0xac | 0xad | 0xaf | 0xb1..=0xb9 | 0xbc..=0xbe);
     let is_foreign = |rest: &[u8]| match rest {
-        [0xc2 | 0xc3, 0x80..=0xbf, ..]
-        | [0xe2, 0x80..=0x84, 0x80..=0xbf, ..]
-        | [0x81 | 0x8d | 0x8f | 0x90 | 0x9d, ..] => true,
-        _ => rest.len() >= 4 && rest[..4].iter().all(|byte| *byte >= 0xc0) && rest[..4] != [rest[0]; 4],
+        [0xc2 | 0xc3, 0x80..=0xbf, ..] | [0xe2, 0x80..=0x84, 0x80..=0xbf, ..] => true,
+        [0x81 | 0x8d | 0x8f | 0x90 | 0x9d, ..] => true,
+        [one, other, ..] if one == other || [*one, *other].contains(&0xa0) => false,
+        [one, other @ 0x80..=0xff, ..] if is_rare(one) || is_rare(other) => true,
+        _ => rest.get(..4).is_some_and(|run| run.iter().all(|byte| *byte > 0xa0)),
     };
     (0..bytes.len()).find(|start| bytes[*start] >= 0x80 && is_foreign(&bytes[*start..]))
 }

@@ -37,7 +37,7 @@ impl Export {
                 let (router, table) =
                     (&coordinator.router, coordinator.router.describe(&TableName::written(&name)).await?);
                 let columns: Vec<_> = table.table.columns.iter().map(|column| column.name.clone()).collect();
-                format!("SELECT {} FROM {}", router.exact_list(&table, &columns), router.sql_name(&table))
+                format!("SELECT {} FROM {}", router.exact_list(&table, &columns, exact), router.sql_name(&table))
             }
             _ => return Err(Code::InvalidRequest.error("give either `table` or `sql`")),
         };

@@ -5,7 +5,7 @@ use super::reading::{Read, Reader};
 use super::settings::Settings;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, ShardId, TransactionId};
-use crate::log::{Batch, ImportProgress, Wait};
+use crate::log::{Batch, ImportId, ImportProgress, Wait};
 use crate::routing::{Receiver, record_name};
 use crate::sql::TableName;
 use crate::transactions::{Admission, Coordinator, Failure, KeyLocks, time_limit};
@@ -14,6 +14,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::{Semaphore, mpsc};
+use tokio_util::sync::CancellationToken;
 
 /// Of each transaction.
 const DEFAULT_TIMEOUT: Duration = Duration::from_hours(1);
@@ -55,11 +56,13 @@ struct Run {
     receiver: Receiver,
     settings: Settings,
     /// If its progress is logged.
-    name: Option<Digest>,
+    name: Option<ImportId>,
     before: Option<ImportProgress>,
+    /// Set when the client has gone.
+    left: CancellationToken,
 }
 
-fn logged(name: &Digest, rows: u64, digest: Digest, finished: bool) -> Batch {
+fn logged(name: &ImportId, rows: u64, digest: Digest, finished: bool) -> Batch {
     let mut batch = Batch::default();
     batch.import(name, &ImportProgress { rows, digest, finished, at: chrono::Utc::now() });
     batch
@@ -70,18 +73,20 @@ impl Imports {
         Arc::new(Self { coordinator, names: KeyLocks::default(), places: Semaphore::new(MAX_RUNNING) })
     }
 
-    /// If the upload breaks off, the transaction under way rolls back.
+    /// If this is cancelled, or the upload breaks off, the transaction under way rolls back unless its commit has begun.
     pub async fn run(
         self: &Arc<Self>,
         admission: Admission,
         (table, settings, key): (String, Settings, Option<Vec<u8>>),
         upload: Upload,
     ) -> Result<Report, Stopped> {
-        let imports = self.clone();
+        let (imports, left) = (self.clone(), CancellationToken::new());
+        let _on_leaving = left.clone().drop_guard();
         // In its own task, since a commit must run to its end whether or not the client stays.
         let task = self.coordinator.track(async move {
             let (_admission, mut report) = (admission, Report::default());
-            let imported = imports.import(&TableName::written(&table), settings, key, upload, &mut report).await;
+            let imported =
+                imports.import(&TableName::written(&table), settings, key, (upload, left), &mut report).await;
             let committed_rows = report.rows + report.skipped;
             imported.map(|()| report).map_err(|failure| Stopped { failure, committed_rows })
         });
@@ -90,7 +95,7 @@ impl Imports {
     }
 
     /// What to skip.
-    async fn earlier(&self, name: &Digest, settings: &Settings) -> Result<Option<ImportProgress>> {
+    async fn earlier(&self, name: &ImportId, settings: &Settings) -> Result<Option<ImportProgress>> {
         let (log, refuse) = (&self.coordinator.log, |problem: String| Err(Code::WrongState.error(problem)));
         match log.import(name).await? {
             known if settings.batch.is_none() => Ok(known),
@@ -98,6 +103,9 @@ impl Imports {
             None if settings.resume => refuse("no import of this name is known, so there is nothing to resume".into()),
             Some(ImportProgress { rows: rows @ 1.., finished: false, .. }) if !settings.restart => refuse(format!(
                 "an import of this name stopped after {rows} rows; give --resume to go on, or --restart to send them again"
+            )),
+            Some(ImportProgress { rows: rows @ 1.., .. }) if !settings.restart => refuse(format!(
+                "an import of this name has finished with {rows} rows; give --restart to import the file anew"
             )),
             _ => {
                 log.write(Wait::Durable, |batch| batch.append(logged(name, 0, Digest::of(""), false))).await;
@@ -111,7 +119,7 @@ impl Imports {
         table: &TableName,
         settings: Settings,
         key: Option<Vec<u8>>,
-        upload: Upload,
+        (upload, left): (Upload, CancellationToken),
         report: &mut Report,
     ) -> Result<(), Failure> {
         let timeout = time_limit(settings.timeout_ms, DEFAULT_TIMEOUT)?;
@@ -124,11 +132,11 @@ impl Imports {
                 )
                 .into()),
         };
-        let name = name
-            .map(|(kind, name)| Digest::of([format!("{kind}\0{}\0", record_name(table)).into_bytes(), name].concat()));
+        let name =
+            name.map(|(kind, name)| ImportId::new(&record_name(table), &[kind.as_bytes(), b" ", &name].concat()));
         let running = |_| Code::InProgress.error("an import of this name is still running");
         let _alone = match &name {
-            Some(name) => Some(tokio::time::timeout(MAX_WAIT, self.names.lock(name)).await.map_err(running)?),
+            Some(name) => Some(tokio::time::timeout(MAX_WAIT, self.names.lock(&name.digest())).await.map_err(running)?),
             None => None,
         };
         let busy = |_| Code::Overloaded.error(format!("{MAX_RUNNING} imports are running"));
@@ -140,10 +148,10 @@ impl Imports {
         };
         report.skipped = before.as_ref().map_or(0, |before| before.rows);
 
-        let (run, (out, read)) = (Arc::new(Run { receiver, settings, name, before }), mpsc::channel(1));
+        let (run, (out, read)) = (Arc::new(Run { receiver, settings, name, before, left }), mpsc::channel(1));
         let (reading, max_row_bytes) = (run.clone(), self.coordinator.limits.body_bytes);
         tokio::task::spawn_blocking(move || {
-            let Run { receiver, settings, name, before } = &*reading;
+            let Run { receiver, settings, name, before, .. } = &*reading;
             if let Err(error) =
                 Reader::new((receiver, settings), max_row_bytes, (name.is_some(), before.as_ref()), &out).run(upload)
             {
@@ -173,7 +181,11 @@ impl Imports {
                     }
                 }
             };
-            let mark = until_mark.await;
+            let mark = tokio::select! {
+                biased;
+                () = run.left.cancelled() => Err(Code::Cancelled.error("the client went away")),
+                mark = until_mark => mark,
+            };
             let progress = |(rows, digest, notes): (u64, Digest, Option<_>)| {
                 run.name.as_ref().map(|name| logged(name, rows, digest, notes.is_some()))
             };

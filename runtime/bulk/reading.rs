@@ -5,7 +5,7 @@ use super::csv_rows::Records;
 use super::decoding::{Decoded, Upload};
 use super::header::{self, column_named, unknown_column};
 use super::json_rows::Objects;
-use super::settings::{Format, Settings};
+use super::settings::{Format, Settings, flag};
 use crate::error::{Code, Error, Result, excerpt};
 use crate::ids::Digest;
 use crate::log::ImportProgress;
@@ -109,7 +109,7 @@ impl<'a> Reader<'a> {
             Some(_) if before.finished => Code::InvalidValue
                 .error(format!("the import has finished with {rows} rows, and these are not the same")),
             Some(_) => Code::InvalidValue.error(format!(
-                "the first {rows} rows are not those that were committed; put them back, or give --restart"
+                "the first {rows} rows are not those that were committed; put them back to resume, or give --restart"
             )),
         }
     }
@@ -142,7 +142,12 @@ impl<'a> Reader<'a> {
         let (receiver, mut fields, mut columns) = (self.receiver, Vec::new(), Vec::new());
         for name in names {
             let known = || column_named(&receiver.table, name).ok_or_else(|| unknown_column(&receiver.table, name));
-            let column = (!is_blank(name)).then(known).transpose()?;
+            let mut ignored = self.settings.ignore.iter().flat_map(|list| list.split(','));
+            let is_ignored = ignored.any(|one| one.trim().to_lowercase() == name.trim().to_lowercase());
+            let column = (!is_blank(name) && !is_ignored).then(known).transpose();
+            let column = column.map_err(|error| {
+                Code::InvalidValue.error(format!("{error}; to leave it out, give {}", flag("ignore", "NAME")))
+            })?;
             if let Some(column) = column.filter(|column| column.generated) {
                 self.notes
                     .insert(format!("the values of `{}` were left out, since the database computes it", column.name));
@@ -199,6 +204,7 @@ impl<'a> Reader<'a> {
         let mut records = Records::new(found.delimiter, self.max_row_bytes);
         self.pass_title(&mut records, input, found.above)?;
         let fields = self.begin_columns(records.cells()).map_err(|error| at_line(records.line, error))?;
+        records.skips_spaces = records.cells().len() > 1 && records.cells().skip(1).all(|name| name.starts_with(' '));
         let named: Vec<_> = records.cells().map(|name| !is_blank(name)).collect();
         let width = named.iter().rposition(|is_named| *is_named).map_or(0, |last| last + 1);
         while records.advance(input).map_err(|error| at_line(records.line, error))? {
@@ -207,7 +213,7 @@ impl<'a> Reader<'a> {
                 continue;
             }
             if cells.len() < width {
-                return invalid(line, format!("it has {} cells, and the header has {width}", cells.len()));
+                return invalid(line, format!("it has only {} of the header's {width} cells", cells.len()));
             }
             if let Some((position, cell)) =
                 cells.clone().enumerate().find(|(at, cell)| named.get(*at) != Some(&true) && !is_blank(cell))

@@ -44,6 +44,9 @@ pub struct Settings {
     /// The cell that stands for NULL. An empty cell of text is then empty text
     #[arg(long, value_name = "TEXT")]
     pub null: Option<String>,
+    /// Columns of the file to leave out, with commas between them
+    #[arg(long, value_name = "NAMES")]
+    pub ignore: Option<String>,
     /// Read what `export --exact` wrote: \N is NULL, and nothing is guessed or tidied
     #[arg(long, conflicts_with_all = ["delimiter", "encoding", "decimal", "null"])]
     pub exact: bool,
@@ -56,7 +59,7 @@ pub struct Settings {
     /// Skip the rows that this import has committed before
     #[arg(long, requires = "batch")]
     pub resume: bool,
-    /// Forget an unfinished import, and begin with the first row
+    /// Forget an earlier import of this name, and begin with the first row
     #[arg(long, requires = "batch", conflicts_with = "resume")]
     pub restart: bool,
     #[arg(skip)]

@@ -42,7 +42,7 @@ pub struct Export {
     /// It appears only once it is whole [default: standard output]
     #[arg(long, short, value_name = "FILE")]
     out: Option<PathBuf>,
-    /// [default: ndjson for a file that ends in .ndjson or .jsonl, or with --json; otherwise csv]
+    /// [default: ndjson for a file that ends in .ndjson, .jsonl or .json, or with --json; otherwise csv]
     #[arg(long)]
     format: Option<Format>,
     /// Write CSV for `import --exact`, not for a spreadsheet: \N is NULL, and text is not guarded
@@ -65,7 +65,7 @@ fn millis(timeout: Option<Duration>) -> anyhow::Result<Option<u64>> {
 /// It shows only on a terminal.
 fn progress(bytes: Option<u64>) -> anyhow::Result<ProgressBar> {
     let template = if bytes.is_some() {
-        "{wide_bar} {bytes}/{total_bytes}, {eta} left"
+        "{spinner} {wide_bar} {bytes}/{total_bytes} sent, {elapsed}"
     } else {
         "{spinner} {bytes}, {bytes_per_sec}"
     };
@@ -101,6 +101,7 @@ fn what_is_left(answer: &Answer, is_batched: bool) -> String {
     let reply: serde_json::Value = answer.parse().unwrap_or_default();
     match (reply["state"].as_str(), reply["committed_rows"].as_u64()) {
         (Some("in_doubt"), _) => format!("the import may or may not have been committed; look up {}", reply["id"]),
+        _ if answer.text.contains("--restart") => "nothing more was imported".into(),
         (_, Some(rows @ 1..)) if is_batched => {
             format!("the first {rows} rows are committed; mend the cause, and run this again with --resume")
         }
@@ -127,9 +128,14 @@ pub async fn import(Import { table, file, mut settings, timeout }: Import, optio
         url.query_pairs_mut().append_pair(name, &value.as_str().map_or_else(|| value.to_string(), String::from));
     }
     let bar = progress(bytes)?;
-    let answer = client.upload(url, body_of(bar.wrap_read(input))).await;
+    bar.enable_steady_tick(Duration::from_millis(100));
+    let answer = tokio::select! {
+        answer = client.upload(url, body_of(bar.wrap_read(input))) => answer,
+        _ = tokio::signal::ctrl_c() => Err(anyhow::anyhow!("interrupted; the server may still commit rows that have reached it")),
+    };
     bar.finish_and_clear();
-    let answer = answer?;
+    let advice = if settings.batch.is_some() { "; run this again with --resume" } else { "" };
+    let answer = answer.map_err(|error| anyhow::anyhow!("{error:#}{advice}"))?;
     let left = what_is_left(&answer, settings.batch.is_some());
     let shown =
         unless_json(answer, options).map_err(|error| anyhow::anyhow!("{}: {error:#}; {left}", file.display()))?;
@@ -164,8 +170,11 @@ async fn download(mut response: reqwest::Response, out: &mut impl Write, bar: &P
 
 pub async fn export(arguments: Export, options: &Options) -> anyhow::Result<()> {
     let Export { table, sql, params, out, format, exact, shard, validity, timeout } = arguments;
-    let has_json_name =
-        out.iter().flat_map(|path| path.extension()).any(|ending| ending == "ndjson" || ending == "jsonl");
+    let out = out.filter(|path| path != Path::new("-"));
+    let has_json_name = out
+        .iter()
+        .flat_map(|path| path.extension())
+        .any(|ending| ["ndjson", "jsonl", "json"].iter().any(|json| ending == *json));
     let format = format.or((has_json_name || (options.json && out.is_none())).then_some(Format::Ndjson));
     let (params, timeout_ms) = (params.iter().map(|text| param(text)).collect(), millis(timeout)?);
     let (valid_at, valid_between) = (validity.valid_at, validity.valid_between.and_then(|both| both.try_into().ok()));

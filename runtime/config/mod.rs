@@ -14,7 +14,7 @@ pub use plugin::{Plugin, Plugins, plugin_setting};
 pub use sagas::{SagaType, Sagas};
 pub use shard::{Profile, Shard, Site, Tier};
 pub use shard_url::ShardUrl;
-pub use table::{Table, Temporal};
+pub use table::{MAX_NAME_BYTES, Table, Temporal};
 pub use tokens::{Role, Token};
 
 use crate::ids::ShardId;

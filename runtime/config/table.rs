@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 
 const MAX_KEY_COLUMNS: usize = 8;
 /// PostgreSQL would cut a longer name short.
-const MAX_NAME_BYTES: usize = 63;
+pub const MAX_NAME_BYTES: usize = 63;
 
 #[derive(Clone)]
 pub enum Table {

@@ -24,14 +24,36 @@ pub struct ImportProgress {
     pub at: DateTime<Utc>,
 }
 
+#[derive(Clone)]
+pub struct ImportId(String);
+
+impl ImportId {
+    pub fn new(table: &str, name: &[u8]) -> Self {
+        Self(format!("{}/{}", Digest::of(table), Digest::of(name)))
+    }
+
+    pub fn digest(&self) -> Digest {
+        Digest::of(&self.0)
+    }
+}
+
 impl Batch {
-    pub fn import(&mut self, name: &Digest, progress: &ImportProgress) {
+    pub fn import(&mut self, ImportId(name): &ImportId, progress: &ImportProgress) {
         self.0.push(Change::Put(format!("import/{name}"), encode(progress)));
     }
 }
 
 impl Log {
-    pub async fn import(&self, name: &Digest) -> Result<Option<ImportProgress>> {
+    /// For a table that has been dropped, and with it the rows that they would skip.
+    pub async fn forget_imports(&self, table: &str) -> Result<()> {
+        let keys = self.store.keys(under(&format!("import/{}", Digest::of(table)))).await?;
+        if !keys.is_empty() {
+            self.store.write(keys.into_iter().map(Change::Delete).collect(), Wait::Durable).await;
+        }
+        Ok(())
+    }
+
+    pub async fn import(&self, ImportId(name): &ImportId) -> Result<Option<ImportProgress>> {
         self.get(format!("import/{name}")).await
     }
 

@@ -10,7 +10,7 @@ mod store;
 #[cfg(test)]
 mod tests;
 
-pub use imports::ImportProgress;
+pub use imports::{ImportId, ImportProgress};
 pub use records::{Doubt, History, KeptReply, KeyType, Layout, Placement};
 pub use sagas::{ActionRecord, Attempt, Condition, SagaError, SagaRecord, StepRecord, StoredSaga};
 pub use store::Wait;

@@ -7,7 +7,7 @@ use crate::shards::{Argument, Column, Query, Table};
 use crate::sql::{ColumnName, Hint, NewValue, Usage};
 use crate::value::{ColumnType, KeyKind, Param};
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt::Write;
 use std::ops::Range;
 use std::sync::Arc;
@@ -188,6 +188,21 @@ impl Routed<'_> {
         }
     }
 
+    /// PostgreSQL types a parameter by its first use, and a merge takes the uses apart. `types` are those of `whole`.
+    pub(super) fn casts_for(&self, whole: &Query, types: &[String]) -> BTreeMap<usize, String> {
+        let mut uses = vec![0_usize; self.params.len()];
+        self.statement.placeholders.values().for_each(|index| uses[*index] += 1);
+        let mut casts = BTreeMap::new();
+        for (argument, cast) in whole.arguments.iter().zip(types).filter(|(argument, _)| uses[argument.number - 1] > 1)
+        {
+            // With two spellings, it is two parameters.
+            if casts.remove(&(argument.number - 1)).is_none() {
+                casts.insert(argument.number - 1, cast.clone());
+            }
+        }
+        casts
+    }
+
     fn bind_token(&self, token: usize, stop: &Stop, bound: &mut Bound) -> Result<()> {
         let (Bound { sql, arguments, numbers }, engine) = (bound, stop.shard.engine);
         let meeting = self.meeting(token, &stop.tables);
@@ -207,7 +222,11 @@ impl Routed<'_> {
             arguments.len()
         };
         if engine == Engine::Postgres {
-            let _ = write!(sql, "${}", numbers.entry((index, respelt)).or_insert_with(add));
+            let number = numbers.entry((index, respelt)).or_insert_with(add);
+            let _ = match self.casts.get(&index) {
+                Some(cast) => write!(sql, "(${number}::{cast})"),
+                None => write!(sql, "${number}"),
+            };
         } else {
             add();
             sql.push('?');

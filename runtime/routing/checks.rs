@@ -42,7 +42,7 @@ pub fn check_transactional(Table { name, kind, .. }: &Table) -> Result<()> {
 /// In table mode, a shard's own table would pass for one that the config does not name.
 pub fn check_not_a_part(placed: &Placed, name: &TableName, placements: &Placements) -> Result<()> {
     match Some(name).filter(|_| !placed.is_distributed()).and_then(|name| placements.find_whole(name)) {
-        Some(whole) => {
+        Some((whole, _)) => {
             unsupported(format!("`{name}` is one shard of `{}`; use that table, or name a `shard`", whole.name))
         }
         None => Ok(()),

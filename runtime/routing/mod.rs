@@ -33,7 +33,7 @@ use crate::ids::ShardId;
 use crate::shards::{Query, Shard, Shards, Table};
 use crate::sql::{FunctionKind, Statement, Statements, TableName};
 use crate::value::Param;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use targets::Shares;
 
@@ -63,6 +63,8 @@ struct Routed<'a> {
     explicit: bool,
     validity: Option<Validity>,
     placements: &'a Placements,
+    /// The types to spell out for some parameters on PostgreSQL, by their index.
+    casts: BTreeMap<usize, String>,
 }
 
 /// One shard of a statement, with its table for each relation.
@@ -97,7 +99,7 @@ impl Router {
         }
         let tables = statement.relations.iter().map(|relation| self.find(&relation.name)).collect::<Result<_>>()?;
         let (explicit, placements) = (shard.is_some(), &*self.placements);
-        let routed = Routed { statement, params, tables, explicit, validity, placements };
+        let routed = Routed { statement, params, tables, explicit, validity, placements, casts: BTreeMap::new() };
         routed.check_statement()?;
         for (relation, table) in statement.relations.iter().zip(&routed.tables) {
             self.learn_key_types(table, &relation.name).await?;
@@ -165,6 +167,11 @@ impl Router {
     /// An UPDATE or DELETE may reach a read-only shard as long as it meets no row there.
     fn guard_read_only(&self, routed: &Routed<'_>, targets: &mut [Target]) -> Result<()> {
         let is_part = routed.tables[0].is_sharded();
+        if routed.explicit
+            && let Some((_, owner)) = self.placements.find_whole(&routed.statement.relations[0].name)
+        {
+            return self.shards.check_writable(&owner, true);
+        }
         for target in targets {
             match self.shards.check_writable(if is_part { &target.id } else { &target.shard.id }, is_part) {
                 Err(refusal) if is_part && !routed.explicit && routed.statement.insert.is_none() => {

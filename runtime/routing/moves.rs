@@ -7,9 +7,10 @@ use super::{Combine, Receiver, Routed, Router, Stop, Target};
 use crate::engine::Engine;
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
-use crate::shards::{Column, Query, Shard};
+use crate::shards::{Column, Query, Shard, Table};
 use crate::sql::{FunctionKind, Update};
-use crate::value::ColumnType;
+use crate::value::{ColumnType, Value, exact_number};
+use bigdecimal::RoundingMode;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -25,6 +26,21 @@ pub struct Move {
     pub endings: BTreeMap<ShardId, Query>,
     /// The names of that clause's columns, if there is one.
     pub returned: Option<Vec<String>>,
+}
+
+impl Move {
+    /// Rounds a row's decimals as its old table would have on storing them.
+    pub fn rounded(&self, source: &Table, mut row: Vec<Value>) -> Vec<Value> {
+        for (name, value) in self.columns.iter().zip(&mut row) {
+            if let (Some(ColumnType::Decimal(Some((_, scale)))), Value::Decimal(digits)) =
+                (source.column(name).map(|column| column.column_type), value)
+                && let Some(number) = exact_number(digits)
+            {
+                *digits = number.with_scale_round(scale, RoundingMode::HalfUp).to_plain_string();
+            }
+        }
+        row
+    }
 }
 
 impl Routed<'_> {
@@ -64,15 +80,15 @@ impl Routed<'_> {
             let value = match update.settings.iter().find(|set| set.column == *name) {
                 None => Pieces::of(engine.quote(&column.spelling)),
                 Some(set) => {
-                    let mut value = Pieces::default().tokens(&set.value);
-                    if engine == Engine::Postgres {
-                        value = Pieces::of("CAST(").and(&value).text(format!(" AS {})", column.sql_type));
-                    }
-                    match column.column_type {
-                        ColumnType::Decimal(Some((digits, scale @ 1..)))
-                            if engine != Engine::Sqlite || digits - scale <= 15 =>
-                        {
-                            Pieces::of("round(").and(&value).text(format!(", {scale})"))
+                    let value = Pieces::default().tokens(&set.value);
+                    match (engine, column.column_type) {
+                        (Engine::Postgres, _) => {
+                            Pieces::of("CAST(").and(&value).text(format!(" AS {})", column.sql_type))
+                        }
+                        // As a decimal, a quotient would be sent with fewer digits than it has.
+                        (Engine::MySql, ColumnType::Float { .. }) => Pieces::of("(").and(&value).text(") + 0e0"),
+                        (Engine::MySql, ColumnType::Decimal(Some((_, scale)))) if set.constant.is_none() => {
+                            Pieces::of("CAST(").and(&value).text(format!(" AS DECIMAL(65, {scale}))"))
                         }
                         _ => value,
                     }
@@ -143,17 +159,24 @@ impl Router {
         let (mut targets, mut deletes) = (Vec::new(), Vec::new());
         for stop in stops {
             routed.check_movable(update, stop)?;
+            // A cast allows more than an assignment does.
+            if stop.shard.engine == Engine::Postgres {
+                stop.shard.describe_query(&routed.bind(stop, &routed.pieces_with(&[]))?).await?;
+            }
             if stop.tables[0].columns.len() != first.tables[0].columns.len() {
                 return Err(Code::Unsupported.error("the shards' columns differ").on(&stop.id));
             }
             if let Some(reaction) = stop.shard.reaction_to_move(&placed.name_on(&stop.id, &receiver.name)).await? {
                 return Err(routed
-                    .cannot_move(&format!("{reaction} would take a row's move for a DELETE"))
+                    .cannot_move(&format!("{reaction} keeps a row from being deleted and inserted elsewhere"))
                     .on(&stop.id));
             }
             targets.push(stop.target(routed.new_rows(update, &columns, stop)?));
-            deletes
-                .push(routed.bind(stop, &Pieces::of("DELETE FROM ").tokens(&update.table).tokens(&update.condition))?);
+            // Only in this form does MariaDB let a DELETE have an alias.
+            let relation = &statement.relations[0];
+            let named = usize::from(relation.has_alias && stop.shard.engine == Engine::MySql);
+            let delete = Pieces::of("DELETE ").tokens(&(relation.qualifier..relation.qualifier + named));
+            deletes.push(routed.bind(stop, &delete.text(" FROM ").tokens(&update.table).tokens(&update.condition))?);
         }
         let (mut destinations, mut endings, mut returned) = (Vec::new(), BTreeMap::new(), None);
         known.iter().try_for_each(|id| self.shards.check_writable(id, true))?;
@@ -165,7 +188,9 @@ impl Router {
                 let list = update.returning.start + 1..update.returning.end;
                 let select =
                     routed.bind(&stop, &Pieces::of("SELECT ").tokens(&list).text(" FROM ").tokens(&update.table))?;
-                returned = Some(stop.shard.headings(&select).await?.iter().map(|one| one.name.clone()).collect());
+                returned = Some(
+                    stop.shard.describe_query(&select).await?.headings.iter().map(|one| one.name.clone()).collect(),
+                );
             }
             destinations.push((id.clone(), stop.shard));
         }

@@ -10,7 +10,7 @@ use crate::value::{KeyKind, PerColumn};
 use parking_lot::Mutex;
 use std::borrow::Cow;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 pub struct Placed {
     pub name: String,
@@ -21,8 +21,16 @@ pub struct Placed {
     tried: Option<VersionId>,
     /// Set once another placement has taken its place.
     retired: AtomicBool,
+    /// The commits that move its rows.
+    pub moves: MoveCount,
     pub(super) strategy: Option<Strategy>,
     pub(super) key_types: Mutex<Option<PerColumn<KeyType>>>,
+}
+
+#[derive(Default)]
+pub struct MoveCount {
+    pub begun: AtomicU64,
+    pub ended: AtomicU64,
 }
 
 fn layout_of(table: &config::Table, version: Option<&Version>) -> Layout {
@@ -53,8 +61,8 @@ pub fn wanted_layout(table: &config::Table, plugins: &Plugins) -> Result<Layout>
 
 impl Placed {
     pub(super) fn without_strategy(name: &str, layout: Layout) -> Self {
-        let (retired, key_types) = Default::default();
-        Self { name: name.into(), layout, waiting: None, tried: None, retired, strategy: None, key_types }
+        let (retired, moves, key_types) = Default::default();
+        Self { name: name.into(), layout, waiting: None, tried: None, retired, moves, strategy: None, key_types }
     }
 
     pub(super) async fn recorded(name: &str, placement: Placement, plugins: &Plugins) -> Result<Self> {
@@ -161,6 +169,12 @@ impl Placed {
         self.layout
             .site(shard)
             .map_or(Cow::Borrowed(written), |site| Cow::Owned(written.renamed(|name| site.name_of(name))))
+    }
+
+    /// Each shard in table mode, with the table's name there, without a schema.
+    pub(super) fn parts(&self) -> impl Iterator<Item = (&ShardId, String)> {
+        let bare = self.name.rsplit('.').next().unwrap_or_default();
+        self.layout.shards().iter().filter_map(|shard| Some((shard, self.layout.site(shard)?.name_of(bare))))
     }
 
     /// Whether all keys that the databases call equal are on one shard.

@@ -79,6 +79,14 @@ impl Placements {
             if let (Some(cause), Some(strategy)) = (&placed.waiting, placed.plugin()) {
                 anyhow::ensure!(!plugins.is_misspelt(strategy), "table `{name}`: {cause}");
             }
+            let is_taken = |(shard, part): &(&ShardId, String)| {
+                tables.get(part).is_some_and(|other| other.layout.shards().contains(placed.layout.database(shard)))
+            };
+            if let Some((shard, part)) = placed.parts().find(is_taken) {
+                anyhow::bail!(
+                    "table `{name}` would be `{part}` on shard `{shard}`, and that is another table; change a `table_pattern`"
+                );
+            }
             new.push(placed);
         }
         log.write(Wait::Durable, |batch| new.iter().for_each(|new| batch.place(&new.name, new.placement().as_ref())))
@@ -149,12 +157,13 @@ impl Placements {
         self.temporal.get(&table.name)
     }
 
-    /// The sharded table of which `name` is one shard's part, in table mode.
-    pub fn find_whole(&self, name: &TableName) -> Option<Arc<Placed>> {
+    /// The sharded table and the shard of which `name` is the part, in table mode.
+    pub fn find_whole(&self, name: &TableName) -> Option<(Arc<Placed>, ShardId)> {
         let name = name.0.last()?.0.to_lowercase();
-        self.find_distributed(|table, bare| {
-            matches!(&table.layout, Layout::Sharded { sites, .. } if sites.values().any(|site| site.name_of(bare) == name))
-        })
+        let owner = |table: &Arc<Placed>| {
+            table.parts().find(|(_, part)| *part == name).map(|(shard, _)| (table.clone(), shard.clone()))
+        };
+        self.tables.read().values().find_map(owner)
     }
 
     pub fn find(&self, name: &TableName) -> Result<Arc<Placed>> {
@@ -209,6 +218,7 @@ impl Placements {
             None => None,
         };
         let fresh = fresh.transpose().map_err(|error| error.context(format!("the config of table `{name}`")))?;
+        self.log.forget_imports(&name).await?;
         self.replace(changing, &name, fresh).await;
         Ok(())
     }

@@ -14,7 +14,8 @@ pub struct Plan {
     /// It calls only functions that depend on their arguments alone.
     pub is_pure: bool,
     pub combine: Combine,
-    pub(super) tables: Vec<Arc<Placed>>,
+    /// For each relation.
+    pub tables: Vec<Arc<Placed>>,
 }
 
 impl Plan {

@@ -1,7 +1,7 @@
 //! Routes rows that are values already: those of an import, of a move, and a new version.
 
 use super::insert::no_shard;
-use super::{Placed, Router, checks};
+use super::{Placed, Router, Target, checks};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
 use crate::ids::ShardId;
@@ -107,6 +107,12 @@ impl Receiver {
 }
 
 impl Destination {
+    fn may_round(&self, column: &str, source: &Table) -> bool {
+        use ColumnType::*;
+        let [ours, theirs] = [&*self.table, source].map(|table| table.column(column).map(|column| column.column_type));
+        ours != theirs && matches!(ours, Some(Int { .. } | Decimal(_) | Float { .. } | Date | Time(_) | Timestamp(_)))
+    }
+
     /// Reads a value as this shard's column, which must hold it exactly.
     pub fn fitted(&self, column: &str, value: &Value) -> Result<Value> {
         let missing =
@@ -133,7 +139,7 @@ impl Router {
         Ok(Receiver { placed: self.find(name)?, ..described })
     }
 
-    fn engines(&self, table: &Placed) -> Vec<Engine> {
+    pub(super) fn engines(&self, table: &Placed) -> Vec<Engine> {
         table.layout.databases().flat_map(|id| self.shards.get(id)).map(|shard| shard.engine).collect()
     }
 
@@ -142,11 +148,17 @@ impl Router {
         name.quoted(if self.engines(placed).contains(&Engine::Postgres) { Engine::Postgres } else { Engine::Sqlite })
     }
 
-    /// A select list whose values can be stored again as they are.
-    pub fn exact_list(&self, Receiver { placed, table, .. }: &Receiver, columns: &[String]) -> String {
+    /// A select list whose values can be stored again as they are. Only as text does an array keep its first index.
+    pub fn exact_list(
+        &self,
+        Receiver { placed, table, .. }: &Receiver,
+        columns: &[String],
+        arrays_as_text: bool,
+    ) -> String {
         let is_postgres = self.engines(placed).iter().all(|engine| *engine == Engine::Postgres);
         let reading = |column: &Column| {
-            let cast = if is_postgres { column.exact_reading(Engine::Postgres) } else { "" };
+            let stays_array = !arrays_as_text && column.element.is_some_and(|element| element != ColumnType::Other);
+            let cast = if is_postgres && !stays_array { column.exact_reading(Engine::Postgres) } else { "" };
             Engine::Postgres.quote(&column.spelling) + cast
         };
         columns.iter().filter_map(|name| table.column(name)).map(reading).collect::<Vec<_>>().join(", ")
@@ -166,11 +178,24 @@ impl Router {
         Ok(Destination { shard, name, table })
     }
 
-    /// The INSERTs that put one row where it belongs. `ending` gives a shard's RETURNING clause.
+    /// Call with a shard's rows locked, before copying them: a column that was added a moment ago would be left behind.
+    pub async fn check_no_new_columns(&self, Receiver { name, placed, table }: &Receiver, id: &ShardId) -> Result<()> {
+        let fresh = self.shards.get(placed.layout.database(id))?.table_now(&placed.name_on(id, name)).await?;
+        let Some(new) =
+            fresh.iter().flat_map(|fresh| &fresh.columns).find(|column| table.column(&column.name).is_none())
+        else {
+            return Ok(());
+        };
+        placed.layout.databases().flat_map(|id| self.shards.get(id)).for_each(|shard| shard.forget_tables());
+        Err(Code::Conflict.error(format!("the column `{}` is new, or not on every shard", new.name)).on(id))
+    }
+
+    /// The INSERTs that put a row from one of `sources` where it belongs. `ending` gives a shard's RETURNING clause.
     pub async fn insert_row(
         &self,
         receiver: &Receiver,
         (columns, mut row): (&[String], Vec<Value>),
+        sources: &[&Target],
         ending: impl Fn(&ShardId) -> Option<Query>,
     ) -> Result<Vec<(Arc<Shard>, Query)>> {
         let routed = receiver.route(columns, &row, |_, error| error).await?;
@@ -180,6 +205,8 @@ impl Router {
             for (column, value) in columns.iter().zip(&mut row) {
                 if let Some(kind) = receiver.placed.key_kind(column) {
                     *value = destination.fitted(column, &kind.column_type().coerce(&value.to_param())?)?;
+                } else if sources.iter().any(|source| destination.may_round(column, &source.query.tables[0])) {
+                    *value = destination.fitted(column, value)?;
                 }
             }
             receiver.check_defaults(&destination, columns, &row)?;

@@ -2,6 +2,7 @@
 //! come from the rows of one shard.
 
 use super::{Combine, Placed, Routed, Router, Stop, Target, prune};
+use crate::engine::Engine;
 use crate::error::{Code, Error, Result};
 use crate::ids::{self, ShardId};
 use crate::log::Layout;
@@ -27,7 +28,7 @@ fn is_replicated(table: &Placed) -> bool {
 
 pub(super) fn refuse<'a>(construct: impl std::fmt::Display, shards: impl IntoIterator<Item = &'a ShardId>) -> Error {
     Code::Unsupported.error(format!(
-        "{construct} is not supported over several shards ({}); limit the statement to one by its shard key, or name a `shard`",
+        "{construct} is not supported over several shards ({}); limit the statement to one by its shard key, or split it up",
         ids::list(shards)
     ))
 }
@@ -59,7 +60,8 @@ impl Router {
             }
             reaches.insert(index, reach);
         }
-        let (mut shards, spread) = routed.narrow_by_ties(reaches);
+        let has_sqlite = reaches.len() > 1 && tables.iter().any(|table| self.engines(table).contains(&Engine::Sqlite));
+        let (mut shards, spread) = routed.narrow_by_ties(reaches, has_sqlite);
         if shards.is_empty() {
             shards.insert(self.any_shard(tables, in_use, may_write)?);
         }

@@ -12,6 +12,8 @@ pub struct Ddl {
     pub concurrent: bool,
     /// `CREATE OR REPLACE`, of anything but a table, which is safe to repeat.
     pub replaces: bool,
+    /// It drops or replaces a table, or drops a column or a partition.
+    pub removes_rows: bool,
     /// The columns that it drops or renames, and their new names, in lower case.
     pub moved_columns: Vec<String>,
 }
@@ -127,6 +129,19 @@ impl<'a> Words<'a> {
         columns
     }
 
+    fn removes_rows(&self, subject: &Subject) -> bool {
+        let harmless =
+            ["constraint", "index", "key", "primary", "foreign", "check", "default", "not", "identity", "expression"];
+        let removes = |index: usize| {
+            self.at(index) == "truncate" || (self.at(index) == "drop" && !harmless.contains(&self.at(index + 1)))
+        };
+        match subject {
+            Subject::DropTable(_) => true,
+            Subject::CreateTable(_) => self.at(1) == "or",
+            _ => self.at(0) == "alter" && (1..self.tokens.len()).any(removes),
+        }
+    }
+
     fn subject(&self) -> Result<Subject> {
         let verb = self.at(0);
         if (verb, self.at(1), self.at(2)) == ("comment", "on", "column") {
@@ -197,8 +212,9 @@ pub fn read(script: &Script) -> Result<Vec<Ddl>> {
         let words = Words::new(script, tokens.clone());
         let subject = words.subject()?;
         let replaces = (words.at(1), words.at(2)) == ("or", "replace") && !matches!(subject, Subject::CreateTable(_));
+        let removes_rows = words.removes_rows(&subject);
         let (concurrent, moved_columns) = (words.find("concurrently", 0).is_some(), words.moved_columns());
-        Ok(Ddl { tokens: tokens.clone(), subject, concurrent, replaces, moved_columns })
+        Ok(Ddl { tokens: tokens.clone(), subject, concurrent, replaces, removes_rows, moved_columns })
     };
     let located = |tokens: Range<usize>| {
         read_one(&tokens)

@@ -146,6 +146,17 @@ impl<'a> Run<'a> {
         {
             return Err(refuse(&format!("`{key}` is the shard key of `{name}`, and cannot be renamed or dropped")));
         }
+        if let Subject::CreateTable(name)
+        | Subject::DropTable(name)
+        | Subject::RenameTable(name, _)
+        | Subject::Table(name) = &statement.subject
+            && let Some((whole, shard)) = placements.find_whole(name)
+        {
+            return Err(refuse(&format!(
+                "`{name}` is one shard of `{}`; name that table, with `shard` set to `{shard}`",
+                whole.name
+            )));
+        }
         let place = |id: &ShardId, site: Option<Site>| {
             let shard = shards.get(site.as_ref().map_or(id, |site| &site.database))?;
             Ok(Place { id: if site.is_some() { id } else { &shard.id }.clone(), shard, site })
@@ -163,13 +174,15 @@ impl<'a> Run<'a> {
             None => shards.iter().filter(|shard| test(shard.engine)).map(|shard| place(&shard.id, None)).collect(),
         };
         let chosen = match &statement.subject {
-            Subject::CreateTable(name) | Subject::RenameTable(name, _) | Subject::Table(name) => {
-                among(&placements.find(name)?.layout)?
-            }
-            Subject::DropTable(name) => {
+            Subject::CreateTable(name)
+            | Subject::DropTable(name)
+            | Subject::RenameTable(name, _)
+            | Subject::Table(name) => {
                 let table = placements.find(name)?;
                 let places = among(&table.layout)?;
-                places.iter().try_for_each(|place| shards.check_writable(&place.id, table.is_sharded()))?;
+                for place in places.iter().filter(|_| statement.removes_rows) {
+                    shards.check_writable(&place.id, table.is_sharded())?;
+                }
                 places
             }
             Subject::View => {

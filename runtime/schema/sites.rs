@@ -2,9 +2,9 @@
 //! constraints, which a database wants unique among all its tables.
 
 use super::ddl::{Ddl, Subject};
-use crate::config::Site;
+use crate::config::{MAX_NAME_BYTES, Site};
 use crate::engine::Engine;
-use crate::error::Result;
+use crate::error::{Code, Result};
 use crate::ids::ShardId;
 use crate::routing::Placements;
 use crate::sql::{Script, TableName};
@@ -53,6 +53,10 @@ impl Spelling<'_> {
                 continue;
             }
             if let (Some(name), Some(last)) = (self.renamed(ddl, &before, &parts), parts.last()) {
+                if name.len() > MAX_NAME_BYTES {
+                    return Err(Code::LimitExceeded
+                        .error(format!("in table mode, `{name}` is longer than {MAX_NAME_BYTES} bytes")));
+                }
                 sql.extend([script.render(done..*last, engine)?, engine.quote(&name)]);
                 done = last + 1;
             }

@@ -2,10 +2,11 @@
 
 use super::occupancy::Presence;
 use super::pool::{Lease, Pool};
+use super::query::text;
 use super::session::{Mode, Savepoint, Session, in_doubt};
 use super::{Budget, Load, Marker, Outcome, Query, Rank, Shard};
 use crate::engine::{Engine, Isolation};
-use crate::error::{Code, Result};
+use crate::error::{Code, Result, shorten};
 use crate::ids::{Digest, TransactionId};
 use crate::protocol::Durability;
 use futures_util::future::BoxFuture;
@@ -192,6 +193,15 @@ impl Branch {
     /// Runs the checks that would otherwise wait for the vote. Only PostgreSQL's tables defer any that lock.
     pub async fn check_now(&mut self) -> Result<()> {
         self.call(|session| session.script("SET CONSTRAINTS ALL IMMEDIATE")).await
+    }
+
+    /// On MySQL, fails if the last SELECT let through a value that an UPDATE would have refused.
+    pub async fn check_warnings(&mut self) -> Result<()> {
+        let shown = self.run(&Query::own(Engine::MySql, "SHOW WARNINGS", &[]), &Budget::for_own_use()).await?;
+        match shown.rows.iter().flatten().find(|row| text(row, 0) != "Note") {
+            Some(warning) => Err(Code::DataError.error(shorten(text(warning, 2), 1000)).on(&self.shard.id)),
+            None => Ok(()),
+        }
     }
 
     /// Stores the reply in the marker that holds the idempotency key.

@@ -87,14 +87,7 @@ impl Column {
 
     /// What follows the column in a SELECT whose values are to be stored again as they are.
     pub fn exact_reading(&self, engine: Engine) -> &'static str {
-        if engine == Engine::Postgres
-            && self.column_type == ColumnType::Other
-            && self.element.is_none_or(|of| of == ColumnType::Other)
-        {
-            "::text"
-        } else {
-            ""
-        }
+        if engine == Engine::Postgres && self.column_type == ColumnType::Other { "::text" } else { "" }
     }
 
     /// A parameter as this column would store it.
@@ -219,7 +212,7 @@ impl Shard {
             }
             entries.generation
         };
-        let table = Box::pin(self.upkeep(self.describe(name))).await?.map(Arc::new);
+        let table = self.table_now(name).await?.map(Arc::new);
         let mut entries = self.catalog.0.lock();
         entries.tables.remove(name);
         if let Some(table) = table.as_ref().filter(|_| entries.generation == generation) {
@@ -229,6 +222,15 @@ impl Shard {
             entries.tables.insert(name.clone(), (Instant::now(), table.clone()));
         }
         Ok(table)
+    }
+
+    /// As [`Self::table`], without the cache.
+    pub async fn table_now(&self, name: &TableName) -> Result<Option<Table>> {
+        Box::pin(self.upkeep(self.describe(name))).await
+    }
+
+    pub fn forget_tables(&self) {
+        self.catalog.clear();
     }
 
     /// A trigger or foreign key that would do harm if a row were deleted here and inserted on another shard.

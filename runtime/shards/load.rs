@@ -68,6 +68,11 @@ impl Load<'_> {
         is_rows_fault && rows.len() > 1 && !self.lines.is_empty()
     }
 
+    pub(super) fn check_count(stored: u64, sent: usize) -> Result<()> {
+        let dropped = || format!("a trigger or an ON CONFLICT clause of the table kept {stored} of {sent} rows");
+        if stored == sent as u64 { Ok(()) } else { Err(Code::UnexpectedRowCount.error(dropped())) }
+    }
+
     pub(super) fn blame(&self, rows: Range<usize>, error: Error) -> Error {
         match self.lines.get(rows) {
             Some([only]) => error.context(format!("line {only}")),

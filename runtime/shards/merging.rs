@@ -4,11 +4,12 @@
 //! *probe*: the shards' query, with no rows.
 
 use super::session::Mode;
-use super::{Budget, Outcome, Query, Shard};
+use super::{Argument, Budget, Outcome, Query, Shard};
 use crate::error::Result;
 use crate::value::{ColumnType, Value};
 use hashlink::LruCache;
 use parking_lot::Mutex;
+use std::mem::{Discriminant, discriminant};
 use std::sync::Arc;
 
 /// What a final query calls the shards' rows. Their columns are `shardwright_0`, `shardwright_1`…
@@ -24,6 +25,12 @@ pub(super) fn slots(count: usize) -> String {
     (0..count).map(slot).collect::<Vec<_>>().join(", ")
 }
 
+pub struct Description {
+    pub headings: Vec<Heading>,
+    /// The type of each argument, where the engine tells it.
+    pub parameters: Vec<String>,
+}
+
 /// A column of a statement's result.
 pub struct Heading {
     pub name: String,
@@ -36,14 +43,26 @@ pub struct Heading {
 pub struct Shape {
     pub sql_type: String,
     pub collation: String,
+    /// It is MySQL's ENUM or SET.
+    pub is_enumerated: bool,
     /// MySQL's digits after the point.
     pub(super) scale: usize,
 }
 
-/// A statement's text, and the fingerprints of its tables.
-type Key = (String, Vec<u64>);
+/// A statement's text, the fingerprints of its tables, and the kind and scale of each argument, by which MySQL types it.
+type Key = (String, Vec<u64>, Vec<Option<(Discriminant<Value>, usize)>>);
 
-pub(super) struct Known<T>(Mutex<LruCache<Key, Arc<[T]>>>);
+fn key_of(query: &Query) -> Key {
+    let kind = |argument: &Argument| {
+        let value = argument.column.coerce(&argument.param).ok()?;
+        let digits = if let Value::Decimal(digits) = &value { digits.split_once('.') } else { None };
+        Some((discriminant(&value), digits.map_or(0, |(_, fraction)| fraction.len())))
+    };
+    let tables = query.tables.iter().map(|table| table.fingerprint());
+    (query.sql.clone(), tables.collect(), query.arguments.iter().map(kind).collect())
+}
+
+pub(super) struct Known<T>(Mutex<LruCache<Key, Arc<T>>>);
 
 impl<T> Default for Known<T> {
     fn default() -> Self {
@@ -56,12 +75,12 @@ impl<T> Known<T> {
         self.0.lock().clear();
     }
 
-    async fn get(&self, query: &Query, learn: impl Future<Output = Result<Vec<T>>>) -> Result<Arc<[T]>> {
-        let key = (query.sql.clone(), query.tables.iter().map(|table| table.fingerprint()).collect());
+    async fn get(&self, query: &Query, learn: impl Future<Output = Result<T>>) -> Result<Arc<T>> {
+        let key = key_of(query);
         if let Some(known) = self.0.lock().get(&key) {
             return Ok(known.clone());
         }
-        let learnt: Arc<[T]> = Box::pin(learn).await?.into();
+        let learnt = Arc::new(Box::pin(learn).await?);
         if query.sql.len() <= MAX_CACHED_SQL {
             self.0.lock().insert(key, learnt.clone());
         }
@@ -71,16 +90,16 @@ impl<T> Known<T> {
 
 impl Shard {
     /// Prepares a query without running it, so this also gives the error that one database would give.
-    pub async fn headings(&self, query: &Query) -> Result<Arc<[Heading]>> {
+    pub async fn describe_query(&self, query: &Query) -> Result<Arc<Description>> {
         let learn = self.upkeep(async {
             let mut session = self.mergers.get().await?;
-            let headings = session.headings(query).await;
-            session.finish(headings)
+            let description = session.describe_query(query).await;
+            session.finish(description)
         });
-        self.known_headings.get(query, learn).await
+        self.known_queries.get(query, learn).await
     }
 
-    pub async fn shapes(&self, probe: &Query, width: usize) -> Result<Arc<[Shape]>> {
+    pub async fn shapes(&self, probe: &Query, width: usize) -> Result<Arc<Vec<Shape>>> {
         let learn = self.upkeep(async {
             let (mut session, begun) = self.mergers.open(Some(&Mode::Read), "").await?;
             begun?;

@@ -29,7 +29,7 @@ pub use gate::Health;
 pub use load::Load;
 pub use lock_waits::Blocker;
 pub use markers::Marker;
-pub use merging::{Heading, ROWS, Shape, slot};
+pub use merging::{Description, Heading, ROWS, Shape, slot};
 pub use occupancy::{Claim, Claims, Rank};
 pub use query::{Argument, Budget, Outcome, Query, Rows};
 pub use session::Savepoint;

@@ -1,6 +1,6 @@
 //! The participant interface: what one connection to one engine must be able to do.
 
-use super::{Blocker, Budget, Heading, Load, Outcome, Query, Shape, Table};
+use super::{Blocker, Budget, Description, Load, Outcome, Query, Shape, Table};
 use crate::engine::Isolation;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, LogId, Serial, ShardId};
@@ -81,7 +81,7 @@ pub trait Session: Send {
 
     async fn load(&mut self, load: &Load<'_>) -> Result<()>;
 
-    async fn headings(&mut self, query: &Query) -> Result<Vec<Heading>>;
+    async fn describe_query(&mut self, query: &Query) -> Result<Description>;
 
     /// Of the `width` columns of a query that gives no rows. A rollback must follow, also after [`Session::merge`].
     async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>>;

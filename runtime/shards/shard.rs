@@ -7,7 +7,7 @@ use super::merging::Known;
 use super::occupancy::Occupancy;
 use super::pool::Pool;
 use super::session::{Access, Connector, Mode, branch_prefix};
-use super::{Heading, Marker, Query, Shape, mysql, postgres, sqlite};
+use super::{Description, Marker, Query, Shape, mysql, postgres, sqlite};
 use crate::config::{self, ShardUrl};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
@@ -43,8 +43,8 @@ pub struct Shard {
     /// For merges, which run while their transactions hold connections.
     pub(super) mergers: Arc<Pool>,
     pub(super) catalog: Catalog,
-    pub(super) known_headings: Known<Heading>,
-    pub(super) known_shapes: Known<Shape>,
+    pub(super) known_queries: Known<Description>,
+    pub(super) known_shapes: Known<Vec<Shape>>,
 }
 
 impl Shard {
@@ -82,7 +82,7 @@ impl Shard {
             upkeep_readers,
             upkeep_writers,
             catalog: Catalog::default(),
-            known_headings: Known::default(),
+            known_queries: Known::default(),
             known_shapes: Known::default(),
         })
     }
@@ -183,7 +183,7 @@ impl Shard {
     /// Forgets all that depends on the schema.
     pub(super) fn schema_changed(&self) {
         self.catalog.clear();
-        self.known_headings.clear();
+        self.known_queries.clear();
         self.known_shapes.clear();
         [&self.readers, &self.writers, &self.mergers].into_iter().for_each(|pool| pool.renew());
     }

@@ -1,53 +1,50 @@
 //! One walk over the syntax tree, which finds every table that the statement touches.
 
-use super::filter::{Filter, parameter_index};
-use super::functions::{FunctionKind, hidden_clock, kind_of};
+use super::filter::parameter_index;
+use super::functions::{FunctionKind, RANDOM, hidden_clock, kind_of};
 use super::hints::Hints;
 use super::parse::MAX_PARAMETERS;
-use super::ties::Condition;
+use super::sources::{MAX_TABLES_IN_FROM, in_where, pads_left};
+use super::ties::{self, Tie};
 use super::write::{Assignment, Insert};
-use super::{Relation, Script, Select, Statement, TableName, Update, check_name, merge};
+use super::{Relation, Script, Select, Statement, Update, merge};
 use crate::error::{Code, Error, Result, excerpt};
-use sqlparser::ast::{self, Expr, JoinConstraint, JoinOperator, SetExpr, TableFactor, TableWithJoins, Visit, Visitor};
+use sqlparser::ast::{self, Expr, SetExpr, Visit, Visitor};
 use sqlparser::tokenizer::Token;
 use std::collections::{HashMap, HashSet};
 use std::ops::{ControlFlow, Range};
 use std::ptr;
 
-/// Each table reads the whole condition, so this bounds the work.
-const MAX_TABLES_IN_FROM: usize = 64;
-
 /// The tables of one FROM clause.
 #[derive(Default)]
-struct Scope {
+pub(super) struct Scope {
     /// Each source's name, and its relation if it is a table whose columns keep their names.
-    sources: Vec<(String, Option<usize>)>,
-}
-
-/// With the first of the scope's sources that the condition can see.
-type Scoped<'a> = (Condition<'a>, usize);
-
-fn in_where(condition: Option<&Expr>) -> Vec<Scoped<'_>> {
-    Vec::from_iter(condition.map(|condition| (Condition::Holds(condition), 0)))
+    pub sources: Vec<(String, Option<usize>)>,
 }
 
 /// One WITH clause. Unless it is recursive, a name becomes visible once its query has been walked.
-struct NamedQueries {
-    queries: Vec<(String, *const ast::Query)>,
-    visible: usize,
+pub(super) struct NamedQueries {
+    pub queries: Vec<(String, *const ast::Query)>,
+    pub visible: usize,
 }
 
-struct Walk<'a> {
+pub(super) struct Walk<'a> {
     main: &'a ast::Statement,
     main_select: Option<&'a ast::Select>,
     main_sources: Vec<(String, Option<usize>)>,
-    source_names: Vec<String>,
-    scopes: Vec<Scope>,
-    withs: Vec<NamedQueries>,
+    pub source_names: Vec<String>,
+    /// The subqueries in FROM whose tables may drive the result.
+    pub driving: HashSet<*const ast::Select>,
+    in_ties: HashMap<*const ast::Select, Tie>,
+    pub has_table_function: bool,
+    /// A call that is random, within a subquery.
+    drawn: Option<String>,
+    pub scopes: Vec<Scope>,
+    pub withs: Vec<NamedQueries>,
     /// The table names that have been accounted for.
-    seen: HashSet<*const ast::ObjectName>,
-    hints: Hints<'a>,
-    relations: Vec<Relation>,
+    pub seen: HashSet<*const ast::ObjectName>,
+    pub hints: Hints<'a>,
+    pub relations: Vec<Relation>,
     insert: Option<Insert>,
     assigned: Vec<Assignment>,
     named_queries: Vec<String>,
@@ -56,7 +53,7 @@ struct Walk<'a> {
     has_limit: bool,
 }
 
-fn unsupported<T>(what: &str) -> Result<T> {
+pub(super) fn unsupported<T>(what: &str) -> Result<T> {
     Err(Code::Unsupported.error(format!("{what} is not supported")))
 }
 
@@ -79,6 +76,10 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
         main_select: query.and_then(merge::main_select),
         main_sources: Vec::new(),
         source_names: Vec::new(),
+        driving: HashSet::new(),
+        in_ties: HashMap::new(),
+        has_table_function: false,
+        drawn: None,
         scopes: Vec::new(),
         withs: Vec::new(),
         seen: HashSet::new(),
@@ -110,6 +111,8 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
         has_limit,
         main_sources,
         source_names,
+        has_table_function,
+        drawn,
         ..
     } = walk;
     // The parser takes these for a column and an ordinary function.
@@ -120,6 +123,8 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
         | ast::Statement::Delete(ast::Delete { order_by, limit, .. }) => {
             merge::first([(limit.is_some(), "LIMIT"), (!order_by.is_empty(), "ORDER BY")])
         }
+        // Without FROM, its tables are in subqueries, which is the better reason to give.
+        _ if query.and_then(merge::main_select).is_some_and(|select| select.from.is_empty()) => None,
         _ => query.filter(|_| select.is_none()).and_then(merge::obstacle),
     };
     let update =
@@ -139,11 +144,12 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
         hints,
         named_queries,
         functions,
-        needs_one_shard: disguised.map(|word| word.to_uppercase()).or(obstacle),
+        needs_one_shard: disguised.map(|word| word.to_uppercase()).or(obstacle).or(drawn),
         lock_tokens: select.as_ref().map(|select| select.locks.clone()).unwrap_or_default(),
         select: select.filter(|select| !select.is_plain()).map(Box::new),
         update,
         source_names,
+        has_table_function,
         is_explained: false,
     })
 }
@@ -167,155 +173,27 @@ fn placeholders(script: &Script, body: Range<usize>) -> Result<(HashMap<usize, u
 }
 
 impl Walk<'_> {
-    fn writes(&self) -> bool {
+    pub(super) fn writes(&self) -> bool {
         !matches!(self.main, ast::Statement::Query(_))
     }
 
-    fn call(&mut self, name: &ast::ObjectName) -> Result<()> {
+    pub(super) fn call(&mut self, name: &ast::ObjectName) -> Result<()> {
         let name = function_name(name);
         if kind_of(name.rsplit('.').next().unwrap_or_default()) == FunctionKind::Forbidden {
             return Err(
                 Code::ForbiddenStatement.error(format!("{name} is not allowed: it reaches outside the transaction"))
             );
         }
+        // A database may work a subquery out once, where each shard would draw for itself.
+        let own_queries = usize::from(!matches!(self.main, ast::Statement::Update(_) | ast::Statement::Delete(_)));
+        if self.withs.len() > own_queries && RANDOM.contains(&&*name) {
+            self.drawn.get_or_insert_with(|| format!("{name}() in a subquery or in WITH"));
+        }
         let kind = kind_of(&name);
         if self.functions.iter().all(|(called, _)| *called != kind) {
             self.functions.push((kind, format!("{name}()")));
         }
         Ok(())
-    }
-
-    fn add_source(&mut self, name: String, relation: Option<usize>) -> Result<()> {
-        let Some(scope) = self.scopes.last_mut().filter(|scope| scope.sources.len() < MAX_TABLES_IN_FROM) else {
-            return Err(Code::LimitExceeded.error(format!("a FROM clause has more than {MAX_TABLES_IN_FROM} tables")));
-        };
-        self.source_names.push(name.clone());
-        scope.sources.push((name, relation));
-        Ok(())
-    }
-
-    /// `conditions` hold for each of the table's rows that counts.
-    fn add_table(
-        &mut self,
-        name: &ast::ObjectName,
-        alias: Option<&ast::TableAlias>,
-        conditions: &[Scoped],
-        drives: bool,
-    ) -> Result<()> {
-        self.seen.insert(name);
-        let part = |part: &ast::ObjectNamePart| {
-            part.as_ident().map(|ident| (ident.value.clone(), ident.quote_style.is_some()))
-        };
-        let Some(parts) = name.0.iter().map(part).collect::<Option<Vec<_>>>() else {
-            return unsupported("a computed table name");
-        };
-        // SQLite accepts a string as a table's name, so checking the words is not enough.
-        parts.iter().try_for_each(|(part, _)| check_name(part))?;
-        let table = parts.last().map(|(part, _)| part.to_lowercase()).unwrap_or_default();
-        if table.starts_with("pragma_") {
-            self.call(name)?;
-        }
-        let known_as = alias.map_or(table.clone(), |alias| alias.name.value.to_lowercase());
-        let is_written = drives && self.writes();
-        let mut visible = self.withs.iter().flat_map(|with| &with.queries[..with.visible]);
-        if parts.len() == 1 && !is_written && visible.any(|(name, _)| *name == table) {
-            return self.add_source(known_as, None);
-        }
-        let renames = alias.is_some_and(|alias| !alias.columns.is_empty());
-        let conditions = conditions.iter().filter(|_| !renames);
-        let (mut filters, mut ties) = (Vec::new(), Vec::new());
-        for (condition, first_source) in conditions {
-            let sources = self.scopes.last().and_then(|scope| scope.sources.get(*first_source..)).unwrap_or_default();
-            ties.extend(
-                condition.ties(&known_as, &Vec::from_iter(sources.iter().filter_map(|(_, relation)| *relation))),
-            );
-            if let Condition::Holds(condition) = condition {
-                filters.push(Filter::read(condition, &known_as));
-            }
-        }
-        let token = |part: Option<&ast::ObjectNamePart>| self.hints.script.index_at(part?.as_ident()?.span.start);
-        let tokens = token(name.0.first()).zip(token(name.0.last())).map_or(0..0, |(first, last)| first..last + 1);
-        let alias_token = alias.and_then(|alias| self.hints.script.index_at(alias.name.span.start));
-        let qualifier = alias_token.unwrap_or(tokens.end.saturating_sub(1));
-        let (name, filter, has_alias) = (TableName(parts), Filter::And(filters), alias.is_some());
-        let relation =
-            Relation { name, tokens, known_as: known_as.clone(), qualifier, has_alias, ties, filter, drives };
-        let index = if is_written { 0 } else { self.relations.len() };
-        if is_written {
-            self.relations[0] = relation;
-        } else {
-            self.relations.push(relation);
-        }
-        self.add_source(known_as, (!renames).then_some(index))
-    }
-
-    fn add_factor(&mut self, factor: &TableFactor, conditions: &[Scoped], drives: bool) -> Result<()> {
-        let alias = match factor {
-            TableFactor::Table { name, alias, args: None, sample, .. } => {
-                return self.add_table(name, alias.as_ref(), conditions, drives && sample.is_none());
-            }
-            TableFactor::NestedJoin { table_with_joins, alias } => {
-                let conditions = if alias.is_some() { &[] } else { conditions };
-                return self.add_joins(table_with_joins, conditions, drives);
-            }
-            TableFactor::Table { name, alias, .. } | TableFactor::Function { name, alias, .. } => {
-                self.seen.insert(name);
-                self.call(name)?;
-                alias
-            }
-            TableFactor::Derived { alias, .. }
-            | TableFactor::UNNEST { alias, .. }
-            | TableFactor::JsonTable { alias, .. } => alias,
-            _ => return unsupported("this kind of FROM item"),
-        };
-        self.add_source(alias.as_ref().map(|alias| alias.name.value.to_lowercase()).unwrap_or_default(), None)
-    }
-
-    fn add_joins(&mut self, from: &TableWithJoins, conditions: &[Scoped], drives: bool) -> Result<()> {
-        use JoinOperator::*;
-        // Whether a join keeps its right side's unmatched rows, and so pads everything to its left.
-        let pads_left = |join: &ast::Join| matches!(join.join_operator, Right(_) | RightOuter(_) | FullOuter(_));
-        let first_source = self.scopes.last().map_or(0, |scope| scope.sources.len());
-        let scoped = |constraint| Condition::of(constraint).map(|condition| (condition, first_source));
-        let mut own = conditions.to_vec();
-        if let Some(Right(on @ JoinConstraint::On(_)) | RightOuter(on @ JoinConstraint::On(_))) =
-            from.joins.first().map(|join| &join.join_operator)
-        {
-            own.extend(scoped(on));
-        }
-        self.add_factor(&from.relation, &own, drives && !from.joins.iter().any(pads_left))?;
-        for (position, join) in from.joins.iter().enumerate() {
-            let (on, padded) = match &join.join_operator {
-                Join(on) | Inner(on) | CrossJoin(on) | StraightJoin(on) => (Some(on), false),
-                Left(on) | LeftOuter(on) => (Some(on), true),
-                Right(_) | RightOuter(_) => (None, false),
-                FullOuter(_) => (None, true),
-                _ => return unsupported("this kind of join"),
-            };
-            let mut conditions = conditions.to_vec();
-            conditions.extend(on.and_then(scoped));
-            let padded = padded || from.joins[position + 1..].iter().any(pads_left);
-            self.add_factor(&join.relation, &conditions, drives && !padded)?;
-        }
-        Ok(())
-    }
-
-    fn add_written(
-        &mut self,
-        target: &[TableWithJoins],
-        others: &[TableWithJoins],
-        condition: Option<&Expr>,
-    ) -> Result<()> {
-        let conditions = in_where(condition);
-        match target {
-            [TableWithJoins { relation: TableFactor::Table { name, alias, args: None, .. }, joins }]
-                if joins.is_empty() =>
-            {
-                self.add_table(name, alias.as_ref(), &conditions, true)?;
-            }
-            _ => return unsupported("writing to a join"),
-        }
-        others.iter().try_for_each(|from| self.add_joins(from, &conditions, false))
     }
 
     fn enter_statement(&mut self, statement: &ast::Statement) -> Result<()> {
@@ -373,10 +251,18 @@ impl Walk<'_> {
             return Err(Code::ForbiddenStatement.error("SELECT … INTO is not allowed"));
         }
         self.scopes.push(Scope::default());
-        let drives = self.main_select.is_some_and(|main| ptr::eq(main, select));
+        let is_main = self.main_select.is_some_and(|main| ptr::eq(main, select));
+        let (drives, first) = (is_main || self.driving.contains(&ptr::from_ref(select)), self.relations.len());
         let conditions = in_where(select.selection.as_ref());
-        select.from.iter().try_for_each(|from| self.add_joins(from, &conditions, drives))?;
-        if let Some(scope) = self.scopes.last().filter(|_| drives) {
+        for (position, from) in select.from.iter().enumerate() {
+            // To SQLite, a comma is one more join.
+            let is_padded = select.from[position + 1..].iter().flat_map(|later| &later.joins).any(pads_left);
+            self.add_joins(from, &conditions, drives && !is_padded)?;
+        }
+        if let Some((tie, relation)) = self.in_ties.remove(&ptr::from_ref(select)).zip(self.relations.get_mut(first)) {
+            relation.ties.push(tie);
+        }
+        if let Some(scope) = self.scopes.last().filter(|_| is_main) {
             self.main_sources.clone_from(&scope.sources);
         }
         Ok(())
@@ -401,6 +287,13 @@ impl Walk<'_> {
         match expr {
             Expr::Function(function) => self.call(&function.name),
             Expr::In { target: ast::InTarget::Table { .. }, .. } => unsupported("IN with a bare table name"),
+            Expr::In { expr, target: ast::InTarget::Subquery(query), .. } => {
+                let only =
+                    self.scopes.last().filter(|scope| scope.sources.len() == 1).and_then(|scope| scope.sources[0].1);
+                let tie = ties::of_in(expr, query, Vec::from_iter(only));
+                self.in_ties.extend(tie.map(|(select, tie)| (ptr::from_ref(select), tie)));
+                Ok(())
+            }
             _ => Ok(()),
         }
     }

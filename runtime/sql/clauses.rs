@@ -79,8 +79,8 @@ impl Script {
                         .all(|(word, at)| tokens.get(at).is_some_and(|at| self.is(*at, word)))
                 };
                 let before = position.checked_sub(1).map(|before| tokens[before]);
-                let is_operand =
-                    before.is_some_and(|before| ["distinct", ".", "as"].iter().any(|word| self.is(before, word)));
+                let is_operand = before
+                    .is_some_and(|before| ["distinct", ".", "as", "for"].iter().any(|word| self.is(before, word)));
                 openings.iter().any(spells) && !is_operand && !is_name(tokens[*position])
             };
             from = (from..tokens.len()).find(opens)?;

@@ -40,7 +40,14 @@ const PURE: &str = "abs acos age array array_append array_cat array_length array
     timestamp timestampadd timestampdiff timezone to_base64 to_char to_date to_hex to_json to_jsonb to_number \
     to_timestamp to_tsquery to_tsvector translate trim trunc truncate typeof ucase unhex unicode unnest upper \
     uuid_to_bin value values varying week weekday year zeroblob \
-    cume_dist dense_rank first_value grouping lag last_value lead nth_value ntile percent_rank rank row_number";
+    cume_dist dense_rank first_value grouping lag last_value lead nth_value ntile percent_rank rank row_number \
+    adddate addtime array_dims array_lower array_positions array_prepend array_replace array_upper bit_count convert_tz \
+    dayname format_type from_days gcd json_array_append json_contains_path json_extract_path json_search json_strip_nulls \
+    jsonb_extract_path jsonb_path_query_array jsonb_path_query_first justify_days justify_hours justify_interval lcm \
+    make_time make_timestamptz makedate maketime microsecond monthname num_nonnulls num_nulls ord overlay \
+    plainto_tsquery position regexp_count regexp_matches regexp_split_to_array scale sec_to_time soundex space strcmp \
+    subdate subtime time_format time_to_sec timediff to_days trim_scale ts_rank websearch_to_tsquery weekofyear \
+    width_bucket yearweek";
 const VOLATILE: &str = "clock_timestamp curdate current_catalog current_database current_date current_schema \
     current_setting current_time current_timestamp current_user curtime database gen_random_uuid julianday localtime \
     localtimestamp now pg_sleep rand random randomblob session_user sleep sqlite_version statement_timestamp strftime \
@@ -57,6 +64,9 @@ const FORBIDDEN: &str = "cursor_to_xml database_to_xml database_to_xml_and_xmlsc
     pg_ls_dir pg_promote pg_read_binary_file pg_read_file pg_reload_conf pg_terminate_backend pg_try_advisory_lock \
     pg_try_advisory_lock_shared query_to_xml query_to_xml_and_xmlschema release_all_locks release_lock schema_to_xml \
     schema_to_xml_and_xmlschema set_config table_to_xml table_to_xml_and_xmlschema ts_rewrite ts_stat";
+
+pub(super) const RANDOM: [&str; 7] =
+    ["gen_random_uuid", "rand", "random", "randomblob", "uuid", "uuid_generate_v4", "uuid_short"];
 
 /// Functions that need no parentheses.
 const BARE: [&str; 5] = ["current_date", "current_time", "current_timestamp", "localtime", "localtimestamp"];

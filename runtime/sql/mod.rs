@@ -10,6 +10,7 @@ mod merge;
 mod parse;
 mod script;
 mod select;
+mod sources;
 mod terms;
 mod ties;
 mod update;
@@ -22,7 +23,7 @@ pub use hints::{ColumnName, Hint, Usage};
 pub use script::{Script, check_name};
 pub use select::{Item, ItemKind, Select, SortKey};
 pub use terms::{Aggregate, Reference};
-pub use ties::{Other, Tie};
+pub use ties::{Form, Other, Tie};
 pub use update::Update;
 pub use write::{Assignment, Cell, Insert, NewValue, Row, Upsert};
 
@@ -63,6 +64,8 @@ pub struct Statement {
     pub update: Option<Update>,
     /// The names that its FROM items go by, each as often as it is used.
     pub source_names: Vec<String>,
+    /// A function stands in some FROM clause.
+    pub has_table_function: bool,
     /// It came after `EXPLAIN`.
     pub is_explained: bool,
 }
@@ -83,6 +86,8 @@ pub struct Relation {
     /// The token that spells that.
     pub qualifier: usize,
     pub has_alias: bool,
+    /// Nothing stands before it in its FROM clause.
+    pub is_first: bool,
     pub ties: Vec<Tie>,
     /// Holds for each of this table's rows that affects the result.
     pub filter: Filter,

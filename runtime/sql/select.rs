@@ -25,7 +25,7 @@ pub struct Select {
     /// `None` unless those are plain counts.
     pub page: Option<Page>,
     pub locks: Range<usize>,
-    pub is_distinct_on: bool,
+    pub distinct_on: Vec<Range<usize>>,
     /// Each FROM item's name, and its relation if it is a table whose columns keep their names.
     pub sources: Vec<(String, Option<usize>)>,
     pub terms: Terms,
@@ -161,10 +161,15 @@ impl Select {
         let (list, [from, grouping, having, windows, ordering, paging, locks]) =
             script.clauses(start + 1..body.end, clauses, is_name)?;
         let list = script.trimmed(list);
+        let mut distinct_on = Vec::new();
         let items = match &select.distinct {
             None => list.clone(),
             Some(Distinct::All | Distinct::Distinct) => script.after(1, &list),
-            Some(Distinct::On(_)) => script.enclosed(script.after(2, &list).start)?.end + 1..list.end,
+            Some(Distinct::On(_)) => {
+                let values = script.enclosed(script.after(2, &list).start)?;
+                distinct_on = script.items(values.clone());
+                values.end + 1..list.end
+            }
         };
         let is_set =
             |group: &Expr| matches!(group, Expr::Rollup(_) | Expr::Cube(_) | Expr::GroupingSets(_) | Expr::Tuple(_));
@@ -177,7 +182,7 @@ impl Select {
             group_by: group_by.filter(|_| modifiers.is_empty()),
             order_by: each(script, script.after(2, &ordering), keys, sort_key)?,
             page: page(query),
-            is_distinct_on: matches!(select.distinct, Some(Distinct::On(_))),
+            distinct_on,
             from,
             grouping,
             having,
@@ -196,8 +201,8 @@ impl Select {
 
     /// The shards' results, put end to end, are its result.
     pub fn is_plain(&self) -> bool {
-        let Terms { has_window, unknown, reaches_out, .. } = &self.terms;
-        let combines = self.is_grouped() || *has_window || unknown.is_some() || reaches_out.is_some();
+        let Terms { has_window, unknown, inner_calls, .. } = &self.terms;
+        let combines = self.is_grouped() || *has_window || unknown.is_some() || !inner_calls.is_empty();
         !combines && self.distinct.is_empty() && self.order_by.is_empty() && self.paging.is_empty()
     }
 }

@@ -34,8 +34,8 @@ pub struct Terms {
     pub has_subquery: bool,
     /// The first function that may be an aggregate.
     pub unknown: Option<String>,
-    /// A call in a subquery that may aggregate the rows of the outer query.
-    pub reaches_out: Option<String>,
+    /// The calls in subqueries that aggregate the outer query's rows if these unqualified names are all its columns.
+    pub inner_calls: Vec<(String, Vec<String>)>,
 }
 
 pub(super) struct Finder<'a> {
@@ -88,16 +88,17 @@ impl Finder<'_> {
     }
 
     /// An aggregate belongs to the innermost query whose columns it names.
-    fn may_reach_out(&self, call: &ast::Function) -> bool {
-        let mut has_columns = false;
+    fn note_inner_call(&mut self, name: String, call: &ast::Function) {
+        let (mut has_columns, mut unqualified) = (false, Vec::new());
         let inner = ast::visit_expressions(call, |expr| match column(expr) {
             Some((Some(qualifier), _)) if !self.sources.contains(&qualifier) => ControlFlow::Break(()),
             found => {
                 has_columns |= found.is_some();
+                unqualified.extend(found.filter(|(qualifier, _)| qualifier.is_none()).map(|(_, name)| name));
                 ControlFlow::Continue(())
             }
         });
-        has_columns && inner.is_continue()
+        self.terms.inner_calls.extend((has_columns && inner.is_continue()).then_some((name, unqualified)));
     }
 
     fn call(&mut self, call: &ast::Function) -> Option<()> {
@@ -108,10 +109,7 @@ impl Finder<'_> {
         match kind_of(&name) {
             _ if call.over.is_some() => self.terms.has_window |= self.depth == 0,
             FunctionKind::Aggregate if is_scalar => {}
-            FunctionKind::Aggregate | FunctionKind::Unknown if self.depth > 0 => {
-                let outer = self.may_reach_out(call).then_some(name);
-                self.terms.reaches_out = self.terms.reaches_out.take().or(outer);
-            }
+            FunctionKind::Aggregate | FunctionKind::Unknown if self.depth > 0 => self.note_inner_call(name, call),
             FunctionKind::Aggregate => return self.aggregate(name, call),
             FunctionKind::Unknown => _ = self.terms.unknown.get_or_insert(name),
             _ => {}

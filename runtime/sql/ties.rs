@@ -1,7 +1,9 @@
 //! Equalities between the columns of two tables. On their shard keys, they keep a join within each shard.
 
 use super::filter::{column, conjuncts, unwrapped};
-use sqlparser::ast::{BinaryOperator, Expr, JoinConstraint, ObjectName};
+use sqlparser::ast::{
+    BinaryOperator, Expr, JoinConstraint, ObjectName, Query, Select, SelectItem, SetExpr, TableFactor,
+};
 
 /// It holds for each row of its own relation that affects the result.
 pub struct Tie {
@@ -9,6 +11,15 @@ pub struct Tie {
     pub column: String,
     pub other: Other,
     pub other_column: String,
+    pub form: Form,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Form {
+    Equality,
+    Using,
+    /// `other_column IN (SELECT column …)`. For a NULL, that depends on whether there is any row at all.
+    In,
 }
 
 pub enum Other {
@@ -41,6 +52,7 @@ impl<'a> Condition<'a> {
                 column,
                 other: other.map_or_else(|| Other::Among(earlier.into()), Other::Named),
                 other_column,
+                form: Form::Equality,
             })
         };
         match self {
@@ -54,9 +66,35 @@ impl<'a> Condition<'a> {
             Self::Using(names) => {
                 let names = names.iter().filter_map(|name| Some(name.0.last()?.as_ident()?.value.to_lowercase()));
                 names
-                    .map(|name| Tie { column: name.clone(), other: Other::Among(earlier.into()), other_column: name })
+                    .map(|name| Tie {
+                        column: name.clone(),
+                        other: Other::Among(earlier.into()),
+                        other_column: name,
+                        form: Form::Using,
+                    })
                     .collect()
             }
         }
     }
+}
+
+/// For `subject IN (query)`, where that gives one column of one table: its SELECT, and the tie of that table.
+/// `sources` are the relations that an unqualified `subject` can belong to.
+pub(super) fn of_in<'a>(subject: &Expr, query: &'a Query, sources: Vec<usize>) -> Option<(&'a Select, Tie)> {
+    let SetExpr::Select(select) = &*query.body else { return None };
+    let ([SelectItem::UnnamedExpr(item)], [from]) = (select.projection.as_slice(), select.from.as_slice()) else {
+        return None;
+    };
+    let TableFactor::Table { name, alias, args: None, sample: None, .. } = &from.relation else { return None };
+    let known_as = alias.as_ref().map(|alias| &alias.name).or(name.0.last()?.as_ident())?.value.to_lowercase();
+    let ((qualifier, own), (other, other_column)) = (column(item)?, column(subject)?);
+    let is_plain = from.joins.is_empty()
+        && super::merge::obstacle(query).is_none()
+        && qualifier.is_none_or(|name| name == known_as);
+    is_plain.then(|| {
+        (
+            &**select,
+            Tie { column: own, other: other.map_or(Other::Among(sources), Other::Named), other_column, form: Form::In },
+        )
+    })
 }

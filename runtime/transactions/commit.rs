@@ -2,6 +2,7 @@
 
 use super::cuts::Pass;
 use super::in_flight::Entry;
+use super::moves::Moving;
 use super::open::Branches;
 use super::{Coordinator, Failure, Reply};
 use crate::error::{Class, Code, Error, Result};
@@ -90,6 +91,7 @@ impl Coordinator {
     ) -> T {
         let Ending { entry, branches, released, result, key, deadline } = ending;
         let mut told = None;
+        let moving = result.is_ok().then(|| Moving::begin(&branches));
         let writes = branches.iter().map(|(shard, open)| (shard.clone(), open.writes));
         let writes = writes.chain(released.into_iter().map(|shard| (shard, false)));
         let (machine, effects) = match &result {
@@ -106,7 +108,10 @@ impl Coordinator {
             result,
             key,
             deadline,
-            answer: Some(Box::new(|outcome| told = Some(then(outcome)))),
+            answer: Some(Box::new(|outcome| {
+                drop(moving);
+                told = Some(then(outcome));
+            })),
             pass: None,
             decided: false,
             deferred: Vec::new(),

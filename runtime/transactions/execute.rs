@@ -63,6 +63,16 @@ pub async fn run_query(shard: &Shard, query: &Query, branches: &mut Branches, bu
     open.branch.run(query, budget).await
 }
 
+/// Runs the INSERT of a row that has been deleted or ended elsewhere, and must not be dropped.
+pub async fn run_insert(shard: &Shard, insert: &Query, branches: &mut Branches, budget: &Budget) -> Result<Outcome> {
+    let dropped = || {
+        Code::ConstraintViolation
+            .error("a trigger or an ON CONFLICT clause of the table dropped the new row")
+            .on(&shard.id)
+    };
+    Some(run_query(shard, insert, branches, budget).await?).filter(|outcome| outcome.count() == 1).ok_or_else(dropped)
+}
+
 /// For a step that runs by itself.
 pub async fn run_plan(plan: &Plan, branches: &mut Branches, budget: &Budget) -> Result<Outcome> {
     let mut parts = Vec::new();
@@ -175,6 +185,16 @@ impl Coordinator {
         branches: &mut Branches,
         budget: &Budget,
     ) -> Result<Vec<Outcome>> {
+        let watch = moves::Watch::begin(steps, branches)?;
+        let outcomes = self.run_in_order(steps, branches, budget).await;
+        // A missed row may also be why `expect_rows` was not met.
+        if outcomes.as_ref().err().is_none_or(|error| error.code == Code::UnexpectedRowCount) {
+            watch.check()?;
+        }
+        outcomes
+    }
+
+    async fn run_in_order(&self, steps: &[Step], branches: &mut Branches, budget: &Budget) -> Result<Vec<Outcome>> {
         let mut outcomes = Vec::with_capacity(steps.len());
         while let rest @ [next, ..] = &steps[outcomes.len()..] {
             let done = outcomes.len();

@@ -4,6 +4,7 @@ use super::Coordinator;
 use crate::engine::{Engine, Isolation};
 use crate::error::Result;
 use crate::ids::{Digest, ShardId, TransactionId};
+use crate::routing::Placed;
 use crate::shards::{Begun, Branch, Rank, Role, Shard};
 use futures_util::future::join_all;
 use std::collections::BTreeMap;
@@ -15,6 +16,8 @@ pub struct OpenBranch {
     /// It has returned rows.
     pub has_shown: bool,
     pub cut: AtCut,
+    /// The tables from which it has moved rows away.
+    pub moved: Vec<Arc<Placed>>,
 }
 
 /// How to tell whether a shard is still as the cut saw it.
@@ -91,7 +94,13 @@ impl Opener {
                 Ok(Begun::Branch(branch)) => {
                     branches.insert(
                         shard.id.clone(),
-                        OpenBranch { branch, writes: *writes, has_shown: false, cut: AtCut::Version(None) },
+                        OpenBranch {
+                            branch,
+                            writes: *writes,
+                            has_shown: false,
+                            cut: AtCut::Version(None),
+                            moved: Vec::new(),
+                        },
                     );
                 }
                 Ok(Begun::KeyTaken) => result = Ok(Some(shard.clone())),

@@ -57,7 +57,7 @@ impl Operation {
                 let (first, end) = (instant("valid_between", from)?, instant("valid_between", to)?);
                 if end <= first {
                     return Err(
-                        Code::InvalidRequest.error("`valid_between` must end after it begins; its end is left out")
+                        Code::InvalidRequest.error("the second time of `valid_between` must be later than the first")
                     );
                 }
                 Some(Validity { first, last: end - chrono::TimeDelta::microseconds(1) })

@@ -4,7 +4,7 @@
 //! time, which cannot open a gap or an overlap.
 
 use super::Coordinator;
-use super::execute::{run_plan, run_query};
+use super::execute::{run_insert, run_plan};
 use super::open::Branches;
 use crate::engine::Engine;
 use crate::error::{Code, Result, excerpt};
@@ -37,7 +37,8 @@ pub struct Versioning {
     entity: Vec<Param>,
     /// It takes the first parameters.
     condition: String,
-    at: NaiveDateTime,
+    /// `None` is the time at which it has its locks. An earlier one could precede the last change.
+    at: Option<NaiveDateTime>,
     /// `None` to terminate.
     set: Option<BTreeMap<String, Value>>,
     /// What a new version is made of.
@@ -91,20 +92,21 @@ impl Coordinator {
             table.column(&column.to_lowercase()).filter(|column| !column.generated).ok_or_else(missing)
         };
         let (from, to) = (validity_column(table, &temporal.from)?, validity_column(table, &temporal.to)?);
-        let mut at = instant("at", &change.at)?;
-        for column in [from, to].into_iter().filter(|_| change.at == "now") {
-            at = if let ColumnType::Timestamp(digits) = column.column_type {
-                at.trunc_subsecs(digits as u16)
-            } else {
-                at.date().into()
-            };
-        }
+        let at = (change.at != "now").then(|| instant("at", &change.at)).transpose()?;
 
+        for column in [from, to].into_iter().filter(|_| at.is_some()) {
+            column
+                .read(&Param::text(&change.at))
+                .map_err(|error| error.context(format!("`at` for `{}`", column.name)))?;
+        }
         let mut set = BTreeMap::new();
         for (given, value) in &change.set {
             let column = find(given)?;
             if is_end || identity.contains(&column.name) || [&from.name, &to.name].contains(&&column.name) {
-                return invalid(format!("`set` cannot have `{}` here", column.name));
+                return invalid(format!(
+                    "`set` cannot have `{}`: it is for `new_version`, and not for the entity or the times",
+                    column.name
+                ));
             }
             set.insert(
                 column.name.clone(),
@@ -146,9 +148,18 @@ impl Versioning {
         coordinator.router.plan(&statement, Given { params: &params, ..Given::default() }, &BTreeSet::new()).await
     }
 
+    /// `now` is cut to what the columns keep.
+    fn time(&self) -> Result<NaiveDateTime> {
+        let cut = |at: NaiveDateTime, name: &String| match validity_column(&self.receiver.table, name)?.column_type {
+            ColumnType::Timestamp(digits) => Ok(at.trunc_subsecs(digits as u16)),
+            _ => Ok(at.date().into()),
+        };
+        self.at.map_or_else(|| [&self.from, &self.to].into_iter().try_fold(instant("at", "now")?, cut), Ok)
+    }
+
     /// The version that is valid at the time of the change, among those that end after it.
-    fn current(&self, mut versions: Vec<Vec<Value>>, from: usize) -> Result<Vec<Value>> {
-        let (at, starts) = (self.at, versions.iter().map(|row| bound(&row[from])).collect::<Result<Vec<_>>>()?);
+    fn current(&self, mut versions: Vec<Vec<Value>>, from: usize, at: NaiveDateTime) -> Result<Vec<Value>> {
+        let starts = versions.iter().map(|row| bound(&row[from])).collect::<Result<Vec<_>>>()?;
         let valid: Vec<_> = (0..starts.len()).filter(|version| starts[*version] <= at).collect();
         let (code, problem) = match valid[..] {
             [] => (Code::DoesNotExist, format!("no version is valid at {at}")),
@@ -179,18 +190,20 @@ impl Versioning {
         // The last holder of the locks may have freed them here, and not yet committed its new version elsewhere.
         let shards: Vec<_> = lock.targets.iter().map(|target| target.shard.clone()).collect();
         coordinator.cuts.settled(&shards).await?;
+        let time = self.time()?;
 
         let (table, next) = (coordinator.router.sql_name(receiver), self.entity.len() + 1);
         let spelt = |name: &String| receiver.table.column(name).map(quoted).unwrap_or_default();
-        let (from, to, at) = (spelt(&self.from), spelt(&self.to), Param::text(self.at.to_string()));
-        let list = coordinator.router.exact_list(receiver, columns);
+        let (from, to, at) = (spelt(&self.from), spelt(&self.to), Param::text(time.to_string()));
+        let list = coordinator.router.exact_list(receiver, columns, true);
         let select =
             format!("SELECT {list} FROM {table} WHERE {condition} AND ({to} IS NULL OR {to} > ${next}) FOR UPDATE");
-        let select = self.plan(coordinator, &select, std::slice::from_ref(&at)).await?;
+        let mut select = self.plan(coordinator, &select, std::slice::from_ref(&at)).await?;
+        select.targets.iter_mut().for_each(|target| target.query.read_as = Some(Vec::new()));
         let versions = run_plan(&select, branches, &own_budget).await?.rows.unwrap_or_default();
         let start = columns.iter().position(|column| *column == self.from);
         let start = start.ok_or_else(|| Code::Unsupported.error(format!("`{}` is a generated column", self.from)))?;
-        let mut row = self.current(versions, start)?;
+        let mut row = self.current(versions, start, time)?;
 
         let close = format!("UPDATE {table} SET {to} = ${next} WHERE {condition} AND {from} = ${}", next + 1);
         let close = self.plan(coordinator, &close, &[at.clone(), row[start].to_param()]).await?;
@@ -204,8 +217,12 @@ impl Versioning {
         for (column, value) in columns.iter().zip(&mut row) {
             set.get(column).into_iter().for_each(|new| value.clone_from(new));
         }
-        for (shard, insert) in coordinator.router.insert_row(receiver, (columns, row), |_| None).await? {
-            run_query(&shard, &insert, branches, budget).await?;
+        let sources = Vec::from_iter(&close.targets);
+        for source in &sources {
+            coordinator.router.check_no_new_columns(receiver, &source.id).await?;
+        }
+        for (shard, insert) in coordinator.router.insert_row(receiver, (columns, row), &sources, |_| None).await? {
+            run_insert(&shard, &insert, branches, budget).await?;
         }
         Ok(Outcome { rows_affected: Some(2), ..Outcome::default() })
     }

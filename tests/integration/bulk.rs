@@ -64,7 +64,12 @@ async fn a_batched_import_resumes_where_it_stopped(engines: &[Engine]) {
     import(&cluster, &good.replace("\n5,1", "\n5,2"), &["--resume"], "not those that were committed");
     import(&cluster, &good, &["--resume"], "imported 5 rows into t on a, b, c, after 20");
     import(&cluster, &good, &["--resume"], "imported 0 rows");
+    import(&cluster, &good, &[], "has finished with 25 rows; give --restart");
     assert_eq!(counts(&cluster, "t").await, "9 8 8");
+    cluster.api.schema("DROP TABLE t; CREATE TABLE t (id INTEGER, n INTEGER)").await.ok();
+    import(&cluster, &good, &["--resume"], "nothing to resume");
+    import(&cluster, &good, &[], "imported 25 rows");
+    import(&cluster, &good, &["--restart"], "imported 25 rows");
 }
 
 async fn a_crash_neither_loses_nor_repeats_a_batch(engines: &[Engine]) {
@@ -100,15 +105,18 @@ async fn an_import_that_is_sent_twice_or_cut_short_adds_no_rows() {
         send(other).await.refused(422, "idempotency_key_reused", "3 other rows");
     }
 
-    let mut socket = tokio::net::TcpStream::connect(&api.address).await.unwrap();
-    let head = format!(
-        "POST /v1/tables/t/import HTTP/1.1\r\nhost: x\r\nauthorization: Bearer {}\r\ncontent-length: 9999999\r\n\r\nid,n\n",
-        api.token
-    );
-    socket.write_all((head + &"1,1\n".repeat(100_000)).as_bytes()).await.unwrap();
-    api.wait_for_active(1).await;
-    drop(socket);
-    api.wait_for_active(0).await;
+    let file = format!("id,n\n{}", "1,1\n".repeat(100_000));
+    // The second client has sent all, and leaves while its import waits for a shard.
+    for length in [2 * file.len(), file.len()] {
+        let holder = api.post("/v1/transactions/begin", json!({"shards": ["b"]})).await.ok()["id"].take();
+        let mut socket = tokio::net::TcpStream::connect(&api.address).await.unwrap();
+        let head = format!("POST /v1/tables/t/import HTTP/1.1\r\nhost: x\r\nauthorization: Bearer {}", api.token);
+        socket.write_all(format!("{head}\r\ncontent-length: {length}\r\n\r\n{file}").as_bytes()).await.unwrap();
+        api.wait_for_active(2).await;
+        drop(socket);
+        api.post(&format!("/v1/transactions/{}/rollback", holder.as_str().unwrap()), json!({})).await.ok();
+        api.wait_for_active(0).await;
+    }
     eventually("the shard takes writes again", async || {
         api.sql("DELETE FROM t WHERE n = 0", json!([])).await.status == 200
     })

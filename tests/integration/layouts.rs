@@ -103,7 +103,9 @@ async fn a_read_only_shard_keeps_its_keys_and_is_still_read() {
             cause,
         );
         cluster.api.post("/v1/tables/t/import", "id\n3\n4").await.refused(400, "shard_read_only", "line 3");
-        cluster.api.schema("DROP TABLE t").await.refused(400, "shard_read_only", cause);
+        for ddl in ["DROP TABLE t", "ALTER TABLE t DROP COLUMN n", "CREATE OR REPLACE TABLE t (id INT)"] {
+            cluster.api.schema(ddl).await.refused(400, "shard_read_only", cause);
+        }
         let removal =
             cluster.api.request(reqwest::Method::DELETE, "/admin/containers/d/c").bearer_auth(&cluster.api.token);
         cluster.api.send(removal).await.unwrap().refused(400, "shard_read_only", cause);
@@ -163,6 +165,9 @@ async fn shards_in_one_database_share_a_local_transaction(engines: &[Engine]) {
         "unsupported",
         "one shard of `t`",
     );
+    cluster.api.schema("DROP TABLE old_t").await.refused(400, "unsupported", "one shard of `t`");
+    let long = format!("CREATE INDEX IF NOT EXISTS {} ON t (n)", "x".repeat(62));
+    cluster.api.schema(&long).await.refused(409, "limit_exceeded", "63 bytes");
     assert!(cluster.cli(&["check"]).0);
 
     cluster.shard_settings[1] = "database = 'a'";
@@ -176,4 +181,18 @@ async fn shards_in_one_database_share_a_local_transaction(engines: &[Engine]) {
         .ok();
     cluster.api.schema("DROP TABLE kids; DROP TABLE t; CREATE TABLE t (id INT)").await.ok();
     assert_eq!(cluster.direct(0, "SELECT count(*) FROM t_b").await, ["0"]);
+}
+
+#[tokio::test]
+async fn a_shards_own_table_is_no_other_table_and_no_way_round_its_guard() {
+    let shards = ["mode = 'table'", "database = 'a'\nread_only = true"];
+    let schema = "CREATE TABLE t (id INT); CREATE TABLE notes_b (id INT)";
+    let mut cluster = start(&SQLITE, &shards, "tables.t = { key = 'id', strategy = 'modulo' }", schema).await;
+    let named = json!({"operations": [{"sql": "INSERT INTO t_b VALUES (1)", "shard": "a"}]});
+    cluster.api.transact(&named).await.refused(400, "shard_read_only", "`b`");
+    cluster.api.sql("INSERT INTO notes_b VALUES (0)", json!([])).await.ok();
+    cluster.kill();
+    cluster.config += "\ntables.notes = { key = 'id', strategy = 'modulo' }";
+    let (succeeded, shown) = cluster.cli(&["serve"]);
+    assert!(!succeeded && shown.contains("would be `notes_b` on shard `b`, and that is another table"), "{shown}");
 }

@@ -62,6 +62,13 @@ async fn pages_groups_and_joins_apply_to_all_rows_once(engines: &[Engine]) {
         ("SELECT max(id), count(DISTINCT city) FROM sales WHERE total < 0", json!([]), json!([[null, 0]])),
         ("SELECT paid, count(*) FROM sales GROUP BY paid ORDER BY paid", json!([]), json!([[false, 7], [true, 8]])),
         ("SELECT total FROM sales WHERE id < 2 GROUP BY total ORDER BY 1", json!([]), json!([["0.10"], ["1.10"]])),
+        ("SELECT count(*) FROM (SELECT id FROM sales WHERE id > 4) s", json!([]), json!([[10]])),
+        ("SELECT count(*) FROM sales WHERE id IN (SELECT sale FROM lines2)", json!([]), json!([[3]])),
+        (
+            "SELECT (SELECT max(item) FROM lines2 WHERE sale = sales.id) FROM sales WHERE id IN (1, 2)",
+            json!([]),
+            json!([[2], [1]]),
+        ),
         ("SELECT -id AS id FROM sales ORDER BY id LIMIT 2", json!([]), json!([[-14], [-13]])),
         (
             "SELECT i.name, count(*) FROM lines2 l JOIN items i USING (item) GROUP BY i.item ORDER BY 2",
@@ -130,6 +137,10 @@ async fn each_engines_own_types_keep_their_order() {
     for (engine, schema, rows, queries) in [
         (Engine::Postgres, postgres, r#"(0, 'large', '{"a b",NULL}', '2 days', 0.1), (1, 'small', '{"\""}', '30 hours', 0.2), (2, 'large', '{}', '1 mon', 0.7)"#, &[
             "SELECT DISTINCT tags FROM sales ORDER BY 1",
+                "SELECT DISTINCT ON (id) id / 2 AS id, x FROM sales ORDER BY id, x DESC",
+                "SELECT abs(id - 1), count(*) FROM sales GROUP BY abs ORDER BY 1",
+                "SELECT count(*) FROM sales WHERE id + 0.5 > $1 HAVING max(id) / $1 < 1",
+                "SELECT id FROM sales WHERE id + 1.5 > $1 ORDER BY id / $1, id DESC",
             "SELECT avg(span), max(span), avg(x), bool_and(id > 0), stddev(id) FROM sales",
             "SELECT DISTINCT ON (size) size, id FROM sales ORDER BY size, span DESC",
             "SELECT size, string_agg(id::text, ',' ORDER BY span) FROM sales GROUP BY ROLLUP (size) ORDER BY 1",
@@ -138,6 +149,11 @@ async fn each_engines_own_types_keep_their_order() {
         (Engine::MariaDb, mariadb, "(0, 'large', '00000002-0000-1000-8000-000000000001', X'ff', '2026-01-01', 0.1),
             (1, 'small', '00000001-0000-1000-8000-000000000003', X'00', '2026-01-02', 0.2), (2, 'large', '00000003-0000-1000-8000-000000000002', X'ff', NULL, 0.7)", &[
             "SELECT id FROM sales ORDER BY token",
+                "SELECT CASE WHEN id > 0 THEN $1 ELSE 10 END AS c, sum(id * $1), avg(1.5 * $1) FROM sales GROUP BY c ORDER BY c",
+                "SELECT (id / 3) * 3 FROM sales GROUP BY id / 3 ORDER BY 1",
+                "SELECT 1 AS one FROM sales HAVING one > 0",
+                "SELECT id FROM sales GROUP BY id LIMIT 2",
+                "SELECT s.size, o.size FROM sales s JOIN sales o ON o.id = s.id GROUP BY 1, 2 ORDER BY o.size, s.size",
             "SELECT max(token), concat(max(at)), max(x), sum(id / 3), group_concat(id ORDER BY id DESC) FROM sales",
             "SELECT bits, count(*) FROM sales GROUP BY bits WITH ROLLUP",
             "SELECT id FROM sales ORDER BY id DESC LIMIT 1, 1",
@@ -150,7 +166,20 @@ async fn each_engines_own_types_keep_their_order() {
         }
         let shared = ["SELECT * FROM sales ORDER BY size, id", "SELECT size, count(*) FROM sales GROUP BY size ORDER BY size"];
         for sql in shared.iter().chain(queries) {
-            assert_eq!(cluster.api.query(sql).await.ok(), cluster.api.query(&sql.replace("sales", "whole")).await.ok(), "{sql}");
+            let params = if sql.contains("$1") { json!([2.25]) } else { json!([]) };
+            let ask = async |sql: &str| cluster.api.post("/v1/query", json!({"sql": sql, "params": params})).await.ok();
+            assert_eq!(ask(sql).await, ask(&sql.replace("sales", "whole")).await, "{sql}");
+        }
+        let refused: &[_] = match engine {
+            Engine::Postgres => &[("SELECT json_agg(sales) FROM sales", "whole row")],
+            _ => &[
+                ("SELECT id FROM (SELECT * FROM sales) s ORDER BY size", "ENUM"),
+                ("SELECT id FROM (SELECT id, token AS t FROM sales) s ORDER BY t", "uuid `token`"),
+                ("SELECT size FROM sales GROUP BY size HAVING size IN ('x', 1)", "enum `size`"),
+            ],
+        };
+        for (sql, cause) in refused {
+            cluster.api.query(sql).await.refused(400, "unsupported", cause);
         }
     }
 }

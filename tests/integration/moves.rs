@@ -1,6 +1,6 @@
 //! An UPDATE of the shard key.
 
-use crate::harness::{Cluster, Engine, on_shards};
+use crate::harness::{Cluster, Engine, eventually, on_shards};
 use serde_json::json;
 
 const CONFIG: &str = "tables.owners = { key = 'id', strategy = 'modulo' }
@@ -29,6 +29,7 @@ async fn owners_of_pets(cluster: &Cluster) -> String {
 
 on_shards!([sqlite, postgres, mariadb, mixed]: a_row_moves_whole_or_not_at_all);
 on_shards!([sqlite, postgres, mariadb]: what_a_move_would_damage_is_refused);
+on_shards!([sqlite, postgres, mariadb]: a_moved_row_has_the_values_that_a_plain_update_gives);
 on_shards!([sqlite, mixed]: a_crash_leaves_the_row_on_one_shard);
 on_shards!([postgres, mixed]: rows_that_move_at_once_are_never_lost_or_doubled);
 
@@ -118,4 +119,90 @@ async fn rows_that_move_at_once_are_never_lost_or_doubled(engines: &[Engine]) {
         cluster.api.rows("SELECT owner, fee FROM pets").await,
         json!([[moved % 5, format!("{}.05", 10 + moved)]])
     );
+}
+
+async fn a_moved_row_has_the_values_that_a_plain_update_gives(engines: &[Engine]) {
+    let (first, extra, values) = match engines[0] {
+        Engine::Postgres => ("CREATE DOMAIN code AS VARCHAR(3);", "c code, odd INT[]", "'[0:1]={1,2}'"),
+        Engine::MariaDb => ("", "c VARCHAR(3), odd DATE", "'0000-00-00'"),
+        Engine::Sqlite => ("", "c VARCHAR(3), odd TIMESTAMP", "'2026-1-1T00:00Z'"),
+    };
+    let columns = format!("(id INT, n INT, v NUMERIC(24,2), x DOUBLE PRECISION, {extra})");
+    let cluster =
+        Cluster::new(engines, CONFIG, &format!("{first} CREATE TABLE owners {columns}; CREATE TABLE whole {columns}"))
+            .await;
+    for set in [
+        "v = '12345678901234567890.12'",
+        "v = '1.005'",
+        "v = 1.005",
+        "v = 10.0 / 3",
+        "v = '12,50'",
+        "v = v / 0",
+        "x = 1 / 3.0",
+        "n = 2.6",
+        "n = true",
+        "n = CAST('12abc' AS INTEGER)",
+        "c = 'abcdef'",
+    ] {
+        let mut outcomes = Vec::new();
+        for table in ["whole", "owners"] {
+            cluster.api.sql(&format!("DELETE FROM {table}"), json!([])).await.ok();
+            cluster.api.sql(&format!("INSERT INTO {table} (id, v, odd) VALUES (1, 5, {values})"), json!([])).await.ok();
+            let is_done = cluster
+                .api
+                .sql(&format!("UPDATE {table} AS a SET id = 3, {set} WHERE a.id = 1"), json!([]))
+                .await
+                .status
+                == 200;
+            let shard = usize::from(table == "owners" && !is_done);
+            outcomes.push((is_done, cluster.direct(shard, &format!("SELECT * FROM {table}")).await));
+        }
+        assert_eq!(outcomes[0], outcomes[1], "{set}");
+    }
+
+    cluster.on_every_shard("ALTER TABLE owners ADD COLUMN credit INT DEFAULT 0").await;
+    cluster.on_every_shard("UPDATE owners SET credit = 500").await;
+    cluster.api.sql("UPDATE owners SET id = id + 1", json!([])).await.ok();
+    assert_eq!(cluster.on_every_shard("SELECT credit FROM owners").await.concat(), ["500"]);
+}
+
+#[tokio::test]
+async fn a_row_that_its_new_table_would_drop_stays_where_it_is() {
+    let cluster =
+        Cluster::new(&[Engine::Sqlite; 2], CONFIG, "CREATE TABLE owners (id INT PRIMARY KEY ON CONFLICT IGNORE)").await;
+    cluster.api.sql("INSERT INTO owners VALUES (1), (2)", json!([])).await.ok();
+    cluster.api.sql("UPDATE owners SET id = 2 WHERE id = 1", json!([])).await.refused(
+        409,
+        "constraint_violation",
+        "dropped the new row",
+    );
+    cluster.api.post("/v1/tables/owners/import", "id\n2\n4").await.refused(409, "unexpected_row_count", "kept 1 of 2");
+    assert_eq!(cluster.on_every_shard("SELECT id FROM owners").await, [["2"], ["1"]]);
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn a_row_is_not_rounded_by_another_engines_column() {
+    let cluster =
+        Cluster::new(&[Engine::Postgres, Engine::MariaDb], CONFIG, "CREATE TABLE owners (id INT, m NUMERIC)").await;
+    cluster.api.sql("INSERT INTO owners VALUES (0, 12.49)", json!([])).await.ok();
+    cluster.api.sql("UPDATE owners SET id = 1", json!([])).await.refused(400, "invalid_value", "column `m`");
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn a_write_that_waits_for_a_moving_row_still_meets_it() {
+    let cluster = start(&[Engine::Postgres; 3]).await;
+    let id = cluster.api.post("/v1/transactions/begin", json!({})).await.ok()["id"].take();
+    let call = async |call: &str, body| {
+        cluster.api.post(&format!("/v1/transactions/{}/{call}", id.as_str().unwrap()), body).await.ok()
+    };
+    call("execute", json!({"operations": [{"sql": "UPDATE pets SET owner = 3 WHERE owner = 1"}]})).await;
+    let raise =
+        cluster.api.launch(json!({"operations": [{"sql": "UPDATE pets SET fee = fee + 5 WHERE NOT tame"}]}), None);
+    let waits = "SELECT 1 FROM pg_stat_activity WHERE wait_event_type = 'Lock'";
+    eventually("the write waits for the row", async || !cluster.direct(1, waits).await.is_empty()).await;
+    call("commit", json!({})).await;
+    assert_eq!(raise.await.unwrap().unwrap().ok()["results"][0]["rows_affected"], 1);
+    assert_eq!(cluster.api.rows("SELECT fee FROM pets WHERE owner = 3").await, json!([["7.00"]]));
 }

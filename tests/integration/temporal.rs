@@ -157,3 +157,18 @@ async fn a_change_waits_for_a_version_that_is_half_committed() {
     second.await.unwrap().unwrap().refused(409, "constraint_violation", "gap");
     first.await.unwrap().unwrap().ok();
 }
+
+#[tokio::test]
+async fn changes_that_are_sent_together_for_now_are_all_in_the_current_version() {
+    let cluster = start(&[Engine::Sqlite; 3]).await;
+    for round in 0..20 {
+        let (price, name) = (json!({"price": round}), json!({"name": round}));
+        let (one, other) = tokio::join!(
+            change(&cluster, "new_version", 1, "now", price),
+            change(&cluster, "new_version", 1, "now", name)
+        );
+        let _ = (one.ok(), other.ok());
+        let current = cluster.api.rows("SELECT price, name FROM prices WHERE item = 1 AND upto IS NULL").await;
+        assert_eq!(current, json!([[format!("{round}.00"), round.to_string()]]));
+    }
+}

@@ -1,8 +1,9 @@
 //! Each aggregate as what the shards compute and what the lead makes of that, with the type and digits of the original.
 
 use super::Pieces;
-use super::finish::{Halt, Slot, Split};
+use super::finish::Halt;
 use super::names::Meaning;
+use super::split::{Slot, Split};
 use crate::engine::Engine;
 use crate::shards::slot;
 use crate::sql::Aggregate;
@@ -76,10 +77,7 @@ impl Split<'_> {
         if merger.references_in(&call.tokens).any(|name| matches!(merger.meaning(name), Ok(Meaning::Alias(_)))) {
             return needs_rows(" of an alias");
         }
-        // MySQL keeps more digits of a quotient than it sends.
-        if merger.engine == Engine::MySql && argument.clone().any(|token| merger.script.is(token, "/")) {
-            return needs_rows(" of a quotient");
-        }
+        merger.check_travels(argument)?;
         if call.is_distinct {
             if merger.references_in(argument).next().is_none() {
                 return needs_rows(" of a constant");

@@ -8,9 +8,12 @@
 //! all do alike, so that the answer is the lead's.
 
 mod aggregates;
+mod atoms;
 mod finish;
+mod mysql_types;
 mod names;
 mod sort;
+mod split;
 
 pub use finish::Finish;
 pub use sort::{Order, Sort};
@@ -23,8 +26,7 @@ use crate::error::{Error, Result};
 use crate::shards::{Column, Heading, Query, Shape};
 use crate::sql::{Script, Select};
 use crate::value::ColumnType;
-use std::ops::Range;
-use std::sync::Arc;
+use std::collections::HashSet;
 
 struct Merger<'a> {
     routed: &'a Routed<'a>,
@@ -37,7 +39,9 @@ struct Merger<'a> {
     /// Every shard would give the same answer on the same rows.
     is_uniform: bool,
     /// Of the statement as the client sent it.
-    headings: Arc<[Heading]>,
+    headings: &'a [Heading],
+    /// In WITH, FROM and WHERE.
+    words_in_sources: HashSet<String>,
 }
 
 fn are_alike(ours: &Stop, theirs: &Stop) -> bool {
@@ -62,10 +66,18 @@ impl Router {
             (stop.shard.engine as u8, profile.map(|profile| (profile.tier, profile.priority)))
         };
         let lead = stops.iter().min_by_key(rank).expect("a merge has several shards");
-        let headings = lead.shard.headings(&routed.bind(lead, &routed.pieces_with(&[]))?).await?;
+        let original = routed.bind(lead, &routed.pieces_with(&[]))?;
+        let described = lead.shard.describe_query(&original).await?;
+        let routed = &Routed {
+            casts: routed.casts_for(&original, &described.parameters),
+            tables: routed.tables.clone(),
+            ..*routed
+        };
+        let headings = &described.headings;
         let is_uniform = stops.iter().all(|stop| are_alike(lead, stop));
         let (script, engine) = (&routed.statement.script, lead.shard.engine);
-        Merger { routed, script, select, stops, lead, engine, is_uniform, headings }.plan().await
+        let words_in_sources = script.words(select.with.clone()).chain(script.words(select.from.clone())).collect();
+        Merger { routed, script, select, stops, lead, engine, is_uniform, headings, words_in_sources }.plan().await
     }
 }
 
@@ -73,14 +85,12 @@ impl Merger<'_> {
     async fn plan(&self) -> Result<(Vec<Target>, Combine)> {
         let (select, terms) = (self.select, &self.select.terms);
         let has_whole_groups = self.has_whole_groups();
-        if let Some(name) = terms.unknown.as_ref().filter(|_| !has_whole_groups) {
-            return Err(self.refuse(format!("{name}(), which may be an aggregate,")));
+        if !has_whole_groups {
+            self.check_known_functions()?;
         }
-        if let Some(name) = terms.reaches_out.as_ref().filter(|_| !has_whole_groups) {
-            return Err(self.refuse(format!(
-                "{name}() in a subquery, unless its columns are qualified by the subquery's tables,"
-            )));
-        }
+        // Without ORDER BY, MariaDB takes the first groups in their own order.
+        let has_whole_groups = has_whole_groups
+            && (self.engine != Engine::MySql || select.paging.is_empty() || !select.order_by.is_empty());
         if select.distinct.is_empty() && !terms.has_window && (has_whole_groups || !select.is_grouped()) {
             if select.order_by.is_empty() && select.paging.is_empty() {
                 return self
@@ -92,6 +102,18 @@ impl Merger<'_> {
             }
         }
         self.finish().await
+    }
+
+    fn check_known_functions(&self) -> Result<()> {
+        let terms = &self.select.terms;
+        let has_unknown_columns = self.select.sources.iter().any(|(_, relation)| relation.is_none());
+        let is_outer = |name: &String| has_unknown_columns || self.column_named(None, name).is_some();
+        match (&terms.unknown, terms.inner_calls.iter().find(|(_, names)| names.iter().all(is_outer))) {
+            (Some(name), _) => Err(self.refuse(format!("{name}(), which may be an aggregate,"))),
+            (_, Some((name, _))) => Err(self
+                .refuse(format!("{name}() in a subquery, unless its columns are qualified by the subquery's tables,"))),
+            (None, None) => Ok(()),
+        }
     }
 
     fn refuse(&self, construct: impl std::fmt::Display) -> Error {
@@ -136,25 +158,5 @@ impl Merger<'_> {
     async fn shapes(&self, query: Pieces, width: usize) -> Result<Vec<Shape>> {
         let probe = Query { read_as: Some(Vec::new()), ..self.routed.bind(self.lead, &query.text(" LIMIT 0"))? };
         Ok(self.lead.shard.shapes(&probe, width).await?.to_vec())
-    }
-
-    /// MariaDB sends some types as text, and orders them in its own way. `column` is what `value` amounts to, if it is one.
-    fn retype(&self, shape: &mut Shape, column: Option<&Column>, value: &Range<usize>) -> Result<()> {
-        let is_special = |column: &&Column| matches!(column.column_type, ColumnType::Uuid | ColumnType::Other);
-        let mentioned = self.references_in(value).filter_map(|reference| self.plain_column(&reference.tokens));
-        match (column, column.into_iter().chain(mentioned.map(|(_, column)| column)).find(is_special)) {
-            _ if self.engine != Engine::MySql || shape.sql_type != "TEXT" => {}
-            (Some(Column { column_type: ColumnType::Uuid, .. }), _) => shape.sql_type = "UUID".into(),
-            (_, Some(special)) => {
-                return Err(self.refuse(format!("merging by a value of the {} `{}`", special.sql_type, special.name)));
-            }
-            (_, None) => {}
-        }
-        Ok(())
-    }
-
-    /// MySQL orders such a column by its members' positions, which their text does not show.
-    fn is_enumerated(&self, column: &Column) -> bool {
-        self.engine == Engine::MySql && ["enum(", "set("].iter().any(|start| column.sql_type.starts_with(start))
     }
 }

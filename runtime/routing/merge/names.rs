@@ -4,7 +4,7 @@ use super::Merger;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::shards::Column;
-use crate::sql::{ItemKind, Reference, SortKey};
+use crate::sql::{ItemKind, Reference};
 use crate::value::Param;
 use std::ops::Range;
 
@@ -50,6 +50,14 @@ impl<'a> Merger<'a> {
         })
     }
 
+    /// A subquery's columns are named in its text or by a table, or else by a function or VALUES.
+    fn may_come_from_a_subquery(&self, name: &str) -> bool {
+        self.routed.statement.has_table_function
+            || name.starts_with("column")
+            || self.words_in_sources.contains(name)
+            || self.lead.tables.iter().any(|table| table.column(name).is_some())
+    }
+
     /// Whether a token is within an aggregate's call.
     pub(super) fn is_argument(&self, token: usize) -> bool {
         self.select.terms.aggregates.range(..=token).next_back().is_some_and(|(_, call)| call.tokens.contains(&token))
@@ -70,7 +78,9 @@ impl<'a> Merger<'a> {
         match (self.column_named(qualifier.as_deref(), name), alias) {
             (Some(column), None) => Ok(column),
             (Some(column), Some(_)) if column_wins() => Ok(column),
-            (None, Some(value)) if !has_unknown_columns => Ok(Meaning::Alias(value)),
+            (None, Some(value)) if !(has_unknown_columns && self.may_come_from_a_subquery(name)) => {
+                Ok(Meaning::Alias(value))
+            }
             (_, Some(_)) => {
                 Err(self.refuse(format!("`{name}` in an expression, where it may be a column or an alias,")))
             }
@@ -109,19 +119,36 @@ impl<'a> Merger<'a> {
         }
     }
 
+    /// Each column of a `*`.
+    pub(super) fn star(&self, qualifier: &Option<String>) -> Vec<(usize, &'a Column)> {
+        let sources =
+            self.select.sources.iter().filter(|(name, _)| qualifier.as_ref().is_none_or(|wanted| wanted == name));
+        let is_shown = |column: &&Column| column.positional || (column.generated && self.engine == Engine::Sqlite);
+        let columns = |relation: usize| {
+            self.lead.tables[relation].columns.iter().filter(is_shown).map(move |one| (relation, one))
+        };
+        sources.filter_map(|(_, relation)| *relation).flat_map(columns).collect()
+    }
+
+    /// As [`Self::identity`] gives it.
+    pub(super) fn column_identity(&self, relation: usize, column: &Column) -> String {
+        format!("[{}.{}]", self.routed.statement.relations[relation].known_as, column.name)
+    }
+
     /// What an item of GROUP BY groups by. A column comes before an alias.
     pub(super) fn grouped_value(&self, group: &Range<usize>) -> Option<Range<usize>> {
         match (self.ordinal(group), self.reference(group).map(|reference| self.meaning(reference))) {
             (Some(position), _) => self.output(position),
             (_, Some(Ok(Meaning::Alias(value)))) => Some(value),
+            (_, Some(Ok(Meaning::Word))) if let Some(named) = self.sorted_output(group) => self.output(named),
             _ => Some(group.clone()),
         }
     }
 
     /// The column of the result that a key of ORDER BY names. That comes before a table's column.
-    pub(super) fn sorted_output(&self, key: &SortKey) -> Option<usize> {
-        self.ordinal(&key.value).or_else(|| {
-            let reference = self.reference(&key.value).filter(|reference| reference.qualifier.is_none())?;
+    pub(super) fn sorted_output(&self, key: &Range<usize>) -> Option<usize> {
+        self.ordinal(key).or_else(|| {
+            let reference = self.reference(key).filter(|reference| reference.qualifier.is_none())?;
             let spelt = self.script.name_in(reference.tokens.start, self.engine)?;
             let is_named = |position: &usize| match (&self.headings[*position].name, self.engine) {
                 (name, Engine::Postgres) => *name == spelt,

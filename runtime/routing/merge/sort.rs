@@ -6,7 +6,7 @@ use crate::engine::Engine;
 use crate::error::Result;
 use crate::shards::{Column, Query, ROWS, Shape, Shard, slot};
 use crate::sql::{Operand, SortKey};
-use crate::value::Param;
+use crate::value::{ColumnType, Param};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -45,8 +45,8 @@ impl Sort {
             0 => "the rows are put end to end".into(),
             _ => format!("the sorted rows are interleaved, with text in the collation of `{}`", self.lead.id),
         };
-        description.extend((self.offset > 0).then(|| format!("; {} are skipped", self.offset)));
-        description.extend(self.limit.map(|limit| format!("; at most {limit} are kept")));
+        description.extend((self.offset > 0).then(|| format!("; the offset is {}", self.offset)));
+        description.extend(self.limit.map(|limit| format!("; the limit is {limit}")));
         description
     }
 }
@@ -86,7 +86,7 @@ impl<'a> Merger<'a> {
     }
 
     fn key(&self, key: &SortKey) -> Result<Key<'a>> {
-        let Some(position) = self.sorted_output(key) else {
+        let Some(position) = self.sorted_output(&key.value) else {
             // An engine may take it for a position after all, as SQLite does `1 COLLATE NOCASE`.
             let mut words = self.script.words(key.value.clone()).take_while(|word| word != "collate");
             if words.next().is_none() {
@@ -118,11 +118,14 @@ impl<'a> Merger<'a> {
         let (mut ordering, mut ranking) =
             (Pieces::default(), Pieces::of(format!("SELECT {} FROM {ROWS} ORDER BY ", slot(keys.len()))));
         for (index, (key, written)) in keys.iter().zip(&select.order_by).enumerate() {
-            let is_enumerated = key.column.is_some_and(|(_, column)| self.is_enumerated(column));
-            let column = key.output.filter(|_| !is_enumerated).unwrap_or(width);
+            // What the client gets of these is not what they are ordered by.
+            let stored = key.column.and_then(|(_, column)| match self.engine {
+                Engine::Sqlite if column.column_type == ColumnType::Json => Some(Pieces::of("+").and(&key.value)),
+                _ => self.is_enumerated(column).then(|| key.value.clone().text(" + 0")),
+            });
+            let column = key.output.filter(|_| stored.is_none()).unwrap_or(width);
             if column == width {
-                let number = if is_enumerated { " + 0" } else { "" };
-                list = list.text(", ").and(&key.value).text(format!("{number} AS {} ", slot(width)));
+                list = list.text(", ").and(stored.as_ref().unwrap_or(&key.value)).text(format!(" AS {} ", slot(width)));
                 width += 1;
             }
             let nulls_first = written.nulls_first.unwrap_or(written.descending == (self.engine == Engine::Postgres));

@@ -1,13 +1,14 @@
 //! Gives MySQL other shards' rows, through `JSON_TABLE`. That needs MariaDB 10.6 or MySQL 8.0.
 
-use super::MySql;
+use super::errors::classify;
+use super::{MySql, values};
 use crate::error::{Code, Result};
 use crate::shards::merging::{ROWS, slot, slots};
 use crate::shards::query::{json_rows, number, text};
 use crate::shards::session::Session;
 use crate::shards::{Argument, Query, Shape};
 use crate::value::Value;
-use sqlx::{Column, TypeInfo};
+use sqlx::{AssertSqlSafe, Column, Row, TypeInfo};
 
 /// Longer text is a LONGTEXT, which the server groups on disk.
 const MAX_VARCHAR: usize = 1024;
@@ -15,8 +16,14 @@ const MAX_VARCHAR: usize = 1024;
 const SMALL_PACKET: usize = 512 << 10;
 
 pub async fn shapes(session: &mut MySql, probe: &Query, width: usize) -> Result<Vec<Shape>> {
-    let types: Vec<_> =
-        session.columns(probe).await?.iter().map(|column| column.type_info().name().to_owned()).collect();
+    let one_row = |columns: &str| {
+        let named = format!("WITH {ROWS} ({}) AS ({})", slots(width), probe.sql);
+        format!("{named} SELECT {columns} FROM (SELECT 1) one LEFT JOIN {ROWS} ON false")
+    };
+    // It must run, since a parameter has no type until it has a value.
+    let typed = sqlx::query_with(AssertSqlSafe(one_row(&slots(width))), values::bind(&probe.arguments)?);
+    let row = typed.persistent(false).fetch_one(&mut session.connection).await.map_err(classify)?;
+    let types: Vec<_> = row.columns().iter().map(|column| column.type_info().name().to_owned()).collect();
     // The driver does not tell a type's digits after the point, but a value's text shows them.
     let describe = |(index, name): (usize, &String)| {
         let sample = match name.as_str() {
@@ -27,12 +34,7 @@ pub async fn shapes(session: &mut MySql, probe: &Query, width: usize) -> Result<
         };
         format!("CHARSET({0}), COLLATION({0}), CAST(COALESCE({0}, {sample}) AS CHAR)", slot(index))
     };
-    let columns = types.iter().enumerate().map(describe).collect::<Vec<_>>().join(", ");
-    let sql = format!(
-        "WITH {ROWS} ({}) AS ({}) SELECT {columns} FROM (SELECT 1) one LEFT JOIN {ROWS} ON false",
-        slots(width),
-        probe.sql
-    );
+    let sql = one_row(&types.iter().enumerate().map(describe).collect::<Vec<_>>().join(", "));
     let found = <dyn Session>::rows(session, &Query { sql, ..probe.clone() }).await?.concat();
     let shape = |(name, found): (String, &[Value])| {
         let scale = text(found, 2).split_once('.').map_or(0, |(_, fraction)| fraction.len());
@@ -45,10 +47,15 @@ pub async fn shapes(session: &mut MySql, probe: &Query, width: usize) -> Result<
             _ if text(found, 0) == "binary" => "BINARY",
             _ => {
                 let collation = format!("CHARACTER SET {} COLLATE {}", text(found, 0), text(found, 1));
-                return Shape { sql_type: "TEXT".into(), collation, scale: 0 };
+                return Shape {
+                    sql_type: "TEXT".into(),
+                    collation,
+                    is_enumerated: name == "ENUM" || name == "SET",
+                    scale: 0,
+                };
             }
         };
-        Shape { sql_type: sql_type.into(), collation: String::new(), scale }
+        Shape { sql_type: sql_type.into(), scale, ..Shape::default() }
     };
     Ok(types.into_iter().zip(found.chunks(3)).map(shape).collect())
 }
@@ -70,7 +77,7 @@ fn column<'a>(index: usize, shape: &Shape, values: impl Iterator<Item = &'a Valu
     let (mut length, mut scale, name) = (16, shape.scale, slot(index));
     for text in values.filter_map(cell) {
         length = length.max(text.len().next_power_of_two());
-        scale = scale.max(text.split_once('.').map_or(0, |(_, fraction)| fraction.len()));
+        scale = scale.max(text.split_once('.').map_or(0, |(_, fraction)| fraction.trim_end_matches('0').len()));
     }
     let text = if length > MAX_VARCHAR { "LONGTEXT".into() } else { format!("VARCHAR({length})") };
     let (sql_type, read) = match shape.sql_type.as_str() {
@@ -86,6 +93,11 @@ fn column<'a>(index: usize, shape: &Shape, values: impl Iterator<Item = &'a Valu
 }
 
 pub async fn over_rows(session: &mut MySql, query: &Query, shapes: &[Shape], rows: Vec<Vec<Value>>) -> Result<Query> {
+    let is_no_date =
+        |(shape, value): (&Shape, &Value)| shape.sql_type.starts_with("DATE") && matches!(value, Value::Text(_));
+    if rows.iter().any(|row| shapes.iter().zip(row).any(is_no_date)) {
+        return Err(Code::Unsupported.error("a date such as 0000-00-00 cannot be merged over several shards"));
+    }
     let describe = |(index, shape)| column(index, shape, rows.iter().filter_map(|row| row.get(index)));
     let (columns, reads): (Vec<_>, Vec<_>) = shapes.iter().enumerate().map(describe).unzip();
     let json = json_rows(rows, cell);

@@ -11,7 +11,7 @@ mod values;
 
 use super::query::{number, text};
 use super::session::{Access, Connector, Mode, Open, Orphans, Session, Spelling};
-use super::{Blocker, Budget, Heading, Load, Outcome, Query, Shape, Table};
+use super::{Blocker, Budget, Description, Heading, Load, Outcome, Query, Shape, Table};
 use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
@@ -135,13 +135,6 @@ impl MySql {
         <dyn Session>::rows(self, &Query::own(Engine::MySql, sql, params)).await
     }
 
-    /// As the server sees a query now.
-    async fn columns(&mut self, query: &Query) -> Result<Vec<MySqlColumn>> {
-        self.connection.clear_cached_statements().await.map_err(classify)?;
-        let statement = self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await;
-        Ok(statement.map_err(classify)?.columns().into())
-    }
-
     async fn insert(&mut self, load: &Load<'_>, rows: Range<usize>) -> Result<()> {
         let (sql, arguments) = (load.insert(Engine::MySql, rows.len()), values::bind_values(load.rows(rows))?);
         sqlx::query_with(AssertSqlSafe(sql), arguments).execute(&mut self.connection).await.map(drop).map_err(classify)
@@ -187,12 +180,17 @@ impl Session for MySql {
         Ok(())
     }
 
-    async fn headings(&mut self, query: &Query) -> Result<Vec<Heading>> {
+    async fn describe_query(&mut self, query: &Query) -> Result<Description> {
         let heading = |column: &MySqlColumn| match query.heading(column) {
             heading if column.type_info().name() == "BOOLEAN" => Heading { declared: ColumnType::Bool, ..heading },
             heading => heading,
         };
-        Ok(self.columns(query).await?.iter().map(heading).collect())
+        self.connection.clear_cached_statements().await.map_err(classify)?;
+        let statement = self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await;
+        Ok(Description {
+            headings: statement.map_err(classify)?.columns().iter().map(heading).collect(),
+            parameters: Vec::new(),
+        })
     }
 
     async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>> {

@@ -6,7 +6,7 @@ use crate::shards::{Argument, Query};
 use crate::value::{ColumnType, Value, exact_number, time};
 use chrono::{NaiveDate, TimeDelta};
 use sqlx::mysql::{MySqlArguments, MySqlRow};
-use sqlx::{Arguments, Column, MySql, Row, Type, TypeInfo};
+use sqlx::{Arguments, Column, Decode, MySql, Row, Type, TypeInfo};
 
 /// Says `false` if MySQL cannot hold the value.
 fn add(bound: &mut MySqlArguments, value: &Value) -> bool {
@@ -50,9 +50,9 @@ pub fn bind_values(values: &[Value]) -> Result<MySqlArguments> {
 }
 
 pub fn decode(query: &Query, row: &MySqlRow, index: usize) -> Result<Value> {
-    let Some(bytes) = row.try_get_unchecked::<Option<&[u8]>, _>(index).map_err(classify)? else {
-        return Ok(Value::Null);
-    };
+    // As an Option, a zero date would read as NULL too.
+    let raw = row.try_get_raw(index).map_err(classify)?;
+    let Ok(bytes) = <&[u8] as Decode<MySql>>::decode(raw) else { return Ok(Value::Null) };
     let column = row.column(index);
     let name = column.type_info().name();
     let text = || str::from_utf8(bytes).ok();

@@ -17,7 +17,7 @@ const COLUMNS: &str = "SELECT a.attname::text, \
         EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tginitdeferred), \
         c.relhasrules OR (c.relhastriggers OR c.relhassubclass) \
             AND EXISTS (SELECT FROM pg_trigger WHERE tgdeferrable OR NOT tgisinternal), \
-        format_type(a.atttypid, -1), a.attnotnull, a.attgenerated <> '', \
+        format_type(CASE t.typtype WHEN 'd' THEN t.typbasetype ELSE t.oid END, -1), a.attnotnull, a.attgenerated <> '', \
         CASE o.collname WHEN 'default' THEN (SELECT concat_ws(' ', datcollate, to_jsonb(b) ->> 'daticulocale', \
             to_jsonb(b) ->> 'datlocale') FROM pg_database b WHERE datname = current_database()) ELSE o.collname::text END \
     FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid JOIN pg_type t ON t.oid = a.atttypid \
@@ -38,6 +38,8 @@ pub const VIEWS: &str = "SELECT relname::text, pg_get_viewdef(oid) FROM pg_class
 pub const REACTIONS: &str = "WITH t AS (SELECT to_regclass(?) AS oid), \
         family AS (SELECT oid FROM t UNION SELECT relid FROM t, pg_partition_tree(t.oid)) \
     SELECT 'trigger', tgname::text FROM pg_trigger WHERE tgrelid IN (SELECT oid FROM family) AND NOT tgisinternal \
+    UNION ALL SELECT 'child table', c.relname::text FROM pg_inherits JOIN pg_class c ON c.oid = inhrelid \
+        WHERE inhparent IN (SELECT oid FROM family) AND NOT c.relispartition \
     UNION ALL SELECT 'rule', rulename::text FROM pg_rewrite WHERE ev_class IN (SELECT oid FROM family) \
     UNION ALL SELECT 'foreign key', conname::text FROM pg_constraint \
         WHERE confrelid IN (SELECT oid FROM family) AND (confdeltype NOT IN ('a', 'r') OR confupdtype NOT IN ('a', 'r'))";

@@ -25,7 +25,7 @@ pub async fn shapes(session: &mut Postgres, probe: &Query, width: usize) -> Resu
     );
     let shape = |pair: &Value| {
         let pair = if let Value::Array(pair) = pair { pair.as_slice() } else { &[] };
-        Shape { sql_type: text(pair, 0).into(), collation: text(pair, 1).into(), scale: 0 }
+        Shape { sql_type: text(pair, 0).into(), collation: text(pair, 1).into(), ..Shape::default() }
     };
     Ok(<dyn Session>::rows(session, &Query { sql, ..probe.clone() }).await?.concat().iter().map(shape).collect())
 }

@@ -10,7 +10,7 @@ pub(super) mod text;
 
 use super::query::{number, text};
 use super::session::{Access, Connector, Mode, Open, Orphans, Session, Spelling};
-use super::{Blocker, Budget, Heading, Load, Outcome, Query, Shape, Table};
+use super::{Blocker, Budget, Description, Load, Outcome, Query, Shape, Table};
 use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
@@ -155,10 +155,19 @@ impl Session for Postgres {
         text::copy(self, load).await
     }
 
-    async fn headings(&mut self, query: &Query) -> Result<Vec<Heading>> {
+    async fn describe_query(&mut self, query: &Query) -> Result<Description> {
         self.connection.clear_cached_statements().await.map_err(classify)?;
         let statement = self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await;
-        Ok(statement.map_err(classify)?.columns().iter().map(|column| query.heading(column)).collect())
+        let statement = statement.map_err(classify)?;
+        let types = statement.parameters().and_then(Either::left).unwrap_or_default();
+        let oids: Vec<_> = types.iter().map(|one| one.oid().map_or(0, |oid| oid.0).to_string()).collect();
+        let names =
+            "SELECT format_type(t::oid, -1) FROM unnest(string_to_array(?, ' ')) WITH ORDINALITY u (t, n) ORDER BY n";
+        let parameters = self.own(names, &[&oids.join(" ")]).await?.iter().map(|row| text(row, 0).into()).collect();
+        Ok(Description {
+            headings: statement.columns().iter().map(|column| query.heading(column)).collect(),
+            parameters,
+        })
     }
 
     async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>> {

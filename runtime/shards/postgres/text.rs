@@ -3,7 +3,7 @@
 use super::Postgres;
 use super::errors::{classify, copied_row};
 use crate::engine::Engine;
-use crate::error::{Code, Result};
+use crate::error::Result;
 use crate::shards::Load;
 use crate::value::{Value, time};
 use chrono::{Datelike, NaiveDate, Timelike};
@@ -115,8 +115,7 @@ pub(super) async fn copy(session: &mut Postgres, load: &Load<'_>) -> Result<()> 
     }
     copy.send(piece.as_bytes()).await.map_err(classify)?;
     match copy.finish().await {
-        Ok(count) if count == load.len() as u64 => Ok(()),
-        Ok(count) => Err(Code::UnexpectedRowCount.error(format!("a trigger kept {count} of {} rows", load.len()))),
+        Ok(count) => Load::check_count(count, load.len()),
         Err(error) => Err(load.blame(copied_row(&error).map_or(0..load.len(), |row| row..row + 1), classify(error))),
     }
 }

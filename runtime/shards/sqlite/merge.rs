@@ -32,7 +32,7 @@ pub async fn shapes(session: &mut Sqlite, probe: &Query, width: usize) -> Result
             2 => "RTRIM",
             _ => "BINARY",
         };
-        Shape { sql_type: text(affinity, 0).into(), collation: collation.into(), scale: 0 }
+        Shape { sql_type: text(affinity, 0).into(), collation: collation.into(), ..Shape::default() }
     };
     Ok(affinities.iter().enumerate().map(shape).collect())
 }

@@ -11,7 +11,7 @@ mod values;
 
 use super::query::text;
 use super::session::{Access, Connector, Mode, Savepoint, Session, Spelling};
-use super::{Budget, Heading, Load, Outcome, Query, Shape, Table};
+use super::{Budget, Description, Load, Outcome, Query, Shape, Table};
 use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
@@ -124,8 +124,10 @@ impl Sqlite {
             let name = load.column(position).map_or("", |column| &column.name);
             values::cell_of(value).map_err(|error| error.context(format!("column `{name}`")))
         };
-        let arguments = redo::Cell::bind(load.rows(rows).iter().enumerate().map(cell).collect::<Result<Vec<_>>>()?)?;
-        sqlx::query_with(AssertSqlSafe(sql), arguments).execute(&mut self.connection).await.map(drop).map_err(classify)
+        let arguments =
+            redo::Cell::bind(load.rows(rows.clone()).iter().enumerate().map(cell).collect::<Result<Vec<_>>>()?)?;
+        let done = sqlx::query_with(AssertSqlSafe(sql), arguments).execute(&mut self.connection).await;
+        Load::check_count(done.map_err(classify)?.rows_affected(), rows.len())
     }
 }
 
@@ -158,12 +160,13 @@ impl Session for Sqlite {
         Ok(())
     }
 
-    async fn headings(&mut self, query: &Query) -> Result<Vec<Heading>> {
+    async fn describe_query(&mut self, query: &Query) -> Result<Description> {
         self.connection.clear_cached_statements().await.map_err(classify)?;
         // A read makes the connection notice a changed schema.
         self.script("SELECT 1 FROM sqlite_schema LIMIT 1").await?;
         let statement = self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await;
-        Ok(statement.map_err(classify)?.columns().iter().map(|column| query.heading(column)).collect())
+        let headings = statement.map_err(classify)?.columns().iter().map(|column| query.heading(column)).collect();
+        Ok(Description { headings, parameters: Vec::new() })
     }
 
     async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>> {

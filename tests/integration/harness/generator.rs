@@ -163,7 +163,7 @@ impl Generator {
 
     fn aggregate(&mut self) -> String {
         let (number, any) = (self.number(), self.any_column());
-        match self.random.random_range(0..14) {
+        match self.random.random_range(0..15) {
             0 => "count(*)".into(),
             1 => format!("count({any})"),
             2 => format!("count(DISTINCT {any})"),
@@ -176,6 +176,7 @@ impl Generator {
             9 => format!("sum({number} * t.k)"),
             10 => format!("sum(CASE WHEN {any} IS NULL THEN 1 ELSE 0 END)"),
             11 if self.engine != Engine::MariaDb => format!("count(*) FILTER (WHERE {number} > 1)"),
+            13 => format!("sum({} * {})", self.column(&[Decimal]).0, self.count(5)),
             12 => format!("round(avg({}), 2)", self.column(&[Decimal]).0),
             _ => format!("sum({number})"),
         }
@@ -190,17 +191,19 @@ impl Generator {
             2 => ("u RIGHT JOIN t ON t.k = u.k AND u.code > 2".into(), "t.id, u.uid"),
             3 => (format!("t LEFT JOIN r ON r.code = {code}"), "t.id"),
             4 => ("u JOIN t ON t.k = u.k JOIN r ON r.code = u.code".into(), "t.id, u.uid"),
+            5 => ("(SELECT * FROM t WHERE id > 9) t".into(), "t.id"),
             _ => ("t".to_owned(), "t.id"),
         };
         // Without the shard of the engine to compare with, another engine would lead.
         let key = if self.is_portable { "t.k + 0" } else { "t.k" };
-        let condition = match self.random.random_range(0..10) {
+        let condition = match self.random.random_range(0..if from.starts_with('(') { 4 } else { 11 }) {
             0 => format!("{key} IN ({}, {}, 5)", self.count(14), self.count(14)),
             1 => format!("{key} >= {} AND {} IS NOT NULL", self.count(14), self.any_column()),
             2 => format!("{} > {}", self.number(), self.count(6)),
             3 => "t.id < 0".into(),
             4 => format!("{}EXISTS (SELECT 1 FROM u x WHERE x.k = t.k AND x.code > 3)", self.pick(&["", "NOT "])),
             5 => "t.id > (SELECT 9 * count(*) FROM u x WHERE t.k = x.k)".into(),
+            6 => format!("t.k {}IN (SELECT k FROM u x WHERE code > 3)", self.pick(&["", "NOT "])),
             _ => return (from, identity),
         };
         (format!("{from} WHERE {condition}"), identity)
@@ -238,8 +241,10 @@ impl Generator {
         let mut items: Vec<_> = (0..self.random.random_range(1..3)).map(|_| self.value()).collect();
         let is_ordered = form < 4 || self.chance(0.7);
         let (start, ordering) = match form {
-            0 => (format!("SELECT t.* FROM {source}"), format!("{}{}, {identity}", self.value(), self.direction())),
-            1 | 2 => (
+            0 if !(self.is_portable && source.starts_with('(')) => {
+                (format!("SELECT t.* FROM {source}"), format!("{}{}, {identity}", self.value(), self.direction()))
+            }
+            0..=2 => (
                 format!("SELECT {} FROM {source}", list(&items)),
                 format!("{}, {}, {identity}", self.keys(&items, 1), self.value()),
             ),
