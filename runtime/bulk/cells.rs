@@ -36,6 +36,12 @@ impl Field<'_> {
     }
 }
 
+/// Most cells have nothing to trim, which one look at each end shows.
+pub fn trimmed(text: &str) -> &str {
+    let is_solid = |byte: Option<&u8>| byte.is_some_and(u8::is_ascii_graphic);
+    if is_solid(text.as_bytes().first()) && is_solid(text.as_bytes().last()) { text } else { text.trim() }
+}
+
 /// Digits with a point that plainly fit.
 fn fits(text: &str, size: Option<(i64, i64)>) -> bool {
     let unsigned = text.strip_prefix('-').unwrap_or(text);
@@ -78,11 +84,11 @@ impl Cells {
                 field.coerce(&serde_json::from_str(text).unwrap_or_else(|_| Param::text(text)))
             }
             ColumnType::Text(_) | ColumnType::Bytes | ColumnType::Other => field.coerce(&Param::text(text)),
-            _ if text.trim().is_empty() => Ok(Value::Null),
+            _ if trimmed(text).is_empty() => Ok(Value::Null),
             ColumnType::Json => serde_json::from_str(text)
                 .map(Value::Json)
                 .map_err(|_| Code::InvalidValue.error(format!("`{}` is not JSON", excerpt(text)))),
-            _ => self.typed(field, text.trim()),
+            _ => self.typed(field, trimmed(text)),
         }
     }
 
@@ -105,6 +111,11 @@ impl Cells {
                     return Ok(Value::Int(number.into()));
                 }
                 numbers::plain(text, self.decimal, true).map_err(unclear)?
+            }
+            ColumnType::Decimal(size)
+                if !self.may_be_european && self.decimal != Some(DecimalMark::Comma) && fits(text, size) =>
+            {
+                return Ok(Value::Decimal(text.into()));
             }
             ColumnType::Decimal(size) => {
                 match numbers::plain(text, self.decimal, self.may_be_european).map_err(unclear)? {

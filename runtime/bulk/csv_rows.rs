@@ -16,12 +16,14 @@ pub struct Lines {
 impl Lines {
     /// A line ends with LF, CR or both.
     pub fn pass(&mut self, text: &[u8]) {
-        let Some(last) = text.last() else { return };
-        let count = |wanted| text.iter().filter(|byte| **byte == wanted).count();
-        let returns = count(b'\r');
-        let pairs = if returns > 0 { text.windows(2).filter(|pair| pair == b"\r\n").count() } else { 0 };
-        self.breaks += (returns + count(b'\n') - pairs - usize::from(self.after_return && text[0] == b'\n')) as u64;
-        self.after_return = *last == b'\r';
+        let Some((last, rest)) = text.split_last() else { return };
+        // Mostly the only break is the last byte, and this search for another needs no branch.
+        let has_more = rest.iter().fold(false, |found, byte| found | (*byte == b'\n') | (*byte == b'\r'));
+        self.after_return &= has_more || rest.is_empty();
+        for byte in if has_more { text } else { std::slice::from_ref(last) } {
+            self.breaks += u64::from(*byte == b'\r' || (*byte == b'\n' && !self.after_return));
+            self.after_return = *byte == b'\r';
+        }
     }
 
     pub fn current(&self) -> u64 {

@@ -176,7 +176,7 @@ impl Imports {
                         read.recv().await.unwrap_or_else(|| Err(Code::Internal.error("the file's reader failed")))
                     };
                     match loading.in_time(next).await? {
-                        Read::Rows(chunk) => loading.add(chunk).await?,
+                        Read::Rows(shares) => loading.add(shares).await?,
                         Read::Mark { rows, digest, notes } => return Ok::<_, Error>((rows, digest, notes)),
                     }
                 }

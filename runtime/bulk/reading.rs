@@ -1,6 +1,6 @@
 //! From an upload to chunks of rows. It blocks, and runs on a thread of its own.
 
-use super::cells::{Cells, Field};
+use super::cells::{Cells, Field, trimmed};
 use super::csv_rows::Records;
 use super::decoding::{Decoded, Upload};
 use super::header::{self, column_named, unknown_column};
@@ -10,7 +10,7 @@ use crate::error::{Code, Error, Result, excerpt};
 use crate::ids::Digest;
 use crate::log::ImportProgress;
 use crate::routing::Receiver;
-use crate::transactions::Chunk;
+use crate::transactions::{Chunk, Shares};
 use crate::value::Value;
 use sha2::{Digest as _, Sha256};
 use std::collections::BTreeSet;
@@ -22,7 +22,7 @@ const CHUNK_BYTES: usize = 2 << 20;
 const START_BYTES: usize = 128 << 10;
 
 pub enum Read {
-    Rows(Chunk),
+    Rows(Shares),
     /// The rows so far are to be committed. With `notes`, they are all that there are.
     Mark {
         rows: u64,
@@ -64,7 +64,7 @@ fn invalid<T>(line: u64, problem: impl std::fmt::Display) -> Result<T> {
 }
 
 fn is_blank(cell: &str) -> bool {
-    cell.trim().is_empty()
+    trimmed(cell).is_empty()
 }
 
 impl<'a> Reader<'a> {
@@ -90,7 +90,11 @@ impl<'a> Reader<'a> {
         };
         let chunk = std::mem::replace(&mut self.chunk, next);
         self.chunk_bytes = 0;
-        if chunk.lines.is_empty() { Ok(()) } else { self.send(Read::Rows(chunk)) }
+        if chunk.lines.is_empty() {
+            return Ok(());
+        }
+        // Here and not by the loader, so that the shards work on one chunk while the next is routed.
+        self.send(Read::Rows(tokio::runtime::Handle::current().block_on(chunk.split(self.receiver))?))
     }
 
     fn digest(&self) -> Digest {
@@ -207,6 +211,7 @@ impl<'a> Reader<'a> {
         records.skips_spaces = records.cells().len() > 1 && records.cells().skip(1).all(|name| name.starts_with(' '));
         let named: Vec<_> = records.cells().map(|name| !is_blank(name)).collect();
         let width = named.iter().rposition(|is_named| *is_named).map_or(0, |last| last + 1);
+        let first_unnamed = named.iter().position(|is_named| !is_named).unwrap_or(width);
         while records.advance(input).map_err(|error| at_line(records.line, error))? {
             let (line, cells) = (records.line, records.cells());
             if named.len() > 1 && !self.settings.exact && cells.clone().all(is_blank) {
@@ -215,8 +220,9 @@ impl<'a> Reader<'a> {
             if cells.len() < width {
                 return invalid(line, format!("it has only {} of the header's {width} cells", cells.len()));
             }
-            if let Some((position, cell)) =
-                cells.clone().enumerate().find(|(at, cell)| named.get(*at) != Some(&true) && !is_blank(cell))
+            if cells.len() > first_unnamed
+                && let Some((position, cell)) =
+                    cells.clone().enumerate().find(|(at, cell)| named.get(*at) != Some(&true) && !is_blank(cell))
             {
                 return invalid(
                     line,

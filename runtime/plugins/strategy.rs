@@ -225,10 +225,15 @@ impl Pool {
     }
 
     fn known_shard(&self, id: &str) -> Result<ShardId> {
-        self.shards.iter().find(|shard| shard.local() == id).cloned().ok_or_else(|| {
-            let known = self.placement.shards.join(", ");
-            self.broke(&format!("it chose `{}`, but the table's shards are: {known}", excerpt(id)))
-        })
+        self.placement
+            .shards
+            .iter()
+            .position(|shard| shard == id)
+            .map(|position| self.shards[position].clone())
+            .ok_or_else(|| {
+                let known = self.placement.shards.join(", ");
+                self.broke(&format!("it chose `{}`, but the table's shards are: {known}", excerpt(id)))
+            })
     }
 
     fn error(&self, code: Code, problem: &str) -> Error {

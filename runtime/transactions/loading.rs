@@ -26,15 +26,18 @@ pub struct Chunk {
     pub lines: Vec<u64>,
 }
 
+/// The rows of a chunk that go to each shard.
+pub type Shares = BTreeMap<ShardId, Chunk>;
+
 impl Chunk {
-    async fn split(self, receiver: &Receiver) -> Result<BTreeMap<ShardId, Self>> {
+    pub async fn split(self, receiver: &Receiver) -> Result<Shares> {
         let blame = |row: usize, error: crate::error::Error| error.context(format!("line {}", self.lines[row]));
         let all = receiver.placed.layout.shards();
         let Some(shards) = receiver.route(&self.columns, &self.values, blame).await? else {
             return Ok(all.iter().map(|id| (id.clone(), self.clone())).collect());
         };
         let (mut shares, mut values) = (BTreeMap::new(), self.values.into_iter());
-        let room = (2 * values.len() / all.len()).min(values.len());
+        let room = (values.len() * 9 / 8 / all.len()).min(values.len());
         for (id, line) in shards.into_iter().zip(self.lines) {
             let empty = || Self { columns: self.columns.clone(), values: Vec::with_capacity(room), lines: Vec::new() };
             let share = shares.entry(id).or_insert_with(empty);
@@ -94,11 +97,11 @@ impl Loading<'_> {
     }
 
     /// After an error, it can only end with that error.
-    pub async fn add(&mut self, chunk: Chunk) -> Result<()> {
+    pub async fn add(&mut self, routed: Shares) -> Result<()> {
         let (coordinator, receiver, deadline, timeout) = (self.coordinator, self.receiver, self.deadline, self.timeout);
         let add = async {
             let (mut shares, mut needed) = (Vec::new(), Needed::default());
-            for (id, mut share) in chunk.split(receiver).await? {
+            for (id, mut share) in routed {
                 let destination = coordinator.router.destination(receiver, &id).await;
                 let destination =
                     destination.map_err(|error| error.context(format!("line {}", share.lines[0])).on(&id))?;

@@ -27,7 +27,7 @@ mod versions;
 pub use interactive::{Command, Standing};
 pub use keys::KeyLocks;
 pub use lanes::MIN_TIME_TO_SHARE;
-pub use loading::Chunk;
+pub use loading::{Chunk, Shares};
 pub use open::{Branches, Needed};
 pub use options::{Options, time_limit};
 pub use request::{Failure, Operation, Reply, Request};

@@ -189,3 +189,29 @@ async fn the_types_that_only_postgres_has_survive_a_round_trip_and_a_move() {
     let expected = r#"2 {{"a,\"",NULL},{"",NULL}} (1,2) 1 mon -2 days infinity 4"#;
     assert_eq!(cluster.on_every_shard("SELECT * FROM copy").await.concat(), [expected; 2]);
 }
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn plain_types_reach_postgres_exactly_and_only_as_their_own_type() {
+    let columns = "small SMALLINT, big BIGINT, exact NUMERIC, approximate FLOAT8, code CHAR(3), name UUID, day DATE, \
+        at TIMESTAMPTZ, flag BOOLEAN, data BYTEA";
+    let schema = format!("CREATE TABLE t (id INTEGER, {columns}); CREATE TABLE codes (id INTEGER, n BIGINT)");
+    let cluster = Cluster::new(&[Engine::Postgres; 2], CONFIG, &schema).await;
+    let file = "id,small,big,exact,approximate,code,name,day,at,flag,data\n\
+        0,-32768,-9223372036854775808,-0012345.000678,0.1,é,00000000-0000-0000-0000-0000000000ff,1999-12-31,1969-07-20T22:17:40.000001+02:00,yes,AP8=\n\
+        2,,,NaN,,,,,,,\n4,,,0,,,,,,,\n6,,,10000.5,,,,,,,\n";
+    cluster.api.post("/v1/tables/t/import", file).await.ok();
+    let shown = "SELECT concat_ws('|', small, big, exact, approximate, code, name, day, at AT TIME ZONE 'UTC', flag, data) \
+        FROM t ORDER BY id";
+    let first = "-32768|-9223372036854775808|-12345.000678|0.1|é  |00000000-0000-0000-0000-0000000000ff|1999-12-31|\
+        1969-07-20 20:17:40.000001|t|\\x00ff";
+    assert_eq!(cluster.on_every_shard(shown).await[0], [first, "NaN", "0", "10000.5"]);
+
+    // The bytes of a BIGINT would pass for a FLOAT8 of another value.
+    cluster.api.post("/v1/tables/codes/import", "id,n\n1,1").await.ok();
+    cluster.on_every_shard("ALTER TABLE codes ALTER n TYPE FLOAT8").await;
+    let (late, rows) =
+        (cluster.api.post("/v1/tables/codes/import", "id,n\n2,2").await, "SELECT n::text FROM codes ORDER BY id");
+    let expected = if late.status == 200 { vec!["1", "2"] } else { vec!["1"] };
+    assert_eq!(cluster.on_every_shard(rows).await, [expected.clone(), expected]);
+}

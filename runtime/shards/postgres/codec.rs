@@ -9,8 +9,8 @@ use sqlx::postgres::{PgArgumentBuffer, PgRow, PgTypeInfo, PgTypeKind, types::Oid
 use sqlx::{Column, Postgres, Row, TypeInfo, ValueRef};
 
 /// PostgreSQL counts from 2000-01-01.
-const EPOCH_DAYS: i32 = 10_957;
-const EPOCH_MICROS: i64 = EPOCH_DAYS as i64 * 86_400_000_000;
+pub const EPOCH_DAYS: i32 = 10_957;
+pub const EPOCH_MICROS: i64 = EPOCH_DAYS as i64 * 86_400_000_000;
 const MAX_DIMENSIONS: usize = 6;
 
 const JSONB: u32 = 3802;

@@ -2,6 +2,7 @@
 
 mod catalog;
 mod codec;
+mod copy;
 mod errors;
 mod merge;
 mod numeric;
@@ -152,7 +153,7 @@ impl Session for Postgres {
     }
 
     async fn load(&mut self, load: &Load<'_>) -> Result<()> {
-        text::copy(self, load).await
+        copy::copy(self, load).await
     }
 
     async fn describe_query(&mut self, query: &Query) -> Result<Description> {

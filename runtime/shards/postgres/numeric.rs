@@ -8,19 +8,33 @@ const MAX_SCALE: u16 = 0x3fff;
 
 /// `text` is in plain notation.
 pub fn encode(text: &str) -> Option<Vec<u8>> {
+    let mut bytes = Vec::new();
+    push(&mut bytes, text).map(|()| bytes)
+}
+
+pub fn push(out: &mut Vec<u8>, text: &str) -> Option<()> {
+    let mut put = |word: u16| out.extend_from_slice(&word.to_be_bytes());
     if let Some((sign, _)) = SPECIAL.into_iter().find(|(_, name)| *name == text) {
-        return Some([0, 0, sign, 0].into_iter().flat_map(u16::to_be_bytes).collect());
+        [0, 0, sign, 0].into_iter().for_each(put);
+        return Some(());
     }
     let (sign, unsigned) = text.strip_prefix('-').map_or((0, text), |rest| (NEGATIVE, rest));
     let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
-    let padding = |digits: &str| "0".repeat(digits.len().next_multiple_of(4) - digits.len());
-    let digits = [&padding(whole), whole, fraction, &padding(fraction)].concat();
-    let groups = digits.as_bytes().chunks(4).map(|group| str::from_utf8(group).ok()?.parse::<u16>().ok());
-    let groups: Vec<_> = groups.collect::<Option<_>>()?;
-    let weight = i16::try_from(whole.len().div_ceil(4) as i64 - 1).ok()?;
+    let (whole, fraction) = (whole.as_bytes().rchunks(4).rev(), fraction.as_bytes());
+    let weight = i16::try_from(whole.len() as i64 - 1).ok()?;
     let scale = u16::try_from(fraction.len()).ok().filter(|scale| *scale <= MAX_SCALE)?;
-    let header = [u16::try_from(groups.len()).ok()?, weight as u16, sign, scale];
-    Some(header.into_iter().chain(groups).flat_map(u16::to_be_bytes).collect())
+    let count = u16::try_from(whole.len() + fraction.len().div_ceil(4)).ok()?;
+    [count, weight as u16, sign, scale].into_iter().for_each(&mut put);
+    let number = |group: &[u8]| {
+        group.iter().try_fold(0, |number, byte| Some(10 * number + char::from(*byte).to_digit(10)? as u16))
+    };
+    for group in whole {
+        put(number(group)?);
+    }
+    for group in fraction.chunks(4) {
+        put(number(group)? * 10_u16.pow(4 - group.len() as u32));
+    }
+    Some(())
 }
 
 pub fn decode(mut bytes: &[u8]) -> Option<String> {

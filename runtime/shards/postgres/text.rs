@@ -1,16 +1,8 @@
-//! Values as PostgreSQL's input functions read them, and COPY, which takes that form.
+//! Values as PostgreSQL's input functions read them.
 
-use super::Postgres;
-use super::errors::{classify, copied_row};
-use crate::engine::Engine;
-use crate::error::Result;
-use crate::shards::Load;
 use crate::value::{Value, time};
 use chrono::{Datelike, NaiveDate, Timelike};
 use std::fmt::Write;
-
-/// The server starts on the first piece while the next is written.
-const PIECE_BYTES: usize = 64 << 10;
 
 /// Far faster than the formatting machinery, which a bulk load would spend most of its time in.
 fn push_digits(out: &mut String, mut number: u64, width: usize) {
@@ -84,38 +76,4 @@ pub fn of(value: &Value) -> String {
     let mut text = String::new();
     push(&mut text, value);
     text
-}
-
-fn push_copied(out: &mut String, value: &Value) {
-    let start = out.len();
-    push(out, value);
-    if matches!(value, Value::Null) {
-        out.push_str("\\N");
-    } else if out.as_bytes()[start..].iter().any(|byte| matches!(byte, b'\\' | b'\t' | b'\n' | b'\r')) {
-        let text = out.split_off(start);
-        out.push_str(&text.replace('\\', "\\\\").replace('\t', "\\t").replace('\n', "\\n").replace('\r', "\\r"));
-    }
-}
-
-pub(super) async fn copy(session: &mut Postgres, load: &Load<'_>) -> Result<()> {
-    let statement = format!("COPY {} FROM STDIN", load.target(Engine::Postgres));
-    let mut copy = session.connection.copy_in_raw(&statement).await.map_err(classify)?;
-    let mut piece = String::with_capacity(2 * PIECE_BYTES);
-    for row in load.values.chunks(load.columns.len()) {
-        for value in row {
-            push_copied(&mut piece, value);
-            piece.push('\t');
-        }
-        piece.pop();
-        piece.push('\n');
-        if piece.len() >= PIECE_BYTES {
-            copy.send(piece.as_bytes()).await.map_err(classify)?;
-            piece.clear();
-        }
-    }
-    copy.send(piece.as_bytes()).await.map_err(classify)?;
-    match copy.finish().await {
-        Ok(count) => Load::check_count(count, load.len()),
-        Err(error) => Err(load.blame(copied_row(&error).map_or(0..load.len(), |row| row..row + 1), classify(error))),
-    }
 }
