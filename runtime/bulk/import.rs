@@ -3,7 +3,7 @@
 use super::decoding::Upload;
 use super::reading::{Read, Reader};
 use super::settings::Settings;
-use crate::error::{Code, Error, Result};
+use crate::error::{Code, Result};
 use crate::ids::{Digest, ShardId, TransactionId};
 use crate::log::{Batch, ImportId, ImportProgress, Wait};
 use crate::routing::{Receiver, record_name};
@@ -18,7 +18,9 @@ use tokio_util::sync::CancellationToken;
 
 /// Of each transaction.
 const DEFAULT_TIMEOUT: Duration = Duration::from_hours(1);
-/// Each has a thread and about 15 MB.
+/// Read ahead. The shards take all that are waiting at once, and so seldom wait for each other.
+const WAITING_CHUNKS: usize = 6;
+/// Each has a thread and about 50 MB.
 const MAX_RUNNING: usize = 8;
 /// For a place, and for an earlier run of the same name to end.
 const MAX_WAIT: Duration = Duration::from_secs(30);
@@ -148,7 +150,8 @@ impl Imports {
         };
         report.skipped = before.as_ref().map_or(0, |before| before.rows);
 
-        let (run, (out, read)) = (Arc::new(Run { receiver, settings, name, before, left }), mpsc::channel(1));
+        let (run, (out, read)) =
+            (Arc::new(Run { receiver, settings, name, before, left }), mpsc::channel(WAITING_CHUNKS));
         let (reading, max_row_bytes) = (run.clone(), self.coordinator.limits.body_bytes);
         tokio::task::spawn_blocking(move || {
             let Run { receiver, settings, name, before, .. } = &*reading;
@@ -171,13 +174,25 @@ impl Imports {
         loop {
             let mut loading = self.coordinator.loading(&run.receiver, run.name.is_some(), timeout);
             let until_mark = async {
+                let mut chunks = Vec::new();
                 loop {
                     let next = async {
                         read.recv().await.unwrap_or_else(|| Err(Code::Internal.error("the file's reader failed")))
                     };
-                    match loading.in_time(next).await? {
-                        Read::Rows(shares) => loading.add(shares).await?,
-                        Read::Mark { rows, digest, notes } => return Ok::<_, Error>((rows, digest, notes)),
+                    let mark = match loading.in_time(next).await {
+                        Ok(Read::Rows(shares)) => {
+                            chunks.push(shares);
+                            None
+                        }
+                        Ok(Read::Mark { rows, digest, notes }) => Some(Ok((rows, digest, notes))),
+                        Err(error) => Some(Err(error)),
+                    };
+                    // Before an error too, since an earlier line's comes first.
+                    if mark.is_some() || read.is_empty() || chunks.len() == WAITING_CHUNKS {
+                        loading.add(std::mem::take(&mut chunks)).await?;
+                    }
+                    if let Some(mark) = mark {
+                        return mark;
                     }
                 }
             };

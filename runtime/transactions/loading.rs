@@ -97,11 +97,11 @@ impl Loading<'_> {
     }
 
     /// After an error, it can only end with that error.
-    pub async fn add(&mut self, routed: Shares) -> Result<()> {
+    pub async fn add(&mut self, chunks: Vec<Shares>) -> Result<()> {
         let (coordinator, receiver, deadline, timeout) = (self.coordinator, self.receiver, self.deadline, self.timeout);
         let add = async {
             let (mut shares, mut needed) = (Vec::new(), Needed::default());
-            for (id, mut share) in routed {
+            for (id, mut share) in chunks.into_iter().flatten() {
                 let destination = coordinator.router.destination(receiver, &id).await;
                 let destination =
                     destination.map_err(|error| error.context(format!("line {}", share.lines[0])).on(&id))?;
