@@ -46,18 +46,18 @@ codes! {
     Invalid: InvalidJson, InvalidRequest, InvalidSql, ParameterCount, InvalidValue, MissingShardKey, NoShardForKey,
         ShardKeyChange, UnknownShard, UnknownTable, ForbiddenStatement, ReservedName, ReadOnly, Unsupported,
         LimitExceeded, PlacementConflict, InvalidPlugin, InvalidSaga, UnknownOperation, NotGranted, WrongState,
-        UnknownSavepoint, ShardReadOnly;
+        UnknownSavepoint, ShardReadOnly, InvalidEvent;
     Unauthorized: Unauthorized;
     Forbidden: Forbidden;
     NotFound: NotFound;
     WrongMethod: MethodNotAllowed;
     SlowRequest: RequestTimeout;
-    TooLarge: BodyTooLarge, ResultTooLarge;
+    TooLarge: BodyTooLarge, ResultTooLarge, EventTooLarge;
     KeyReused: IdempotencyKeyReused;
     Overloaded: Overloaded;
     Failed: UnexpectedRowCount, ConstraintViolation, DataError, StatementFailed, AlreadyExists, DoesNotExist,
         Conflict, Timeout, Cancelled, ReplicasDiffer, PluginFailed, PluginUnavailable, TransactionFailed,
-        TransactionBusy;
+        TransactionBusy, DeliveryFailed, HopLimit;
     Unavailable: ShardUnavailable, ShardMisconfigured, InDoubt, InProgress, ShuttingDown;
     Internal: Internal;
 }
@@ -78,6 +78,7 @@ impl Code {
                 | ShardUnavailable
                 | InProgress
                 | TransactionBusy
+                | DeliveryFailed
                 | ShuttingDown
         )
     }

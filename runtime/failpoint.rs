@@ -35,6 +35,16 @@ pub enum Point {
     AfterStep,
     BeforeCompensation,
     AfterCompensation,
+    /// Events have their positions, and no subscription knows yet.
+    AfterSequencing,
+    /// A handler has returned, and its transaction has not begun to commit.
+    AfterHandlerCall,
+    /// A target has an event, and the subscription's progress does not say so yet.
+    AfterDelivery,
+    /// A backfill has its snapshot, and has stored the first rows.
+    DuringSnapshot,
+    /// A backfill's rows are delivered, and live events are not yet.
+    BeforeChangeOver,
 }
 
 #[derive(Clone, Copy, ValueEnum)]

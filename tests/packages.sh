@@ -31,3 +31,9 @@ install_postgres() {
 install_mariadb() {
     command -v mariadb-install-db >/dev/null || install_packages mariadb-server
 }
+
+# Debian puts it in /usr/sbin.
+install_nats() {
+    PATH=$PATH:/usr/sbin
+    command -v nats-server >/dev/null || install_packages nats-server
+}

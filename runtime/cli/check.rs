@@ -165,6 +165,14 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
         findings.push(finding("saga types".into(), checked.map_err(|error| format!("{error:#}"))));
     }
 
+    for subscription in &config.subscriptions {
+        let checked = crate::events::check(subscription, &plugins).map(|()| subscription.topics.0.join(", "));
+        findings.push(finding(
+            format!("subscription {}", subscription.name),
+            checked.map_err(|error| format!("{error:#}")),
+        ));
+    }
+
     let recorded = recorded_layouts(&config, options).await.unwrap_or_else(|error| {
         findings.push(finding("log".into(), Err(format!("{error:#}"))));
         BTreeMap::new()

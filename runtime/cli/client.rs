@@ -6,12 +6,36 @@ use crate::http::Token;
 use anyhow::Context;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
+use serde_json::value::RawValue;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 /// Where a server writes the address that it got, which matters when its port is 0.
 pub fn address_file(server: &Server) -> PathBuf {
     server.data_dir.join("address")
+}
+
+/// As one part of a path.
+pub fn escaped(text: &str) -> String {
+    percent_encoding::utf8_percent_encode(text, percent_encoding::NON_ALPHANUMERIC).to_string()
+}
+
+pub fn with_query(path: &str, pairs: &[(&str, Option<&String>)]) -> String {
+    let pairs = pairs.iter().filter_map(|(name, value)| Some((name, (*value)?)));
+    format!("{path}?{}", url::form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish())
+}
+
+/// Without the events' data, which may be too deep or too precise for a [`Value`].
+fn outline(json: &RawValue) -> serde_json::Result<Value> {
+    Ok(match json.get().as_bytes() {
+        [b'[', ..] => serde_json::from_str::<Vec<_>>(json.get())?.into_iter().map(outline).collect::<Result<_, _>>()?,
+        [b'{', ..] => {
+            let fields = serde_json::from_str::<hashlink::LinkedHashMap<String, _>>(json.get())?.into_iter();
+            let kept = fields.filter(|(name, _)| name != "data").map(|(name, value)| Ok((name, outline(value)?)));
+            Value::Object(kept.collect::<serde_json::Result<_>>()?)
+        }
+        _ => serde_json::from_str(json.get()).unwrap_or_default(),
+    })
 }
 
 pub struct Client {
@@ -40,6 +64,10 @@ impl Answer {
         let Some(error) = &self.error else { return Ok(self) };
         let shard = error.shard.as_ref().map(|shard| format!(", on shard {shard}")).unwrap_or_default();
         anyhow::bail!("{error} [{}{shard}]", error.code)
+    }
+
+    pub fn outline(&self) -> anyhow::Result<Value> {
+        Ok(outline(&self.parse::<Box<RawValue>>()?)?)
     }
 
     pub fn parse<T: DeserializeOwned>(&self) -> anyhow::Result<T> {
@@ -87,6 +115,10 @@ impl Client {
 
     pub async fn post(&self, path: &str, body: &impl Serialize) -> anyhow::Result<Answer> {
         self.send(self.http.post(format!("{}{path}", self.base)).json(body)).await
+    }
+
+    pub async fn delete(&self, path: &str) -> anyhow::Result<Answer> {
+        self.send(self.http.delete(format!("{}{path}", self.base))).await
     }
 
     pub async fn transact_once(&self, key: &str, body: &impl Serialize) -> anyhow::Result<Answer> {

@@ -5,7 +5,9 @@ mod bulk;
 mod check;
 mod client;
 mod data;
+mod dead_letters;
 mod demo;
+mod events;
 mod init;
 mod output;
 mod plugin;
@@ -70,6 +72,9 @@ enum Command {
     /// Start, list, show and steer sagas
     #[command(subcommand)]
     Saga(saga::Command),
+    /// Publish and follow events, and look after subscriptions and dead letters
+    #[command(subcommand)]
+    Events(events::Command),
     /// Write, build, test and list plugins
     #[command(subcommand)]
     Plugin(Box<plugin::Command>),
@@ -95,6 +100,7 @@ async fn run(Arguments { options, command }: Arguments) -> anyhow::Result<()> {
         Command::Export(arguments) => bulk::export(arguments, &options).await,
         Command::Schema(SchemaCommand::Apply(arguments)) => data::apply(&arguments, &options).await,
         Command::Saga(command) => saga::run(command, &options).await,
+        Command::Events(command) => events::run(command, &options).await,
         Command::Plugin(command) => plugin::run(*command, &options).await,
         Command::Bench(arguments) => bench::run(&arguments, &options).await,
     }

@@ -1,6 +1,7 @@
 //! Text for a terminal.
 
 use crate::error::printable;
+use serde_json::Value;
 use std::io::{IsTerminal, Write};
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
@@ -34,6 +35,18 @@ pub fn shell_word(path: &std::path::Path) -> String {
     let text = path.to_string_lossy();
     let is_plain = text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
     if is_plain { text.into() } else { format!("'{}'", printable(&text).replace('\'', r"'\''")) }
+}
+
+pub fn text(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        other => other.to_string(),
+    }
+}
+
+pub fn cells(item: &Value, pointers: &[&str]) -> Vec<String> {
+    pointers.iter().map(|pointer| item.pointer(pointer).map(text).unwrap_or_default()).collect()
 }
 
 pub fn table(header: &[impl AsRef<str>], rows: impl IntoIterator<Item = Vec<String>>) {

@@ -1,9 +1,9 @@
 //! `saga`: start, list, show and steer.
 
 use super::Options;
-use super::client::Client;
+use super::client::{Client, with_query};
 use super::data::{param, unless_json};
-use super::output::{self, say};
+use super::output::{self, cells, say, text};
 use crate::error::{printable, shorten};
 use crate::ids::SagaId;
 use crate::sagas::{ActionName, ActionRequest};
@@ -96,18 +96,6 @@ struct Step {
     attempts: Vec<Value>,
 }
 
-fn text(value: &Value) -> String {
-    match value {
-        Value::Null => String::new(),
-        Value::String(text) => text.clone(),
-        other => other.to_string(),
-    }
-}
-
-fn cells(item: &Value, pointers: &[&str]) -> Vec<String> {
-    pointers.iter().map(|pointer| item.pointer(pointer).map(text).unwrap_or_default()).collect()
-}
-
 impl Saga {
     fn print(&self) {
         say!("{} is {}", self.id, self.state);
@@ -148,10 +136,9 @@ impl Saga {
 }
 
 async fn list(client: &Client, Filter { state, kind, after, limit }: Filter, options: &Options) -> anyhow::Result<()> {
-    let pairs = [("state", state), ("type", kind), ("after", after), ("limit", Some(limit))];
-    let pairs = pairs.into_iter().filter_map(|(name, value)| Some((name, value?)));
-    let query = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish();
-    if let Some(answer) = unless_json(client.get(&format!("/admin/sagas?{query}")).await?, options)? {
+    let filter =
+        [("state", state.as_ref()), ("type", kind.as_ref()), ("after", after.as_ref()), ("limit", Some(&limit))];
+    if let Some(answer) = unless_json(client.get(&with_query("/admin/sagas", &filter)).await?, options)? {
         let page: Value = answer.parse()?;
         let rows = page["sagas"]
             .as_array()

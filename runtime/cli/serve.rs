@@ -4,6 +4,7 @@ use super::client::address_file;
 use super::{Options, output};
 use crate::config::Config;
 use crate::documents::Documents;
+use crate::events::Events;
 use crate::http::{self, Callers, Token};
 use crate::ids::ShardId;
 use crate::sagas::Sagas;
@@ -57,16 +58,22 @@ pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()>
     let listener = tokio::net::TcpListener::bind(&server.listen)
         .await
         .with_context(|| format!("cannot listen on {}", server.listen))?;
+    let events = Events::open(coordinator.clone(), sagas.clone(), &config).await?;
     let address = listener.local_addr()?;
     disk::replace(&address_file(server), address.to_string().as_bytes())?;
     tracing::info!("listening on http://{address}");
 
     let connections = MIN_CONNECTIONS.max(config.limits.requests_in_flight * CONNECTIONS_PER_REQUEST);
-    let drained =
-        http::serve(listener, http::router(coordinator.clone(), sagas.clone(), documents, callers), connections, stop)
-            .await;
+    let drained = http::serve(
+        listener,
+        http::router(coordinator.clone(), sagas.clone(), events.clone(), documents, callers),
+        connections,
+        stop,
+    )
+    .await;
     tracing::info!("draining");
     sagas.stopping.cancel();
+    events.stopping.cancel();
     coordinator.stop(drained, server.drain_timeout).await;
     let _ = std::fs::remove_file(address_file(server));
     tracing::info!("stopped");

@@ -1,19 +1,23 @@
 //! `shardwright.toml`: its keys, their defaults, and the rules between them.
 
 mod container;
+mod events;
 mod plugin;
 mod sagas;
 mod shard;
 mod shard_url;
 mod source;
+mod subscription;
 mod table;
 mod tokens;
 
 pub use container::container_table;
+pub use events::{EventSource, Events, NatsServer, location};
 pub use plugin::{Plugin, Plugins, plugin_setting};
 pub use sagas::{SagaType, Sagas};
 pub use shard::{Profile, Shard, Site, Tier};
 pub use shard_url::ShardUrl;
+pub use subscription::{Backfill, Start, Subscription, Target, signing_key};
 pub use table::{MAX_NAME_BYTES, Table, Temporal};
 pub use tokens::{Role, Token};
 
@@ -45,6 +49,9 @@ pub struct Config {
     pub tokens: BTreeMap<String, Token>,
     pub plugins: Plugins,
     pub sagas: Sagas,
+    pub events: Events,
+    pub subscriptions: Vec<Subscription>,
+    pub sources: Vec<EventSource>,
 }
 
 #[derive(Deserialize)]
@@ -68,6 +75,12 @@ struct File {
     plugins: plugin::Sections,
     #[serde(default)]
     sagas: Sagas,
+    #[serde(default)]
+    events: Events,
+    #[serde(default)]
+    subscriptions: Vec<Spanned<subscription::Section>>,
+    #[serde(default)]
+    sources: Vec<Spanned<events::SourceSection>>,
 }
 
 #[derive(Deserialize)]
@@ -247,7 +260,11 @@ impl Config {
         }
         let server = file.server.within(source.folder());
         let plugins = Plugins::check(file.plugins, &file.limits, &source)?;
+        let mut names = Vec::new();
         Ok(Self {
+            subscriptions: subscription::check(file.subscriptions, (&file.events, &file.sagas), &mut names, &source)?,
+            sources: events::check_sources(file.sources, &mut names, &source)?,
+            events: file.events,
             server,
             transactions: file.transactions,
             limits: file.limits,

@@ -2,6 +2,7 @@
 
 use super::source::Source;
 use super::{Limits, count, duration, stack_size};
+use crate::envelope::Topics;
 use serde::{Deserialize, Deserializer};
 use std::collections::BTreeMap;
 use std::path::{Component, Path, PathBuf};
@@ -23,7 +24,8 @@ pub struct Plugin {
     pub files: Vec<PathBuf>,
     /// Where relative `files` start.
     pub folder: PathBuf,
-    /// These four are for operations alone, and are not frozen with a version.
+    /// These five are for operations and handlers alone, and are not frozen with a version.
+    pub topics: Option<Topics>,
     pub tables: Option<Vec<String>>,
     pub hosts: Vec<String>,
     pub config: BTreeMap<String, String>,
@@ -51,6 +53,7 @@ pub(super) struct Section {
     log_bytes_per_second: Option<usize>,
     env: BTreeMap<String, String>,
     files: Vec<PathBuf>,
+    topics: Option<Topics>,
     tables: Option<Vec<String>>,
     hosts: Vec<String>,
     config: BTreeMap<String, String>,
@@ -63,7 +66,7 @@ pub(super) fn some_duration<'de, D: Deserializer<'de>>(input: D) -> Result<Optio
     duration(input).map(Some)
 }
 
-fn some_count<'de, D: Deserializer<'de>>(input: D) -> Result<Option<usize>, D::Error> {
+pub(super) fn some_count<'de, D: Deserializer<'de>>(input: D) -> Result<Option<usize>, D::Error> {
     count(input).map(Some)
 }
 
@@ -103,6 +106,7 @@ impl Section {
             files: self.files,
             folder: folder.to_owned(),
             own_timeout: self.timeout,
+            topics: self.topics,
             tables: self.tables,
             hosts: self.hosts,
             config: self.config,

@@ -149,7 +149,7 @@ impl Work for Batch {
     /// Each operation's shard, and the placement that chose it.
     type Plan = Vec<(ShardId, Arc<Placed>)>;
 
-    async fn plan(&self, coordinator: &Coordinator) -> Result<(Self::Plan, Needed)> {
+    async fn plan(&self, coordinator: &Coordinator, _: &crate::ids::TransactionId) -> Result<(Self::Plan, Needed)> {
         let (mut plan, mut needed) = (Vec::new(), Needed::default());
         for (index, (table, operation)) in self.operations.iter().enumerate() {
             let routed = route(coordinator, &operation.container, table, &operation.routing_key).await;

@@ -2,10 +2,10 @@
 
 use super::auth::Caller;
 use super::reply::Refusal;
-use super::v1::transaction_id;
+use super::v1::{trace_in, transaction_id};
 use super::{App, body};
 use crate::error::{Code, Result};
-use crate::transactions::{Admission, Command, Operation, Standing};
+use crate::transactions::{self, Admission, Command, Operation, Standing};
 use axum::extract::{Path, Request, rejection::PathRejection};
 use axum::{Extension, Json};
 use serde::Deserialize;
@@ -54,8 +54,9 @@ pub async fn begin(
     Extension(caller): Extension<Caller>,
     request: Request,
 ) -> Result<Json<Standing>, Refusal> {
+    let trace = trace_in(request.headers());
     let (bytes, _admission) = receive(&api, request, false).await?;
-    Ok(Json(api.coordinator.begin(body::parse(&bytes)?, caller.name).await?))
+    Ok(Json(api.coordinator.begin(transactions::Request { trace, ..body::parse(&bytes)? }, caller.name).await?))
 }
 
 pub async fn drive(

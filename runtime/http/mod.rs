@@ -5,6 +5,7 @@ mod auth;
 mod body;
 mod bulk;
 mod documents;
+mod events;
 mod interactive;
 mod listener;
 mod plugins;
@@ -18,6 +19,7 @@ pub use listener::serve;
 use crate::bulk::Imports;
 use crate::documents::Documents;
 use crate::error::Code;
+use crate::events::Events;
 use crate::sagas::Sagas;
 use crate::schema::Schema;
 use crate::transactions::Coordinator;
@@ -30,6 +32,7 @@ use tokio::sync::Semaphore;
 struct Api {
     coordinator: Arc<Coordinator>,
     sagas: Arc<Sagas>,
+    events: Arc<Events>,
     schema: Schema,
     documents: Documents,
     imports: Arc<Imports>,
@@ -39,10 +42,16 @@ struct Api {
 
 type App = axum::extract::State<Arc<Api>>;
 
-pub fn router(coordinator: Arc<Coordinator>, sagas: Arc<Sagas>, documents: Documents, callers: Callers) -> Router {
+pub fn router(
+    coordinator: Arc<Coordinator>,
+    sagas: Arc<Sagas>,
+    events: Arc<Events>,
+    documents: Documents,
+    callers: Callers,
+) -> Router {
     let uploads = Semaphore::new(plugins::MAX_UPLOADS);
     let (schema, imports) = (Schema::new(coordinator.clone()), Imports::new(coordinator.clone()));
-    let api = Arc::new(Api { schema, imports, coordinator, sagas, documents, callers, uploads });
+    let api = Arc::new(Api { schema, imports, coordinator, sagas, events, documents, callers, uploads });
     let wrong_method = async || Refusal::from(Code::MethodNotAllowed.error("this route does not take that method"));
     Router::new()
         .route("/v1/transactions", post(v1::transact))
@@ -58,6 +67,17 @@ pub fn router(coordinator: Arc<Coordinator>, sagas: Arc<Sagas>, documents: Docum
         .route("/admin/sagas", get(sagas::list))
         .route("/admin/sagas/{id}", get(sagas::detail))
         .route("/admin/sagas/{id}/{action}", post(sagas::act))
+        .route("/v1/events", post(events::receive).get(events::chain))
+        .route("/v1/events/{id}", get(events::show))
+        .route("/admin/events", get(events::list))
+        .route("/admin/subscriptions", get(events::subscriptions))
+        .route("/admin/subscriptions/{name}", get(events::subscription).delete(events::forget))
+        .route("/admin/subscriptions/{name}/pause", post(events::pause))
+        .route("/admin/subscriptions/{name}/resume", post(events::resume))
+        .route("/admin/subscriptions/{name}/secrets", get(events::secrets))
+        .route("/admin/dead-letters", get(events::dead_letters))
+        .route("/admin/dead-letters/{id}", get(events::dead_letter).delete(events::discard))
+        .route("/admin/dead-letters/{id}/retry", post(events::retry))
         .route("/admin/containers/{database}/{container}", delete(admin::remove_container))
         .route("/admin/route", post(admin::route))
         .route("/admin/schema", post(admin::schema))

@@ -4,7 +4,7 @@ use super::App;
 use super::admin::{page, page_size};
 use super::body::{self, Admitted};
 use super::reply::Refusal;
-use super::v1::{idempotency_key, replay_header};
+use super::v1::{idempotency_key, replay_header, trace_in};
 use crate::error::{Code, Result, shorten};
 use crate::ids::SagaId;
 use crate::protocol::saga::SagaState;
@@ -21,8 +21,9 @@ type Shown = Result<Json<View>, Refusal>;
 pub async fn start(
     api: App,
     headers: HeaderMap,
-    Admitted(request, _admission): Admitted<sagas::Request>,
+    Admitted(mut request, _admission): Admitted<sagas::Request>,
 ) -> Result<Response, Refusal> {
+    request.trace = trace_in(&headers);
     let (view, is_resent) = api.sagas.start(request, idempotency_key(&headers)?).await?;
     let status = match view.state {
         SagaState::Completed => StatusCode::OK,

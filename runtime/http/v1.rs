@@ -4,6 +4,7 @@ use super::App;
 use super::body::Admitted;
 use super::reply::Refusal;
 use crate::bulk::Encoder;
+use crate::envelope::Trace;
 use crate::error::{Code, Result};
 use crate::ids::TransactionId;
 use crate::transactions::{Operation, Request, Status};
@@ -33,11 +34,17 @@ pub fn idempotency_key(headers: &HeaderMap) -> Result<Option<&[u8]>> {
     key_in(headers, "Idempotency-Key")
 }
 
+/// As the W3C asks, a malformed one is ignored.
+pub fn trace_in(headers: &HeaderMap) -> Option<Trace> {
+    Trace::parse(headers.get("traceparent")?.to_str().ok()?)
+}
+
 pub async fn transact(
     api: App,
     headers: HeaderMap,
     Admitted(request, admission): Admitted<Request>,
 ) -> Result<Response, Refusal> {
+    let request = Request { trace: trace_in(&headers), ..request };
     let reply = api.coordinator.transact(admission, request, idempotency_key(&headers)?).await?;
     Ok((replay_header(reply.replayed), Json(reply)).into_response())
 }

@@ -1,4 +1,4 @@
-//! The runtime's own durable state: decisions, outcomes, idempotency keys, placements, sagas and imports.
+//! The runtime's own durable state: decisions, outcomes, idempotency keys, placements, sagas, imports and subscriptions.
 
 mod imports;
 mod records;
@@ -7,6 +7,7 @@ mod sagas;
 mod sled_edits;
 mod sled_store;
 mod store;
+mod subscriptions;
 #[cfg(test)]
 mod tests;
 
@@ -14,6 +15,7 @@ pub use imports::{ImportId, ImportProgress};
 pub use records::{Doubt, History, KeptReply, KeyType, Layout, Placement};
 pub use sagas::{ActionRecord, Attempt, Condition, SagaError, SagaRecord, StepRecord, StoredSaga};
 pub use store::Wait;
+pub use subscriptions::{BackfillRecord, DeadLetter, FeedId, LetterId, Progress, SubscriptionRecord};
 
 use crate::error::{Error, Result};
 use crate::ids::{Digest, LogId, Serial, ShardId};

@@ -6,6 +6,7 @@
 use super::records::{decode, encode, wrap};
 use super::store::{Change, Scan, Wait};
 use super::{Batch, Log, last_part, under};
+use crate::envelope::Origin;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, SagaId, Serial, VersionId};
 use crate::protocol::saga::{Direction, Head, Step};
@@ -37,6 +38,9 @@ pub struct SagaRecord {
     pub key: Option<Digest>,
     /// The latest things that operators did.
     pub actions: Vec<ActionRecord>,
+    /// Of its events, if an event has started it or its request had a trace.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin: Option<Origin>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -122,6 +126,12 @@ fn input_key(serial: &Serial) -> String {
     format!("saga-part/{serial}/input")
 }
 
+/// For a saga that an event has started.
+fn chain_key(SagaRecord { id, origin, .. }: &SagaRecord) -> Option<String> {
+    let origin = origin.as_ref().filter(|origin| origin.hops > 0)?;
+    Some(format!("saga-chain/{}/{}", Digest::of(&origin.correlation), id.serial()))
+}
+
 fn folder(finished: bool) -> &'static str {
     if finished { "saga-ended" } else { "saga-open" }
 }
@@ -130,6 +140,7 @@ impl Batch {
     pub fn start_saga(&mut self, saga: &StoredSaga, fingerprint: &Digest) {
         let SagaRecord { id, key, .. } = &saga.record;
         self.saga_head(&saga.record);
+        self.0.extend(chain_key(&saga.record).map(|key| Change::Put(key, wrap(&[]))));
         self.0.push(Change::Put(input_key(&id.serial()), encode(&saga.input)));
         saga.steps.iter().enumerate().for_each(|(index, step)| self.saga_step(id, index, step));
         let kept = || encode(&SagaKey { id: id.clone(), fingerprint: fingerprint.clone() });
@@ -176,6 +187,15 @@ impl Log {
         self.values(scan).await
     }
 
+    /// Those that the events of a chain have started, oldest first.
+    pub async fn sagas_in_chain(&self, correlation: &str, limit: usize) -> Result<Vec<SagaRecord>> {
+        let mut records = Vec::new();
+        for key in self.store.keys(Scan { limit, ..under(&format!("saga-chain/{}", Digest::of(correlation))) }).await? {
+            records.extend(self.saga_record(&last_part(&key)?).await?);
+        }
+        Ok(records)
+    }
+
     pub async fn saga_key(&self, key: &Digest) -> Result<Option<SagaKey>> {
         self.get(format!("saga-key/{key}")).await
     }
@@ -189,7 +209,9 @@ impl Log {
             for aged in self.store.keys(scan).await? {
                 let serial = last_part(&aged)?;
                 let head = format!("{}/{serial}", folder(true));
-                if let Some(SagaRecord { step_count, key, .. }) = self.get(head.clone()).await? {
+                if let Some(record) = self.get(head.clone()).await? {
+                    keys.extend(chain_key(&record));
+                    let SagaRecord { step_count, key, .. } = record;
                     keys.extend((0..step_count).map(|index| step_key(&serial, index)));
                     keys.extend(key.map(|key| format!("saga-key/{key}")));
                 }

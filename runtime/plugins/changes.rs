@@ -33,7 +33,7 @@ impl Plugins {
     async fn load_own(&self, name: &str, package: &Arc<Package>) -> anyhow::Result<Arc<Version>> {
         let version = self.loader.load(name, package).await?;
         anyhow::ensure!(
-            version.operation.is_none() || !Self::is_built_in_operation(name),
+            (version.operation.is_none() && version.handler.is_none()) || !Self::is_built_in_operation(name),
             "a built-in operation has this name"
         );
         Ok(version)

@@ -10,8 +10,8 @@ pub const WIT: &str = include_str!("../../wit/plugin.wit");
 /// Every release in this line is compatible with every other.
 const VERSIONS: &str = "0.1.";
 const PACKAGE: &str = "shardwright:plugin/";
-const EXPORTS: [&str; 2] = ["strategy", "operation"];
-const IMPORTS: [&str; 4] = ["log", "sql", "http", "config"];
+const EXPORTS: [&str; 3] = ["strategy", "operation", "handler"];
+const IMPORTS: [&str; 5] = ["log", "sql", "http", "config", "events"];
 const WASI_PACKAGES: [&str; 7] = ["cli", "clocks", "filesystem", "http", "io", "random", "sockets"];
 
 /// A plain compiler gives a core module that carries its WIT, and that may import WASI 0.1.

@@ -1,7 +1,7 @@
 //! What a plugin can call: our own interfaces, and WASI. Most languages' runtimes import all of WASI whether
 //! they use it or not, so it is all linked, and a denial comes when it is used.
 
-use super::bindings::operation::shardwright::plugin::{config, http, sql};
+use super::bindings::operation::shardwright::plugin::{config, events, http, sql};
 use super::bindings::shardwright::plugin::log;
 use super::grants::from_root;
 use super::sandbox::Guest;
@@ -24,7 +24,7 @@ const WASI: &str = "0.2.12";
 pub const NO_NETWORK: &str =
     "no config grants a strategy the network, since rows would be lost when an answer changed; use `params` or `files`";
 
-pub const NO_SOCKETS: &str = "an operation has no sockets, but can send HTTP requests to its `hosts`";
+pub const NO_SOCKETS: &str = "a plugin has no sockets, but can send HTTP requests to its `hosts`";
 
 impl log::Host for Guest {
     fn write(&mut self, level: log::Level, message: String) {
@@ -113,6 +113,7 @@ pub fn linker(engine: &Engine) -> wasmtime::Result<Linker<Guest>> {
     log::add_to_linker::<_, HasSelf<Guest>>(&mut linker, |guest| guest)?;
     sql::add_to_linker::<_, HasSelf<Guest>>(&mut linker, |guest| guest)?;
     http::add_to_linker::<_, HasSelf<Guest>>(&mut linker, |guest| guest)?;
+    events::add_to_linker::<_, HasSelf<Guest>>(&mut linker, |guest| guest)?;
     config::add_to_linker::<_, HasSelf<Guest>>(&mut linker, |guest| guest)?;
     wasmtime_wasi::p2::add_to_linker_async(&mut linker)?;
     wasmtime_wasi_http::p2::add_only_http_to_linker_async(&mut linker)?;

@@ -8,12 +8,14 @@ mod compiler;
 mod contract;
 mod folder;
 mod grants;
+mod handler;
 mod imports;
 mod kept;
 mod operation;
 mod outbound;
 mod output;
 mod sandbox;
+mod services;
 mod slow_lane;
 mod strategy;
 mod version;
@@ -25,11 +27,27 @@ mod bindings {
         wasmtime::component::bindgen!({
             path: "wit",
             world: "operation-plugin",
-            imports: { "shardwright:plugin/sql": async, "shardwright:plugin/http": async },
+            imports: { "shardwright:plugin/sql": async, "shardwright:plugin/http": async, "shardwright:plugin/events": async },
             exports: { default: async },
             with: {
                 "shardwright:plugin/types": super::shardwright::plugin::types,
                 "shardwright:plugin/log": super::shardwright::plugin::log,
+            },
+        });
+    }
+
+    pub mod handler {
+        wasmtime::component::bindgen!({
+            path: "wit",
+            world: "handler-plugin",
+            exports: { default: async },
+            with: {
+                "shardwright:plugin/types": super::shardwright::plugin::types,
+                "shardwright:plugin/log": super::shardwright::plugin::log,
+                "shardwright:plugin/sql": super::operation::shardwright::plugin::sql,
+                "shardwright:plugin/http": super::operation::shardwright::plugin::http,
+                "shardwright:plugin/config": super::operation::shardwright::plugin::config,
+                "shardwright:plugin/events": super::operation::shardwright::plugin::events,
             },
         });
     }
@@ -38,7 +56,8 @@ mod bindings {
 pub use compiler::compile_standard_input;
 pub use contract::{WIT, as_component, check as check_contract};
 pub use folder::check_name;
-pub use operation::{Done, Next, Services, Statement, StepCall, Undo};
+pub use operation::{Done, Next, StepCall, Undo};
+pub use services::{Message, Services, Statement};
 pub use strategy::{Fault, Strategy};
 pub use version::{Loader, MAX_FILE_BYTES, Version};
 

@@ -1,6 +1,7 @@
 //! From a plugin's bytes to code that is ready to run.
 
 use super::bindings::StrategyPluginPre;
+use super::bindings::handler::HandlerPluginPre;
 use super::bindings::operation::OperationPluginPre;
 use super::compiler::Compiler;
 use super::grants::Grants;
@@ -45,7 +46,8 @@ pub struct Version {
     pub(super) sandbox: Arc<Sandbox>,
     pub(super) strategy: Option<StrategyPluginPre<Guest>>,
     pub(super) operation: Option<OperationPluginPre<Guest>>,
-    /// For the operation's instances.
+    pub(super) handler: Option<HandlerPluginPre<Guest>>,
+    /// For the operation's and the handler's instances.
     pub(super) calls: Semaphore,
     pub(super) idle: super::operation::Idle,
 }
@@ -63,10 +65,14 @@ impl Version {
     }
 
     pub fn kinds(&self) -> Vec<&'static str> {
-        [self.strategy.is_some().then_some("strategy"), self.operation.is_some().then_some("operation")]
-            .into_iter()
-            .flatten()
-            .collect()
+        [
+            self.strategy.is_some().then_some("strategy"),
+            self.operation.is_some().then_some("operation"),
+            self.handler.is_some().then_some("handler"),
+        ]
+        .into_iter()
+        .flatten()
+        .collect()
     }
 
     pub fn is_strategy(&self) -> bool {
@@ -81,8 +87,10 @@ impl Version {
             false => items.join(", "),
         };
         let files = settings.files.iter().map(|path| path.display().to_string()).collect();
-        let (is_pure, values) =
-            (self.operation.is_none(), settings.config.keys().chain(settings.secrets.keys()).cloned().collect());
+        let (is_pure, values) = (
+            self.operation.is_none() && self.handler.is_none(),
+            settings.config.keys().chain(settings.secrets.keys()).cloned().collect(),
+        );
         let hosts = match is_pure {
             true => format!("none: {}", imports::NO_NETWORK),
             false => granted(settings.hosts.clone(), plugin_setting(name, r#"hosts = ["NAME"]"#)),
@@ -99,6 +107,11 @@ impl Version {
                 "sql",
                 "shardwright:plugin/sql",
                 granted(settings.tables.clone().unwrap_or_default(), plugin_setting(name, r#"tables = ["NAME"]"#)),
+            ),
+            (
+                "events",
+                "shardwright:plugin/events",
+                granted(settings.topics.clone().unwrap_or_default().0, plugin_setting(name, r#"topics = ["NAME"]"#)),
             ),
             ("http", "shardwright:plugin/http", hosts.clone()),
             ("wasi-http", "wasi:http/", hosts),
@@ -195,9 +208,13 @@ impl Loader {
         let (name, package, scratch) = (name.to_owned(), package.clone(), self.scratch.clone());
         let version = blocking(move || {
             let linked = linker.instantiate_pre(&component).map_err(explain)?;
+            let handler = HandlerPluginPre::new(linked.clone()).ok();
             let (strategy, operation) =
                 (StrategyPluginPre::new(linked.clone()).ok(), OperationPluginPre::new(linked).ok());
-            anyhow::ensure!(strategy.is_some() || operation.is_some(), "it does not export a strategy or an operation");
+            anyhow::ensure!(
+                strategy.is_some() || operation.is_some() || handler.is_some(),
+                "it does not export a strategy, an operation or a handler"
+            );
             let calls = Semaphore::new(if super::Plugins::is_built_in_operation(&name) {
                 MAX_BUILT_IN_CALLS
             } else {
@@ -227,6 +244,7 @@ impl Loader {
                 sandbox,
                 strategy,
                 operation,
+                handler,
                 calls,
                 idle: Mutex::default(),
             }))

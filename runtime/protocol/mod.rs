@@ -24,7 +24,7 @@
 //! once the log knows all that they prove. For one shard, the two never run at the same time.
 //!
 //! [`turnstile`] keeps readers from seeing half a commit, and [`deadlock`] breaks cycles of waits.
-//! They and [`saga`] have their own essays.
+//! They, [`saga`] and [`relay`] have their own essays.
 //!
 //! Left out: more than one coordinator.
 
@@ -33,12 +33,15 @@ pub mod cleanup;
 pub mod commit;
 pub mod deadlock;
 pub mod recovery;
+pub mod relay;
 pub mod saga;
+mod spans;
 #[cfg(test)]
 mod tests;
 pub mod turnstile;
 
 pub use backoff::{Backoff, Millis};
+pub use spans::Spans;
 
 use serde::{Deserialize, Serialize};
 

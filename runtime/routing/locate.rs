@@ -34,6 +34,15 @@ async fn shard_of(table: &Placed, strategy: &Strategy, values: &[Param], kinds: 
     strategy.route(vec![key]).await?.pop().flatten().ok_or_else(|| insert::no_shard(table, values))
 }
 
+impl Placed {
+    /// The database that would hold a row whose key is spelt like this, if that is a key of this table.
+    pub async fn database_of_text(&self, key: &str) -> Option<ShardId> {
+        let kinds: Vec<_> = self.key_types()?.iter().map(|known| known.kind).collect();
+        let values = values_of(self, &Param::text(key)).ok()?;
+        Some(self.layout.database(&shard_of(self, self.strategy()?, &values, &kinds).await.ok()?).clone())
+    }
+}
+
 impl Router {
     /// A container has no key column, so the type of the JSON value is the key's. This is a stored format.
     pub async fn route_document(&self, table: &str, key: &Param) -> Result<(ShardId, Arc<Placed>)> {

@@ -19,6 +19,11 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// For an operation that runs no statement.
+    pub fn nothing() -> Self {
+        Self { targets: Vec::new(), may_write: false, is_pure: true, combine: Combine::Concatenate, tables: Vec::new() }
+    }
+
     /// Call once the statement has run, when its locks hold off any DROP. A table that was dropped and
     /// created since the plan was made may place its rows in another way.
     pub fn check_current(&self) -> Result<()> {

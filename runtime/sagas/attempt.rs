@@ -1,23 +1,22 @@
 //! One attempt at one step, in one direction. [`protocol::saga`](crate::protocol::saga) says what it must log, and when.
 
-use super::built_in::check_statement;
-use super::definition::{check_jump, check_size, invalid};
+use super::built_in::may_publish;
+use super::definition::{check_jump, check_size};
 use super::references::{self, Document, Path, Source};
-use crate::error::{Code, Error, Result};
+use crate::envelope::Origin;
+use crate::error::{Code, Result};
 use crate::failpoint::{self, Point};
 use crate::ids::SagaId;
 use crate::log::{Attempt, Batch, Condition, StepRecord, Wait};
-use crate::plugins::{Done, Next, Services, Statement, StepCall, Undo, Version};
+use crate::plugins::{Done, Next, StepCall, Undo, Version};
 use crate::protocol::saga::{Direction, END, Outcome};
-use crate::transactions::{Coordinator, Ended, MIN_TIME_TO_SHARE, Operation, Stepwise};
+use crate::transactions::{Coordinator, Ended, Line, MIN_TIME_TO_SHARE};
 use crate::value::{Param, exact_number};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use chrono::Utc;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
-use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 const KEPT_ATTEMPTS: usize = 20;
@@ -26,6 +25,7 @@ const PREPARE_TIME: Duration = Duration::from_secs(5);
 
 pub struct Job {
     pub id: SagaId,
+    pub origin: Origin,
     pub index: usize,
     pub direction: Direction,
     pub step: StepRecord,
@@ -37,41 +37,6 @@ pub struct Job {
     pub limit: Duration,
     /// The most steps that may share a commit.
     pub group_size: usize,
-}
-
-enum Need {
-    Sql(Vec<Statement>, oneshot::Sender<Result<Vec<String>>>),
-    Send(oneshot::Sender<Result<()>>),
-}
-
-/// The plugin's end of the line. The transaction stays with the attempt, which must end it whatever the plugin does.
-struct Line {
-    needs: mpsc::Sender<Need>,
-    /// The requests that may have had an effect.
-    unsure: AtomicUsize,
-}
-
-impl Line {
-    async fn ask<T>(&self, need: impl FnOnce(oneshot::Sender<Result<T>>) -> Need) -> Result<T> {
-        let (answer, answered) = oneshot::channel();
-        let _ = self.needs.send(need(answer)).await;
-        answered.await.map_err(|_| Code::Cancelled.error("the attempt has ended"))?
-    }
-}
-
-#[async_trait::async_trait]
-impl Services for Line {
-    async fn execute(&self, statements: Vec<Statement>) -> Result<Vec<String>> {
-        self.ask(|answer| Need::Sql(statements, answer)).await
-    }
-
-    async fn about_to_send(&self) -> Result<()> {
-        self.ask(Need::Send).await
-    }
-
-    fn was_refused(&self) {
-        self.unsure.fetch_sub(1, Ordering::SeqCst);
-    }
 }
 
 impl Job {
@@ -157,9 +122,7 @@ impl Job {
         if self.direction == Direction::Commit {
             let step = self.committed(version.commit(call, line.clone(), limit).await?)?;
             // While failing still undoes everything.
-            if let Some(output) =
-                step.output.as_ref().filter(|_| step.progress.owes && line.unsure.load(Ordering::SeqCst) == 0)
-            {
+            if let Some(output) = step.output.as_ref().filter(|_| step.progress.owes && !line.is_unsure()) {
                 self.check_own_references(output)?;
             }
             return Ok(step);
@@ -169,57 +132,10 @@ impl Job {
         Ok(StepRecord { progress: self.step.progress.rolled_back(), ..self.step.clone() })
     }
 
-    async fn execute(
-        &self,
-        coordinator: &Coordinator,
-        transaction: &mut Stepwise<'_>,
-        statements: Vec<Statement>,
-    ) -> Result<Vec<String>> {
-        let mut operations = Vec::new();
-        for Statement { sql, params, expect_rows, shard } in statements {
-            let checked = check_statement(&coordinator.router, &self.version, &sql).await.and_then(|_| {
-                serde_json::from_str(&params).map_err(|error| invalid(format!("`params` is not a JSON array: {error}")))
-            });
-            operations.push(Operation {
-                sql: Some(sql),
-                params: checked.map_err(|error| transaction.fail(error))?,
-                shard,
-                expect_rows,
-                ..Operation::default()
-            });
-        }
-        let outcomes = transaction.execute(&operations).await?;
-        outcomes
-            .iter()
-            .map(|outcome| serde_json::to_string(outcome).map_err(|error| Code::Internal.error(error)))
-            .collect()
-    }
-
-    async fn serve(
-        &self,
-        coordinator: &Coordinator,
-        transaction: &mut Stepwise<'_>,
-        line: &Line,
-        mut needs: mpsc::Receiver<Need>,
-    ) {
-        let mut is_logged = self.step.progress.owes || !self.step.compensate;
-        while let Some(need) = needs.recv().await {
-            match need {
-                Need::Sql(statements, answer) => {
-                    drop(answer.send(self.execute(coordinator, transaction, statements).await))
-                }
-                Need::Send(answer) => {
-                    if !std::mem::replace(&mut is_logged, true) {
-                        let step = StepRecord { progress: self.step.progress.about_to_send(), ..self.step.clone() };
-                        coordinator
-                            .log
-                            .write(Wait::Durable, |batch| batch.saga_step(&self.id, self.index, &step))
-                            .await;
-                    }
-                    line.unsure.fetch_add(1, Ordering::SeqCst);
-                    let _ = answer.send(Ok(()));
-                }
-            }
+    async fn log_that_it_owes(&self, coordinator: &Coordinator) {
+        if self.step.compensate && !self.step.progress.owes {
+            let step = StepRecord { progress: self.step.progress.about_to_send(), ..self.step.clone() };
+            coordinator.log.write(Wait::Durable, |batch| batch.saga_step(&self.id, self.index, &step)).await;
         }
     }
 
@@ -249,21 +165,15 @@ impl Job {
             step
         };
         // Only of the built-in `sql` do we know that it is quick, and can be called again without any trace.
-        let can_share = self.step.operation == "sql" && self.version.time_within(self.limit) >= MIN_TIME_TO_SHARE;
+        let can_share = self.step.operation == "sql"
+            && !may_publish(&self.step)
+            && self.version.time_within(self.limit) >= MIN_TIME_TO_SHARE;
         let (mut group_size, mut limit) = (if can_share { self.group_size } else { 1 }, self.limit);
         let (result, line) = loop {
-            let (sender, needs) = mpsc::channel(1);
-            let line = Arc::new(Line { needs: sender, unsure: 0.into() });
-            let mut transaction = coordinator.stepwise(&self.step.name, group_size);
-            let result = tokio::select! {
-                biased;
-                result = self.invoke(line.clone(), limit) => result,
-                () = self.serve(coordinator, &mut transaction, &line, needs) => Err(Code::Internal.error("the plugin's line closed")),
-            };
-            // The caller should see a statement's own error, where the plugin has only passed it on.
-            let of_sql = transaction.failure().cloned();
-            let original = |error: Error| of_sql.filter(|sql| error.message.ends_with(&sql.message)).unwrap_or(error);
-            let result = result.map(|step| noted(step, None)).map_err(original);
+            let mut transaction = coordinator.stepwise(&self.step.name, group_size, self.origin.clone());
+            let call = |line| self.invoke(line, limit);
+            let (result, line) = transaction.run_plugin(&self.version, call, self.log_that_it_owes(coordinator)).await;
+            let result = result.map(|step| noted(step, None));
 
             failpoint::reach(Point::AfterStepCall).await;
             let changes = result.as_ref().map_err(Clone::clone).map(|step| {
@@ -288,7 +198,7 @@ impl Job {
                 (step, logged)
             }
             Err(error) => {
-                let unsure = self.step.compensate && line.unsure.load(Ordering::SeqCst) > 0;
+                let unsure = self.step.compensate && line.is_unsure();
                 let failed = Outcome::Failed { retryable: error.retryable, unsure, jitter: rand::random() };
                 (noted(self.step.clone(), Some(error)), failed)
             }

@@ -1,16 +1,15 @@
 //! Checks the inputs of the built-in operations before a saga starts. These shapes also say where
-//! a reference may stand: never for SQL text, a shard, a URL, a method or a name in a request.
+//! a reference may stand: never for SQL text, a shard, a topic, a URL, a method or a name in a request.
 //!
 //! Their fields are in the same order as the plugins' own, since serde also reads a struct from an array.
 
 use super::definition::{check_not_own, invalid, read};
 use super::references;
+use crate::envelope::check_topic;
 use crate::error::{Code, Result};
 use crate::log::StepRecord;
 use crate::plugins::{Plugins, Version};
-use crate::routing::{Router, record_name};
-use crate::sql::FunctionKind;
-use crate::transactions::Coordinator;
+use crate::transactions::{Coordinator, check_statement};
 use crate::value::Param;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
@@ -26,11 +25,22 @@ struct Input<T> {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an object with `sql`")]
 struct Statement {
-    sql: String,
+    sql: Option<String>,
     params: Option<Param>,
-    #[serde(rename = "expect_rows")]
-    _expect_rows: Option<IgnoredAny>,
+    expect_rows: Option<IgnoredAny>,
     shard: Option<String>,
+    #[serde(default)]
+    publish: Option<Message>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object with `topic`")]
+struct Message {
+    topic: String,
+    #[serde(rename = "key")]
+    _key: Option<IgnoredAny>,
+    #[serde(rename = "payload")]
+    _payload: Option<IgnoredAny>,
 }
 
 #[derive(Deserialize)]
@@ -50,20 +60,9 @@ struct Request {
     _body: Option<IgnoredAny>,
 }
 
-/// Parses a plugin's statement, checks it against the tables that the plugin is granted, and gives its number of parameters.
-pub async fn check_statement(router: &Router, version: &Version, sql: &str) -> Result<usize> {
-    let statement = router.parse(sql).await?;
-    statement.relations.iter().try_for_each(|relation| version.check_table(&record_name(&relation.name)))?;
-    // Engines differ on when such a name hides a table, so a use of it may be the table after all.
-    for name in &statement.named_queries {
-        version.check_table(name).map_err(|error| error.context("a WITH query's name counts as a table"))?;
-    }
-    if let Some(function) = statement.calls(FunctionKind::Unknown).filter(|_| !version.has_every_table()) {
-        let problem =
-            format!(r#"{function} could reach any table, so `{}` needs `tables = ["*"]` to call it"#, version.name());
-        return Err(Code::NotGranted.error(problem));
-    }
-    Ok(statement.parameter_count)
+/// For a step of `sql`. It may say yes wrongly, but never no.
+pub fn may_publish(step: &StepRecord) -> bool {
+    matches!(&step.input, Param::Json(json) if json.contains("\"publish\"") || json.contains("\\u"))
 }
 
 async fn check_sql(input: &str, version: &Version, coordinator: &Coordinator) -> Result<bool> {
@@ -72,7 +71,16 @@ async fn check_sql(input: &str, version: &Version, coordinator: &Coordinator) ->
     if commit.is_empty() {
         return Err(invalid("`commit` has no statements"));
     }
-    for Statement { sql, params, shard, .. } in commit.iter().chain(&rollback) {
+    for Statement { sql, params, expect_rows, shard, publish } in commit.iter().chain(&rollback) {
+        let sql = match (sql, publish) {
+            (Some(sql), None) => sql,
+            (None, Some(Message { topic, .. })) if params.is_none() && expect_rows.is_none() && shard.is_none() => {
+                check_topic(topic).and_then(|()| version.check_topic(topic))?;
+                continue;
+            }
+            (None, None) => return Err(invalid("missing field `sql`")),
+            _ => return Err(invalid("`publish` must be alone in its operation")),
+        };
         let wanted = check_statement(&coordinator.router, version, sql).await?;
         shard.as_ref().map(|shard| coordinator.shards.get(shard)).transpose()?;
         let given = match params {

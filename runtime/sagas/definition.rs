@@ -2,6 +2,7 @@
 
 use super::references::{self, Document, Path, Source};
 use crate::config;
+use crate::envelope::Trace;
 use crate::error::{Code, Error, Result, excerpt};
 use crate::ids::{Digest, is_label};
 use crate::log::{Condition, StepRecord};
@@ -27,6 +28,9 @@ pub struct Request {
     pub steps: Option<Vec<Definition>>,
     wait: Option<Param>,
     pub timeout_ms: Option<u64>,
+    /// The caller's, for its events.
+    #[serde(skip)]
+    pub trace: Option<Trace>,
 }
 
 /// Its serialised form is part of a stored fingerprint, so a new field must be skipped when absent.
@@ -64,6 +68,10 @@ pub fn check_size(what: &str, bytes: usize) -> Result<()> {
 }
 
 impl Request {
+    pub(super) fn of_type(kind: &str, input: Param) -> Self {
+        Self { kind: kind.into(), input: Some(input), steps: None, wait: None, timeout_ms: None, trace: None }
+    }
+
     pub fn wait(&self) -> Result<Duration> {
         let wait = match &self.wait {
             None | Some(Param::Bool(true)) => Some(DEFAULT_WAIT),

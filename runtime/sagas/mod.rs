@@ -16,10 +16,11 @@ pub use definition::Request;
 pub use view::View;
 
 use crate::config;
+use crate::envelope::{Event, Origin};
 use crate::error::{Code, Result, excerpt};
 use crate::failpoint::{self, Point};
 use crate::ids::{Digest, SagaId, is_label};
-use crate::log::{SagaRecord, StoredSaga, Wait};
+use crate::log::{Batch, SagaRecord, StoredSaga, Wait};
 use crate::plugins::{Plugins, Version};
 use crate::protocol::saga::{Head, SagaState};
 use crate::protocol::{Backoff, Millis};
@@ -136,7 +137,7 @@ impl Sagas {
 
     /// Checks a request in full, and gives the saga with the versions that it will hold.
     async fn prepare(&self, request: &Request, key: Option<Digest>) -> Result<(StoredSaga, Vec<Arc<Version>>)> {
-        let Request { kind, input, steps, timeout_ms, .. } = request;
+        let Request { kind, input, steps, timeout_ms, trace, .. } = request;
         if !is_label(kind) {
             return Err(invalid("`type` is 1 to 64 letters, digits, `_` or `-`"));
         }
@@ -171,9 +172,11 @@ impl Sagas {
         }
         let started_at = Utc::now();
         let deadline = (started_at + timeout).timestamp_millis();
+        let id = SagaId::new(kind, started_at);
         let record = SagaRecord {
             stuck: None,
-            id: SagaId::new(kind, started_at),
+            origin: trace.clone().map(|trace| Origin::root(&id, Some(trace))),
+            id,
             kind: kind.clone(),
             progress: Head { state: SagaState::Running, deadline, abort: None, paused_at: None },
             step_count: steps.len(),
@@ -189,12 +192,14 @@ impl Sagas {
 
     /// Also says whether an earlier request with the key started the saga.
     async fn begin(self: Arc<Self>, request: Request, key: Option<Digest>) -> Result<(Waiter, bool)> {
-        let (log, fingerprint) = (&self.coordinator.log, request.fingerprint()?);
+        let log = &self.coordinator.log;
         let mut _key_lock = None;
         if let Some(key) = &key {
             _key_lock = Some(self.keys.lock(key).await);
             match log.saga_key(key).await? {
-                Some(kept) if kept.fingerprint == fingerprint => return Ok((self.waiters.join(&kept.id), true)),
+                Some(kept) if kept.fingerprint == request.fingerprint()? => {
+                    return Ok((self.waiters.join(&kept.id), true));
+                }
                 Some(kept) => {
                     return Err(Code::IdempotencyKeyReused
                         .error(format!("this key was used for a different saga, {}", kept.id)));
@@ -202,17 +207,39 @@ impl Sagas {
                 None => {}
             }
         }
+        self.clone().start_new(&request, key, None).await.map(|waiter| (waiter, false))
+    }
+
+    /// A `cause` is the saga's origin, with changes to log if and only if it starts. This must not be cancelled.
+    async fn start_new(
+        self: Arc<Self>,
+        request: &Request,
+        key: Option<Digest>,
+        cause: Option<(Origin, Batch)>,
+    ) -> Result<Waiter> {
         self.versions.check_room(self.settings.max_unfinished)?;
         let busy = |_| Code::Overloaded.error("too many sagas are starting (limits.requests_in_flight)");
         let turn = self.turns.clone().try_acquire_owned().map_err(busy)?;
-        let (stored, versions) = self.prepare(&request, key.clone()).await?;
+        let ((mut stored, versions), mut changes) = (self.prepare(request, key).await?, Batch::default());
+        if let Some((origin, logged)) = cause {
+            (stored.record.origin, changes) = (Some(origin), logged);
+        }
+        changes.start_saga(&stored, &request.fingerprint()?);
         let id = stored.record.id.clone();
         self.versions.hold(&stored.record.versions, versions);
         let (waiter, commands) = (self.waiters.join(&id), self.schedule.reserve(&id));
-        log.write(Wait::Durable, |batch| batch.start_saga(&stored, &fingerprint)).await;
+        self.coordinator.log.write(Wait::Durable, |batch| batch.append(changes)).await;
         failpoint::reach(Point::AfterSagaStart).await;
         self.launch(id, Some(stored), commands, Some(vec![turn]));
-        Ok((waiter, false))
+        Ok(waiter)
+    }
+
+    /// Starts a saga of a type in the config, with `changes` in the log if and only if it does. This must not be cancelled.
+    pub async fn start_for(self: &Arc<Self>, kind: &str, event: &Event, changes: Batch) -> Result<()> {
+        self.clone()
+            .start_new(&Request::of_type(kind, event.payload()), None, Some((event.effects(), changes)))
+            .await
+            .map(drop)
     }
 
     /// Starts a saga, or finds the one that its key has started, and waits as the request asks. Also

@@ -7,6 +7,7 @@ use super::references::Document;
 use super::schedule::Turn;
 use super::versions::Pinned;
 use super::{Sagas, now};
+use crate::envelope::Origin;
 use crate::error::{Code, Error, Result};
 use crate::ids::SagaId;
 use crate::log::{ActionRecord, SagaError, StepRecord, StoredSaga, Wait};
@@ -160,6 +161,7 @@ impl Runner<'_> {
         let left = if direction == Direction::Commit { record.progress.deadline - now() } else { Millis::MAX };
         let job = Job {
             id: record.id.clone(),
+            origin: record.origin.clone().unwrap_or_else(|| Origin::root(&record.id, None)),
             index,
             direction,
             version: self.sagas.versions.get(&step.operation, &record.versions),

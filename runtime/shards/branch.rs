@@ -41,6 +41,7 @@ pub struct Branch {
     mode: Mode,
     isolation: Option<Isolation>,
     has_snapshot: bool,
+    pub(super) has_published: bool,
     /// A call was cut short, so the connection is in an unknown state.
     interrupted: bool,
 }
@@ -111,6 +112,7 @@ impl Turn {
             mode,
             isolation,
             has_snapshot: false,
+            has_published: false,
             interrupted: false,
         };
         match was_free(role, started) {
@@ -125,7 +127,7 @@ impl Turn {
 
 impl Branch {
     /// Deadlock detection or the breaker may cut it short.
-    async fn call<'a, T>(
+    pub(super) async fn call<'a, T>(
         &'a mut self,
         call: impl FnOnce(&'a mut dyn Session) -> BoxFuture<'a, Result<T>>,
     ) -> Result<T> {
@@ -218,7 +220,7 @@ impl Branch {
 
     /// On success, [`Self::release`] must follow.
     pub async fn commit(&mut self, deadline: Instant) -> Result<()> {
-        let Self { shard, session, presence, .. } = self;
+        let Self { shard, session, presence, has_published, .. } = self;
         shard.breaker.hang().map_or(Ok(()), Err)?;
         let committed = tokio::select! {
             biased;
@@ -227,6 +229,9 @@ impl Branch {
             }
             hang = shard.breaker.hung() => Err(hang),
         };
+        if *has_published {
+            shard.published.notify_one();
+        }
         committed.map_err(in_doubt).flatten().map_err(|error| error.on(&shard.id))
     }
 

@@ -83,7 +83,7 @@ impl Shard {
     pub async fn delete_markers(&self, markers: &[&Marker]) -> Result<()> {
         for batch in markers.chunks(DELETE_BATCH) {
             let slots: Vec<_> = batch.iter().map(|marker| format!("'{}'", marker.slot())).collect();
-            let delete = self.connector.spelling().delete_markers;
+            let delete = self.delete_by_key("shardwright_commits");
             let sql = format!("{delete} WHERE log_id = '{}' AND slot IN ({})", self.log, slots.join(", "));
             self.upkeep(self.commit_own(&sql)).await?;
         }
@@ -92,7 +92,7 @@ impl Shard {
 
     /// Inserts a marker and takes it out again: a write that changes nothing.
     pub(super) fn touch(&self, marker: &Marker) -> String {
-        let delete = self.connector.spelling().delete_markers;
+        let delete = self.delete_by_key("shardwright_commits");
         format!("{}; {delete} WHERE log_id = '{}' AND slot = '{}'", self.insert_marker(marker), self.log, marker.slot())
     }
 

@@ -22,6 +22,11 @@ impl Rank {
     pub fn next() -> Self {
         Self(next_number())
     }
+
+    /// Younger than all others, so that a deadlock ends this one.
+    pub fn yielding() -> Self {
+        Self(next_number() | 1 << 63)
+    }
 }
 
 /// One transaction's claim on one connection.

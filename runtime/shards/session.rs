@@ -58,8 +58,10 @@ pub struct Spelling {
     pub bytes_type: &'static str,
     pub text_type: &'static str,
     pub table_options: &'static str,
-    /// Starts a DELETE from the marker table that locks only the rows it names.
-    pub delete_markers: &'static str,
+    /// For an id of up to 255 bytes, which can be indexed.
+    pub name_type: &'static str,
+    /// A primary key that numbers the rows in the order of their INSERTs.
+    pub serial_key: &'static str,
 }
 
 #[async_trait]
@@ -99,6 +101,9 @@ pub trait Session: Send {
 
     /// Makes the open transaction take its snapshot now. It waits for no row lock.
     async fn snapshot(&mut self) -> Result<()>;
+
+    /// Takes the locks for events' keys with these numbers, in order, until the transaction ends.
+    async fn lock_keys(&mut self, locks: &[u16]) -> Result<()>;
 
     /// Whether a transaction with a snapshot cannot overwrite a row that was committed after it.
     fn refuses_stale_writes(&self) -> bool;

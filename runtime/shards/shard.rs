@@ -22,6 +22,7 @@ const UPKEEP_CONNECTIONS: usize = 2;
 /// Two for the breaker and one for deadlock detection, and more than as many that are being closed.
 const PROBE_CONNECTIONS: usize = 8;
 const MERGE_CONNECTIONS: usize = 4;
+const RELAY_CONNECTIONS: usize = 4;
 const UPKEEP_TIMEOUT: Duration = Duration::from_secs(10);
 const REPLAY_TIMEOUT: Duration = Duration::from_secs(600);
 
@@ -32,6 +33,8 @@ pub struct Shard {
     pub gate: Gate,
     pub breaker: Breaker,
     pub occupancy: Occupancy,
+    /// Tells of a commit that has put events into the outbox.
+    pub published: tokio::sync::Notify,
     pub(super) log: LogId,
     pub(super) connector: Arc<dyn Connector>,
     pub(super) readers: Arc<Pool>,
@@ -42,6 +45,8 @@ pub struct Shard {
     pub(super) probes: Arc<Pool>,
     /// For merges, which run while their transactions hold connections.
     pub(super) mergers: Arc<Pool>,
+    /// For moving and reading events.
+    pub(super) relay: Arc<Pool>,
     pub(super) catalog: Catalog,
     pub(super) known_queries: Known<Description>,
     pub(super) known_shapes: Known<Vec<Shape>>,
@@ -75,6 +80,8 @@ impl Shard {
             occupancy: Occupancy::default(),
             probes: Pool::new(&connector, Access::Read, PROBE_CONNECTIONS),
             mergers: Pool::new(&connector, Access::Merge, MERGE_CONNECTIONS),
+            relay: Pool::new(&connector, Access::Read, RELAY_CONNECTIONS),
+            published: tokio::sync::Notify::new(),
             log: log.clone(),
             connector,
             readers,
@@ -125,6 +132,14 @@ impl Shard {
             session.finish(rows)
         })
         .await
+    }
+
+    /// Starts a DELETE that locks only the rows whose keys it names. On MySQL, a scan would wait for open transactions' rows.
+    pub(super) fn delete_by_key(&self, table: &str) -> String {
+        match self.engine {
+            Engine::MySql => format!("DELETE {table} FROM {table} FORCE INDEX (PRIMARY)"),
+            Engine::Postgres | Engine::Sqlite => format!("DELETE FROM {table}"),
+        }
     }
 
     /// Changes the runtime's own tables, in one transaction.

@@ -54,7 +54,7 @@ impl Cuts {
         pass
     }
 
-    async fn outlast_commits(&self, shards: &[ShardId]) {
+    pub async fn outlast_commits(&self, shards: &[ShardId]) {
         let newest = self.turnstile.lock().half_applied(shards).max();
         self.until(|turnstile| turnstile.half_applied(shards).all(|ticket| Some(ticket) > newest)).await;
     }

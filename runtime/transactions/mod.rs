@@ -15,6 +15,8 @@ mod loading;
 mod moves;
 mod open;
 mod options;
+mod outbox;
+mod plugin_call;
 mod recovery;
 mod request;
 mod run;
@@ -30,13 +32,15 @@ pub use lanes::MIN_TIME_TO_SHARE;
 pub use loading::{Chunk, Shares};
 pub use open::{Branches, Needed};
 pub use options::{Options, time_limit};
+pub use plugin_call::{Line, check_statement};
 pub use request::{Failure, Operation, Reply, Request};
 pub use run::{Idempotency, Work};
 pub use status::{Selection, Status};
 pub use stepwise::{Ended, Stepwise};
-pub use stream::RowStream;
+pub use stream::{EventsSeen, RowStream};
 
 use crate::config::{self, Config};
+use crate::envelope::Publisher;
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
 use crate::log::{Log, Wait};
@@ -63,6 +67,7 @@ pub struct Coordinator {
     pub limits: config::Limits,
     pub log: Arc<Log>,
     pub settings: config::Transactions,
+    pub publisher: Publisher,
     in_flight: in_flight::InFlight,
     keys: keys::KeyLocks,
     lanes: lanes::Lanes,
@@ -89,8 +94,10 @@ impl Coordinator {
         let plugins = Plugins::open(config).await?;
         let placements = Placements::load(config, log.clone(), plugins.clone()).await?;
 
+        let source = config.events.source.clone().unwrap_or_else(|| format!("/shardwright/{}", log.id()));
         let coordinator = Arc::new(Self {
             router: Router::new(shards.clone(), placements, config.limits.sql_bytes),
+            publisher: Publisher { source, max_bytes: config.events.max_bytes },
             shards,
             plugins,
             limits: config.limits,
@@ -123,6 +130,11 @@ impl Coordinator {
         task: impl Future<Output = T> + Send + 'static,
     ) -> tokio::task::JoinHandle<T> {
         self.running.spawn(task)
+    }
+
+    /// Waits until each commit that shows on this shard shows on all its others, or their gates are closed.
+    pub async fn outlast_commits(&self, shard: &ShardId) {
+        self.cuts.outlast_commits(std::slice::from_ref(shard)).await;
     }
 
     /// One of the places for a request in flight.

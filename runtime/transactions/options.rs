@@ -3,6 +3,7 @@
 use super::Request;
 use crate::config;
 use crate::engine::Isolation;
+use crate::envelope::Trace;
 use crate::error::{Code, Result};
 use crate::protocol::{Backoff, Millis};
 use serde::Deserialize;
@@ -28,6 +29,7 @@ pub struct Options {
     pub isolation: Option<Isolation>,
     pub max_attempts: u32,
     pub backoff: Backoff,
+    pub trace: Option<Trace>,
 }
 
 fn duration(field: &str, millis: Option<u64>, default: Duration) -> Result<Duration> {
@@ -66,6 +68,7 @@ impl Options {
             isolation: request.isolation,
             max_attempts: request.max_attempts.unwrap_or(attempts),
             backoff,
+            trace: request.trace.clone(),
         })
     }
 }

@@ -2,7 +2,7 @@
 //! intervals and on demand, and settles local commits that were in doubt.
 
 use super::Coordinator;
-use crate::error::{Code, Result};
+use crate::error::{Class, Code, Result};
 use crate::failpoint::{self, Point};
 use crate::log::{Doubt, History, Wait};
 use crate::protocol::recovery::{Effect, Event, Serials, Sweep};
@@ -68,6 +68,14 @@ impl Coordinator {
             shard.sync().await?;
         }
         self.sweep(shard).await?;
+        if first {
+            match shard.provide_event_tables().await {
+                Err(problem) if problem.code.class() == Class::Unavailable => return Err(problem),
+                // A user who may not create tables can still run transactions without events.
+                Err(problem) => tracing::warn!("the shard takes no events until the next start: {problem}"),
+                Ok(()) => {}
+            }
+        }
         // The markers may be the only record of the last local commits before a crash.
         if first { self.clean_up(shard).await } else { Ok(()) }
     }

@@ -3,6 +3,7 @@
 use super::options::Preset;
 use super::versions::{Change, instant};
 use crate::engine::Isolation;
+use crate::envelope::{Publish, Trace};
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, ShardId, TransactionId};
 use crate::log::KeptReply;
@@ -27,6 +28,9 @@ pub struct Request {
     pub max_attempts: Option<u32>,
     pub backoff_ms: Option<u64>,
     pub max_backoff_ms: Option<u64>,
+    /// The caller's, for its events.
+    #[serde(skip)]
+    pub trace: Option<Trace>,
 }
 
 /// Its serialised form is part of a stored fingerprint, so a new field must be skipped when absent.
@@ -46,6 +50,8 @@ pub struct Operation {
     pub new_version: Option<Box<Change>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub terminate: Option<Box<Change>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub publish: Option<Box<Publish>>,
 }
 
 impl Operation {

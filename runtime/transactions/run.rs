@@ -23,7 +23,11 @@ const MAX_KEPT_REPLY_BYTES: usize = 4 << 20;
 pub trait Work: Send + Sync + 'static {
     type Plan: Send + Sync;
 
-    fn plan(&self, coordinator: &Coordinator) -> impl Future<Output = Result<(Self::Plan, Needed)>> + Send;
+    fn plan(
+        &self,
+        coordinator: &Coordinator,
+        id: &TransactionId,
+    ) -> impl Future<Output = Result<(Self::Plan, Needed)>> + Send;
 
     /// Gives the reply's results.
     fn run(
@@ -193,7 +197,7 @@ impl<W: Work> OneShot<'_, W> {
         if let Some(replay) = self.replay(None).await? {
             return Ok(replay);
         }
-        let (plan, needed) = self.work.plan(self.coordinator).await?;
+        let (plan, needed) = self.work.plan(self.coordinator, id).await?;
         failpoint::reach(Point::AfterPlanning).await;
         let taken_on = self.coordinator.open(self.opener, &needed, (id, key), branches).await?;
         // Even if the key was free: since the first look, clean-up may have moved it from its marker to the log.

@@ -2,9 +2,12 @@
 
 use super::execute::{self, Step};
 use super::open::{self, Branches, Needed, Opener};
+use super::outbox::Outbox;
 use super::{Admission, Coordinator, Failure, Idempotency, Operation, Options, Reply, Request, Work, time_limit};
+use crate::envelope::{Origin, Trace};
 use crate::error::{Code, Error, Result};
-use crate::ids::{Digest, ShardId};
+use crate::ids::{Digest, ShardId, TransactionId};
+use crate::routing::Plan;
 use crate::shards::{Budget, Outcome, Role};
 use serde_json::value::RawValue;
 use std::collections::BTreeSet;
@@ -14,24 +17,31 @@ use tokio::time::Instant;
 struct Statements {
     operations: Vec<Operation>,
     read_only: bool,
+    trace: Option<Trace>,
 }
 
 impl Work for Statements {
-    type Plan = Vec<Step>;
+    type Plan = (Vec<Step>, Outbox);
 
-    async fn plan(&self, coordinator: &Coordinator) -> Result<(Vec<Step>, Needed)> {
+    async fn plan(&self, coordinator: &Coordinator, id: &TransactionId) -> Result<(Self::Plan, Needed)> {
         let steps = coordinator.plan(&self.operations, BTreeSet::new(), self.read_only).await?;
-        let needed = execute::needed(&steps);
-        Ok((steps, needed))
+        let (mut needed, mut outbox) = (execute::needed(&steps), Outbox::default());
+        if self.operations.iter().any(|operation| operation.publish.is_some()) {
+            outbox.note(coordinator, &self.operations, &steps, &Origin::root(id, self.trace.clone()))?;
+            outbox.place(coordinator).await?;
+            outbox.add_shards_to(&mut needed);
+        }
+        Ok(((steps, outbox), needed))
     }
 
     async fn run(
         &self,
         coordinator: &Coordinator,
-        steps: &Vec<Step>,
+        (steps, outbox): &Self::Plan,
         branches: &mut Branches,
     ) -> Result<Box<RawValue>> {
         let outcomes = coordinator.execute(steps, branches, &Budget::new(coordinator.limits.result_bytes)).await?;
+        outbox.store(branches).await?;
         serde_json::value::to_raw_value(&outcomes).map_err(|error| Code::Internal.error(error))
     }
 }
@@ -43,10 +53,9 @@ impl Coordinator {
             (given, most) if given > most => {
                 Err(Code::LimitExceeded.error(format!("there are {given} operations, and limits.operations is {most}")))
             }
-            _ => match operations
-                .iter()
-                .position(|one| one.sql.is_none() && one.new_version.is_none() && one.terminate.is_none())
-            {
+            _ => match operations.iter().position(|one| {
+                one.sql.is_none() && one.new_version.is_none() && one.terminate.is_none() && one.publish.is_none()
+            }) {
                 Some(index) => Err(Code::InvalidRequest.error(format!("operations[{index}]: missing field `sql`"))),
                 None => Ok(()),
             },
@@ -58,6 +67,17 @@ impl Coordinator {
         let refused = || Err(Code::ReadOnly.error("a query or read-only transaction cannot write or lock rows"));
         let has_more = !given.params.is_empty() || given.shard.is_some() || given.validity.is_some();
         match (&operation.sql, &operation.new_version, &operation.terminate) {
+            others if operation.publish.is_some() => {
+                let is_alone =
+                    matches!(others, (None, None, None)) && given.params.is_empty() && given.validity.is_none();
+                if !is_alone || expect_rows.is_some() {
+                    return Err(Code::InvalidRequest.error("an operation with `publish` takes only `shard` beside it"));
+                }
+                if read_only {
+                    return Err(Code::ReadOnly.error("a read-only transaction cannot publish"));
+                }
+                Ok(Step { plan: Plan::nothing(), expect_rows, versioning: None })
+            }
             (Some(sql), None, None) => {
                 let statement = self.router.parse(sql).await?;
                 if read_only && (statement.writes || statement.locks) && !statement.is_explained {
@@ -114,7 +134,8 @@ impl Coordinator {
             body.map(|body| Idempotency { key: Digest::of(key), fingerprint: Digest::of(body) })
         };
         let idempotency = key.map(idempotency).transpose()?;
-        self.one_shot(admission, Statements { operations, read_only: options.read_only }, options, idempotency).await
+        let work = Statements { operations, read_only: options.read_only, trace: options.trace.clone() };
+        self.one_shot(admission, work, options, idempotency).await
     }
 
     /// May be cancelled: its connections are then closed and their statements stopped.

@@ -8,18 +8,20 @@ use super::commit::{Ending, Succeeded};
 use super::execute::{self, Step};
 use super::in_flight::Entry;
 use super::lanes::{Admitted, Place, Seat};
-use super::open::{self, Branches, Opener};
+use super::open::{self, Branches, Needed, Opener};
+use super::outbox::Outbox;
 use super::{Coordinator, Failure, Operation, Reply};
+use crate::envelope::Origin;
 use crate::error::{Code, Error, Result};
 use crate::ids::TransactionId;
 use crate::log::{Batch, Wait};
-use crate::shards::{Budget, Outcome, Role, Shard};
+use crate::shards::{Budget, Outcome, Rank, Role, Shard};
 use std::sync::Arc;
 use tokio::time::Instant;
 use tracing::Instrument;
 
 pub struct Stepwise<'a> {
-    coordinator: &'a Arc<Coordinator>,
+    pub(super) coordinator: &'a Arc<Coordinator>,
     name: &'a str,
     /// From its first branch on.
     entry: Option<Entry<'a>>,
@@ -27,6 +29,9 @@ pub struct Stepwise<'a> {
     branches: Branches,
     budget: Budget,
     operations: usize,
+    outbox: Outbox,
+    /// Of the plugin's call under way.
+    origin: Option<Origin>,
     /// Once there is one, it can only roll back.
     failure: Option<Error>,
     /// The most steps in a group that it may join.
@@ -51,6 +56,8 @@ impl<'a> Stepwise<'a> {
             branches: Branches::new(),
             budget: Budget::new(coordinator.limits.result_bytes),
             operations: 0,
+            outbox: Outbox::default(),
+            origin: None,
             failure: None,
             group_size: 1,
             place,
@@ -61,14 +68,35 @@ impl<'a> Stepwise<'a> {
 
 impl Coordinator {
     /// With a `group_size` above 1, it takes one call of `execute`, and may share a commit; see [`super::lanes`].
-    pub fn stepwise<'a>(self: &'a Arc<Self>, name: &'a str, group_size: usize) -> Stepwise<'a> {
-        Stepwise { group_size, ..Stepwise::new(self, name, None) }
+    pub fn stepwise<'a>(self: &'a Arc<Self>, name: &'a str, group_size: usize, origin: Origin) -> Stepwise<'a> {
+        Stepwise { group_size, origin: Some(origin), ..Stepwise::new(self, name, None) }
     }
 }
 
 impl Stepwise<'_> {
     pub fn failure(&self) -> Option<&Error> {
         self.failure.as_ref()
+    }
+
+    /// Readies it for several calls, which take their locks in no order. It loses any deadlock, and takes these
+    /// shards now, in order. Call this first.
+    pub async fn share(&mut self, shards: &[Arc<Shard>]) -> Result<()> {
+        let mut needed = Needed::default();
+        shards.iter().for_each(|shard| needed.add(shard, false));
+        self.opener.rank = Rank::yielding();
+        self.open_as(needed, false).await
+    }
+
+    /// What follows is another plugin call, with limits of its own. Its events go where they would if it were alone.
+    pub async fn next_call(&mut self, origin: Origin) -> Result<()> {
+        (self.origin, self.operations) = (Some(origin), 0);
+        self.budget = Budget::new(self.coordinator.limits.result_bytes);
+        self.outbox.place(self.coordinator).await
+    }
+
+    /// The shards on which it keeps all other writers out.
+    pub fn exclusive_shards(&self) -> impl Iterator<Item = &Arc<Shard>> {
+        self.branches.values().filter(|open| open.branch.is_exclusive()).map(|open| &open.branch.shard)
     }
 
     /// Dooms it for a reason of the caller's.
@@ -96,7 +124,11 @@ impl Stepwise<'_> {
         if self.group_size > 1 && self.operations > operations.len() {
             return Err(Code::Internal.error("a step that may share its commit has a second list of statements"));
         }
-        let steps = self.coordinator.plan(operations, self.branches.keys().cloned().collect(), false).await?.into();
+        let steps: Arc<[Step]> =
+            self.coordinator.plan(operations, self.branches.keys().cloned().collect(), false).await?.into();
+        if let Some(origin) = &self.origin {
+            self.outbox.note(self.coordinator, operations, &steps, origin)?;
+        }
         if self.group_size > 1 {
             match self.coordinator.join_lane(&steps, self.group_size).await {
                 Admitted::Alone(place) => self.place = place,
@@ -113,12 +145,19 @@ impl Stepwise<'_> {
     }
 
     pub(super) async fn open(&mut self, steps: &[Step]) -> Result<()> {
+        let mut needed = execute::needed(steps);
+        needed.0.iter_mut().for_each(|(shard, (_, writes))| *writes |= execute::may_hide_writes(steps, shard));
+        let takes_cut =
+            needed.0.iter().filter(|(shard, (_, writes))| !writes && !self.branches.contains_key(*shard)).count() > 1;
+        self.open_as(needed, takes_cut).await
+    }
+
+    async fn open_as(&mut self, mut needed: Needed, takes_cut: bool) -> Result<()> {
         let (is_first, start) = (self.entry.is_none(), Instant::now());
         let enter = || self.coordinator.in_flight.enter(TransactionId::new(Some(self.name), chrono::Utc::now()));
-        let (id, mut needed) = (&self.entry.get_or_insert_with(enter).id, execute::needed(steps));
-        needed.0.iter_mut().for_each(|(shard, (_, writes))| *writes |= execute::may_hide_writes(steps, shard));
+        let id = &self.entry.get_or_insert_with(enter).id;
         needed.0.retain(|shard, (_, writes)| self.branches.get_mut(shard).map(|open| open.writes |= *writes).is_none());
-        let takes_cut = needed.0.values().filter(|(_, writes)| !writes).count() > 1;
+
         let role = |_: &Shard, writes: bool| if takes_cut && !writes { Role::Reader } else { Role::OneOfWriters(id) };
         self.opener.begin(&needed, role, &mut self.branches).await?;
         self.coordinator.cut_readers(&mut self.branches).await?;
@@ -132,14 +171,28 @@ impl Stepwise<'_> {
         self.coordinator.execute(steps, &mut self.branches, &self.budget).await
     }
 
+    async fn store_events(&mut self) -> Result<()> {
+        let mut needed = Needed::default();
+        self.outbox.place(self.coordinator).await?;
+        self.outbox.add_shards_to(&mut needed);
+        if !needed.0.is_empty() {
+            self.open_as(needed, false).await?;
+        }
+        self.outbox.store(&mut self.branches).await
+    }
+
     /// Commits, with `changes` in the log if and only if it does. An error in their place rolls it back.
     /// The outcome is never in doubt. This must not be cancelled.
     pub async fn end(mut self, changes: Result<Batch>, deadline: Instant) -> Result<Ended> {
-        let changes = changes.and_then(|changes| self.failure.take().map_or(Ok(changes), Err));
+        let mut changes = changes.and_then(|changes| self.failure.take().map_or(Ok(changes), Err));
         if let Some(seat) = self.seat.take() {
             // Its error may come from another step's rows, which will now never commit.
             let Ok(changes) = changes else { return Ok(Ended::Unseated) };
             return Ok(if seat.commit(changes).await { Ended::Committed } else { Ended::Unseated });
+        }
+        if changes.is_ok() {
+            let late = |_| Code::Timeout.error("its events could not be stored in time");
+            changes = tokio::time::timeout_at(deadline, self.store_events()).await.map_err(late).flatten().and(changes);
         }
         self.end_and(changes, deadline, |outcome| outcome.map(|()| Ended::Committed)).await
     }

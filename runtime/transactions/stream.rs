@@ -7,16 +7,19 @@ use super::open::{self, Branches, Needed, Opener};
 use super::run::client_left;
 use super::{Admission, Coordinator, Operation, time_limit};
 use crate::error::{Code, Error, Result};
+use crate::ids::ShardId;
 use crate::routing::{Combine, Plan, Sort};
 use crate::shards::{Budget, Role, Rows};
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_hours(1);
+/// On one shard, for [`EventsSeen::waiting`].
+const MAX_WAITING_EVENTS: usize = 5000;
 /// How long the shards keep a snapshot for a client that reads nothing.
 const STALL: Duration = Duration::from_secs(60);
 
@@ -30,6 +33,14 @@ impl RowStream {
             .await
             .unwrap_or_else(|| Err(Code::Cancelled.error("the query ended while its rows were not read")))
     }
+}
+
+/// The events whose transactions a snapshot includes.
+#[derive(Default)]
+pub struct EventsSeen {
+    pub through: BTreeMap<ShardId, u64>,
+    /// The ids of those that had no position yet.
+    pub waiting: BTreeSet<String>,
 }
 
 struct Outlet(mpsc::Sender<Result<Option<Rows>>>);
@@ -126,18 +137,37 @@ impl Coordinator {
         Ok(())
     }
 
-    async fn stream_to(&self, operation: Operation, branches: &mut Branches, outlet: &Outlet) -> Result<()> {
+    async fn stream_to(
+        &self,
+        operation: Operation,
+        seen: Option<oneshot::Sender<EventsSeen>>,
+        branches: &mut Branches,
+        outlet: &Outlet,
+    ) -> Result<()> {
         let (steps, opener) = (self.plan(&[operation], BTreeSet::new(), true).await?, Opener::new(None));
         let Step { plan, .. } = &steps[0];
-        if matches!(plan.combine, Combine::Sort(_)) {
+        let interleaves = matches!(plan.combine, Combine::Sort(_)) && seen.is_none();
+        if interleaves {
             self.open_each(plan, opener, branches).await?;
         } else {
-            opener.begin(&execute::needed(&steps), |_, _| Role::Reader, branches).await?;
+            let mut needed = execute::needed(&steps);
+            // A row's event may be on any shard that its transaction wrote.
+            self.shards.iter().filter(|_| seen.is_some()).for_each(|shard| needed.add(shard, false));
+            opener.begin(&needed, |_, _| Role::Reader, branches).await?;
         }
         self.cut_readers(branches).await?;
+        if let Some(answer) = seen {
+            let mut seen = EventsSeen::default();
+            for (shard, open) in branches.iter_mut() {
+                let (head, waiting) = open.branch.events_seen(MAX_WAITING_EVENTS).await?;
+                seen.through.insert(shard.clone(), head);
+                seen.waiting.extend(waiting);
+            }
+            let _ = answer.send(seen);
+        }
         match &plan.combine {
             Combine::Concatenate => concatenate(plan, branches, outlet).await,
-            Combine::Sort(sort) => interleave(plan, sort, branches, outlet).await,
+            Combine::Sort(sort) if interleaves => interleave(plan, sort, branches, outlet).await,
             _ => {
                 let whole =
                     self.execute(&steps, branches, &Budget::new(self.limits.result_bytes)).await?.swap_remove(0);
@@ -154,17 +184,36 @@ impl Coordinator {
         operation: Operation,
         timeout_ms: Option<u64>,
     ) -> Result<RowStream> {
-        let (timeout, coordinator) = (time_limit(timeout_ms, DEFAULT_TIMEOUT)?, self.clone());
-        let (sender, parts) = mpsc::channel(1);
+        Ok(self.spawn_stream(admission, operation, time_limit(timeout_ms, DEFAULT_TIMEOUT)?, None))
+    }
+
+    /// Also tells, before the first rows, which events their snapshot includes.
+    pub fn stream_with_events(
+        self: &Arc<Self>,
+        operation: Operation,
+        timeout: Duration,
+    ) -> Result<(RowStream, oneshot::Receiver<EventsSeen>)> {
+        let (answer, seen) = oneshot::channel();
+        Ok((self.spawn_stream(self.admit()?, operation, timeout, Some(answer)), seen))
+    }
+
+    fn spawn_stream(
+        self: &Arc<Self>,
+        admission: Admission,
+        operation: Operation,
+        timeout: Duration,
+        seen: Option<oneshot::Sender<EventsSeen>>,
+    ) -> RowStream {
+        let ((sender, parts), coordinator) = (mpsc::channel(1), self.clone());
         self.track(async move {
             let (_admission, outlet, mut branches) = (admission, Outlet(sender), Branches::new());
             let streamed = tokio::select! {
                 () = outlet.0.closed() => Err(client_left()),
-                streamed = coordinator.until(Instant::now() + timeout, timeout, coordinator.stream_to(operation, &mut branches, &outlet)) => streamed,
+                streamed = coordinator.until(Instant::now() + timeout, timeout, coordinator.stream_to(operation, seen, &mut branches, &outlet)) => streamed,
             };
             open::abandon(branches).await;
             let _ = outlet.send(streamed.map(|()| None).map_err(|error| Error { operation: None, ..error })).await;
         });
-        Ok(RowStream(parts))
+        RowStream(parts)
     }
 }

@@ -81,7 +81,7 @@ fn check_passes_the_built_in_strategies() {
         let report = json_of(&folder_with(&[("s.wasm", &wasm::prebuilt(name))]), &format!("check s.wasm {options}"));
         assert_eq!(
             (&report["ok"], &report["exports"]),
-            (&json!(true), &json!(["shardwright:plugin/strategy@0.1.2"])),
+            (&json!(true), &json!(["shardwright:plugin/strategy@0.1.3"])),
             "{report}"
         );
     }

@@ -87,3 +87,26 @@ fn paths_start_at_the_config_and_strings_read_the_environment() {
     let expected = format!("{}/it's \"x\"-${{NAME}}.db", folder.path().display());
     assert!(String::from_utf8_lossy(&output.stdout).contains(&expected), "{output:?}");
 }
+
+#[test]
+fn a_mistake_in_a_subscription_is_named_without_its_secrets() {
+    let hook = "webhook = 'http://127.0.0.1:1/'\n";
+    for (rest, cause) in [
+        (String::new(), "line 7: subscription `s`: give it exactly one of"),
+        (format!("{hook}plugin = 'p'"), "exactly one of"),
+        ("webhook = 'ftp://s3cret/'".into(), "not an http or https URL"),
+        ("webhook = 'http://a:s3cret@127.0.0.1/'".into(), "has a user or password"),
+        (format!("{hook}secret = 's3cret'"), "24 to 64 bytes in base64"),
+        (format!("{hook}headers.webhook-id = 's3cret'"), "the header `webhook-id` cannot be sent"),
+        (format!("{hook}batch = 2"), "`batch` is only for a `plugin`"),
+        (format!("{hook}backfill.sql = 'SELECT 1'"), "needs a `topic` without `*`"),
+        (format!("{hook}max_atempts = 2"), "the nearest valid key is `max_attempts`"),
+        ("nats = 'http://s3cret@127.0.0.1'".into(), "not a server's URL"),
+        ("saga = 'ship'".into(), "no [sagas.types.ship]"),
+        (format!("{hook}[[sources]]\nname = 'S'\nnats = 'nats://127.0.0.1'\nstream = 'X'"), "has this name"),
+        (format!("{hook}[[subscriptions]]\nname = 't'\ntopic = ['a', 'b c']"), "the topic `b c`"),
+    ] {
+        let (succeeded, output) = check(format!("{SHARDS}[[subscriptions]]\nname = 's'\ntopic = 'a.*'\n{rest}"));
+        assert!(!succeeded && output.contains(cause) && !output.contains("s3cret"), "{rest}: {output}");
+    }
+}

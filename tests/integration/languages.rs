@@ -20,7 +20,10 @@ fn follow_readme(project: &Path) -> Vec<u8> {
     let commands: Vec<_> =
         script.lines().filter(|line| !installs(line)).map(|line| line.replace(" && ", "\n")).collect();
     let output = shell(project, &format!("{WITH_WASM_COMPILER}\n{}", commands.join("\n")));
-    assert!(output.contains("ok       determinism") || output.contains(": operation, "), "{output}");
+    assert!(
+        output.contains("ok       determinism") || output.contains(": operation, ") || output.contains(": handler, "),
+        "{output}"
+    );
     fs::read(project.join(project.file_name().unwrap()).with_extension("wasm")).unwrap()
 }
 
@@ -68,6 +71,25 @@ async fn operation_template(language: &str) {
     assert_eq!(cluster.on_every_shard("SELECT quantity FROM stock").await.concat(), ["3"]);
 }
 
+async fn handler_template(language: &str) {
+    let folder = tempfile::tempdir().unwrap();
+    shell(folder.path(), &format!("shardwright plugin new restock --lang {language} --kind handler"));
+    let project = folder.path().join("restock");
+    let cluster = Cluster::new(&ENGINES[..3], &code_block(&project, "toml"), &code_block(&project, "sql")).await;
+    cluster.api.put_plugin("restock", follow_readme(&project)).await.ok();
+    cluster.api.sql("INSERT INTO stock VALUES ('apple', 5)", json!([])).await.ok();
+    let id = cluster.api.post("/v1/transactions", code_block(&project, "json")).await.ok()["id"].take();
+    cluster.api.publish("goods.received", Value::Null, json!(["pear", 1])).await;
+    cluster.api.drain("restock").await;
+    assert_eq!(cluster.on_every_shard("SELECT quantity FROM stock").await.concat(), ["7"]);
+    let raised = cluster.api.chain(&id).await["events"][1]["event"].take();
+    assert_eq!(
+        json!([raised["type"], raised["subject"], raised["data"]]),
+        json!(["stock.raised", "apple", ["apple", 2]])
+    );
+    assert_eq!(cluster.api.dead_letters("restock").await[0]["error"]["code"], "unexpected_row_count");
+}
+
 macro_rules! in_each_language {
     ($($module:ident: $language:literal),+) => {$(
         mod $module {
@@ -81,6 +103,12 @@ macro_rules! in_each_language {
             #[ignore = "needs toolchains and database servers: use tests/run"]
             async fn the_operation_template_reserves_and_releases_stock() {
                 super::operation_template($language).await
+            }
+
+            #[tokio::test]
+            #[ignore = "needs toolchains and database servers: use tests/run"]
+            async fn the_handler_template_raises_stock_and_says_so() {
+                super::handler_template($language).await
             }
         }
     )+};

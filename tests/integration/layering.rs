@@ -3,14 +3,16 @@
 use std::path::{Path, PathBuf};
 
 /// A module may use those in the rows below its own.
-const LAYERS: [&[&str]; 10] = [
+const LAYERS: [&[&str]; 12] = [
     &["cli"],
     &["http"],
+    &["events"],
     &["bulk", "documents", "sagas", "schema"],
     &["transactions"],
     &["routing"],
     &["log", "plugins", "shards"],
     &["protocol", "sql", "config"],
+    &["envelope"],
     &["value"],
     &["engine", "disk", "failpoint"],
     &["error", "ids"],
@@ -60,9 +62,10 @@ fn modules_use_only_those_below_them() {
 
 #[test]
 fn each_library_stays_in_its_layer() {
-    let homes: [(&str, &[&str]); 6] = [
+    let homes: [(&str, &[&str]); 7] = [
         ("axum::", &["http"]),
-        ("hyper::", &["http", "cli", "plugins"]),
+        ("hyper::", &["http", "cli", "events", "plugins"]),
+        ("async_nats::", &["events"]),
         ("sled::", &["log"]),
         ("wasmtime::", &["plugins"]),
         ("sqlparser::", &["sql", "schema"]),

@@ -140,3 +140,13 @@ async fn wasi_http_reaches_only_granted_hosts_even_through_a_redirect() {
     }
     assert_eq!((&*granted.take_paths(), &*other.take_paths()), ("/near /end /far", ""));
 }
+
+#[tokio::test]
+async fn an_operation_built_against_a_released_wit_version_still_runs() {
+    let cluster = crate::harness::bank::open(&[crate::harness::Engine::Sqlite], "plugins.old.tables = ['*']").await;
+    cluster.api.put_plugin("old", include_bytes!("released/sql-0.1.2.wasm").into()).await.ok();
+    let mut step = entry("t", 1, 5);
+    step["operation"] = json!("old");
+    cluster.api.saga(json!([step])).await.ok();
+    assert_eq!(cluster.direct(0, "SELECT balance FROM accounts WHERE id = 1").await, ["1005"]);
+}

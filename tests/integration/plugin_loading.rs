@@ -213,7 +213,7 @@ async fn a_mismatch_says_what_was_expected_and_what_was_found() {
     let wit = include_str!("../../wit/plugin.wit");
     for (from, to, expected, found) in [
         (
-            "plugin@0.1.2",
+            "plugin@0.1.3",
             "plugin@0.2.0",
             "expected shardwright:plugin/strategy@0.1.x",
             "found shardwright:plugin/strategy@0.2.0",

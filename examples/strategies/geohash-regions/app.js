@@ -2,12 +2,12 @@
 
 import { ParamsError, Regions } from "./strategy.js";
 
-/** @import { Bound, Value } from "shardwright:plugin/strategy@0.1.2" */
+/** @import { Bound, Value } from "shardwright:plugin/strategy@0.1.3" */
 
 /** @type {Regions} */
 let regions;
 
-/** @type {typeof import("shardwright:plugin/strategy@0.1.2")} */
+/** @type {typeof import("shardwright:plugin/strategy@0.1.3")} */
 export const strategy = {
   configure({ shards, params }) {
     try {

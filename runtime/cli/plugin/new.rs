@@ -21,6 +21,7 @@ pub struct Arguments {
 enum Kind {
     Strategy,
     Operation,
+    Handler,
 }
 
 /// One kind's files in a language. The file with its logic is named after the kind.
@@ -55,6 +56,7 @@ fn files(kind: Kind, language: Language) -> Vec<(&'static str, &'static str)> {
     let mut files = match kind {
         Kind::Strategy => template!("strategy", language),
         Kind::Operation => template!("operation", language),
+        Kind::Handler => template!("handler", language),
     };
     files.push(("wit/deps/shardwright.wit", WIT));
     // Under their real names, Cargo would leave these files' folders out of our own package.
@@ -76,7 +78,7 @@ pub fn run(Arguments { dir, lang, kind }: &Arguments, options: &Options) -> anyh
         "the folder's name becomes the plugin's, and `{name}` is not a letter and up to 63 letters, digits, `_` or `-`"
     );
     let is_taken =
-        Plugins::is_built_in(&name) || (matches!(kind, Kind::Operation) && Plugins::is_built_in_operation(&name));
+        Plugins::is_built_in(&name) || (!matches!(kind, Kind::Strategy) && Plugins::is_built_in_operation(&name));
     ensure!(!is_taken, "`{name}` is a built-in plugin; choose another name for the folder");
     let files = files(*kind, *lang);
     if let Some(path) = files.iter().map(|(file, _)| dir.join(file)).find(|path| path.symlink_metadata().is_ok()) {

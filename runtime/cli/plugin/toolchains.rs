@@ -93,8 +93,9 @@ fn javascript(project: &Path, out: &Path) -> anyhow::Result<()> {
         .arg("-o")
         .arg(out);
     let install = format!("npm install --prefix {} --save-dev @bytecodealliance/jco@~1.42", shell_word(project));
-    // `fetch` goes through wasi:http, which only an operation can use.
-    let may_fetch = fs::read_to_string(project.join("wit/world.wit")).is_ok_and(|world| world.contains("operation"));
+    // `fetch` goes through wasi:http, which a strategy cannot use.
+    let may_fetch = fs::read_to_string(project.join("wit/world.wit"))
+        .is_ok_and(|world| world.contains("operation") || world.contains("handler"));
     run(jco.args(["--disable", "fetch-event"]).args((!may_fetch).then_some("http")), &install).map(drop)
 }
 

@@ -1,6 +1,7 @@
 //! The protocol's machines, driven against a model of shards, a log and crashes.
 
 mod golden;
+mod relay;
 mod saga;
 mod shard;
 mod simulator;

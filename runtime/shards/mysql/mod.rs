@@ -93,8 +93,8 @@ impl Connector for Server {
             bytes_type: "LONGBLOB",
             text_type: "LONGTEXT CHARACTER SET utf8mb4 COLLATE utf8mb4_bin",
             table_options: "ENGINE = InnoDB CHARACTER SET ascii COLLATE ascii_bin",
-            // A table scan would wait for the markers of open transactions.
-            delete_markers: "DELETE shardwright_commits FROM shardwright_commits FORCE INDEX (PRIMARY)",
+            name_type: "VARCHAR(255) CHARACTER SET utf8mb4 COLLATE utf8mb4_bin",
+            serial_key: "BIGINT AUTO_INCREMENT PRIMARY KEY",
         }
     }
 
@@ -238,6 +238,14 @@ impl Session for MySql {
     /// XA has no WITH CONSISTENT SNAPSHOT, but the first read of any table does the same.
     async fn snapshot(&mut self) -> Result<()> {
         self.script("SELECT 1 FROM shardwright_identity LIMIT 1").await
+    }
+
+    async fn lock_keys(&mut self, locks: &[u16]) -> Result<()> {
+        let slots = super::outbox::list(locks.iter());
+        self.script(&format!(
+            "SELECT 1 FROM shardwright_event_locks FORCE INDEX (PRIMARY) WHERE slot IN ({slots}) FOR UPDATE"
+        ))
+        .await
     }
 
     fn refuses_stale_writes(&self) -> bool {

@@ -39,6 +39,9 @@ const LOCK_WAITS: &str = "WITH waits AS (SELECT l.pid, b AS blocker, l.locktype,
     UNION ALL SELECT w.pid, first.blocker, NULL FROM waits w JOIN waits first ON first.pid = w.blocker \
         WHERE w.locktype = 'tuple' AND first.locktype = 'transactionid' AND first.blocker <> w.pid";
 
+/// The first half of our advisory locks' keys: "SWev" in ASCII.
+const KEY_LOCK_CLASS: i32 = 0x5357_6576;
+
 #[derive(Clone)]
 pub struct Server {
     options: Arc<PgConnectOptions>,
@@ -86,7 +89,8 @@ impl Connector for Server {
             bytes_type: "BYTEA",
             text_type: "TEXT",
             table_options: "",
-            delete_markers: "DELETE FROM shardwright_commits",
+            name_type: "VARCHAR(255) COLLATE \"C\"",
+            serial_key: "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY",
         }
     }
 
@@ -201,6 +205,12 @@ impl Session for Postgres {
 
     async fn snapshot(&mut self) -> Result<()> {
         self.script("SELECT").await
+    }
+
+    /// A prepared transaction keeps these, and unlike a row's lock they never fail a snapshot.
+    async fn lock_keys(&mut self, locks: &[u16]) -> Result<()> {
+        let lock = |number| format!("SELECT pg_advisory_xact_lock({KEY_LOCK_CLASS}, {number});");
+        self.script(&String::from_iter(locks.iter().map(lock))).await
     }
 
     fn refuses_stale_writes(&self) -> bool {

@@ -72,7 +72,8 @@ impl Connector for File {
             bytes_type: "BLOB",
             text_type: "TEXT",
             table_options: "WITHOUT ROWID",
-            delete_markers: "DELETE FROM shardwright_commits",
+            name_type: "TEXT",
+            serial_key: "INTEGER PRIMARY KEY",
         }
     }
 
@@ -201,6 +202,11 @@ impl Session for Sqlite {
 
     /// Reading the schema's version has taken it.
     async fn snapshot(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// The writer is alone.
+    async fn lock_keys(&mut self, _: &[u16]) -> Result<()> {
         Ok(())
     }
 

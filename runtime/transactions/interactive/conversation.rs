@@ -95,14 +95,15 @@ impl<'a> Conversation<'a> {
             Command::Begin(_) => participants.begin(&named).await?,
             Command::Enlist(_) => participants.enlist(&named).await?,
             Command::Execute(operations) => return participants.execute(operations).await.map(Some),
-            Command::Savepoint(name) => participants.savepoints.create(name),
+            Command::Savepoint(name) => participants.savepoints.create(name, participants.outbox.mark()),
             Command::Release(name) => participants.savepoints.release(name, &mut participants.branches).await?,
             Command::RollBackTo(name) => {
                 let undone = participants.savepoints.roll_back_to(name, &mut participants.branches).await;
-                undone.map_err(|error| error.context("the shard has ended its whole branch"))?;
+                let mark = undone.map_err(|error| error.context("the shard has ended its whole branch"))?;
+                participants.outbox.roll_back_to(mark);
                 self.failure = None;
             }
-            Command::Commit => participants.decide_roles().await?,
+            Command::Commit => participants.finish().await?,
             Command::Rollback => {
                 let asked = Error { retryable: false, ..Code::Cancelled.error("its client asked for that") };
                 return Err(self.failure.take().unwrap_or(asked));

@@ -2,11 +2,13 @@
 
 use super::savepoints::Savepoints;
 use crate::engine::Isolation;
+use crate::envelope::Origin;
 use crate::error::{Class, Error, Result};
 use crate::ids::{ShardId, TransactionId};
 use crate::protocol::Vote;
 use crate::shards::{Budget, Outcome, Role, Shard};
 use crate::transactions::open::{self, Branches, Needed, Opener};
+use crate::transactions::outbox::Outbox;
 use crate::transactions::{Coordinator, Operation, Options, execute};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -25,6 +27,8 @@ pub struct Participants<'a> {
     /// Why a shard is not in its cut.
     missed: BTreeMap<ShardId, Error>,
     pub savepoints: Savepoints,
+    pub outbox: Outbox,
+    origin: Origin,
     /// It has given up a branch of its cut, and has no checked one in its place.
     has_gap: bool,
 }
@@ -36,6 +40,8 @@ impl<'a> Participants<'a> {
         let (enlisted, branches, spare, missed, savepoints) = Default::default();
         Self {
             coordinator,
+            outbox: Outbox::default(),
+            origin: Origin::root(&id, options.trace.clone()),
             id,
             opener,
             read_only: options.read_only,
@@ -138,6 +144,7 @@ impl<'a> Participants<'a> {
 
     async fn plan_and_run(&mut self, operations: &[Operation]) -> Result<Vec<Outcome>> {
         let steps = self.coordinator.plan(operations, self.branches.keys().cloned().collect(), self.read_only).await?;
+        self.outbox.note(self.coordinator, operations, &steps, &self.origin)?;
         let needed = execute::needed(&steps);
         self.reach(&needed, self.opener.is_serializable()).await?;
         self.opener.count_reads_as_writes(&mut self.branches);
@@ -155,7 +162,15 @@ impl<'a> Participants<'a> {
     }
 
     /// The last step before the commit.
-    pub async fn decide_roles(&mut self) -> Result<()> {
-        open::decide_roles(&mut self.branches, &self.id, None).await.map(drop)
+    pub async fn finish(&mut self) -> Result<()> {
+        let mut needed = Needed::default();
+        self.outbox.place(self.coordinator).await?;
+        self.outbox.add_shards_to(&mut needed);
+        if !needed.0.is_empty() {
+            self.reach(&needed, true).await?;
+            self.branches.iter_mut().for_each(|(shard, open)| open.writes |= needed.writes(shard));
+        }
+        open::decide_roles(&mut self.branches, &self.id, None).await?;
+        self.outbox.store(&mut self.branches).await
     }
 }

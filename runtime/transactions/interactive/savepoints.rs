@@ -7,6 +7,7 @@ use crate::error::{Code, Result, excerpt};
 use crate::ids::ShardId;
 use crate::shards::Savepoint;
 use crate::transactions::open::{Branches, OpenBranch};
+use crate::transactions::outbox::Mark;
 use std::collections::BTreeMap;
 
 const MAX_SAVEPOINTS: usize = 1000;
@@ -22,14 +23,14 @@ struct Local {
 #[derive(Default)]
 pub struct Savepoints {
     /// Oldest first, with rising numbers. A name hides an older savepoint of the same name.
-    named: Vec<(String, u64)>,
+    named: Vec<(String, u64, Mark)>,
     made: u64,
     local: BTreeMap<ShardId, Vec<Local>>,
 }
 
 impl Savepoints {
     pub fn names(&self) -> Vec<String> {
-        self.named.iter().map(|(name, _)| name.clone()).collect()
+        self.named.iter().map(|(name, ..)| name.clone()).collect()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -46,19 +47,19 @@ impl Savepoints {
         Ok(())
     }
 
-    pub fn create(&mut self, name: &str) {
+    pub fn create(&mut self, name: &str, events: Mark) {
         self.made += 1;
-        self.named.push((name.into(), self.made));
+        self.named.push((name.into(), self.made, events));
     }
 
     pub fn find(&self, name: &str) -> Result<usize> {
         let missing = || Code::UnknownSavepoint.error(format!("there is no savepoint `{}`", excerpt(name)));
-        self.named.iter().rposition(|(other, _)| other == name).ok_or_else(missing)
+        self.named.iter().rposition(|(other, ..)| other == name).ok_or_else(missing)
     }
 
     /// Call before a branch runs statements.
     pub async fn cover(&mut self, open: &mut OpenBranch) -> Result<()> {
-        let Some(&(_, number)) = self.named.last() else { return Ok(()) };
+        let Some(&(_, number, _)) = self.named.last() else { return Ok(()) };
         let local = self.local.entry(open.branch.shard.id.clone()).or_default();
         if local.last().is_none_or(|last| last.number < number) {
             open.branch.savepoint(Savepoint::Create, number).await?;
@@ -72,11 +73,11 @@ impl Savepoints {
         self.local.remove(shard);
     }
 
-    /// The savepoint stays, and later ones go.
-    pub async fn roll_back_to(&mut self, name: &str, branches: &mut Branches) -> Result<()> {
+    /// The savepoint stays, and later ones go. Gives the events' mark.
+    pub async fn roll_back_to(&mut self, name: &str, branches: &mut Branches) -> Result<Mark> {
         let position = self.find(name)?;
         self.named.truncate(position + 1);
-        let wanted = self.named[position].1;
+        let (_, wanted, events) = self.named[position];
         for (shard, open) in branches {
             let Some(local) = self.local.get_mut(shard) else { continue };
             local.truncate(local.partition_point(|local| local.number < wanted) + 1);
@@ -85,7 +86,7 @@ impl Savepoints {
                 open.writes = had_written;
             }
         }
-        Ok(())
+        Ok(events)
     }
 
     /// The savepoint goes with all later ones, and their work stays.
@@ -94,7 +95,7 @@ impl Savepoints {
         for (shard, open) in branches {
             let Some(local) = self.local.get_mut(shard) else { continue };
             let still_needed =
-                self.named.last().map_or(0, |(_, newest)| local.partition_point(|local| local.number < *newest) + 1);
+                self.named.last().map_or(0, |(_, newest, _)| local.partition_point(|local| local.number < *newest) + 1);
             if let Some(&Local { number, .. }) = local.get(still_needed) {
                 open.branch.savepoint(Savepoint::Release, number).await?;
                 local.truncate(still_needed);

@@ -252,6 +252,13 @@ impl Cluster {
         self.start_at("").await;
     }
 
+    /// Lets the server stop cleanly first.
+    pub async fn restart(&mut self) {
+        self.signal(Signal::TERM);
+        assert!(self.exit_status().await.success());
+        self.start().await;
+    }
+
     /// Kills the server if it runs, and starts it with a failpoint armed.
     pub async fn start_at(&mut self, failpoint: &str) {
         self.start_with(

@@ -44,7 +44,7 @@ fn succeed(command: &mut Command) {
 }
 
 /// Below the range that outgoing connections use, so that it is still free at a restart.
-fn free_port() -> u16 {
+pub(super) fn free_port() -> u16 {
     let free = |port: &u16| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok();
     std::iter::repeat_with(|| rand::random_range(10_000..32_000)).find(free).unwrap()
 }

@@ -46,3 +46,8 @@ pub fn operation() -> &'static [u8] {
 pub fn fetching_operation() -> Vec<u8> {
     build("operation", "js", "app.js", include_str!("../guests/fetch.js"))
 }
+
+pub fn handler() -> &'static [u8] {
+    static BUILT: OnceLock<Vec<u8>> = OnceLock::new();
+    BUILT.get_or_init(|| build("handler", "c", "app.c", include_str!("../guests/handler.c")))
+}

@@ -3,9 +3,11 @@
 pub mod bank;
 mod cluster;
 mod database;
+pub mod events;
 pub mod generator;
 pub mod guests;
 mod link;
+mod nats;
 pub mod open;
 pub mod sagas;
 mod service;
@@ -14,6 +16,7 @@ pub mod wasm;
 pub use cluster::{Api, BINARY, Cluster, Reply, cli_command, output_of, run_cli};
 pub use database::{Engine, PASSWORD, Server};
 pub use link::{Cut, Link};
+pub use nats::Nats;
 pub use service::{Answer, Service};
 
 use std::time::{Duration, Instant};

@@ -1,11 +1,11 @@
-//! A saga step that runs one list of statements, and another to undo them.
+//! A saga step that runs one list of statements and events, and another to undo them.
 
 wit_bindgen::generate!({ path: "../../../wit", world: "operation-plugin" });
 
 use exports::shardwright::plugin::operation::{Done, Error, Guest, Next, Step, Undo};
 use serde::Deserialize;
 use serde_json::value::RawValue;
-use shardwright::plugin::sql;
+use shardwright::plugin::{events, sql};
 
 #[derive(Deserialize)]
 struct Input {
@@ -15,25 +15,49 @@ struct Input {
 
 #[derive(Deserialize)]
 struct Statement {
-    sql: String,
+    sql: Option<String>,
     /// Unparsed, so that no number is rounded.
     params: Option<Box<RawValue>>,
     expect_rows: Option<u64>,
     shard: Option<String>,
+    #[serde(default)]
+    publish: Option<Message>,
+}
+
+#[derive(Deserialize)]
+struct Message {
+    topic: String,
+    key: Option<Box<RawValue>>,
+    payload: Option<Box<RawValue>>,
 }
 
 fn read(step: &Step) -> Result<Input, Error> {
     serde_json::from_str(&step.input).map_err(|error| Error::Permanent(format!("bad input: {error}")))
 }
 
-fn execute(statements: Vec<Statement>) -> Result<Vec<String>, Error> {
-    let spell = |Statement { sql, params, expect_rows, shard }| sql::Statement {
-        sql,
-        params: params.map_or("[]".into(), |params| params.get().into()),
-        expect_rows,
-        shard,
+fn publish(Message { topic, key, payload }: Message) -> Result<(), Error> {
+    let key_text = |key: Box<RawValue>| match key.get().as_bytes() {
+        [b'-' | b'0'..=b'9', ..] => Ok(key.get().into()),
+        _ => serde_json::from_str(key.get()).map_err(|_| Error::Permanent("`key` must be a string or a number".into())),
     };
-    sql::execute(&statements.into_iter().map(spell).collect::<Vec<_>>())
+    let payload = payload.map_or("null".into(), |payload| payload.get().into());
+    events::publish(&events::Message { topic, key: key.map(key_text).transpose()?, payload })
+}
+
+/// All the SQL goes in one call, which takes the shards in their order.
+fn execute(mut statements: Vec<Statement>) -> Result<Vec<String>, Error> {
+    let messages: Vec<_> = statements.iter_mut().map(|statement| statement.publish.take()).collect();
+    let spell = |Statement { sql, params, expect_rows, shard, .. }| {
+        let params = params.map_or("[]".into(), |params| params.get().into());
+        Some(sql::Statement { sql: sql?, params, expect_rows, shard })
+    };
+    let statements: Vec<_> = statements.into_iter().filter_map(spell).collect();
+    let mut results = if statements.is_empty() { Vec::new() } else { sql::execute(&statements)? }.into_iter();
+    let result = |message: Option<Message>| match message {
+        Some(message) => publish(message).map(|()| "{}".into()),
+        None => Ok(results.next().unwrap_or_default()),
+    };
+    messages.into_iter().map(result).collect()
 }
 
 pub struct Plugin;

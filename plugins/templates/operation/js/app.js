@@ -1,9 +1,9 @@
 // Connects the step to wit/deps/shardwright.wit.
 
-import { execute } from "shardwright:plugin/sql@0.1.2";
+import { execute } from "shardwright:plugin/sql@0.1.3";
 import { commit, rollback } from "./operation.js";
 
-/** @type {typeof import("shardwright:plugin/operation@0.1.2")} */
+/** @type {typeof import("shardwright:plugin/operation@0.1.3")} */
 export const operation = {
   commit(step) {
     const { output, undo } = commit(executeOne, step.input);

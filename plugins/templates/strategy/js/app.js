@@ -1,12 +1,12 @@
 // Connects the rule to wit/deps/shardwright.wit.
 
-import { write } from "shardwright:plugin/log@0.1.2";
+import { write } from "shardwright:plugin/log@0.1.3";
 import { shardOf, shardsBetween } from "./strategy.js";
 
 /** @type {string[]} */
 let shards = [];
 
-/** @type {typeof import("shardwright:plugin/strategy@0.1.2")} */
+/** @type {typeof import("shardwright:plugin/strategy@0.1.3")} */
 export const strategy = {
   configure(placement) {
     // To take params: const { block = 1000 } = JSON.parse(placement.params);
@@ -28,7 +28,7 @@ export const strategy = {
   },
 };
 
-/** @param {import("shardwright:plugin/strategy@0.1.2").Key} key */
+/** @param {import("shardwright:plugin/strategy@0.1.3").Key} key */
 function plain(key) {
   const value = key[0];
   if (key.length === 1 && (value.tag === "integer" || value.tag === "text" || value.tag === "uuid")) {

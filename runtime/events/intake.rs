@@ -1,0 +1,71 @@
+//! Takes in outside events, each once. They all go to one shard, whose inbox table knows those that came before.
+
+use super::Events;
+use crate::envelope::Event;
+use crate::error::{Code, Result};
+use crate::ids::{ShardId, TransactionId};
+use crate::transactions::{Admission, Branches, Coordinator, Failure, Needed, Options, Request, Work};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use std::sync::Arc;
+
+/// In one transaction.
+pub const MAX_EVENTS: usize = 1000;
+
+#[derive(Deserialize, Serialize)]
+pub struct Receipt {
+    id: String,
+    source: String,
+    correlation_id: String,
+    duplicate: bool,
+}
+
+/// Each event, with whether it is one of ours that has come back.
+struct Intake(Vec<(Arc<Event>, bool)>);
+
+impl Work for Intake {
+    type Plan = ShardId;
+
+    async fn plan(&self, coordinator: &Coordinator, _: &TransactionId) -> Result<(ShardId, Needed)> {
+        let (shard, mut needed) = (coordinator.event_home()?, Needed::default());
+        needed.add(shard, true);
+        Ok((shard.id.clone(), needed))
+    }
+
+    async fn run(&self, _: &Coordinator, shard: &ShardId, branches: &mut Branches) -> Result<Box<RawValue>> {
+        let branch = &mut branches.get_mut(shard).ok_or_else(|| Code::Internal.error("the shard is not open"))?.branch;
+        let identities = self.0.iter().filter(|(_, is_echo)| !is_echo).map(|(event, _)| event.identity()).collect();
+        let (mut new, mut taken, mut receipts) = (branch.receive(identities).await?, Vec::new(), Vec::new());
+        for (event, _) in &self.0 {
+            let duplicate = !new.remove(&event.identity());
+            taken.extend((!duplicate).then_some(&**event));
+            let (id, source, correlation_id) = (event.id.clone(), event.source.clone(), event.correlation.clone());
+            receipts.push(Receipt { id, source, correlation_id, duplicate });
+        }
+        branch.publish(&taken).await?;
+        serde_json::value::to_raw_value(&receipts).map_err(|error| Code::Internal.error(error))
+    }
+}
+
+impl Events {
+    /// Takes all the new ones, or none.
+    pub async fn receive(&self, admission: Admission, events: &[Arc<Event>]) -> Result<Vec<Receipt>, Failure> {
+        let mut intake = Vec::new();
+        for event in events {
+            let is_same = |found: &super::chain::Found| found.event.source == event.source;
+            let is_echo =
+                event.source == self.coordinator.publisher.source && self.find(&event.id).await?.iter().any(is_same);
+            intake.push((event.clone(), is_echo));
+        }
+        let options =
+            Options::of(&Request { name: Some("events".into()), ..Request::default() }, &self.coordinator.settings)?;
+        match self.coordinator.one_shot(admission, Intake(intake), options, None).await {
+            Ok(reply) => Ok(serde_json::from_str(reply.results.get()).map_err(|error| Code::Internal.error(error))?),
+            Err(mut failure) => {
+                // The events' ids serve as its idempotency key.
+                failure.error.retryable |= failure.error.code == Code::InDoubt;
+                Err(failure)
+            }
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Looks after one shard's events: gives them positions as they commit, and deletes them once they are spent.
+
+use super::{Events, REST, now};
+use crate::config::Start;
+use crate::error::Result;
+use crate::failpoint::{self, Point};
+use crate::log::{FeedId, Progress, Wait};
+use crate::protocol::{Millis, Spans};
+use crate::shards::Shard;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::time::{sleep, timeout};
+
+/// For what no commit of this process has announced: a commit in doubt, or one that recovery has finished.
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+const CLOSED_INTERVAL: Duration = Duration::from_millis(50);
+const TRIM_INTERVAL: Duration = Duration::from_secs(30);
+
+/// Work on a shard that is known to be down would only hurry its sweeps.
+async fn until_served(shard: &Shard) {
+    while !shard.gate.is_open() || shard.breaker.refusal().is_some() {
+        sleep(CLOSED_INTERVAL).await;
+    }
+}
+
+impl Events {
+    async fn progress_on(&self, shard: &Shard) -> Result<Vec<(FeedId, Option<Progress>)>> {
+        let (names, mut all) = (Vec::from_iter(self.letters.lock().keys().cloned()), Vec::new());
+        for name in names {
+            let feed = FeedId { name, shard: Some(shard.id.clone()) };
+            all.push((feed.clone(), self.coordinator.log.progress(&feed).await?));
+        }
+        Ok(all)
+    }
+
+    /// Gives new subscriptions their start, and gives the position after which new events must come.
+    async fn enrol(&self, shard: &Shard) -> Result<u64> {
+        let ((head, _), known) = (shard.event_head().await?, self.progress_on(shard).await?);
+        let floor =
+            known.iter().flat_map(|(_, progress)| progress).map(|progress| progress.done.last()).fold(head, u64::max);
+        if floor > head {
+            tracing::warn!(shard = %shard.id, "the database has fewer events than were delivered from it; is it an older copy?");
+        }
+        for (feed, _) in known.iter().filter(|(_, progress)| progress.is_none()) {
+            let Some(subscription) = self.subscriptions.get(&feed.name) else { continue };
+            let start = if subscription.settings.start == Start::Earliest { 0 } else { floor };
+            let progress = Progress { start, done: Spans::through(start), inbox: Vec::new() };
+            self.coordinator.log.write(Wait::Durable, |batch| batch.progress(feed, &progress)).await;
+        }
+        Ok(floor)
+    }
+
+    /// Says whether the outbox has more.
+    async fn sequence_some(&self, shard: &Shard, was_woken: bool) -> Result<bool> {
+        let announced = &self.heads[&shard.id].position;
+        let known = *announced.borrow();
+        let floor = match known {
+            Some(known) => known,
+            None => self.enrol(shard).await?,
+        };
+        let (mut head, mut has_more) = if was_woken { (floor, true) } else { shard.event_head().await? };
+        if has_more || head < floor {
+            (head, has_more) = shard.sequence_events(floor).await?;
+        }
+        if head > floor {
+            failpoint::reach(Point::AfterSequencing).await;
+        }
+        if known != Some(head) {
+            // Whoever hears of an event must find all of its transaction, on other shards too.
+            self.coordinator.outlast_commits(&shard.id).await;
+            announced.send_replace(Some(head));
+        }
+        Ok(has_more)
+    }
+
+    pub(super) async fn sequence(self: Arc<Self>, shard: Arc<Shard>) {
+        let (what, mut was_woken) = (format!("the relay on shard `{}`", shard.id), false);
+        loop {
+            until_served(&shard).await;
+            let sequenced = self.sequence_some(&shard, was_woken).await;
+            self.heads[&shard.id].trouble.note(&what, sequenced.as_ref().err());
+            was_woken = sequenced == Ok(true) || timeout(POLL_INTERVAL, shard.published.notified()).await.is_ok();
+        }
+    }
+
+    /// Makes a look at the shard's events find all that has committed.
+    pub(super) async fn catch_up(&self, shard: &Shard) -> Result<()> {
+        let mut announced = self.heads[&shard.id].position.subscribe();
+        if shard.event_head().await?.1 {
+            let floor =
+                timeout(5 * REST, announced.wait_for(Option::is_some)).await.ok().and_then(|head| *head.ok()?);
+            if let Some(floor) = floor {
+                shard.sequence_events(floor).await?;
+                shard.published.notify_one();
+            }
+        }
+        Ok(())
+    }
+
+    async fn trim_once(&self, shard: &Shard) -> Result<()> {
+        let Some(head) = *self.heads[&shard.id].position.borrow() else { return Ok(()) };
+        let known = self.progress_on(shard).await?;
+        let spent =
+            known.iter().flat_map(|(_, progress)| progress).map(|progress| progress.done.reach(0)).fold(head, u64::min);
+        while shard.trim_events(spent, now() - self.settings.retention.as_millis() as Millis).await? {}
+        Ok(())
+    }
+
+    pub(super) async fn trim(self: Arc<Self>, shard: Arc<Shard>) {
+        loop {
+            sleep(self.settings.retention.clamp(Duration::from_millis(100), TRIM_INTERVAL)).await;
+            until_served(&shard).await;
+            if let Err(problem) = self.trim_once(&shard).await {
+                tracing::warn!(shard = %shard.id, "cannot delete old events: {problem}");
+            }
+        }
+    }
+}

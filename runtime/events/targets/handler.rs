@@ -1,0 +1,134 @@
+//! Runs a plugin's handler, in a transaction that commits together with its inbox record.
+//!
+//! Events that are waiting anyway share one transaction, and so one commit. Such a *batch* only ever saves time: if
+//! anything but its first call fails or is slow, it rolls back, and no event is blamed.
+
+use super::{Attempt, Fault, Logged};
+use crate::config;
+use crate::envelope::Event;
+use crate::error::{Code, Error, Result};
+use crate::events::Events;
+use crate::failpoint::{self, Point};
+use crate::ids::ShardId;
+use crate::plugins::Version;
+use crate::shards::Shard;
+use crate::transactions::{Line, Stepwise};
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::time::{Instant, timeout};
+
+/// After this, a batch takes no further event.
+const BATCH_TIME: Duration = Duration::from_millis(50);
+/// For each call but the first. Shorter than PostgreSQL waits before it breaks a deadlock.
+const CALL_TIME: Duration = Duration::from_millis(250);
+/// After a batch that ran into others' locks, events go alone for this long.
+const LULL: Duration = Duration::from_secs(1);
+/// A call that ended just in time still gets to prepare.
+const PREPARE_TIME: Duration = Duration::from_secs(5);
+
+struct Batching {
+    size: usize,
+    grows_from: Instant,
+    /// The shards with one writer that the handler has used. Taken one by one, they would deadlock most batches.
+    exclusive: BTreeMap<ShardId, Arc<Shard>>,
+}
+
+pub struct Handler {
+    pub plugin: String,
+    subscription: String,
+    timeout: Duration,
+    max_batch: usize,
+    batching: Mutex<Batching>,
+}
+
+impl Handler {
+    pub fn new(plugin: &str, max_batch: usize, settings: &config::Subscription) -> Self {
+        let batching = Batching { size: 1, grows_from: Instant::now(), exclusive: BTreeMap::new() }.into();
+        Self {
+            plugin: plugin.into(),
+            subscription: settings.name.clone(),
+            timeout: settings.timeout,
+            max_batch,
+            batching,
+        }
+    }
+
+    pub fn batch_size(&self) -> usize {
+        self.batching.lock().size
+    }
+
+    fn adapt(&self, offered: usize, called: usize, failure: Option<&Error>) {
+        let mut batching = self.batching.lock();
+        match failure {
+            None if called < offered => batching.size = called,
+            None if offered >= batching.size && Instant::now() >= batching.grows_from => {
+                batching.size = self.max_batch.min(offered + 1);
+            }
+            // The calls before it make the next batch, and then it comes first.
+            Some(error) if (2..offered).contains(&called) && !error.retryable => batching.size = called - 1,
+            Some(_) if called != 1 => {
+                *batching = Batching { size: 1, grows_from: Instant::now() + LULL, exclusive: BTreeMap::new() };
+            }
+            _ => {}
+        }
+    }
+
+    /// `called` counts the calls that have begun.
+    async fn call_each(
+        &self,
+        transaction: &mut Stepwise<'_>,
+        (version, events, attempt): (&Arc<Version>, &[&Event], u32),
+        called: &mut usize,
+    ) -> Result<()> {
+        if events.len() > 1 {
+            let shards = Vec::from_iter(self.batching.lock().exclusive.values().cloned());
+            let slow = |_| Code::Timeout.error("a batch waited too long for its shards");
+            timeout(self.timeout, transaction.share(&shards)).await.map_err(slow)??;
+        }
+        let start = Instant::now();
+        for event in events {
+            let (limit, attempt) =
+                if *called == 0 { (self.timeout, attempt) } else { (CALL_TIME.min(self.timeout), 1) };
+            *called += 1;
+            transaction.next_call(event.effects()).await?;
+            let call = |line: Arc<Line>| version.handle(event, (&self.subscription, attempt), line, limit);
+            transaction.run_plugin(version, call, async {}).await.0?;
+            if transaction.failure().is_some() || start.elapsed() > BATCH_TIME {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn deliver(&self, relay: &Events, events: &[&Event], attempt: u32, logged: Logged<'_>) -> Attempt {
+        let version = match relay.coordinator.plugins.handler(&self.plugin) {
+            Ok(version) => version,
+            Err(missing) => return Attempt::Failed(Fault::ours(missing)),
+        };
+        // A rollback would repeat its requests, and each would keep the others' locks waiting.
+        let events = if version.has_hosts() { &events[..1] } else { events };
+        let (mut called, deadline) = (0, Instant::now() + self.timeout);
+        let mut transaction = relay.coordinator.stepwise(&self.subscription, 1, events[0].effects());
+        let result =
+            relay.unless_stopped(self.call_each(&mut transaction, (&version, events, attempt), &mut called)).await;
+        self.batching
+            .lock()
+            .exclusive
+            .extend(transaction.exclusive_shards().map(|shard| (shard.id.clone(), shard.clone())));
+        failpoint::reach(Point::AfterHandlerCall).await;
+        // A statement's own error says whether to try again, whatever the handler made of it.
+        let cause = transaction.failure().filter(|error| error.retryable && error.code != Code::Cancelled).cloned();
+        let changes = result.map(|()| logged(called)).map_err(|error| cause.unwrap_or(error));
+        let ended = transaction.end(changes, deadline.max(Instant::now() + PREPARE_TIME)).await;
+        if !version.has_hosts() {
+            self.adapt(events.len(), called, ended.as_ref().err());
+        }
+        match ended {
+            Ok(_) => Attempt::Delivered(called),
+            Err(error) if called == 1 || events.len() == 1 => Attempt::Failed(error.into()),
+            Err(_) => Attempt::Regroup,
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! How the subscriptions and sources stand.
+
+use super::Events;
+use super::subscription::Subscription;
+use crate::config::{Target, location};
+use crate::error::{Code, Error, Result};
+use crate::log::{BackfillRecord, FeedId};
+use serde::Serialize;
+
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum State {
+    Active,
+    Failing,
+    Backfilling,
+    /// It goes on once its dead letters are dealt with.
+    Blocked,
+    Paused,
+    Removed,
+}
+
+#[derive(Serialize)]
+struct BackfillView {
+    /// None until its snapshot is stored.
+    rows: Option<u64>,
+    done: u64,
+    finished: bool,
+}
+
+#[derive(Serialize)]
+pub struct SubscriptionView {
+    name: String,
+    state: State,
+    kind: Option<&'static str>,
+    target: Option<String>,
+    topics: Vec<String>,
+    /// The stored events that it has not finished with.
+    backlog: u64,
+    dead_letters: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    backfill: Option<BackfillView>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<Error>,
+}
+
+impl Events {
+    async fn describe(&self, subscription: &Subscription, view: &mut SubscriptionView) -> Result<()> {
+        let (settings, record) = (&subscription.settings, subscription.record.borrow().clone());
+        let (kind, target) = match &settings.target {
+            Target::Plugin { name, .. } => ("plugin", name.clone()),
+            Target::Webhook { url, .. } => ("webhook", location(url)),
+            Target::Nats { server, .. } => ("nats", location(&server.url)),
+            Target::Saga { kind } => ("saga", kind.clone()),
+        };
+        (view.kind, view.target, view.topics) = (Some(kind), Some(target), settings.topics.0.clone());
+        let done = self.coordinator.log.progress(&subscription.feed(None)).await?.unwrap_or_default().done.count();
+        view.backfill = match record.backfill {
+            BackfillRecord::None => None,
+            BackfillRecord::Wanted => Some(BackfillView { rows: None, done, finished: false }),
+            BackfillRecord::Taken { rows, finished, .. } => Some(BackfillView { rows: Some(rows), done, finished }),
+        };
+        let of_shards = self.coordinator.shards.iter().filter_map(|shard| {
+            shard
+                .breaker
+                .refusal()
+                .or(shard.gate.health().1)
+                .or(self.heads[&shard.id].trouble.get())
+                .map(|error| error.on(&shard.id))
+        });
+        let missing = subscription.target.missing(&self.coordinator);
+        view.error = missing
+            .into_iter()
+            .chain(subscription.troubles.values().filter_map(|one| one.get()))
+            .chain(of_shards)
+            .next();
+        let unfinished = view.backfill.as_ref().filter(|backfill| !backfill.finished);
+        view.state = match unfinished {
+            _ if record.paused => State::Paused,
+            Some(backfill) if backfill.rows == Some(backfill.done) && view.dead_letters > 0 => State::Blocked,
+            _ if view.error.is_some() => State::Failing,
+            Some(_) => State::Backfilling,
+            None => State::Active,
+        };
+        Ok(())
+    }
+
+    pub async fn subscription_view(&self, name: &str) -> Result<SubscriptionView> {
+        let mut view = SubscriptionView {
+            name: name.into(),
+            state: State::Removed,
+            kind: None,
+            target: None,
+            topics: Vec::new(),
+            backlog: 0,
+            dead_letters: *self.letters(name)?.count.borrow(),
+            backfill: None,
+            error: None,
+        };
+        for (shard, head) in &self.heads {
+            let progress =
+                self.coordinator.log.progress(&FeedId { name: name.into(), shard: Some(shard.clone()) }).await?;
+            let last = head.position.borrow().unwrap_or_default();
+            view.backlog += progress.map_or(0, |progress| last.saturating_sub(progress.done.count()));
+        }
+        if let Some(subscription) = self.subscriptions.get(name) {
+            self.describe(subscription, &mut view).await?;
+        }
+        if let Some(source) = self.sources.get(name) {
+            (view.kind, view.target) = (Some("source"), Some(location(&source.settings.server.url)));
+            (view.topics, view.error) = (Vec::from_iter(source.settings.subject.clone()), source.trouble.get());
+            view.state = if view.error.is_some() { State::Failing } else { State::Active };
+        }
+        if view.dead_letters >= self.settings.max_dead_letters && !matches!(view.state, State::Removed | State::Paused)
+        {
+            view.state = State::Blocked;
+        }
+        Ok(view)
+    }
+
+    pub async fn subscription_views(&self) -> Result<Vec<SubscriptionView>> {
+        let (names, mut views) = (Vec::from_iter(self.letters.lock().keys().cloned()), Vec::new());
+        for name in names {
+            views.push(self.subscription_view(&name).await?);
+        }
+        Ok(views)
+    }
+
+    /// Those with which a webhook is signed.
+    pub fn secrets(&self, name: &str) -> Result<Vec<String>> {
+        let subscription = self.subscription(name)?;
+        match &subscription.settings.target {
+            Target::Webhook { secrets, .. } if secrets.is_empty() => {
+                Ok(vec![subscription.record.borrow().secret.clone()])
+            }
+            Target::Webhook { secrets, .. } => Ok(secrets.clone()),
+            _ => Err(Code::WrongState.error(format!("`{name}` is not a webhook"))),
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! Reads a shard's events and a backfill's rows, and deletes those that are spent.
+
+use super::outbox::{LIST_LENGTH, inserts, list};
+use super::query::{number, text};
+use super::{Query, Shard};
+use crate::error::Result;
+use crate::value::Value;
+
+const PAGE_EVENTS: usize = 500;
+/// A larger event is read by itself, which bounds a page.
+const INLINE_BYTES: usize = 4096;
+const PAGE_BYTES: usize = 2 << 20;
+const DELETE_ROWS: u64 = 5000;
+
+/// A table whose rows have positions.
+#[derive(Clone, Copy)]
+pub enum Shelf<'a> {
+    Events,
+    /// The snapshot for this subscription.
+    Backfill(&'a str),
+}
+
+impl Shelf<'_> {
+    /// The table, a condition on it, and the rows' topic. A subscription's name is safe in SQL.
+    fn spelling(self) -> (&'static str, String, &'static str) {
+        match self {
+            Self::Events => ("shardwright_events", "1 = 1".into(), "topic"),
+            Self::Backfill(name) => ("shardwright_backfill", format!("subscription = '{name}'"), "''"),
+        }
+    }
+}
+
+pub struct Page {
+    pub events: Vec<(u64, String)>,
+    /// No wanted event up to here is missing.
+    pub through: u64,
+}
+
+/// The newest events with one value in a column.
+#[derive(Clone, Copy)]
+pub enum Filter<'a> {
+    Id(&'a str),
+    Correlation(&'a str),
+    Topic(&'a str),
+    All,
+}
+
+/// An event without its text.
+pub struct Listed {
+    pub position: u64,
+    pub stored_at: i64,
+}
+
+impl Shard {
+    pub(super) async fn read_events(&self, sql: &str, params: &[&str]) -> Result<Vec<Vec<Value>>> {
+        self.admit().await?;
+        self.upkeep(async {
+            let mut session = self.relay.get().await?;
+            let rows = session.rows(&Query::own(self.engine, sql, params)).await;
+            session.finish(rows)
+        })
+        .await
+    }
+
+    async fn change_events(&self, queries: &[Query]) -> Result<()> {
+        self.upkeep(async {
+            let mut session = self.begin_relaying().await?;
+            for query in queries {
+                session.rows(query).await?;
+            }
+            session.commit().await?;
+            session.finish(Ok(()))
+        })
+        .await
+    }
+
+    pub async fn event_at(&self, shelf: Shelf<'_>, position: u64) -> Result<Option<String>> {
+        let (table, condition, _) = shelf.spelling();
+        let sql = format!("SELECT body FROM {table} WHERE {condition} AND pos = ?");
+        Ok(self.read_events(&sql, &[&position.to_string()]).await?.first().map(|row| text(row, 0).into()))
+    }
+
+    /// The first events after one position, and up to another, whose topics are wanted.
+    pub async fn event_page(
+        &self,
+        shelf: Shelf<'_>,
+        (after, last): (u64, u64),
+        is_wanted: &(dyn Fn(&str) -> bool + Sync),
+    ) -> Result<Page> {
+        let (table, condition, topic) = shelf.spelling();
+        let sql = format!(
+            "SELECT pos, {topic}, CASE WHEN octet_length(body) <= {INLINE_BYTES} THEN body END FROM {table} \
+             WHERE {condition} AND pos > ? AND pos <= ? ORDER BY pos"
+        );
+        // Not LIMIT, with which a planner that has stale statistics may sort the whole backlog for each page.
+        let mut through = last.min(after + PAGE_EVENTS as u64);
+        let rows = self.read_events(&sql, &[&after.to_string(), &through.to_string()]).await?;
+        if rows.is_empty() {
+            let next = format!("SELECT min(pos) FROM {table} WHERE {condition} AND pos > ?");
+            let next = number(&self.read_events(&next, &[&after.to_string()]).await?.concat(), 0) as u64;
+            through = next.checked_sub(1).map_or(last, |before| before.min(last));
+        }
+        let (mut events, mut bytes) = (Vec::new(), 0);
+        for row in &rows {
+            if !is_wanted(text(row, 1)) {
+                continue;
+            }
+            let position = number(row, 0) as u64;
+            if bytes >= PAGE_BYTES {
+                through = position - 1;
+                break;
+            }
+            let body = match text(row, 2) {
+                "" => self.event_at(shelf, position).await?,
+                body => Some(body.into()),
+            };
+            bytes += body.as_ref().map_or(0, String::len);
+            events.extend(body.map(|body| (position, body)));
+        }
+        Ok(Page { events, through })
+    }
+
+    /// Newest first.
+    pub async fn list_events(&self, filter: Filter<'_>, before: u64, limit: usize) -> Result<Vec<Listed>> {
+        let (condition, value) = match filter {
+            Filter::Id(id) => ("AND id = ?", Some(id)),
+            Filter::Correlation(id) => ("AND correlation = ?", Some(id)),
+            Filter::Topic(topic) => ("AND topic = ?", Some(topic)),
+            Filter::All => ("", None),
+        };
+        let sql = format!(
+            "SELECT pos, stored_at FROM shardwright_events WHERE pos < ? {condition} ORDER BY pos DESC LIMIT {limit}"
+        );
+        let before = before.to_string();
+        let rows = self.read_events(&sql, &Vec::from_iter([before.as_str()].into_iter().chain(value))).await?;
+        Ok(rows
+            .iter()
+            .map(|row| Listed { position: number(row, 0) as u64, stored_at: number(row, 1) as i64 })
+            .collect())
+    }
+
+    /// Deletes some of what was stored before a time, and says whether there may be more. Events after `spent` stay.
+    pub async fn trim_events(&self, spent: u64, stored_before: i64) -> Result<bool> {
+        let sql = format!("SELECT pos, stored_at FROM shardwright_events ORDER BY pos LIMIT {LIST_LENGTH}");
+        let events = self.read_events(&sql, &[]).await?;
+        let is_spent = |row: &&Vec<Value>| number(row, 0) <= spent.into() && number(row, 1) < stored_before.into();
+        let positions: Vec<_> = events.iter().take_while(is_spent).map(|row| number(row, 0)).collect();
+        let sql =
+            format!("SELECT slot FROM shardwright_inbox WHERE stored_at < ? ORDER BY stored_at LIMIT {LIST_LENGTH}");
+        let slots = self.read_events(&sql, &[&stored_before.to_string()]).await?;
+        let mut deletes = Vec::new();
+        if let Some(last) = positions.last() {
+            deletes.push(Query::own(
+                self.engine,
+                "DELETE FROM shardwright_events WHERE pos <= ?",
+                &[&last.to_string()],
+            ));
+        }
+        if !slots.is_empty() {
+            let slots: Vec<_> = slots.iter().map(|row| text(row, 0)).cycle().take(LIST_LENGTH).collect();
+            let places = list(slots.iter().map(|_| "?"));
+            let sql = format!("{} WHERE slot IN ({places})", self.delete_by_key("shardwright_inbox"));
+            deletes.push(Query::own(self.engine, &sql, &slots));
+        }
+        if !deletes.is_empty() {
+            self.change_events(&deletes).await?;
+        }
+        Ok(positions.len().max(slots.len()) == LIST_LENGTH)
+    }
+
+    /// Gives the events the positions that follow `after`.
+    pub async fn add_to_backfill(&self, subscription: &str, after: u64, events: &[String]) -> Result<()> {
+        let positions: Vec<_> = (after + 1..).take(events.len()).map(|position| position.to_string()).collect();
+        let rows: Vec<_> =
+            positions.iter().zip(events).map(|(position, body)| [subscription, position, body]).collect();
+        self.change_events(&inserts(self.engine, "shardwright_backfill (subscription, pos, body)", &rows)).await
+    }
+
+    pub async fn clear_backfill(&self, subscription: &str) -> Result<()> {
+        let first = "SELECT min(pos) FROM shardwright_backfill WHERE subscription = ?";
+        while let first @ 1.. = number(&self.read_events(first, &[subscription]).await?.concat(), 0) as u64 {
+            let sql = "DELETE FROM shardwright_backfill WHERE subscription = ? AND pos < ?";
+            self.change_events(&[Query::own(self.engine, sql, &[subscription, &(first + DELETE_ROWS).to_string()])])
+                .await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,140 @@
+//! Serves a plugin's SQL and events from a transaction. The transaction stays with the caller, who must end it
+//! whatever the plugin does.
+
+use super::{Operation, Stepwise};
+use crate::envelope::Publish;
+use crate::error::{Code, Error, Result};
+use crate::plugins::{Message, Services, Statement, Version};
+use crate::routing::{Router, record_name};
+use crate::sql::FunctionKind;
+use crate::value::Param;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use tokio::sync::{mpsc, oneshot};
+
+enum Need {
+    Sql(Vec<Statement>, oneshot::Sender<Result<Vec<String>>>),
+    Publish(Message, oneshot::Sender<Result<()>>),
+    Send(oneshot::Sender<Result<()>>),
+}
+
+/// The plugin's end of the line.
+pub struct Line {
+    needs: mpsc::Sender<Need>,
+    /// The requests that may have had an effect.
+    unsure: AtomicUsize,
+}
+
+impl Line {
+    /// An HTTP request may have had an effect.
+    pub fn is_unsure(&self) -> bool {
+        self.unsure.load(Ordering::SeqCst) > 0
+    }
+
+    async fn ask<T>(&self, need: impl FnOnce(oneshot::Sender<Result<T>>) -> Need) -> Result<T> {
+        let (answer, answered) = oneshot::channel();
+        let _ = self.needs.send(need(answer)).await;
+        answered.await.map_err(|_| Code::Cancelled.error("the attempt has ended"))?
+    }
+}
+
+#[async_trait::async_trait]
+impl Services for Line {
+    async fn execute(&self, statements: Vec<Statement>) -> Result<Vec<String>> {
+        self.ask(|answer| Need::Sql(statements, answer)).await
+    }
+
+    async fn publish(&self, message: Message) -> Result<()> {
+        self.ask(|answer| Need::Publish(message, answer)).await
+    }
+
+    async fn about_to_send(&self) -> Result<()> {
+        self.ask(Need::Send).await
+    }
+
+    fn was_refused(&self) {
+        self.unsure.fetch_sub(1, Ordering::SeqCst);
+    }
+}
+
+/// Parses a plugin's statement, checks it against the tables that the plugin is granted, and gives its number of parameters.
+pub async fn check_statement(router: &Router, version: &Version, sql: &str) -> Result<usize> {
+    let statement = router.parse(sql).await?;
+    statement.relations.iter().try_for_each(|relation| version.check_table(&record_name(&relation.name)))?;
+    // Engines differ on when such a name hides a table, so a use of it may be the table after all.
+    for name in &statement.named_queries {
+        version.check_table(name).map_err(|error| error.context("a WITH query's name counts as a table"))?;
+    }
+    if let Some(function) = statement.calls(FunctionKind::Unknown).filter(|_| !version.has_every_table()) {
+        let problem =
+            format!(r#"{function} could reach any table, so `{}` needs `tables = ["*"]` to call it"#, version.name());
+        return Err(Code::NotGranted.error(problem));
+    }
+    Ok(statement.parameter_count)
+}
+
+fn publishing(version: &Version, Message { topic, key, payload }: Message) -> Result<Operation> {
+    version.check_topic(&topic)?;
+    let payload = serde_json::from_str(if payload.is_empty() { "null" } else { &payload })
+        .map_err(|error| Code::InvalidEvent.error(format!("the payload is not JSON: {error}")))?;
+    let publish = Publish { topic, key: key.map(Param::text), payload, correlation_id: None };
+    Ok(Operation { publish: Some(publish.into()), ..Operation::default() })
+}
+
+impl Stepwise<'_> {
+    async fn run_statements(&mut self, version: &Version, statements: Vec<Statement>) -> Result<Vec<String>> {
+        let malformed = |error| Code::InvalidSaga.error(format!("`params` is not a JSON array: {error}"));
+        let mut operations = Vec::new();
+        for Statement { sql, params, expect_rows, shard } in statements {
+            let checked = check_statement(&self.coordinator.router, version, &sql).await;
+            let params = checked.and_then(|_| serde_json::from_str(&params).map_err(malformed));
+            let params = params.map_err(|error| self.fail(error))?;
+            operations.push(Operation { sql: Some(sql), params, shard, expect_rows, ..Operation::default() });
+        }
+        let outcomes = self.execute(&operations).await?;
+        outcomes
+            .iter()
+            .map(|outcome| serde_json::to_string(outcome).map_err(|error| Code::Internal.error(error)))
+            .collect()
+    }
+
+    async fn publish(&mut self, version: &Version, message: Message) -> Result<()> {
+        let operation = publishing(version, message).map_err(|error| self.fail(error))?;
+        self.execute(&[operation]).await.map(drop)
+    }
+
+    /// `before_request` is awaited before the plugin's first HTTP request that could have an effect.
+    pub async fn run_plugin<T, Call: Future<Output = Result<T>>>(
+        &mut self,
+        version: &Version,
+        call: impl FnOnce(Arc<Line>) -> Call,
+        before_request: impl Future<Output = ()>,
+    ) -> (Result<T>, Arc<Line>) {
+        let (sender, mut needs) = mpsc::channel(1);
+        let (line, mut before_request) = (Arc::new(Line { needs: sender, unsure: 0.into() }), Some(before_request));
+        let serve = async {
+            while let Some(need) = needs.recv().await {
+                match need {
+                    Need::Sql(statements, answer) => drop(answer.send(self.run_statements(version, statements).await)),
+                    Need::Publish(message, answer) => drop(answer.send(self.publish(version, message).await)),
+                    Need::Send(answer) => {
+                        if let Some(before_request) = before_request.take() {
+                            before_request.await;
+                        }
+                        line.unsure.fetch_add(1, Ordering::SeqCst);
+                        let _ = answer.send(Ok(()));
+                    }
+                }
+            }
+        };
+        let result = tokio::select! {
+            biased;
+            result = call(line.clone()) => result,
+            () = serve => Err(Code::Internal.error("the plugin's line closed")),
+        };
+        // The caller should see a statement's own error, where the plugin has only passed it on.
+        let of_sql = self.failure().cloned();
+        let original = |error: Error| of_sql.filter(|sql| error.message.ends_with(&sql.message)).unwrap_or(error);
+        (result.map_err(original), line)
+    }
+}
