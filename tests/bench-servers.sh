@@ -23,8 +23,11 @@ stop_server() {
     if [[ -n $server ]]; then kill "$server" && wait "$server"; fi || true
     server=""
 }
+# Further processes to end.
+helpers=()
 stop() {
     stop_server
+    for helper in "${helpers[@]}"; do kill "$helper" || true; done
     for shard in a b; do "${as_owner[@]}" pg_ctl stop -s -D "$shard" -m immediate 2>/dev/null || true; done
     rm -rf "$folder"
 }
