@@ -150,6 +150,11 @@ fn key_text(key: Option<&Param>) -> Result<Option<String>> {
 }
 
 impl Publisher {
+    /// It asks no shard, since an event may come back long after it was deleted.
+    pub fn has_made(&self, event: &Event) -> bool {
+        event.source == self.source && uuid::Uuid::try_parse(&event.id).is_ok_and(|id| id.get_version_num() == 7)
+    }
+
     pub fn event(&self, publish: &Publish, origin: &Origin) -> Result<Event> {
         self.make(publish, origin, false)
     }

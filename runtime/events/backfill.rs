@@ -8,7 +8,7 @@ use super::subscription::Subscription;
 use super::{Events, REST};
 use crate::config::Backfill;
 use crate::envelope::{Origin, Publish};
-use crate::error::{Code, Result};
+use crate::error::{Code, Result, excerpt};
 use crate::failpoint::{self, Point};
 use crate::ids::ShardId;
 use crate::log::{BackfillRecord, Batch, Progress};
@@ -57,9 +57,12 @@ impl Events {
             let mut events = Vec::new();
             for (position, row) in (count + 1..).zip(&rows) {
                 let origin = Origin::root(format!("backfill-{name}-{position}"), None);
-                events.push(
-                    self.coordinator.publisher.snapshot_row(&publishing(backfill, &columns, row)?, &origin)?.json,
-                );
+                let publish = publishing(backfill, &columns, row)?;
+                let event = self.coordinator.publisher.snapshot_row(&publish, &origin).map_err(|error| {
+                    let key = publish.key.as_ref().map(|key| format!(", with the key {}", excerpt(&key.to_json())));
+                    error.context(format!("row {position}{}", key.unwrap_or_default()))
+                });
+                events.push(event?.json);
             }
             shard.add_to_backfill(name, count, &events).await?;
             count += events.len() as u64;

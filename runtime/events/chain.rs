@@ -97,7 +97,7 @@ impl Events {
     }
 
     /// Several sources may have used one id.
-    pub(super) async fn find(&self, id: &str) -> Result<Vec<Found>> {
+    async fn find(&self, id: &str) -> Result<Vec<Found>> {
         let (mut found, _) = self.search(Filter::Id(id), &mut Cursor::new(), MAX_CHAIN).await?;
         // MySQL ignores spaces at the end.
         found.retain(|found| found.event.id == id);

@@ -85,7 +85,9 @@ impl Feed {
     fn take_in(&self, flow: &mut Flow, Page { events, through }: Page) {
         for (position, text) in events {
             let (bytes, read) = (text.len(), Event::stored(text.clone()).map_err(|error| (text, error)));
-            if !read.as_ref().is_ok_and(|event| self.included.contains(&event.id)) {
+            let is_included =
+                |event: &Event| self.included.contains(&event.id) && self.events.coordinator.publisher.has_made(event);
+            if !read.as_ref().is_ok_and(is_included) {
                 flow.window.add(position, read.as_ref().ok().and_then(|event| event.key.clone()), bytes, read.into());
             }
         }

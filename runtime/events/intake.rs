@@ -50,13 +50,7 @@ impl Work for Intake {
 impl Events {
     /// Takes all the new ones, or none.
     pub async fn receive(&self, admission: Admission, events: &[Arc<Event>]) -> Result<Vec<Receipt>, Failure> {
-        let mut intake = Vec::new();
-        for event in events {
-            let is_same = |found: &super::chain::Found| found.event.source == event.source;
-            let is_echo =
-                event.source == self.coordinator.publisher.source && self.find(&event.id).await?.iter().any(is_same);
-            intake.push((event.clone(), is_echo));
-        }
+        let intake = events.iter().map(|event| (event.clone(), self.coordinator.publisher.has_made(event))).collect();
         let options =
             Options::of(&Request { name: Some("events".into()), ..Request::default() }, &self.coordinator.settings)?;
         match self.coordinator.one_shot(admission, Intake(intake), options, None).await {

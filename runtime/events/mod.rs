@@ -175,6 +175,13 @@ impl Events {
             return Err(Code::WrongState.error(format!("`{name}` is in the config; take it out and restart first")));
         }
         let _alone = letters.acting.lock().await;
+        match self.coordinator.log.subscriptions().await?.remove(name).map(|record| record.backfill) {
+            Some(BackfillRecord::Wanted) => self.coordinator.event_home()?.clear_backfill(name).await?,
+            Some(BackfillRecord::Taken { shard, finished: false, .. }) => {
+                self.coordinator.shards.get(shard)?.clear_backfill(name).await?;
+            }
+            _ => {}
+        }
         self.coordinator.log.forget_subscription(name).await?;
         self.letters.lock().remove(name);
         Ok(())

@@ -33,6 +33,17 @@ impl Events {
         Ok(all)
     }
 
+    /// One that has left the config is owed a new shard's events too. A source has no progress anywhere.
+    async fn was_subscription(&self, name: &str) -> Result<bool> {
+        for shard in self.heads.keys() {
+            if self.coordinator.log.progress(&FeedId { name: name.into(), shard: Some(shard.clone()) }).await?.is_some()
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// Gives new subscriptions their start, and gives the position after which new events must come.
     async fn enrol(&self, shard: &Shard) -> Result<u64> {
         let ((head, _), known) = (shard.event_head().await?, self.progress_on(shard).await?);
@@ -42,8 +53,11 @@ impl Events {
             tracing::warn!(shard = %shard.id, "the database has fewer events than were delivered from it; is it an older copy?");
         }
         for (feed, _) in known.iter().filter(|(_, progress)| progress.is_none()) {
-            let Some(subscription) = self.subscriptions.get(&feed.name) else { continue };
-            let start = if subscription.settings.start == Start::Earliest { 0 } else { floor };
+            let start = match self.subscriptions.get(&feed.name) {
+                Some(subscription) if subscription.settings.start == Start::Earliest => 0,
+                None if !self.was_subscription(&feed.name).await? => continue,
+                _ => floor,
+            };
             let progress = Progress { start, done: Spans::through(start), inbox: Vec::new() };
             self.coordinator.log.write(Wait::Durable, |batch| batch.progress(feed, &progress)).await;
         }
@@ -102,6 +116,8 @@ impl Events {
         let known = self.progress_on(shard).await?;
         let spent =
             known.iter().flat_map(|(_, progress)| progress).map(|progress| progress.done.reach(0)).fold(head, u64::min);
+        // The log shows a delivery before it has synced it.
+        self.coordinator.log.write(Wait::Durable, |_| {}).await;
         while shard.trim_events(spent, now() - self.settings.retention.as_millis() as Millis).await? {}
         Ok(())
     }

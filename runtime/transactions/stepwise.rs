@@ -13,9 +13,10 @@ use super::outbox::Outbox;
 use super::{Coordinator, Failure, Operation, Reply};
 use crate::envelope::Origin;
 use crate::error::{Code, Error, Result};
-use crate::ids::TransactionId;
+use crate::ids::{ShardId, TransactionId};
 use crate::log::{Batch, Wait};
 use crate::shards::{Budget, Outcome, Rank, Role, Shard};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use tokio::time::Instant;
 use tracing::Instrument;
@@ -27,6 +28,8 @@ pub struct Stepwise<'a> {
     entry: Option<Entry<'a>>,
     opener: Opener,
     branches: Branches,
+    /// The branches that only other calls have needed so far.
+    inherited: BTreeSet<ShardId>,
     budget: Budget,
     operations: usize,
     outbox: Outbox,
@@ -54,6 +57,7 @@ impl<'a> Stepwise<'a> {
             entry: None,
             opener: Opener::new(None),
             branches: Branches::new(),
+            inherited: BTreeSet::new(),
             budget: Budget::new(coordinator.limits.result_bytes),
             operations: 0,
             outbox: Outbox::default(),
@@ -89,7 +93,7 @@ impl Stepwise<'_> {
 
     /// What follows is another plugin call, with limits of its own. Its events go where they would if it were alone.
     pub async fn next_call(&mut self, origin: Origin) -> Result<()> {
-        (self.origin, self.operations) = (Some(origin), 0);
+        (self.origin, self.operations, self.inherited) = (Some(origin), 0, self.branches.keys().cloned().collect());
         self.budget = Budget::new(self.coordinator.limits.result_bytes);
         self.outbox.place(self.coordinator).await
     }
@@ -147,8 +151,18 @@ impl Stepwise<'_> {
     pub(super) async fn open(&mut self, steps: &[Step]) -> Result<()> {
         let mut needed = execute::needed(steps);
         needed.0.iter_mut().for_each(|(shard, (_, writes))| *writes |= execute::may_hide_writes(steps, shard));
-        let takes_cut =
-            needed.0.iter().filter(|(shard, (_, writes))| !writes && !self.branches.contains_key(*shard)).count() > 1;
+        let read = needed.0.iter().filter(|(_, (_, writes))| !writes).map(|(shard, _)| shard);
+        let (inherited, new): (Vec<_>, Vec<_>) = read
+            .filter(|shard| !self.branches.contains_key(*shard) || self.inherited.contains(*shard))
+            .partition(|shard| self.inherited.contains(*shard));
+        // Nobody else commits on a shard that a branch has to itself.
+        let may_tear = !inherited.is_empty()
+            && !(new.is_empty() && inherited.iter().all(|shard| self.branches[*shard].branch.is_exclusive()));
+        if may_tear && inherited.len() + new.len() > 1 {
+            return Err(Code::Conflict.error("a read of several shards needs a cut, and so cannot be part of a batch"));
+        }
+        let takes_cut = new.len() > 1;
+        self.inherited.retain(|shard| !needed.writes(shard));
         self.open_as(needed, takes_cut).await
     }
 

@@ -1,7 +1,7 @@
 //! A read model that starts from a snapshot while its source is being written.
 
-use crate::harness::events::{HURRY, handler, letter_route, publish};
-use crate::harness::{Api, Cluster, Engine, guests, on_shards};
+use crate::harness::events::{HURRY, handler, letter_route, publish, webhook};
+use crate::harness::{Answer, Api, Cluster, Engine, Service, guests, on_shards};
 use futures_util::future::join_all;
 use rustix::process::Signal;
 use serde_json::json;
@@ -133,4 +133,27 @@ async fn live_events_wait_for_a_row_that_is_a_dead_letter() {
     cluster.start().await;
     cluster.api.post(&letter_route(&letter, "/retry"), "").await.ok();
     assert_model_is_right(&cluster).await;
+}
+
+#[tokio::test]
+async fn a_row_that_is_no_event_is_named_and_a_forgotten_backfill_leaves_no_rows() {
+    let mut cluster = Cluster::new(&[Engine::Sqlite], "", "CREATE TABLE things (id INTEGER, name TEXT)").await;
+    cluster.api.sql("INSERT INTO things VALUES (1, 'a'), (7, hex(zeroblob(2000)))", json!([])).await.ok();
+    let service = Service::start().await;
+    service.answer("/model", Answer::Status(500));
+    cluster.config = format!(
+        "events.max_bytes = 2000\n{}backoff = '1h'\nmax_backoff = '1h'\nbackfill = {{ sql = 'SELECT * FROM things', key = 'id' }}",
+        webhook("model", "t", &service)
+    );
+    cluster.restart().await;
+    let error = cluster.api.subscription_once("model", "state", "failing").await["error"]["message"].to_string();
+    assert!(error.contains("row 2, with the key 7: ") && error.contains("events.max_bytes"), "{error}");
+
+    cluster.api.sql("DELETE FROM things WHERE id = 7", json!([])).await.ok();
+    service.wait_for("/model", 1).await;
+    cluster.config.clear();
+    cluster.restart().await;
+    assert_eq!(cluster.direct(0, "SELECT count(*) FROM shardwright_backfill").await, ["1"]);
+    cluster.api.delete("/admin/subscriptions/model").await.ok();
+    assert_eq!(cluster.direct(0, "SELECT count(*) FROM shardwright_backfill").await, ["0"]);
 }

@@ -187,3 +187,47 @@ async fn an_event_starts_a_saga_once_and_its_chain_goes_on() {
     cluster.api.drain("s").await;
     assert!(cluster.api.dead_letters("s").await[0]["error"]["message"].as_str().unwrap().contains("input.name"));
 }
+
+#[tokio::test]
+#[ignore = "needs clang and database servers: use tests/run"]
+async fn a_read_of_several_shards_is_whole_in_a_backlog_too() {
+    let cluster = bank_with_handler(&[Engine::Postgres; 2], &handler("h", "t")).await;
+    let script = |number: i64| format!("SELECT sum(balance) FROM accounts;{}", noting(0, &format!("{number:02}")));
+    cluster.api.operations(Vec::from_iter((0..40).map(|number| publish("t", 1, script(number))))).await.ok();
+    cluster.api.drain("h").await;
+    assert_eq!(notes(&cluster).await.len(), 40);
+    let commits = cluster.direct(0, "SELECT count(DISTINCT xmin::text) FROM ledger").await;
+    assert_eq!(commits, ["40"], "in a batch, the read would have had no cut");
+}
+
+#[tokio::test]
+#[ignore = "needs clang: use tests/run"]
+async fn a_batch_that_hangs_lets_go_of_its_shards() {
+    let cluster = bank_with_handler(&SQLITE, &format!("{}timeout = '1h'", handler("h", "t"))).await;
+    cluster.api.publish("t", 1, noting(0, "first")).await;
+    cluster.api.drain("h").await;
+    cluster.api.operations([publish("t", 1, "loop"), publish("t", 1, noting(0, "later"))]).await.ok();
+    // Some of these come while the batch holds the shard.
+    for _ in 0..10 {
+        tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+        cluster.api.sql(&noting(0, "user"), json!([])).await.ok();
+    }
+    assert_eq!(notes(&cluster).await, [&["first"][..], &["user"; 10]].concat());
+}
+
+#[tokio::test]
+#[ignore = "needs clang and database servers: use tests/run"]
+async fn a_database_that_is_read_only_for_a_while_makes_no_dead_letters() {
+    let config = format!("{}max_attempts = 1", handler("h", "t"));
+    let cluster = bank_with_handler(&[Engine::Sqlite, Engine::Postgres], &config).await;
+    cluster.direct(1, "ALTER SYSTEM SET default_transaction_read_only = on").await;
+    cluster.direct(1, "SELECT pg_reload_conf()").await;
+    let is_refused = async || cluster.api.sql("DELETE FROM ledger WHERE account = 1", json!([])).await.status != 200;
+    eventually("the database is read-only", is_refused).await;
+    cluster.api.publish("t", 1, noting(1, "waited")).await;
+    cluster.wait_for_log("subscription `h` is failing").await;
+    cluster.direct(1, "ALTER SYSTEM RESET default_transaction_read_only").await;
+    cluster.direct(1, "SELECT pg_reload_conf()").await;
+    cluster.api.drain("h").await;
+    assert_eq!(notes(&cluster).await, ["waited"]);
+}

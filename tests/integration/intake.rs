@@ -129,3 +129,11 @@ async fn events_are_listed_in_pages_across_shards_and_shown_as_they_are() {
     let (_, shown) = cluster.cli(&["events", "show", &list.lines().nth(2).unwrap()[..36]]);
     assert!(shown.contains(r#""data":[1e400,"\u{9b}"]"#) && shown.contains(r#""partitionkey":"-1""#), "{shown}");
 }
+
+#[tokio::test]
+async fn an_own_event_that_comes_back_after_it_was_deleted_is_still_a_duplicate() {
+    let cluster = Cluster::new(&[Engine::Sqlite], "", "").await;
+    let own = cluster.api.chain(&cluster.api.publish("t", "k", 1).await).await["events"][0]["event"].take();
+    cluster.direct(0, "DELETE FROM shardwright_events").await;
+    assert_eq!(cluster.api.post("/v1/events", own).await.ok()["duplicate"], true);
+}

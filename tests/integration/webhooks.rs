@@ -200,3 +200,22 @@ async fn an_https_receiver_must_have_a_trusted_certificate() {
     start(&mut cluster, ours.cert.pem()).await;
     service.wait_for("/w", 1).await;
 }
+
+#[tokio::test]
+async fn a_subscription_that_is_out_of_the_config_is_owed_a_new_shards_events() {
+    let service = Service::start().await;
+    let mut cluster = Cluster::prepare(&[Engine::Sqlite; 2], &webhook("away", "t", &service)).await;
+    let (second, subscribed) = (cluster.urls.pop(), cluster.config.clone());
+    cluster.start().await;
+    cluster.api.publish("t", 1, "before").await;
+    cluster.api.drain("away").await;
+    cluster.urls.extend(second);
+    cluster.config.clear();
+    cluster.restart().await;
+    cluster.api.operations([json!({"publish": {"topic": "t", "payload": "meanwhile"}, "shard": "b"})]).await.ok();
+    cluster.api.subscription_once("away", "backlog", 1).await;
+    cluster.config = subscribed;
+    cluster.restart().await;
+    cluster.api.drain("away").await;
+    assert_eq!(service.take_payloads(), json!(["before", "meanwhile"]));
+}

@@ -3,7 +3,7 @@
 //! Events that are waiting anyway share one transaction, and so one commit. Such a *batch* only ever saves time: if
 //! anything but its first call fails or is slow, it rolls back, and no event is blamed.
 
-use super::{Attempt, Fault, Logged};
+use super::{Attempt, Fault, Logged, is_outage};
 use crate::config;
 use crate::envelope::Event;
 use crate::error::{Code, Error, Result};
@@ -21,7 +21,9 @@ use tokio::time::{Instant, timeout};
 
 /// After this, a batch takes no further event.
 const BATCH_TIME: Duration = Duration::from_millis(50);
-/// For each call but the first. Shorter than PostgreSQL waits before it breaks a deadlock.
+/// For a batch's wait for the shards that it takes in advance.
+const SHARE_TIME: Duration = Duration::from_secs(1);
+/// For each call but the first, and for that too if the batch holds shards. Shorter than PostgreSQL waits before it breaks a deadlock.
 const CALL_TIME: Duration = Duration::from_millis(250);
 /// After a batch that ran into others' locks, events go alone for this long.
 const LULL: Duration = Duration::from_secs(1);
@@ -75,22 +77,22 @@ impl Handler {
         }
     }
 
-    /// `called` counts the calls that have begun.
+    /// `called` counts the calls that have begun. `held` are the shards to take in advance.
     async fn call_each(
         &self,
         transaction: &mut Stepwise<'_>,
         (version, events, attempt): (&Arc<Version>, &[&Event], u32),
+        held: &[Arc<Shard>],
         called: &mut usize,
     ) -> Result<()> {
         if events.len() > 1 {
-            let shards = Vec::from_iter(self.batching.lock().exclusive.values().cloned());
             let slow = |_| Code::Timeout.error("a batch waited too long for its shards");
-            timeout(self.timeout, transaction.share(&shards)).await.map_err(slow)??;
+            timeout(SHARE_TIME, transaction.share(held)).await.map_err(slow)??;
         }
         let start = Instant::now();
         for event in events {
-            let (limit, attempt) =
-                if *called == 0 { (self.timeout, attempt) } else { (CALL_TIME.min(self.timeout), 1) };
+            let limit = if *called == 0 && held.is_empty() { self.timeout } else { CALL_TIME.min(self.timeout) };
+            let attempt = if *called == 0 { attempt } else { 1 };
             *called += 1;
             transaction.next_call(event.effects()).await?;
             let call = |line: Arc<Line>| version.handle(event, (&self.subscription, attempt), line, limit);
@@ -111,17 +113,22 @@ impl Handler {
         let events = if version.has_hosts() { &events[..1] } else { events };
         let (mut called, deadline) = (0, Instant::now() + self.timeout);
         let mut transaction = relay.coordinator.stepwise(&self.subscription, 1, events[0].effects());
-        let result =
-            relay.unless_stopped(self.call_each(&mut transaction, (&version, events, attempt), &mut called)).await;
+        let held = Vec::from_iter(self.batching.lock().exclusive.values().filter(|_| events.len() > 1).cloned());
+        let calls = self.call_each(&mut transaction, (&version, events, attempt), &held, &mut called);
+        let result = relay.unless_stopped(calls).await;
         self.batching
             .lock()
             .exclusive
             .extend(transaction.exclusive_shards().map(|shard| (shard.id.clone(), shard.clone())));
         failpoint::reach(Point::AfterHandlerCall).await;
         // A statement's own error says whether to try again, whatever the handler made of it.
-        let cause = transaction.failure().filter(|error| error.retryable && error.code != Code::Cancelled).cloned();
+        let is_passing = |error: &&Error| is_outage(error) || (error.retryable && error.code != Code::Cancelled);
+        let cause = transaction.failure().filter(is_passing).cloned();
         let changes = result.map(|()| logged(called)).map_err(|error| cause.unwrap_or(error));
         let ended = transaction.end(changes, deadline.max(Instant::now() + PREPARE_TIME)).await;
+        if !held.is_empty() && ended.as_ref().is_err_and(|error| matches!(error.code, Code::Timeout | Code::Conflict)) {
+            called = 0;
+        }
         if !version.has_hosts() {
             self.adapt(events.len(), called, ended.as_ref().err());
         }

@@ -44,9 +44,15 @@ impl Fault {
     }
 }
 
+/// A database is read-only for a while when it fails over.
+fn is_outage(error: &Error) -> bool {
+    matches!(error.code.class(), Class::Unavailable | Class::Overloaded)
+        || (error.code == Code::ReadOnly && error.shard.is_some())
+}
+
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
-        Self { counts: !matches!(error.code.class(), Class::Unavailable | Class::Overloaded), error, least_wait: 0 }
+        Self { counts: !is_outage(&error), error, least_wait: 0 }
     }
 }
 
@@ -55,8 +61,7 @@ pub type Logged<'a> = &'a (dyn Fn(usize) -> Batch + Sync);
 
 /// What receivers recognise a repeat by. An outside event's id need be neither unique nor fit for a header.
 fn message_id(relay: &Events, event: &Event) -> String {
-    let is_ours = event.source == relay.coordinator.publisher.source && uuid::Uuid::try_parse(&event.id).is_ok();
-    if is_ours { event.id.clone() } else { event.identity().to_string() }
+    if relay.coordinator.publisher.has_made(event) { event.id.clone() } else { event.identity().to_string() }
 }
 
 /// Checks all that needs no connection.

@@ -21,7 +21,7 @@ pub fn classify(error: sqlx::Error) -> Error {
         (1052, _) => Code::StatementFailed,
         (1364 | 3819, _) | (_, "23") => Code::ConstraintViolation,
         (1265 | 1366, _) | (_, "22") => Code::DataError,
-        (1792, _) => Code::ReadOnly,
+        (1290 | 1792 | 1836, _) => Code::ReadOnly,
         (1064, _) => Code::InvalidSql,
         (1007 | 1050 | 1060 | 1061 | 1068 | 1304 | 1359 | 1826, _) => Code::AlreadyExists,
         (1051 | 1054 | 1091 | 1146 | 1305 | 1360 | 4092, _) => Code::DoesNotExist,
