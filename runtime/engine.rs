@@ -1,10 +1,11 @@
 //! The database engines that a shard can run.
 
+use schemars::JsonSchema;
 use serde::Serialize;
 use std::fmt;
 
 /// In the order in which they are preferred to lead a merge.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Engine {
     Postgres,
@@ -34,7 +35,7 @@ impl fmt::Display for Engine {
 }
 
 /// Weakest first. `docs/transactions.md` says what each is on each engine.
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, serde::Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, serde::Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Isolation {
     ReadUncommitted,

@@ -1,6 +1,7 @@
 //! The one error type, and the codes that clients match on.
 
 use crate::ids::ShardId;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::fmt::{self, Display};
 
@@ -27,7 +28,7 @@ pub enum Class {
 macro_rules! codes {
     ($($class:ident: $($code:ident),+;)+) => {
         /// Codes are public and stored. `docs/errors.md` gives each one's cause and remedy.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
         #[serde(rename_all = "snake_case")]
         pub enum Code { $($($code),+),+ }
 
@@ -46,7 +47,7 @@ codes! {
     Invalid: InvalidJson, InvalidRequest, InvalidSql, ParameterCount, InvalidValue, MissingShardKey, NoShardForKey,
         ShardKeyChange, UnknownShard, UnknownTable, ForbiddenStatement, ReservedName, ReadOnly, Unsupported,
         LimitExceeded, PlacementConflict, InvalidPlugin, InvalidSaga, UnknownOperation, NotGranted, WrongState,
-        UnknownSavepoint, ShardReadOnly, InvalidEvent;
+        UnknownSavepoint, ShardReadOnly, InvalidEvent, InvalidConfig;
     Unauthorized: Unauthorized;
     Forbidden: Forbidden;
     NotFound: NotFound;
@@ -94,7 +95,7 @@ impl Display for Code {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
     pub code: Code,
@@ -114,6 +115,13 @@ impl Error {
     pub fn on(mut self, shard: &ShardId) -> Self {
         self.shard.get_or_insert_with(|| shard.clone());
         self
+    }
+
+    /// A database's or a plugin's message may quote a row.
+    pub fn hide_data(&mut self) {
+        if !matches!(self.code, Code::Cancelled | Code::Overloaded | Code::ShuttingDown) {
+            self.message = format!("{} (only an admin sees the message)", self.code);
+        }
     }
 
     pub fn context(self, context: impl Display) -> Self {

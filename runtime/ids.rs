@@ -33,6 +33,16 @@ macro_rules! name_type {
             }
         }
 
+        impl schemars::JsonSchema for $name {
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                schemars::json_schema!({"type": "string", "title": $what})
+            }
+        }
+
         impl AsRef<str> for $name {
             fn as_ref(&self) -> &str {
                 &self.0
@@ -113,7 +123,7 @@ name_type!(
 );
 
 /// All that a plugin's answers can depend on.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct VersionId {
     pub digest: Digest,
     /// Of the files and variables that it is granted, if any.
@@ -156,6 +166,16 @@ impl Serial {
         Self::new(time, 0)
     }
 
+    pub fn at(time: DateTime<Utc>) -> Self {
+        Self::new(time, rand::random())
+    }
+
+    /// When it was made. One that a client has made up may have no time.
+    pub fn time(&self) -> Option<DateTime<Utc>> {
+        let second = chrono::NaiveDateTime::parse_from_str(&self.0[..14], "%Y%m%d%H%M%S").ok()?.and_utc();
+        Some(second + chrono::TimeDelta::microseconds(i64::from_str_radix(&self.0[15..20], 16).ok()?))
+    }
+
     fn new(time: DateTime<Utc>, random: u128) -> Self {
         let micros = time.timestamp_subsec_micros().min(999_999);
         Self(format!("{}-{micros:05x}{:027x}", time.format("%Y%m%d%H%M%S"), random >> 20).into())
@@ -166,7 +186,11 @@ fn new_id(prefix: &str, name: &str, time: DateTime<Utc>) -> Arc<str> {
     let safe = |c| if is_label_char(c) { c } else { '_' };
     let label: String = name.chars().take(MAX_LABEL).map(safe).collect();
     let dash = if label.is_empty() { "" } else { "-" };
-    format!("{prefix}{label}{dash}{}", Serial::new(time, rand::random())).into()
+    format!("{prefix}{label}{dash}{}", Serial::at(time)).into()
+}
+
+fn label_of(id: &str) -> &str {
+    id.get("XS-".len()..id.len() - SERIAL_LENGTH - 1).unwrap_or_default()
 }
 
 fn serial_of(id: &str) -> Serial {
@@ -176,6 +200,10 @@ fn serial_of(id: &str) -> Serial {
 impl TransactionId {
     pub fn new(name: Option<&str>, time: DateTime<Utc>) -> Self {
         Self(new_id("XS-", name.unwrap_or_default(), time))
+    }
+
+    pub fn name(&self) -> &str {
+        label_of(&self.0)
     }
 
     pub fn serial(&self) -> Serial {
@@ -189,7 +217,7 @@ impl SagaId {
     }
 
     pub fn kind(&self) -> &str {
-        self.0.get("SG-".len()..self.0.len() - SERIAL_LENGTH - 1).unwrap_or_default()
+        label_of(&self.0)
     }
 
     pub fn serial(&self) -> Serial {
@@ -216,6 +244,7 @@ mod tests {
     #[test]
     fn an_id_shows_its_name_and_time() {
         assert!(TransactionId::new(Some("Pay"), noon()).as_ref().starts_with("XS-Pay-20260304120005-000ff"));
+        assert_eq!(TransactionId::new(None, noon()).serial().time(), Some(noon()));
         assert!(TransactionId::new(None, noon()).as_ref().starts_with("XS-20260304120005-000ff"));
     }
 

@@ -2,6 +2,7 @@
 //! atomically. Its interfaces are HTTP, the command line, the config file and WIT; this crate
 //! exposes only the program's entry point. `docs/architecture.md` is the map of the code.
 
+mod admin;
 mod bulk;
 mod cli;
 mod config;
@@ -14,6 +15,7 @@ mod events;
 mod failpoint;
 mod http;
 mod ids;
+mod live;
 mod log;
 mod plugins;
 mod protocol;
@@ -22,6 +24,7 @@ mod sagas;
 mod schema;
 mod shards;
 mod sql;
+mod telemetry;
 mod transactions;
 mod value;
 

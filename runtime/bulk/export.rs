@@ -7,12 +7,13 @@ use crate::shards::Rows;
 use crate::sql::TableName;
 use crate::transactions::{Admission, Coordinator, Operation, RowStream};
 use crate::value::{Param, Value};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 use std::borrow::Cow;
 use std::sync::Arc;
 
-#[derive(Deserialize, serde::Serialize)]
+#[derive(Deserialize, serde::Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object with `table` or `sql`")]
 pub struct Export {
     pub table: Option<String>,

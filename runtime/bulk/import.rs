@@ -9,6 +9,7 @@ use crate::log::{Batch, ImportId, ImportProgress, Wait};
 use crate::routing::{Receiver, record_name};
 use crate::sql::TableName;
 use crate::transactions::{Admission, Coordinator, Failure, KeyLocks, time_limit};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -25,8 +26,9 @@ const MAX_RUNNING: usize = 8;
 /// For a place, and for an earlier run of the same name to end.
 const MAX_WAIT: Duration = Duration::from_secs(30);
 
-#[derive(Default, Deserialize, Serialize)]
+#[derive(Default, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]
+#[schemars(rename = "ImportReport")]
 pub struct Report {
     /// That this request has committed.
     pub rows: u64,

@@ -1,29 +1,30 @@
 //! How to read a file. These are both the flags of `import` and the parameters of its route.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, clap::ValueEnum, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Format {
     Csv,
     Ndjson,
 }
 
-#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, clap::ValueEnum, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum DateOrder {
     Dmy,
     Mdy,
 }
 
-#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, clap::ValueEnum, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum DecimalMark {
     Point,
     Comma,
 }
 
-#[derive(Clone, Default, Deserialize, Serialize, clap::Args)]
+#[derive(Clone, Default, Deserialize, Serialize, clap::Args, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// [default: by the file's first character]

@@ -146,7 +146,12 @@ async fn recorded_layouts(config: &Config, options: &Options) -> anyhow::Result<
 
 pub async fn run(options: &Options) -> anyhow::Result<()> {
     let config = Config::load(&options.config)?;
-    let mut findings = vec![finding("config".into(), Ok(options.config.display().to_string()))];
+    let checked = crate::admin::check(&config).map_err(|error| format!("{error:#}"));
+    let warnings = Vec::from_iter(checked.iter().flatten().cloned());
+    let detail = checked.map(|warning| {
+        [options.config.display().to_string()].into_iter().chain(warning).collect::<Vec<_>>().join("; ")
+    });
+    let mut findings = vec![Finding { warnings, ..finding("config".into(), detail) }];
 
     let (found, reachable) = check_shards(&config).await?;
     findings.extend(found);

@@ -1,8 +1,8 @@
 //! Talks to the running server, which it finds through the config.
 
+use crate::admin::{Token, pinned_client};
 use crate::config::Server;
 use crate::error::Error;
-use crate::http::Token;
 use anyhow::Context;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
@@ -42,6 +42,7 @@ pub struct Client {
     http: reqwest::Client,
     pub base: String,
     pub token: Token,
+    pub tls: Option<std::sync::Arc<rustls::ClientConfig>>,
 }
 
 /// A reply of any status. Its text is kept, since parsing it loosely would round numbers.
@@ -89,12 +90,20 @@ impl Client {
             Some(("[::]", port)) => format!("[::1]:{port}"),
             _ => address,
         };
+        let (tls, has_tls) = pinned_client(config, &server.data_dir)?;
         // The token must not pass through a proxy. The server bounds each request; this bounds a dead server.
         let http = reqwest::Client::builder()
             .no_proxy()
+            .tls_backend_preconfigured(tls.clone())
             .connect_timeout(Duration::from_secs(5))
             .timeout(Duration::from_hours(25));
-        Ok(Self { http: http.build()?, base: format!("http://{address}"), token: Token::find(&server.data_dir)? })
+        let base = format!("{}://{address}", if has_tls { "https" } else { "http" });
+        Ok(Self {
+            http: http.build()?,
+            base,
+            token: Token::for_client(&server.data_dir)?,
+            tls: has_tls.then(|| tls.into()),
+        })
     }
 
     pub async fn get(&self, path: &str) -> anyhow::Result<Answer> {
@@ -115,6 +124,10 @@ impl Client {
 
     pub async fn post(&self, path: &str, body: &impl Serialize) -> anyhow::Result<Answer> {
         self.send(self.http.post(format!("{}{path}", self.base)).json(body)).await
+    }
+
+    pub async fn put(&self, path: &str, body: Vec<u8>) -> anyhow::Result<Answer> {
+        self.send(self.http.put(format!("{}{path}", self.base)).body(body)).await
     }
 
     pub async fn delete(&self, path: &str) -> anyhow::Result<Answer> {
@@ -142,6 +155,9 @@ impl Client {
 
     fn lost(&self, error: reqwest::Error) -> anyhow::Error {
         match error.is_connect() {
+            true if self.tls.is_some() => {
+                anyhow::Error::from(error).context(format!("no server of this config answers at {}", self.base))
+            }
             true => anyhow::anyhow!("no server answers at {}; start it with `shardwright serve`", self.base),
             false => anyhow::Error::from(error)
                 .context("the server did not answer, so the request may or may not have taken effect"),

@@ -3,8 +3,8 @@
 use super::Options;
 use super::client::{Client, escaped, with_query};
 use super::data::unless_json;
-use super::events::{items, print_event};
-use super::output::{self, cells, say, text};
+use super::events::print_event;
+use super::output::{self, cells, items, say, text};
 use crate::error::printable;
 use serde_json::{Value, json};
 
@@ -89,7 +89,7 @@ pub async fn run(client: &Client, command: &Command, options: &Options) -> anyho
                     (answer.parse::<Value>()?, ["/id", "/topic", "/attempts", "/failed_at", "/error/message"]);
                 let rows = items(&page, "dead_letters").iter().map(|letter| cells(letter, &fields));
                 output::table(&["id", "topic", "attempts", "failed", "error"], rows);
-                page["next"].as_str().inspect(|next| say!("There are more: --after {next}"));
+                output::say_if_more(&page);
             }
         }
         Command::Show { id } => {

@@ -2,10 +2,10 @@
 
 use super::client::{Client, address_file};
 use super::output::{self, say};
-use super::{init, serve};
+use super::{demo_traffic, init, serve};
+use crate::admin::Token;
 use crate::config::Server;
 use crate::failpoint;
-use crate::http::Token;
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 use sqlx::sqlite::SqliteConnectOptions;
@@ -25,14 +25,14 @@ struct Demo {
     config: PathBuf,
 }
 
-fn transfer(amount: i64, from: i64, to: i64) -> Value {
+pub fn transfer(amount: i64, from: i64, to: i64) -> Value {
     json!({"name": "Transfer", "operations": [
         {"sql": "UPDATE accounts SET balance = balance + $1 WHERE id = $2", "params": [amount, to], "expect_rows": 1},
         {"sql": "UPDATE accounts SET balance = balance - $1 WHERE id = $2 AND balance >= $1", "params": [amount, from], "expect_rows": 1},
     ]})
 }
 
-fn payment(amount: i64, from: i64, to: i64) -> Value {
+pub fn payment(amount: i64, from: i64, to: i64) -> Value {
     let add = |amount: i64, account| json!([{"sql": "UPDATE accounts SET balance = balance + $1 WHERE id = $2", "params": [amount, account], "expect_rows": 1}]);
     json!({"type": "Payment", "steps": [
         {"name": "debit", "operation": "sql", "input": {"commit": add(-amount, from), "rollback": add(amount, from)}},
@@ -49,7 +49,10 @@ impl Demo {
         let (address, log) = (address_file(&Server::load(&self.config)?), self.folder.join("server.log"));
         let _ = std::fs::remove_file(&address);
         let mut command = Command::new(std::env::current_exe()?);
-        command.arg("serve").arg("--config").arg(&self.config).env(failpoint::VARIABLE, failpoint);
+        command
+            .args(["serve", "--log-level", "warn", "--config"])
+            .arg(&self.config)
+            .env(failpoint::VARIABLE, failpoint);
         let mut server =
             command.stdin(Stdio::null()).stderr(std::fs::File::create(&log)?).kill_on_drop(true).spawn()?;
         let listening = async {
@@ -148,6 +151,20 @@ impl Demo {
     }
 }
 
+/// Only for a person at a terminal. Where no browser opens, they have the address.
+fn open_in_browser(url: &str) {
+    let (opener, has_screen) = match cfg!(target_os = "macos") {
+        true => ("open".into(), true),
+        false => {
+            ("xdg-open".into(), ["DISPLAY", "WAYLAND_DISPLAY"].iter().any(|name| std::env::var_os(name).is_some()))
+        }
+    };
+    let usual = (has_screen && std::io::IsTerminal::is_terminal(&std::io::stdout())).then_some(opener);
+    if let Some(browser) = std::env::var_os("BROWSER").or(usual) {
+        drop(Command::new(browser).arg(url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn());
+    }
+}
+
 fn write_config(config: &Path) -> std::io::Result<()> {
     std::fs::write(config, init::CONFIG.replace(&Server::default().listen, "127.0.0.1:0"))
 }
@@ -165,8 +182,14 @@ pub async fn run(keep_serving: bool) -> anyhow::Result<()> {
         let token = Token::path(&Server::load(&demo.config)?.data_dir);
         say!("\nThe server is at {}, with its token in {}. Try:\n", client.base, token.display());
         say!("  shardwright --config {} sql \"SELECT * FROM accounts\"\n", demo.config.display());
+        let console = format!("{}/#token={}", client.base, client.token.reveal());
+        say!("Its console shows live traffic, and a saga that is stuck until an account 7 exists:\n\n  {console}\n");
         say!("Ctrl-C stops it and removes the folder.");
-        interrupted.await;
+        open_in_browser(&console);
+        tokio::select! {
+            ended = demo_traffic::run(&client) => ended?,
+            () = interrupted => {}
+        }
     }
     Ok(server.kill().await?)
 }

@@ -3,7 +3,7 @@
 use super::Options;
 use super::client::{Answer, Client, escaped, with_query};
 use super::data::{param, unless_json};
-use super::output::{self, cells, say, text};
+use super::output::{self, cells, items, say, text};
 use crate::envelope::Publish;
 use crate::error::printable;
 use crate::value::Param;
@@ -49,10 +49,6 @@ pub enum Command {
     Dead(super::dead_letters::Command),
 }
 
-pub fn items<'a>(reply: &'a Value, name: &str) -> &'a [Value] {
-    reply[name].as_array().map_or(&[], Vec::as_slice)
-}
-
 fn deliveries(view: &Value) -> String {
     let states = view["deliveries"].as_object().into_iter().flatten();
     Vec::from_iter(states.map(|(name, state)| format!("{name}: {}", text(state)))).join(", ")
@@ -62,7 +58,7 @@ fn print_list(page: &Value) {
     let fields = ["/event/id", "/event/time", "/event/type", "/event/partitionkey", "/event/correlationid"];
     let rows = items(page, "events").iter().map(|view| [cells(view, &fields), vec![deliveries(view)]].concat());
     output::table(&["id", "time", "topic", "key", "correlation id", "deliveries"], rows);
-    page["next"].as_str().inspect(|next| say!("There are more: --after {next}"));
+    output::say_if_more(page);
 }
 
 /// Prints the event as the server spelt it, so that no number is rounded.

@@ -7,18 +7,26 @@ mod client;
 mod data;
 mod dead_letters;
 mod demo;
+mod demo_traffic;
 mod events;
 mod init;
+mod logging;
+mod operating;
 mod output;
 mod plugin;
 mod saga;
 mod serve;
+mod shard;
+mod table;
+mod tx;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 const DEFAULT_CONFIG: &str = "shardwright.toml";
+/// Each shows in the help of the commands that it starts with.
+const EXAMPLES: &str = include_str!("examples.txt");
 
 /// Routes SQL to shards through WebAssembly strategies, and commits across them atomically.
 #[derive(Parser)]
@@ -44,7 +52,7 @@ struct Options {
 enum Command {
     /// Show routing, an atomic transfer, a crash and its recovery, on SQLite shards in a temporary folder
     Demo {
-        /// Keep the server running afterwards
+        /// Keep the server running afterwards, with live traffic, and open its console
         #[arg(long)]
         serve: bool,
     },
@@ -80,6 +88,27 @@ enum Command {
     Plugin(Box<plugin::Command>),
     /// Load the running server with cross-shard transfers, and report
     Bench(bench::Arguments),
+    /// Show what needs attention. It fails if anything is critical
+    Status,
+    /// Commit a transaction across all shards, to see that it works
+    Health,
+    /// List, show and abort transactions
+    #[command(subcommand)]
+    Tx(tx::Command),
+    /// Look after shards: health, drains, recovery and prepared branches
+    #[command(subcommand)]
+    Shard(shard::Command),
+    /// Show the tables' placements, and how their rows are spread
+    #[command(subcommand)]
+    Table(table::Command),
+    /// Have the server read its config again. A bad one changes nothing
+    Reload(operating::Reason),
+    /// Replace the admin token
+    RotateToken(operating::Reason),
+    /// List what operators have done, newest first
+    Audit(operating::Audit),
+    /// Print a script that completes these commands in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Subcommand)]
@@ -103,12 +132,38 @@ async fn run(Arguments { options, command }: Arguments) -> anyhow::Result<()> {
         Command::Events(command) => events::run(command, &options).await,
         Command::Plugin(command) => plugin::run(*command, &options).await,
         Command::Bench(arguments) => bench::run(&arguments, &options).await,
+        Command::Status => operating::status(&options).await,
+        Command::Health => operating::health(&options).await,
+        Command::Tx(command) => tx::run(command, &options).await,
+        Command::Shard(command) => shard::run(command, &options).await,
+        Command::Table(command) => table::run(command, &options).await,
+        Command::Reload(reason) => operating::reload(&reason, &options).await,
+        Command::RotateToken(reason) => operating::rotate_token(&reason, &options).await,
+        Command::Audit(arguments) => operating::audit(&arguments, &options).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "shardwright", &mut script);
+            output::line(String::from_utf8_lossy(&script).trim_end());
+            Ok(())
+        }
     }
+}
+
+/// `words` lead to the command, each with a space after it.
+fn with_examples(command: clap::Command, words: &str) -> clap::Command {
+    let examples = EXAMPLES.lines().filter(|line| !words.is_empty() && format!("{line} ").starts_with(words));
+    let examples = String::from_iter(examples.map(|line| format!("\n  shardwright {line}")));
+    let command = if examples.is_empty() { command } else { command.after_help(format!("Examples:{examples}")) };
+    command.mut_subcommands(|inner| {
+        let words = format!("{words}{} ", inner.get_name());
+        with_examples(inner, &words)
+    })
 }
 
 /// Runs the `shardwright` program with this process's arguments.
 pub fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let given = with_examples(Arguments::command(), "").get_matches();
+    let arguments = Arguments::from_arg_matches(&given).unwrap_or_else(|error| error.exit());
     let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
         let result = runtime.block_on(run(arguments));
         runtime.shutdown_background();
@@ -119,6 +174,22 @@ pub fn main() -> ExitCode {
         Err(error) => {
             eprintln!("error: {}", crate::error::printable(&format!("{error:#}")));
             ExitCode::FAILURE
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_has_an_example_and_every_example_parses() {
+        for command in with_examples(Arguments::command(), "").get_subcommands() {
+            assert!(command.get_after_help().is_some(), "{}", command.get_name());
+        }
+        for line in EXAMPLES.lines() {
+            let words = shlex::split(&format!("shardwright {line}")).unwrap();
+            Arguments::try_parse_from(words).map(drop).unwrap_or_else(|error| panic!("{line}: {error}"));
         }
     }
 }

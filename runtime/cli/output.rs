@@ -2,10 +2,7 @@
 
 use crate::error::printable;
 use serde_json::Value;
-use std::io::{IsTerminal, Write};
-use tracing::Level;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
+use std::io::Write;
 
 /// Prints a line. A reader that has gone away, as `head` does, is no error.
 macro_rules! say {
@@ -22,14 +19,6 @@ pub fn line(text: &str) {
     }
 }
 
-/// Sends our own events to standard error. The drivers' may quote connection options.
-pub fn start_log(level: Level) {
-    let own = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
-    let lines =
-        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
-    tracing_subscriber::registry().with(lines.with_ansi(std::io::stderr().is_terminal())).with(own).init();
-}
-
 /// A path as it must be typed in a command that we suggest.
 pub fn shell_word(path: &std::path::Path) -> String {
     let text = path.to_string_lossy();
@@ -41,8 +30,26 @@ pub fn text(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
         Value::String(text) => text.clone(),
+        Value::Array(items) if items.iter().all(Value::is_string) => Vec::from_iter(items.iter().map(text)).join(", "),
         other => other.to_string(),
     }
+}
+
+pub fn items<'a>(reply: &'a Value, name: &str) -> &'a [Value] {
+    reply[name].as_array().map_or(&[], Vec::as_slice)
+}
+
+/// A time in milliseconds, as people say it.
+pub fn span(millis: &Value) -> String {
+    match millis.as_f64() {
+        None => String::new(),
+        Some(millis) if millis < 1000.0 => format!("{millis:.1}ms"),
+        Some(millis) => humantime::format_duration(std::time::Duration::from_secs((millis / 1e3) as u64)).to_string(),
+    }
+}
+
+pub fn say_if_more(page: &Value) {
+    page["next"].as_str().inspect(|next| say!("There are more: --after {next}"));
 }
 
 pub fn cells(item: &Value, pointers: &[&str]) -> Vec<String> {

@@ -146,7 +146,7 @@ async fn list(client: &Client, Filter { state, kind, after, limit }: Filter, opt
             .flatten()
             .map(|saga| cells(saga, &["/id", "/state", "/error/step", "/error/message", "/stuck/step"]));
         output::table(&["id", "state", "failed step", "error", "stuck step"], rows);
-        page["next"].as_str().inspect(|next| say!("There are more: --after {next}"));
+        output::say_if_more(&page);
     }
     Ok(())
 }

@@ -1,11 +1,10 @@
 //! `serve`.
 
 use super::client::address_file;
-use super::{Options, output};
+use super::{Options, logging};
+use crate::admin::Admin;
 use crate::config::Config;
-use crate::documents::Documents;
-use crate::events::Events;
-use crate::http::{self, Callers, Token};
+use crate::http;
 use crate::ids::ShardId;
 use crate::sagas::Sagas;
 use crate::transactions::Coordinator;
@@ -15,10 +14,6 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
 
-/// Idle connections take places too.
-const CONNECTIONS_PER_REQUEST: usize = 4;
-const MIN_CONNECTIONS: usize = 1024;
-
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Accept this shard's database though it is not the one that the shard had before
@@ -27,6 +22,9 @@ pub struct Arguments {
     /// error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: Level,
+    /// json gives one object on each line
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    log_format: logging::Format,
 }
 
 /// Ends at the first SIGTERM or SIGINT after this call.
@@ -40,42 +38,49 @@ pub fn termination() -> std::io::Result<impl Future<Output = ()>> {
     })
 }
 
-pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()> {
-    output::start_log(arguments.log_level);
-    let config = Config::load(&options.config)?;
+async fn serve(config: Config, adopt: &[ShardId]) -> anyhow::Result<()> {
     failpoint::arm_from_environment()?;
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
 
-    let stop = termination()?;
-    let coordinator = Coordinator::start(&config, &arguments.adopt).await?;
+    let (stop, mut hangups) = (termination()?, signal(SignalKind::hangup())?);
+    let coordinator = Coordinator::start(&config, adopt).await?;
     let sagas = Sagas::open(coordinator.clone(), &config.sagas).await?;
     // Only now does something hold every plugin version that the log needs.
     tokio::spawn(coordinator.plugins.clone().watch());
-    let server = &config.server;
-    let callers = Callers::new(Token::find_or_create(&server.data_dir)?, &config.tokens)?;
-    let documents = Documents::new(coordinator.clone(), config.containers.clone());
-    let listener = tokio::net::TcpListener::bind(&server.listen)
-        .await
-        .with_context(|| format!("cannot listen on {}", server.listen))?;
-    let events = Events::open(coordinator.clone(), sagas.clone(), &config).await?;
+    let (listen, patience, address_file) =
+        (&config.server.listen, config.server.drain_timeout, address_file(&config.server));
+    let listener = tokio::net::TcpListener::bind(listen).await.with_context(|| format!("cannot listen on {listen}"))?;
+    let admin = Admin::open(coordinator.clone(), sagas.clone(), config).await?;
     let address = listener.local_addr()?;
-    disk::replace(&address_file(server), address.to_string().as_bytes())?;
-    tracing::info!("listening on http://{address}");
+    disk::replace(&address_file, address.to_string().as_bytes())?;
+    tracing::info!("listening on {}://{address}", if admin.identity().is_some() { "https" } else { "http" });
 
-    let connections = MIN_CONNECTIONS.max(config.limits.requests_in_flight * CONNECTIONS_PER_REQUEST);
-    let drained = http::serve(
-        listener,
-        http::router(coordinator.clone(), sagas.clone(), events.clone(), documents, callers),
-        connections,
-        stop,
-    )
-    .await;
+    let reloading = admin.clone();
+    let reloads = tokio::spawn(async move {
+        while hangups.recv().await.is_some() {
+            reloading.reload_for_signal().await;
+        }
+    });
+    let drained = http::serve(listener, admin.clone(), stop).await;
     tracing::info!("draining");
+    reloads.abort();
     sagas.stopping.cancel();
-    events.stopping.cancel();
-    coordinator.stop(drained, server.drain_timeout).await;
-    let _ = std::fs::remove_file(address_file(server));
+    admin.events.stopping.cancel();
+    coordinator.stop(drained, patience).await;
+    let _ = std::fs::remove_file(address_file);
     tracing::info!("stopped");
     Ok(())
+}
+
+pub async fn run(Arguments { adopt, log_level, log_format }: &Arguments, options: &Options) -> anyhow::Result<()> {
+    let config = Config::load(&options.config);
+    let _exporting =
+        logging::start(*log_level, *log_format, config.as_ref().ok().and_then(|config| config.tracing.as_ref()))?;
+    let served = async { serve(config?, adopt).await }.await;
+    if let (Err(error), logging::Format::Json) = (&served, log_format) {
+        tracing::error!("{error:#}");
+        std::process::exit(1);
+    }
+    served
 }

@@ -62,7 +62,7 @@ fn source_name<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D:
 }
 
 /// Has no `Debug`, so that its password cannot reach a log.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct NatsServer {
     pub url: Url,
     pub credentials: Option<PathBuf>,
@@ -93,7 +93,7 @@ pub(super) struct SourceSection {
     credentials: Option<PathBuf>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct EventSource {
     pub name: String,
     pub server: NatsServer,

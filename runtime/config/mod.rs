@@ -2,7 +2,9 @@
 
 mod container;
 mod events;
+mod operating;
 mod plugin;
+mod reload;
 mod sagas;
 mod shard;
 mod shard_url;
@@ -13,7 +15,9 @@ mod tokens;
 
 pub use container::container_table;
 pub use events::{EventSource, Events, NatsServer, location};
+pub use operating::{Admin, Alerts, Tls, Tracing};
 pub use plugin::{Plugin, Plugins, plugin_setting};
+pub use reload::Changes;
 pub use sagas::{SagaType, Sagas};
 pub use shard::{Profile, Shard, Site, Tier};
 pub use shard_url::ShardUrl;
@@ -31,6 +35,7 @@ use std::time::Duration;
 use toml::Spanned;
 
 pub struct Config {
+    written: reload::Written,
     pub server: Server,
     pub transactions: Transactions,
     pub limits: Limits,
@@ -52,6 +57,10 @@ pub struct Config {
     pub events: Events,
     pub subscriptions: Vec<Subscription>,
     pub sources: Vec<EventSource>,
+    pub tls: Option<Tls>,
+    pub admin: Admin,
+    pub alerts: Option<Alerts>,
+    pub tracing: Option<Tracing>,
 }
 
 #[derive(Deserialize)]
@@ -70,7 +79,7 @@ struct File {
     #[serde(default)]
     containers: BTreeMap<Spanned<String>, container::Section>,
     #[serde(default)]
-    tokens: BTreeMap<Spanned<String>, Token>,
+    tokens: BTreeMap<Spanned<String>, tokens::Section>,
     #[serde(default)]
     plugins: plugin::Sections,
     #[serde(default)]
@@ -81,6 +90,11 @@ struct File {
     subscriptions: Vec<Spanned<subscription::Section>>,
     #[serde(default)]
     sources: Vec<Spanned<events::SourceSection>>,
+    tls: Option<Tls>,
+    #[serde(default)]
+    admin: Admin,
+    alerts: Option<Alerts>,
+    tracing: Option<Tracing>,
 }
 
 #[derive(Deserialize)]
@@ -150,6 +164,8 @@ pub struct Limits {
     #[serde(deserialize_with = "count")]
     pub body_bytes: usize,
     #[serde(deserialize_with = "count")]
+    pub buffered_bytes: usize,
+    #[serde(deserialize_with = "count")]
     pub operations: usize,
     #[serde(deserialize_with = "count")]
     pub sql_bytes: usize,
@@ -175,6 +191,7 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             body_bytes: 16 << 20,
+            buffered_bytes: 256 << 20,
             operations: 10_000,
             sql_bytes: 1 << 20,
             result_bytes: 32 << 20,
@@ -231,8 +248,11 @@ impl Server {
 
 impl Config {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
-        let source = Source::read(path)?;
-        let file: File = source.parse(|_| true)?;
+        Self::check(Source::read(path)?)
+    }
+
+    fn check(source: Source) -> anyhow::Result<Self> {
+        let (file, path) = (source.parse::<File>(|_| true)?, source.path());
 
         let (shards, profiles) = shard::check(file.shards, &source)?;
         if shards.is_empty() {
@@ -265,6 +285,11 @@ impl Config {
             subscriptions: subscription::check(file.subscriptions, (&file.events, &file.sagas), &mut names, &source)?,
             sources: events::check_sources(file.sources, &mut names, &source)?,
             events: file.events,
+            written: reload::Written::of(&source)?,
+            tls: file.tls.map(|tls| tls.within(source.folder())),
+            admin: file.admin,
+            alerts: file.alerts,
+            tracing: file.tracing,
             server,
             transactions: file.transactions,
             limits: file.limits,

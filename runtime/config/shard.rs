@@ -3,6 +3,7 @@
 use super::source::Source;
 use super::{ShardUrl, count};
 use crate::ids::{self, ShardId};
+use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
 use std::collections::BTreeSet;
 use toml::Spanned;
@@ -33,13 +34,13 @@ pub struct Profile {
 }
 
 /// Where a shard in table mode keeps its tables. This is a stored format.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Site {
     pub database: ShardId,
     pub pattern: String,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Tier {
     #[default]

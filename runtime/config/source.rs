@@ -13,6 +13,8 @@ pub struct Source {
     path: PathBuf,
     folder: PathBuf,
     text: String,
+    /// Its variables have been replaced already.
+    is_expanded: bool,
 }
 
 impl Source {
@@ -21,7 +23,16 @@ impl Source {
         let text = crate::disk::read_text(path, MAX_BYTES)
             .with_context(|| format!("cannot read the config file {}{hint}", path.display()))?;
         let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
-        Ok(Self { path: path.to_owned(), folder, text })
+        Ok(Self { path: path.to_owned(), folder, text, is_expanded: false })
+    }
+
+    /// Other values, as if they stood in the same file.
+    pub fn with_values(&self, values: &toml::Table) -> Self {
+        Self { path: self.path.clone(), folder: self.folder.clone(), text: values.to_string(), is_expanded: true }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
     pub fn folder(&self) -> &Path {
@@ -30,7 +41,9 @@ impl Source {
 
     pub fn error(&self, span: Range<usize>, message: impl AsRef<str>) -> anyhow::Error {
         let line = 1 + self.text.bytes().take(span.start).filter(|byte| *byte == b'\n').count();
-        anyhow!("{}, line {line}: {}", self.path.display(), message.as_ref())
+        let place =
+            if self.is_expanded { "without the changes that need a restart".into() } else { format!("line {line}") };
+        anyhow!("{}, {place}: {}", self.path.display(), message.as_ref())
     }
 
     pub fn parse<T: DeserializeOwned>(&self, wanted: impl Fn(&str) -> bool) -> anyhow::Result<T> {
@@ -38,7 +51,7 @@ impl Source {
         let explain = |error: toml::de::Error| self.error(error.span().unwrap_or_default(), rewrite(error.message()));
         let mut root = DeTable::parse(&self.text).map_err(explain)?;
         for (section, value) in root.get_mut().iter_mut() {
-            if wanted(section.get_ref()) {
+            if wanted(section.get_ref()) && !self.is_expanded {
                 self.substitute(value)?;
             }
         }

@@ -25,9 +25,18 @@ pub enum Start {
 
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a secret, or a list of secrets")]
-enum Secrets {
+pub(super) enum Secrets {
     One(String),
     Several(Vec<String>),
+}
+
+impl Secrets {
+    pub fn list(self) -> Vec<String> {
+        match self {
+            Self::One(secret) => vec![secret],
+            Self::Several(secrets) => secrets,
+        }
+    }
 }
 
 #[derive(Deserialize)]
@@ -68,7 +77,7 @@ pub(super) struct Section {
 }
 
 /// Has no `Debug`, so that its secrets cannot reach a log.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub enum Target {
     Plugin {
         name: String,
@@ -89,7 +98,13 @@ pub enum Target {
     },
 }
 
-#[derive(Clone)]
+impl Target {
+    pub fn plugin(&self) -> Option<&str> {
+        if let Self::Plugin { name, .. } = self { Some(name) } else { None }
+    }
+}
+
+#[derive(Clone, PartialEq)]
 pub struct Backfill {
     pub sql: String,
     /// A column of the result.
@@ -97,7 +112,7 @@ pub struct Backfill {
     pub topic: String,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Subscription {
     pub name: String,
     pub topics: Topics,
@@ -117,31 +132,35 @@ pub fn signing_key(secret: &str) -> Option<Vec<u8>> {
     key.filter(|key| (24..=64).contains(&key.len()))
 }
 
-impl Section {
-    fn webhook(&mut self, url: &str) -> Result<Target, String> {
-        let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        let url = url.ok_or("`webhook` is not an http or https URL")?;
-        if !url.username().is_empty() || url.password().is_some() {
-            return Err(r#"`webhook` has a user or password; send them as `headers = { Authorization = "…" }`"#.into());
-        }
-        let secrets = match self.secret.take() {
-            None => Vec::new(),
-            Some(Secrets::One(secret)) => vec![secret],
-            Some(Secrets::Several(secrets)) => secrets,
-        };
-        if secrets.iter().any(|secret| signing_key(secret).is_none()) {
-            return Err(
-                "a `secret` is `whsec_` and 24 to 64 bytes in base64, such as `openssl rand -base64 32` gives".into()
-            );
-        }
-        Ok(Target::Webhook { url, secrets, headers: self.headers.take().unwrap_or_default() })
+pub(super) fn web_url(what: &str, url: &str) -> Result<Url, String> {
+    let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    let url = url.ok_or_else(|| format!("{what} is not an http or https URL"))?;
+    if !url.username().is_empty() || url.password().is_some() {
+        return Err(format!(r#"{what} has a user or password; send them as `headers = {{ Authorization = "…" }}`"#));
     }
+    Ok(url)
+}
 
+pub(super) fn signing_secrets(secrets: Option<Secrets>) -> Result<Vec<String>, String> {
+    let secrets = secrets.map(Secrets::list).unwrap_or_default();
+    if secrets.iter().any(|secret| signing_key(secret).is_none()) {
+        return Err(
+            "a `secret` is `whsec_` and 24 to 64 bytes in base64, such as `openssl rand -base64 32` gives".into()
+        );
+    }
+    Ok(secrets)
+}
+
+impl Section {
     /// Takes the keys that belong to the target, so that any left over belong to another.
     fn target(&mut self, sagas: &Sagas, folder: &Path) -> Result<Target, String> {
         match (self.plugin.take(), self.webhook.take(), self.nats.take(), self.saga.take()) {
             (Some(name), None, None, None) => Ok(Target::Plugin { name, batch: self.batch.take().unwrap_or(64) }),
-            (None, Some(url), None, None) => self.webhook(&url),
+            (None, Some(url), None, None) => Ok(Target::Webhook {
+                url: web_url("`webhook`", &url)?,
+                secrets: signing_secrets(self.secret.take())?,
+                headers: self.headers.take().unwrap_or_default(),
+            }),
             (None, None, Some(url), None) => {
                 if self.subject.as_ref().is_some_and(|subject| check_topic(&subject.replace("{topic}", "a")).is_err()) {
                     return Err(r#"`subject` is not one such as "orders" or "shop.{topic}""#.into());

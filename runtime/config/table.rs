@@ -3,6 +3,7 @@
 use super::shard::{self, Profile, Site};
 use crate::ids::{self, ShardId};
 use crate::value::PerColumn;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
 use std::collections::BTreeMap;
@@ -31,7 +32,7 @@ pub enum Table {
 }
 
 /// The columns of a table whose rows are versions. A version is valid from `from`, and no longer at `to`.
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Clone, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Temporal {
     pub from: String,

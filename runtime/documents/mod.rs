@@ -10,6 +10,7 @@ mod response;
 mod tree;
 
 pub use request::{Kind, Request};
+pub use response::Response;
 
 use crate::engine::Isolation;
 use crate::error::{Code, Error, Result, excerpt};
@@ -21,7 +22,6 @@ use crate::transactions::{self, Admission, Branches, Coordinator, Idempotency, N
 use crate::value::Param;
 use parking_lot::Mutex;
 use request::Operation;
-use response::Response;
 use serde_json::value::{RawValue, to_raw_value};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -131,7 +131,7 @@ impl Documents {
             isolation: Some(Isolation::ReadCommitted),
             ..Default::default()
         };
-        let options = Options::of(&choices, &self.coordinator.settings)?;
+        let options = Options::of(&choices, &self.coordinator.settings.get())?;
         // No header has a NUL, so no `Idempotency-Key` has this digest.
         let key = token.filter(|_| kind == Kind::Write).map(|token| Digest::of([b"dtc\0", token].concat()));
         let idempotency = key.map(|key| request.fingerprint().map(|fingerprint| Idempotency { key, fingerprint }));

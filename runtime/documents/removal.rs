@@ -38,7 +38,7 @@ impl Documents {
         };
         let late = |_| Code::Timeout.error("the removal ran into transactions.timeout; send it again");
         let (_alone, shards) =
-            tokio::time::timeout(self.coordinator.settings.timeout, drop_tables).await.map_err(late)??;
+            tokio::time::timeout(self.coordinator.settings.get().timeout, drop_tables).await.map_err(late)??;
         placements.note_dropped(&name).await.map(|()| shards)
     }
 }

@@ -5,33 +5,38 @@ use crate::error::{Code, Result, excerpt};
 use crate::ids::Digest;
 use crate::shards::Address;
 use crate::value::{Param, exact_number};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 const MAX_ID_BYTES: usize = 1023;
 const MAX_PARTITION_KEY_BYTES: usize = 2048;
 const MAX_PARTITION_KEY_PARTS: usize = 3;
 
-#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[schemars(rename = "DocumentAccess")]
 pub enum Kind {
     Write,
     Read,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(rename = "DocumentRequest")]
 pub struct Request {
     pub operation_type: Kind,
     pub operations: Vec<Written>,
 }
 
 /// Its serialised form is part of a stored fingerprint, so a new field must be skipped when absent.
-#[derive(Deserialize, Serialize)]
+#[derive(Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(rename = "DocumentOperation")]
 pub struct Written {
+    /// Create, Replace, Upsert, Patch, Delete or Read.
     operation_type: String,
     database_rid: String,
     container_rid: String,
-    /// Optional only so that a missing one is not taken for null.
+    // Optional only so that a missing one is not taken for null.
     #[serde(default, deserialize_with = "super::patch::present")]
     partition_key: Option<Param>,
     id: String,

@@ -4,12 +4,14 @@ use super::MAX_BYTES;
 use super::request::{Action, Operation};
 use crate::shards::Document;
 use crate::value::Param;
+use schemars::JsonSchema;
 use serde::Serialize;
 
 const ROLLED_BACK: (u16, u16) = (453, 5415);
 
-#[derive(Default, Serialize)]
+#[derive(Default, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[schemars(rename = "DocumentResponse")]
 pub struct Response {
     pub index: usize,
     status_code: u16,

@@ -12,6 +12,7 @@ use crate::error::{Code, Error, Result, excerpt};
 use crate::ids::Digest;
 use crate::value::Param;
 use chrono::{SecondsFormat, Utc};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// So that ids fit an index on every engine.
@@ -102,7 +103,7 @@ impl Event {
 }
 
 /// A `publish` operation. Its serialised form is part of a stored fingerprint, so a new field must be skipped when absent.
-#[derive(Deserialize, Serialize)]
+#[derive(Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object with `topic`")]
 pub struct Publish {
     pub topic: String,

@@ -24,7 +24,7 @@ pub fn check_topic(topic: &str) -> Result<()> {
 }
 
 /// In a pattern, `*` stands for any characters, dots too.
-#[derive(Clone, Default, Serialize)]
+#[derive(Clone, Default, PartialEq, Serialize)]
 pub struct Topics(pub Vec<String>);
 
 fn fits(pattern: &str, topic: &str) -> bool {

@@ -73,7 +73,7 @@ impl Events {
 
     /// Does the next part. Says whether live events may follow.
     async fn advance(self: &Arc<Self>, subscription: &Arc<Subscription>) -> Result<bool> {
-        let (name, log, stopping) = (&subscription.settings.name, &self.coordinator.log, &self.stopping);
+        let (name, log, stopping) = (&subscription.settings.name, &self.coordinator.log, &subscription.stopping);
         let state = subscription.record.borrow().backfill.clone();
         match (state, &subscription.settings.backfill) {
             (BackfillRecord::Wanted, Some(backfill)) => {
@@ -118,9 +118,9 @@ impl Events {
         }
     }
 
-    /// Says `false` if the server stops first.
+    /// Says `false` if the subscription stops first.
     pub(super) async fn backfill(self: &Arc<Self>, subscription: &Arc<Subscription>) -> bool {
-        while !self.stopping.is_cancelled() {
+        while !subscription.stopping.is_cancelled() {
             let start = Instant::now();
             let advanced = self.advance(subscription).await.map_err(|error| error.context("its backfill"));
             subscription.note(&None, advanced.as_ref().err());
@@ -129,7 +129,10 @@ impl Events {
                 Ok(false) => {}
                 // A snapshot that fails late must not keep the shards busy for ever.
                 Err(_) => {
-                    _ = self.stopping.run_until_cancelled(sleep(REST.max(4 * start.elapsed()).min(60 * REST))).await
+                    _ = subscription
+                        .stopping
+                        .run_until_cancelled(sleep(REST.max(4 * start.elapsed()).min(60 * REST)))
+                        .await
                 }
             }
         }

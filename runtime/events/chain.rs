@@ -7,6 +7,7 @@ use crate::ids::{SagaId, ShardId};
 use crate::log::{LetterId, Progress};
 use crate::protocol::saga::SagaState;
 use crate::shards::{Filter, Listed, Shelf};
+use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::value::RawValue;
 use std::collections::BTreeMap;
@@ -22,7 +23,7 @@ pub struct Found {
     position: u64,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum Delivery {
     Pending,
@@ -30,7 +31,8 @@ enum Delivery {
     Done,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "StoredEvent")]
 pub struct EventView {
     event: Box<RawValue>,
     shard: ShardId,
@@ -38,14 +40,15 @@ pub struct EventView {
     deliveries: BTreeMap<String, Delivery>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "ChainSaga")]
 struct SagaView {
     id: SagaId,
     state: SagaState,
     causation_id: Option<String>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Chain {
     correlation_id: String,
     events: Vec<EventView>,
@@ -54,7 +57,7 @@ pub struct Chain {
     truncated: bool,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct EventPage {
     events: Vec<EventView>,
     next: Option<String>,
@@ -106,10 +109,11 @@ impl Events {
 
     async fn views(&self, found: Vec<Found>) -> Result<Vec<EventView>> {
         let (log, mut known, mut views) = (&self.coordinator.log, BTreeMap::<_, Progress>::new(), Vec::new());
+        let subscriptions = self.subscriptions.get();
         for Found { event, shard, position } in found {
             let mut deliveries = BTreeMap::new();
             for (name, subscription) in
-                self.subscriptions.iter().filter(|(_, one)| one.settings.topics.contains(&event.topic))
+                subscriptions.iter().filter(|(_, one)| one.settings.topics.contains(&event.topic))
             {
                 let (feed, key) = (subscription.feed(Some(&shard)), (name, shard.clone()));
                 if !known.contains_key(&key) {
@@ -176,7 +180,7 @@ impl Events {
         }
         topics.extend((topics.len() <= event.hops as usize).then(|| "…".into()));
         topics.reverse();
-        let (chain, most) = (&event.correlation, self.settings.max_hops);
+        let (chain, most) = (&event.correlation, self.settings.get().max_hops);
         Code::HopLimit
             .error(format!("the chain `{chain}` has more hops than events.max_hops ({most}): {}", topics.join(" → ")))
     }

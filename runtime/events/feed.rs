@@ -124,10 +124,12 @@ impl Feed {
         Flow { window: Window::new(logged.done.clone(), backoff), logged, log_at: Some(started), started }
     }
 
-    /// Runs until the server stops, or a backfill's rows are all done. Says whether they are.
+    /// Runs until its subscription stops, or a backfill's rows are all done. Says whether they are.
     pub async fn run(self: Arc<Self>, mut head: watch::Receiver<Option<u64>>) -> bool {
         let Self { events, subscription, .. } = &*self;
-        let Some(mut flow) = events.stopping.run_until_cancelled(self.begin(&mut head)).await else { return false };
+        let Some(mut flow) = subscription.stopping.run_until_cancelled(self.begin(&mut head)).await else {
+            return false;
+        };
         let Ok(letters) = events.letters(&self.id.name) else { return false };
         let (mut record, mut dead) = (subscription.record.subscribe(), letters.count.subscribe());
         let (mut reading, mut running) = (JoinSet::new(), JoinSet::<Vec<_>>::new());
@@ -139,14 +141,14 @@ impl Feed {
             if let Some(after) = flow.window.wants_after().filter(|after| *after < last && reading.is_empty()) {
                 reading.spawn(self.clone().read((after, last)));
             }
-            let may_try =
-                !record.borrow_and_update().paused && *dead.borrow_and_update() < events.settings.max_dead_letters;
+            let may_try = !record.borrow_and_update().paused
+                && *dead.borrow_and_update() < events.settings.get().max_dead_letters;
             let due = flow.window.due().filter(|_| may_try);
             let is_due = due.is_some_and(|due| due <= flow.now());
             let wake_at = due.filter(|_| !is_due).map(|due| flow.started + Duration::from_millis(due.unsigned_abs()));
             tokio::select! {
                 biased;
-                () = events.stopping.cancelled() => break false,
+                () = subscription.stopping.cancelled() => break false,
                 () = at(flow.log_at) => self.log_progress(&mut flow).await,
                 Some(verdicts) = running.join_next() => self.settle(&mut flow, &verdicts.unwrap_or_else(|panic| stop(&panic))),
                 Some(page) = reading.join_next() => self.take_in(&mut flow, page.unwrap_or_else(|panic| stop(&panic))),

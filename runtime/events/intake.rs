@@ -5,6 +5,7 @@ use crate::envelope::Event;
 use crate::error::{Code, Result};
 use crate::ids::{ShardId, TransactionId};
 use crate::transactions::{Admission, Branches, Coordinator, Failure, Needed, Options, Request, Work};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use std::sync::Arc;
 /// In one transaction.
 pub const MAX_EVENTS: usize = 1000;
 
-#[derive(Deserialize, Serialize)]
+#[derive(Deserialize, Serialize, JsonSchema)]
 pub struct Receipt {
     id: String,
     source: String,
@@ -51,8 +52,10 @@ impl Events {
     /// Takes all the new ones, or none.
     pub async fn receive(&self, admission: Admission, events: &[Arc<Event>]) -> Result<Vec<Receipt>, Failure> {
         let intake = events.iter().map(|event| (event.clone(), self.coordinator.publisher.has_made(event))).collect();
-        let options =
-            Options::of(&Request { name: Some("events".into()), ..Request::default() }, &self.coordinator.settings)?;
+        let options = Options::of(
+            &Request { name: Some("events".into()), ..Request::default() },
+            &self.coordinator.settings.get(),
+        )?;
         match self.coordinator.one_shot(admission, Intake(intake), options, None).await {
             Ok(reply) => Ok(serde_json::from_str(reply.results.get()).map_err(|error| Code::Internal.error(error))?),
             Err(mut failure) => {

@@ -5,6 +5,7 @@ use super::targets::Attempt;
 use crate::envelope::Event;
 use crate::error::{Code, Error, Result};
 use crate::log::{Batch, DeadLetter, LetterId, Wait};
+use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::value::RawValue;
 use std::sync::Arc;
@@ -23,16 +24,22 @@ impl Letters {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Letter")]
 pub struct LetterView {
     #[serde(flatten)]
-    letter: DeadLetter,
+    pub letter: DeadLetter,
     subscription: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     event: Option<Box<RawValue>>,
 }
 
 impl LetterView {
+    pub fn hide_data(&mut self) {
+        self.event = None;
+        self.letter.error.hide_data();
+    }
+
     fn new(letter: DeadLetter, body: Option<String>) -> Self {
         let as_json =
             |body: String| RawValue::from_string(body.clone()).or_else(|_| serde_json::value::to_raw_value(&body));
@@ -89,7 +96,7 @@ impl Events {
 
     async fn redeliver(&self, letter: &DeadLetter, body: String) -> Result<()> {
         let id = &letter.id;
-        if self.sources.contains_key(&id.feed.name) {
+        if self.sources.get().contains_key(&id.feed.name) {
             return self.receive_again(&body).await;
         }
         let (subscription, event) = (self.subscription(&id.feed.name)?, Event::stored(body)?);
@@ -104,7 +111,7 @@ impl Events {
         let (letters, log) = (self.letters(&id.feed.name)?, &self.coordinator.log);
         let busy = |_| Code::InProgress.error("other dead letters of this subscription are being retried");
         let _alone =
-            tokio::time::timeout(self.coordinator.settings.timeout, letters.acting.lock()).await.map_err(busy)?;
+            tokio::time::timeout(self.coordinator.settings.get().timeout, letters.acting.lock()).await.map_err(busy)?;
         let (letter, body) = self.letter(id).await?;
         if retries && let Err(error) = self.redeliver(&letter, body).await {
             let letter = DeadLetter {

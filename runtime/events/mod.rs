@@ -6,23 +6,27 @@ mod feed;
 mod intake;
 mod letters;
 mod nats;
+mod roster;
 mod sequencer;
 mod source;
 mod subscription;
 mod targets;
 mod view;
 
+pub use chain::{Chain, EventPage, EventView};
 pub use intake::{MAX_EVENTS, Receipt};
-pub use targets::check;
+pub use letters::LetterView;
+pub use targets::{Webhook, check};
+pub use view::{SubscriptionState, SubscriptionView};
 
 use crate::config::{self, Config};
 use crate::error::{Code, Error, Result, excerpt};
 use crate::ids::ShardId;
-use crate::log::{BackfillRecord, SubscriptionRecord, Wait};
+use crate::live::Live;
+use crate::log::BackfillRecord;
 use crate::protocol::Millis;
 use crate::sagas::Sagas;
 use crate::transactions::Coordinator;
-use anyhow::Context;
 use letters::Letters;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
@@ -39,6 +43,17 @@ const LAST_WAIT: Duration = Duration::from_secs(2);
 
 fn now() -> Millis {
     chrono::Utc::now().timestamp_millis()
+}
+
+/// Cuts short a call that a shutdown or a reload will not wait for.
+async fn unless_stopped<T>(stopping: &CancellationToken, call: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::select! {
+        biased;
+        result = call => result,
+        () = async { stopping.cancelled().await; tokio::time::sleep(LAST_WAIT).await } => {
+            Err(Code::ShuttingDown.error("the subscription is stopping"))
+        }
+    }
 }
 
 /// The latest failure of some work, until that work next succeeds.
@@ -74,9 +89,11 @@ struct Head {
 pub struct Events {
     coordinator: Arc<Coordinator>,
     sagas: Arc<Sagas>,
-    settings: config::Events,
-    subscriptions: BTreeMap<String, Arc<Subscription>>,
-    sources: BTreeMap<String, Arc<source::Source>>,
+    settings: Live<config::Events>,
+    subscriptions: Live<BTreeMap<String, Arc<Subscription>>>,
+    sources: Live<BTreeMap<String, Arc<source::Source>>>,
+    /// Held while subscriptions start, pause or go. It has the first position of each shard that they are enrolled on.
+    floors: tokio::sync::Mutex<BTreeMap<ShardId, u64>>,
     /// For each subscription and source that the log has, whether or not the config still does.
     letters: Mutex<BTreeMap<String, Arc<Letters>>>,
     heads: BTreeMap<ShardId, Head>,
@@ -86,61 +103,22 @@ pub struct Events {
 
 impl Events {
     pub async fn open(coordinator: Arc<Coordinator>, sagas: Arc<Sagas>, config: &Config) -> anyhow::Result<Arc<Self>> {
-        let (log, mut subscriptions, mut letters) = (&coordinator.log, BTreeMap::new(), BTreeMap::new());
-        let mut records = log.subscriptions().await?;
-        let fresh = |backfill| SubscriptionRecord { paused: false, secret: targets::new_secret(), backfill };
-        for settings in &config.subscriptions {
-            let (name, has_backfill) = (&settings.name, settings.backfill.is_some());
-            let wanted = if has_backfill { BackfillRecord::Wanted } else { BackfillRecord::None };
-            let record = records.entry(name.clone()).or_insert_with(|| fresh(wanted));
-            match (&record.backfill, has_backfill) {
-                (BackfillRecord::None, true) => {
-                    anyhow::bail!(
-                        "subscription `{name}` has started without a backfill; give it a new name to have one"
-                    )
-                }
-                (BackfillRecord::Wanted, false) => record.backfill = BackfillRecord::None,
-                _ => {}
-            }
-            let subscription = Subscription::new(settings, record.clone(), &coordinator);
-            subscriptions
-                .insert(name.clone(), Arc::new(subscription.with_context(|| format!("subscription `{name}`"))?));
-        }
-        let sources = config.sources.iter().map(|source| (source.name.clone(), Arc::new(source::Source::new(source))));
-        let sources = BTreeMap::from_iter(sources);
-        for name in sources.keys() {
-            records.entry(name.clone()).or_insert_with(|| fresh(BackfillRecord::None));
-        }
-        log.write(Wait::Durable, |batch| records.iter().for_each(|(name, record)| batch.subscription(name, record)))
-            .await;
-        for name in records.into_keys() {
-            if !subscriptions.contains_key(&name) && !sources.contains_key(&name) {
-                tracing::warn!(
-                    "`{name}` has left the config, and its events are kept until `shardwright events forget {name}`"
-                );
-            }
-            letters.insert(name.clone(), Arc::new(Letters::new(log.count_dead_letters(&name).await?)));
-        }
-
         let events = Arc::new(Self {
             heads: coordinator.shards.iter().map(|shard| (shard.id.clone(), Head::default())).collect(),
-            settings: config.events.clone(),
-            letters: letters.into(),
+            settings: Live::new(config.events.clone()),
+            subscriptions: Live::default(),
+            sources: Live::default(),
+            floors: tokio::sync::Mutex::default(),
+            letters: Mutex::default(),
             stopping: CancellationToken::new(),
             coordinator,
             sagas,
-            subscriptions,
-            sources,
         });
+        events.check_roster(config).await?;
+        events.change_roster(config, async {}).await?;
         for shard in events.coordinator.shards.iter() {
             tokio::spawn(events.clone().sequence(shard.clone()));
             tokio::spawn(events.clone().trim(shard.clone()));
-        }
-        for subscription in events.subscriptions.values() {
-            events.coordinator.track(events.clone().serve(subscription.clone()));
-        }
-        for source in events.sources.values() {
-            tokio::spawn(events.stopping.clone().run_until_cancelled_owned(events.clone().consume(source.clone())));
         }
         Ok(events)
     }
@@ -150,29 +128,24 @@ impl Events {
         self.letters.lock().get(name).cloned().ok_or_else(unknown)
     }
 
-    fn subscription(&self, name: &str) -> Result<&Arc<Subscription>> {
+    fn subscription(&self, name: &str) -> Result<Arc<Subscription>> {
         self.letters(name)?;
         self.subscriptions
+            .get()
             .get(name)
+            .cloned()
             .ok_or_else(|| Code::WrongState.error(format!("`{name}` is not a subscription in the config")))
     }
 
-    /// Cuts short a call that a shutdown will not wait for.
-    async fn unless_stopped<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
-        tokio::select! {
-            biased;
-            result = call => result,
-            () = async { self.stopping.cancelled().await; tokio::time::sleep(LAST_WAIT).await } => {
-                Err(Code::ShuttingDown.error("the server is shutting down"))
-            }
-        }
+    fn is_configured(&self, name: &str) -> bool {
+        self.subscriptions.get().contains_key(name) || self.sources.get().contains_key(name)
     }
 
     /// Drops all that is kept for a name that has left the config.
     pub async fn forget(&self, name: &str) -> Result<()> {
-        let letters = self.letters(name)?;
-        if self.subscriptions.contains_key(name) || self.sources.contains_key(name) {
-            return Err(Code::WrongState.error(format!("`{name}` is in the config; take it out and restart first")));
+        let (_roster, letters) = (self.floors.lock().await, self.letters(name)?);
+        if self.is_configured(name) {
+            return Err(Code::WrongState.error(format!("`{name}` is in the config; take it out and reload first")));
         }
         let _alone = letters.acting.lock().await;
         match self.coordinator.log.subscriptions().await?.remove(name).map(|record| record.backfill) {

@@ -4,6 +4,7 @@ use super::{Events, REST, now};
 use crate::config::Start;
 use crate::error::Result;
 use crate::failpoint::{self, Point};
+use crate::ids::ShardId;
 use crate::log::{FeedId, Progress, Wait};
 use crate::protocol::{Millis, Spans};
 use crate::shards::Shard;
@@ -24,10 +25,10 @@ async fn until_served(shard: &Shard) {
 }
 
 impl Events {
-    async fn progress_on(&self, shard: &Shard) -> Result<Vec<(FeedId, Option<Progress>)>> {
+    async fn progress_on(&self, shard: &ShardId) -> Result<Vec<(FeedId, Option<Progress>)>> {
         let (names, mut all) = (Vec::from_iter(self.letters.lock().keys().cloned()), Vec::new());
         for name in names {
-            let feed = FeedId { name, shard: Some(shard.id.clone()) };
+            let feed = FeedId { name, shard: Some(shard.clone()) };
             all.push((feed.clone(), self.coordinator.log.progress(&feed).await?));
         }
         Ok(all)
@@ -44,16 +45,10 @@ impl Events {
         Ok(false)
     }
 
-    /// Gives new subscriptions their start, and gives the position after which new events must come.
-    async fn enrol(&self, shard: &Shard) -> Result<u64> {
-        let ((head, _), known) = (shard.event_head().await?, self.progress_on(shard).await?);
-        let floor =
-            known.iter().flat_map(|(_, progress)| progress).map(|progress| progress.done.last()).fold(head, u64::max);
-        if floor > head {
-            tracing::warn!(shard = %shard.id, "the database has fewer events than were delivered from it; is it an older copy?");
-        }
-        for (feed, _) in known.iter().filter(|(_, progress)| progress.is_none()) {
-            let start = match self.subscriptions.get(&feed.name) {
+    /// Gives new subscriptions their start on a shard. Call it with `floors` held.
+    pub(super) async fn enrol_on(&self, shard: &ShardId, floor: u64) -> Result<()> {
+        for (feed, _) in self.progress_on(shard).await?.iter().filter(|(_, progress)| progress.is_none()) {
+            let start = match self.subscriptions.get().get(&feed.name) {
                 Some(subscription) if subscription.settings.start == Start::Earliest => 0,
                 None if !self.was_subscription(&feed.name).await? => continue,
                 _ => floor,
@@ -61,6 +56,20 @@ impl Events {
             let progress = Progress { start, done: Spans::through(start), inbox: Vec::new() };
             self.coordinator.log.write(Wait::Durable, |batch| batch.progress(feed, &progress)).await;
         }
+        Ok(())
+    }
+
+    /// Gives the position after which new events must come.
+    async fn enrol(&self, shard: &Shard) -> Result<u64> {
+        let ((head, _), known) = (shard.event_head().await?, self.progress_on(&shard.id).await?);
+        let floor =
+            known.iter().flat_map(|(_, progress)| progress).map(|progress| progress.done.last()).fold(head, u64::max);
+        if floor > head {
+            tracing::warn!(shard = %shard.id, "the database has fewer events than were delivered from it; is it an older copy?");
+        }
+        let mut floors = self.floors.lock().await;
+        self.enrol_on(&shard.id, floor).await?;
+        floors.insert(shard.id.clone(), floor);
         Ok(floor)
     }
 
@@ -113,18 +122,18 @@ impl Events {
 
     async fn trim_once(&self, shard: &Shard) -> Result<()> {
         let Some(head) = *self.heads[&shard.id].position.borrow() else { return Ok(()) };
-        let known = self.progress_on(shard).await?;
+        let known = self.progress_on(&shard.id).await?;
         let spent =
             known.iter().flat_map(|(_, progress)| progress).map(|progress| progress.done.reach(0)).fold(head, u64::min);
         // The log shows a delivery before it has synced it.
         self.coordinator.log.write(Wait::Durable, |_| {}).await;
-        while shard.trim_events(spent, now() - self.settings.retention.as_millis() as Millis).await? {}
+        while shard.trim_events(spent, now() - self.settings.get().retention.as_millis() as Millis).await? {}
         Ok(())
     }
 
     pub(super) async fn trim(self: Arc<Self>, shard: Arc<Shard>) {
         loop {
-            sleep(self.settings.retention.clamp(Duration::from_millis(100), TRIM_INTERVAL)).await;
+            sleep(self.settings.get().retention.clamp(Duration::from_millis(100), TRIM_INTERVAL)).await;
             until_served(&shard).await;
             if let Err(problem) = self.trim_once(&shard).await {
                 tracing::warn!(shard = %shard.id, "cannot delete old events: {problem}");

@@ -16,6 +16,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
 
 /// Not yet acknowledged, and so in memory.
 const MAX_MESSAGES: usize = 128;
@@ -26,6 +27,7 @@ pub struct Source {
     pub settings: EventSource,
     nats: Nats,
     pub(super) trouble: Trouble,
+    pub stopping: CancellationToken,
 }
 
 /// A message, in the form in which a dead letter stores it. Add optional fields only.
@@ -74,8 +76,13 @@ impl Raw {
 }
 
 impl Source {
-    pub fn new(settings: &EventSource) -> Self {
-        Self { nats: Nats::new(&settings.server, ACK_WAIT), settings: settings.clone(), trouble: Trouble::default() }
+    pub fn new(settings: &EventSource, stopping: CancellationToken) -> Self {
+        Self {
+            nats: Nats::new(&settings.server, ACK_WAIT),
+            settings: settings.clone(),
+            trouble: Trouble::default(),
+            stopping,
+        }
     }
 
     fn note(&self, problem: Option<&crate::error::Error>) {
@@ -160,7 +167,7 @@ impl Events {
                     return Err(source.nats.error("messages were lost on their way, and will come again"));
                 }
             }
-            let _ = dead.wait_for(|count| *count < self.settings.max_dead_letters).await;
+            let _ = dead.wait_for(|count| *count < self.settings.get().max_dead_letters).await;
             while let Err(problem) = self.take_in(source, &messages).await {
                 source.note(Some(&problem));
                 sleep(REST).await;

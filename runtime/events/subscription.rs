@@ -10,11 +10,14 @@ use crate::failpoint::{self, Point};
 use crate::ids::ShardId;
 use crate::log::{BackfillRecord, Batch, FeedId, LetterId, Log, SubscriptionRecord, Wait};
 use crate::protocol::relay::{Turn, Verdict};
-use crate::transactions::Coordinator;
+use crate::telemetry::{self, METRICS, bounded_label};
 use futures_util::future::join_all;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use tokio::sync::{Semaphore, watch};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tracing::Instrument;
 
 pub struct Subscription {
     pub settings: config::Subscription,
@@ -25,17 +28,19 @@ pub struct Subscription {
     pub turns: Arc<Semaphore>,
     /// By shard, and without one for the backfill.
     pub(super) troubles: BTreeMap<Option<ShardId>, Trouble>,
+    /// Once this is set, no further delivery starts.
+    pub stopping: CancellationToken,
+    pub serving: TaskTracker,
 }
 
 impl Subscription {
-    pub fn new(
-        settings: &config::Subscription,
-        record: SubscriptionRecord,
-        coordinator: &Coordinator,
-    ) -> anyhow::Result<Self> {
-        let feeds = coordinator.shards.iter().map(|shard| Some(shard.id.clone())).chain([None]);
+    pub fn new(settings: &config::Subscription, record: SubscriptionRecord, events: &Events) -> anyhow::Result<Self> {
+        let stopping = events.stopping.child_token();
+        let feeds = events.coordinator.shards.iter().map(|shard| Some(shard.id.clone())).chain([None]);
         Ok(Self {
-            target: Target::new(settings, &record.secret)?,
+            target: Target::new(settings, &record.secret, &stopping)?,
+            stopping,
+            serving: TaskTracker::new(),
             settings: settings.clone(),
             record: watch::Sender::new(record),
             changing: tokio::sync::Mutex::default(),
@@ -66,7 +71,7 @@ impl Subscription {
 }
 
 impl Events {
-    /// Returns once the server is stopping, and the progress is logged.
+    /// Returns once the subscription is stopping, and the progress is logged.
     pub(super) async fn serve(self: Arc<Self>, subscription: Arc<Subscription>) {
         if !self.backfill(&subscription).await {
             return;
@@ -85,9 +90,13 @@ impl Events {
     }
 
     pub async fn set_paused(self: &Arc<Self>, name: &str, paused: bool) -> Result<()> {
-        let (subscription, log) = (self.subscription(name)?.clone(), self.coordinator.log.clone());
-        let change = async move { subscription.change(&log, Batch::default(), |record| record.paused = paused).await };
-        self.coordinator.track(change).await.map_err(|error| crate::error::Code::Internal.error(error))
+        let (events, name) = (self.clone(), name.to_owned());
+        let change = async move {
+            let (_roster, subscription) = (events.floors.lock().await, events.subscription(&name)?);
+            subscription.change(&events.coordinator.log, Batch::default(), |record| record.paused = paused).await;
+            Ok(())
+        };
+        self.coordinator.track(change).await.map_err(|error| crate::error::Code::Internal.error(error))?
     }
 }
 
@@ -99,14 +108,22 @@ impl Feed {
     }
 
     async fn try_batch(&self, turns: &[Turn<Item>]) -> Attempt {
-        let is_within_limit = |event: &&Event| event.hops as usize <= self.events.settings.max_hops;
+        let is_within_limit = |event: &&Event| event.hops as usize <= self.events.settings.get().max_hops;
         let deliverable = turns.iter().map_while(|turn| turn.item.as_ref().as_ref().ok().filter(is_within_limit));
         match (&Vec::from_iter(deliverable)[..], &*turns[0].item) {
             ([], Ok(event)) => Attempt::Failed(self.events.hop_limit(event).await.into()),
             ([], Err((_, error))) => Attempt::Failed(error.clone().into()),
             (events, _) => {
                 let logged = |count| self.inbox_record(&turns[..count]);
-                self.subscription.target.deliver(&self.events, events, turns[0].attempts + 1, &logged).await
+                let Subscription { settings, target, .. } = &*self.subscription;
+                let span = tracing::trace_span!(
+                    "deliver",
+                    otel.kind = "consumer",
+                    subscription = settings.name,
+                    events = events.len()
+                );
+                let span = telemetry::join(span, Some(events[0].trace.as_str()));
+                target.deliver(&self.events, events, turns[0].attempts + 1, &logged).instrument(span).await
             }
         }
     }
@@ -138,6 +155,13 @@ impl Feed {
             Attempt::Failed(fault) => verdicts[0].1 = self.judge(&turns[0], fault).await,
             Attempt::Regroup => {}
         }
+        let outcome = match verdicts[0].1 {
+            Verdict::Delivered => "delivered",
+            Verdict::Dead => "dead",
+            _ => "failed",
+        };
+        let tried = verdicts.iter().filter(|(_, verdict)| *verdict != Verdict::Untried).count();
+        METRICS.deliveries.with_label_values(&[bounded_label(&self.id.name), outcome]).inc_by(tried as u64);
         verdicts
     }
 }

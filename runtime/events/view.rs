@@ -4,12 +4,17 @@ use super::Events;
 use super::subscription::Subscription;
 use crate::config::{Target, location};
 use crate::error::{Code, Error, Result};
-use crate::log::{BackfillRecord, FeedId};
+use crate::ids::ShardId;
+use crate::log::{BackfillRecord, FeedId, Progress};
+use schemars::JsonSchema;
 use serde::Serialize;
+use std::time::Duration;
 
-#[derive(Clone, Copy, Serialize)]
+const LAG_TIMEOUT: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, PartialEq, Serialize, serde::Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
-enum State {
+pub enum SubscriptionState {
     Active,
     Failing,
     Backfilling,
@@ -19,7 +24,8 @@ enum State {
     Removed,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Backfill")]
 struct BackfillView {
     /// None until its snapshot is stored.
     rows: Option<u64>,
@@ -27,20 +33,23 @@ struct BackfillView {
     finished: bool,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Subscription")]
 pub struct SubscriptionView {
-    name: String,
-    state: State,
+    pub name: String,
+    pub state: SubscriptionState,
     kind: Option<&'static str>,
     target: Option<String>,
     topics: Vec<String>,
     /// The stored events that it has not finished with.
-    backlog: u64,
-    dead_letters: usize,
+    pub backlog: u64,
+    /// For how long the oldest of them has been stored, on the shards that answer.
+    pub lag_ms: u64,
+    pub dead_letters: usize,
     #[serde(skip_serializing_if = "Option::is_none")]
     backfill: Option<BackfillView>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    error: Option<Error>,
+    pub error: Option<Error>,
 }
 
 impl Events {
@@ -75,23 +84,33 @@ impl Events {
             .next();
         let unfinished = view.backfill.as_ref().filter(|backfill| !backfill.finished);
         view.state = match unfinished {
-            _ if record.paused => State::Paused,
-            Some(backfill) if backfill.rows == Some(backfill.done) && view.dead_letters > 0 => State::Blocked,
-            _ if view.error.is_some() => State::Failing,
-            Some(_) => State::Backfilling,
-            None => State::Active,
+            _ if record.paused => SubscriptionState::Paused,
+            Some(backfill) if backfill.rows == Some(backfill.done) && view.dead_letters > 0 => {
+                SubscriptionState::Blocked
+            }
+            _ if view.error.is_some() => SubscriptionState::Failing,
+            Some(_) => SubscriptionState::Backfilling,
+            None => SubscriptionState::Active,
         };
         Ok(())
+    }
+
+    async fn age_after(&self, shard: &ShardId, position: u64) -> Option<u64> {
+        let shard = self.coordinator.shards.get(shard).ok();
+        let shard = shard.filter(|shard| shard.gate.is_open() && shard.breaker.refusal().is_none())?;
+        let stored_at = tokio::time::timeout(LAG_TIMEOUT, shard.event_time_after(position)).await.ok()?.ok()??;
+        (super::now() - stored_at).try_into().ok()
     }
 
     pub async fn subscription_view(&self, name: &str) -> Result<SubscriptionView> {
         let mut view = SubscriptionView {
             name: name.into(),
-            state: State::Removed,
+            state: SubscriptionState::Removed,
             kind: None,
             target: None,
             topics: Vec::new(),
             backlog: 0,
+            lag_ms: 0,
             dead_letters: *self.letters(name)?.count.borrow(),
             backfill: None,
             error: None,
@@ -100,19 +119,23 @@ impl Events {
             let progress =
                 self.coordinator.log.progress(&FeedId { name: name.into(), shard: Some(shard.clone()) }).await?;
             let last = head.position.borrow().unwrap_or_default();
-            view.backlog += progress.map_or(0, |progress| last.saturating_sub(progress.done.count()));
+            if let Some(Progress { done, .. }) = progress.filter(|progress| progress.done.count() < last) {
+                view.backlog += last - done.count();
+                view.lag_ms = view.lag_ms.max(self.age_after(shard, done.reach(0)).await.unwrap_or_default());
+            }
         }
-        if let Some(subscription) = self.subscriptions.get(name) {
+        if let Some(subscription) = self.subscriptions.get().get(name) {
             self.describe(subscription, &mut view).await?;
         }
-        if let Some(source) = self.sources.get(name) {
+        if let Some(source) = self.sources.get().get(name) {
             (view.kind, view.target) = (Some("source"), Some(location(&source.settings.server.url)));
             (view.topics, view.error) = (Vec::from_iter(source.settings.subject.clone()), source.trouble.get());
-            view.state = if view.error.is_some() { State::Failing } else { State::Active };
+            view.state = if view.error.is_some() { SubscriptionState::Failing } else { SubscriptionState::Active };
         }
-        if view.dead_letters >= self.settings.max_dead_letters && !matches!(view.state, State::Removed | State::Paused)
+        if view.dead_letters >= self.settings.get().max_dead_letters
+            && !matches!(view.state, SubscriptionState::Removed | SubscriptionState::Paused)
         {
-            view.state = State::Blocked;
+            view.state = SubscriptionState::Blocked;
         }
         Ok(view)
     }

@@ -1,163 +1,106 @@
-//! The routes that operators use.
+//! The routes for tables, the schema, the config and the audit list.
 
 use super::App;
-use super::body::Admitted;
-use super::reply::Refusal;
-use crate::error::{Code, Result, shorten};
-use crate::ids::ShardId;
-use crate::protocol::State;
-use crate::routing::Placed;
-use crate::schema;
-use crate::shards::Health;
-use crate::transactions::Selection;
-use crate::value::{Param, PerColumn};
-use axum::Json;
-use axum::extract::rejection::{PathRejection, QueryRejection};
-use axum::extract::{Path, Query};
+use super::body::{self, Parsed, Reason};
+use super::guard::Who;
+use super::params::{ByState, Limit, Page, Params, Part};
+use super::reply::{Refusal, Shown};
+use crate::admin::{Located, Spread, TableState};
+use crate::config::Changes;
+use crate::ids::{Serial, ShardId};
+use crate::log::AuditEntry;
+use crate::value::Param;
+use axum::extract::Request;
 use axum::http::StatusCode;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
-const DEFAULT_PAGE: usize = 100;
-const MAX_PAGE: usize = 1000;
-
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Paging<S> {
-    limit: Option<usize>,
-    /// The `next` of the previous page.
+pub struct TableFilter {
+    #[serde(default)]
+    limit: Limit,
     after: Option<String>,
-    state: Option<S>,
+    state: Option<TableState>,
     shard: Option<ShardId>,
 }
 
-pub type Listing<S> = Result<Query<Paging<S>>, QueryRejection>;
-pub type Page = Result<Json<Value>, Refusal>;
-
-fn paging<S>(listing: Listing<S>) -> Result<(Paging<S>, usize)> {
-    let Query(paging) =
-        listing.map_err(|rejection| Code::InvalidRequest.error(shorten(&rejection.body_text(), 400)))?;
-    page_size(paging.limit).map(|limit| (paging, limit))
+pub async fn tables(api: App, Params(TableFilter { limit, after, state, shard }): Params<TableFilter>) -> Page {
+    let mut tables = api.tables();
+    tables.retain(|table| shard.as_ref().is_none_or(|shard| table.layout.shards().contains(shard)));
+    ByState { limit, after, state }.page("tables", tables, |table| (&table.name, table.state))
 }
 
-pub fn page_size(limit: Option<usize>) -> Result<usize> {
-    match limit.unwrap_or(DEFAULT_PAGE) {
-        limit @ 1..=MAX_PAGE => Ok(limit),
-        _ => Err(Code::InvalidRequest.error(format!("`limit` must be from 1 to {MAX_PAGE}"))),
-    }
+pub async fn spread(api: App, Part(name): Part) -> Shown<Spread> {
+    Ok(Json(api.spread(&name).await?))
 }
 
-/// `items` holds more than `limit` if there is another page.
-pub fn page(name: &str, key: &str, mut items: Vec<Value>, limit: usize) -> Page {
-    let next = (items.len() > limit).then(|| items[limit - 1][key].clone());
-    items.truncate(limit);
-    Ok(Json(json!({ name: items, "next": next })))
-}
-
-/// Pages a list that is in memory, in the order of its items' `key`.
-pub fn page_of(name: &str, key: &str, mut items: Vec<Value>, states: &[&str], listing: Listing<String>) -> Page {
-    let (Paging { after, state, shard, .. }, limit) = paging(listing)?;
-    if state.as_ref().is_some_and(|state| !states.contains(&state.as_str())) {
-        return Err(Code::InvalidRequest.error(format!("`state` must be one of: {}", states.join(", "))).into());
-    }
-    if shard.is_some() && name != "tables" {
-        return Err(Code::InvalidRequest.error(format!("{name} cannot be filtered by `shard`")).into());
-    }
-    items.retain(|item| {
-        item[key].as_str() > after.as_deref()
-            && state.as_ref().is_none_or(|state| item["state"] == *state)
-            && shard
-                .as_ref()
-                .is_none_or(|shard| item["shards"].as_array().is_some_and(|all| all.contains(&json!(shard))))
-    });
-    items.sort_by(|a, b| a[key].as_str().cmp(&b[key].as_str()));
-    page(name, key, items, limit)
-}
-
-pub async fn shards(api: App, listing: Listing<String>) -> Page {
-    let mut shards = Vec::new();
-    for profile in api.coordinator.shards.profiles() {
-        let shard = api.coordinator.shards.get(&profile.id)?;
-        let refusal = shard.breaker.refusal();
-        let breaker = if refusal.is_some() { "open" } else { "closed" };
-        let (state, problem) = refusal.map_or_else(|| shard.gate.health(), |refusal| (Health::Down, Some(refusal)));
-        let pending = api.coordinator.backlog(&shard.id).await?;
-        shards.push(json!({
-            "id": profile.id, "engine": shard.engine, "location": shard.location,
-            "group": profile.id.group().unwrap_or("default"), "database": shard.id, "table_pattern": profile.pattern,
-            "tier": profile.tier, "priority": profile.priority, "read_only": profile.read_only,
-            "state": state, "breaker": breaker, "pending_transactions": pending, "error": problem,
-        }));
-    }
-    page_of("shards", "id", shards, &["up", "recovering", "down"], listing)
-}
-
-fn table(api: &App, placed: &Placed) -> Value {
-    let (mut table, placements) = (json!(placed.layout), &api.coordinator.router.placements);
-    if let Some(container) = api.documents.container_in(&placed.name) {
-        table["container"] = json!(container);
-    }
-    if let Some(temporal) = placements.temporal(placed) {
-        table["temporal"] = json!(temporal);
-    }
-    table["name"] = json!(placed.name);
-    table["key_type"] = json!(placed.key_types().map(|types| PerColumn::from_iter(types.iter().map(|one| one.kind))));
-    let (state, pending) = match placements.pending(placed) {
-        Some(Ok(layout)) => (json!("pending"), json!(layout)),
-        Some(Err(problem)) => (json!("pending"), json!({ "error": problem })),
-        None => (json!("active"), Value::Null),
-    };
-    table["state"] = state;
-    table["pending"] = pending;
-    if let Some(cause) = &placed.waiting {
-        table["state"] = json!("waiting");
-        table["error"] = json!(cause);
-    }
-    table
-}
-
-pub async fn tables(api: App, listing: Listing<String>) -> Page {
-    let tables = api.coordinator.router.placements.list().iter().map(|placed| table(&api, placed)).collect();
-    page_of("tables", "name", tables, &["active", "pending", "waiting"], listing)
-}
-
-pub async fn transactions(api: App, listing: Listing<State>) -> Page {
-    let (Paging { after, state, shard, .. }, limit) = paging(listing)?;
-    let _admission = api.coordinator.admit()?;
-    let selection = Selection { state, shard, before: after.map(|id| id.parse()).transpose()?, limit: limit + 1 };
-    let found = api.coordinator.list(&selection).await?;
-    page("transactions", "id", found.iter().map(|status| json!(status)).collect(), limit)
-}
-
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Route {
+pub struct KeyQuery {
     table: String,
     key: Param,
 }
 
-pub async fn route(api: App, Admitted(request, _admission): Admitted<Route>) -> Page {
-    if let Some(shard) = api.documents.locate(&request.table, &request.key).await? {
-        return Ok(Json(json!({ "shard": shard })));
-    }
-    let route = api.coordinator.router.route(&request.table, &request.key).await?;
-    let mut reply = json!({ "shard": route.shard });
-    if let Some(kind) = route.guessed_type {
-        reply["guessed_key_type"] = json!(kind);
-    }
-    Ok(Json(reply))
+pub async fn locate(api: App, Parsed(KeyQuery { table, key }): Parsed<KeyQuery>) -> Shown<Located> {
+    Ok(Json(api.locate(&table, &key).await?))
 }
 
-pub async fn remove_container(api: App, path: Result<Path<(String, String)>, PathRejection>) -> Page {
-    let (database, container) = path.map(|path| path.0).unwrap_or_default();
-    let (name, _admission) = (format!("{database}/{container}"), api.coordinator.admit()?);
-    Ok(Json(json!({"container": name, "shards": api.documents.remove(&name).await?})))
+#[derive(Serialize, JsonSchema)]
+pub struct RemovedContainer {
+    container: String,
+    shards: Vec<ShardId>,
 }
 
-pub async fn schema(
+pub async fn remove_container(
     api: App,
-    Admitted(request, _admission): Admitted<schema::Request>,
-) -> Result<(StatusCode, Json<schema::Report>), Refusal> {
-    let report = api.schema.apply(&request).await?;
-    Ok((if report.error.is_some() { StatusCode::CONFLICT } else { StatusCode::OK }, Json(report)))
+    Part((database, container)): Part<(String, String)>,
+    _: Parsed<Reason>,
+) -> Shown<RemovedContainer> {
+    let container = format!("{database}/{container}");
+    Ok(Json(RemovedContainer { shards: api.documents.remove(&container).await?, container }))
+}
+
+pub async fn schema(api: App, who: Who, request: Request) -> Result<Response, Refusal> {
+    let (bytes, ()) = body::receive(&api, request, body::usual_limit(&api), || Ok(())).await?;
+    let report = api.schema.apply(&body::parse(&bytes)?).await?;
+    who.note(Vec::from_iter(report.statements.iter().map(|statement| &*statement.summary)).join("; "));
+    let code = report.error.as_ref().map(|error| Extension(error.code));
+    Ok((if code.is_some() { StatusCode::CONFLICT } else { StatusCode::OK }, code, Json(report)).into_response())
+}
+
+pub async fn reload(api: App, who: Who, _: Parsed<Reason>) -> Shown<Changes> {
+    let changes = api.reload().await?;
+    who.note(&changes);
+    Ok(Json(changes))
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct NewToken {
+    token: String,
+}
+
+pub async fn rotate_token(api: App, _: Parsed<Reason>) -> Shown<NewToken> {
+    Ok(Json(NewToken { token: api.rotate_admin_token().await?.reveal().into() }))
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct AuditFilter {
+    #[serde(default)]
+    limit: Limit,
+    after: Option<Serial>,
+    action: Option<String>,
+    /// A token's name.
+    token: Option<String>,
+}
+
+pub async fn audit(api: App, Params(AuditFilter { limit, after, action, token }): Params<AuditFilter>) -> Page {
+    let is_wanted = |entry: &AuditEntry| {
+        action.as_ref().is_none_or(|action| *action == entry.action)
+            && token.as_ref().is_none_or(|token| *token == entry.token)
+    };
+    limit.page("audit", api.audit(after, limit.to_fetch(), is_wanted).await?, |entry| entry.id.to_string())
 }

@@ -1,6 +1,7 @@
 //! Reads a request's body, within the limits on size, time and requests in flight.
 
 use super::Api;
+use super::guard::Visit;
 use super::reply::Refusal;
 use crate::error::{Code, Result, shorten};
 use crate::transactions::Admission;
@@ -8,6 +9,8 @@ use axum::body::{Body, HttpBody};
 use axum::extract::{FromRequest, Request};
 use axum::http::header::EXPECT;
 use http_body_util::BodyExt;
+use schemars::JsonSchema;
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,26 +20,90 @@ pub const READ_TIMEOUT: Duration = Duration::from_secs(60);
 /// A client that is still sending would see a reset in place of our refusal, so read on for a moment.
 const DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// So much of a body does not count against `limits.buffered_bytes`, so that large requests cannot starve small ones.
+const FREE_BYTES: usize = 64 << 10;
+const MAX_REASON_CHARS: usize = 1000;
+
+#[derive(Clone, Copy)]
+pub struct Limit {
+    pub bytes: usize,
+    /// For a message.
+    pub name: &'static str,
+    /// It counts against `limits.buffered_bytes`.
+    pub is_shared: bool,
+}
+
+pub const SMALL: Limit = Limit { bytes: FREE_BYTES, name: "this route's limit", is_shared: false };
+
+pub fn usual_limit(api: &Api) -> Limit {
+    Limit { bytes: api.coordinator.limits.body_bytes, name: "limits.body_bytes", is_shared: true }
+}
+
+/// An application's body, with its place among the requests in flight.
 pub struct Admitted<T>(pub T, pub Admission);
 
-async fn read(body: &mut Body, (limit, setting): (usize, &str)) -> Result<Vec<u8>> {
-    let too_large = || Code::BodyTooLarge.error(format!("the body is larger than {setting} ({limit})"));
-    if body.size_hint().lower() > limit as u64 {
+/// An operator's small body. An empty one stands for an empty object.
+pub struct Parsed<T>(pub T);
+
+/// Only the audit list keeps it.
+#[derive(Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(inline, extend("maxLength" = MAX_REASON_CHARS))]
+pub struct Why {
+    pub is_blank: bool,
+}
+
+impl TryFrom<String> for Why {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let too_long = || format!("it may have {MAX_REASON_CHARS} characters");
+        (text.chars().count() <= MAX_REASON_CHARS)
+            .then(|| Self { is_blank: text.trim().is_empty() })
+            .ok_or_else(too_long)
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Reason {
+    #[serde(rename = "reason")]
+    _reason: Option<Why>,
+}
+
+async fn read(
+    api: &Api,
+    visit: &Visit,
+    body: &mut Body,
+    Limit { bytes: most, name, is_shared }: Limit,
+) -> Result<Vec<u8>> {
+    let too_large = || Code::BodyTooLarge.error(format!("the body is larger than {name} ({most})"));
+    if body.size_hint().lower() > most as u64 {
         return Err(too_large());
     }
-    let mut bytes = Vec::new();
+    let (mut bytes, mut paid) = (Vec::new(), FREE_BYTES);
     while let Some(frame) = body.frame().await {
         let frame = frame.map_err(|error| Code::InvalidRequest.error(format!("cannot read the body: {error}")))?;
+        let before = bytes.len();
         bytes.extend_from_slice(frame.data_ref().map_or(&[], |data| data));
-        if bytes.len() > limit {
+        if bytes.len() / FREE_BYTES > before / FREE_BYTES {
+            visit.connection.note_progress();
+        }
+        if bytes.len() > most {
             return Err(too_large());
+        }
+        if is_shared && bytes.len() > paid {
+            let kibibytes = (bytes.len() - paid).div_ceil(1024);
+            let full = |_| Code::Overloaded.error("other large requests fill limits.buffered_bytes");
+            visit.buffered.lock().push(api.buffers.clone().try_acquire_many_owned(kibibytes as u32).map_err(full)?);
+            paid += kibibytes * 1024;
         }
     }
     Ok(bytes)
 }
 
-pub fn usual_limit(api: &Api) -> (usize, &'static str) {
-    (api.coordinator.limits.body_bytes, "limits.body_bytes")
+pub fn or_empty_object(bytes: &[u8]) -> &[u8] {
+    if bytes.trim_ascii().is_empty() { b"{}" } else { bytes }
 }
 
 pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
@@ -56,28 +123,45 @@ pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     Err(Code::InvalidRequest.error(shorten(&problem, 400)))
 }
 
-/// Reads the body of a request that was `admitted`. `limit` is its size, and the name of that limit.
-pub async fn receive<T>(request: Request, limit: (usize, &str), admitted: Result<T>) -> Result<(Vec<u8>, T)> {
-    let waits_to_send = request.headers().contains_key(EXPECT);
-    let mut body = request.into_body();
+/// `admit` can refuse before the body is read, and gives its place only afterwards: a slow sender must not hold one.
+pub async fn receive<T>(
+    api: &Api,
+    request: Request,
+    limit: Limit,
+    admit: impl Fn() -> Result<T>,
+) -> Result<(Vec<u8>, T)> {
+    let (head, mut body) = request.into_parts();
+    let visit = head.extensions.get::<Arc<Visit>>().ok_or_else(|| Code::Internal.error("a route has no guard"))?;
     let received = async {
-        let admission = admitted?;
-        let slow =
-            |_| Code::RequestTimeout.error(format!("the body did not arrive within {} s", READ_TIMEOUT.as_secs()));
-        Ok((timeout(READ_TIMEOUT, read(&mut body, limit)).await.map_err(slow)??, admission))
+        let received = async {
+            admit()?;
+            let slow =
+                |_| Code::RequestTimeout.error(format!("the body did not arrive within {} s", READ_TIMEOUT.as_secs()));
+            Ok((timeout(READ_TIMEOUT, read(api, visit, &mut body, limit)).await.map_err(slow)??, admit()?))
+        };
+        let received = received.await;
+        if received.is_err() && !head.headers.contains_key(EXPECT) {
+            visit.buffered.lock().clear();
+            let _ = timeout(DISCARD_TIMEOUT, async { while let Some(Ok(_)) = body.frame().await {} }).await;
+        }
+        received
     };
-    let received = received.await;
-    if received.is_err() && !waits_to_send {
-        let _ = timeout(DISCARD_TIMEOUT, async { while let Some(Ok(_)) = body.frame().await {} }).await;
-    }
-    received
+    visit.connection.awaiting_client(received).await
 }
 
 impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Admitted<T> {
     type Rejection = Refusal;
 
     async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self, Refusal> {
-        let (bytes, admission) = receive(request, usual_limit(api), api.coordinator.admit()).await?;
+        let (bytes, admission) = receive(api, request, usual_limit(api), || api.coordinator.admit()).await?;
         Ok(Self(parse(&bytes)?, admission))
+    }
+}
+
+impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Parsed<T> {
+    type Rejection = Refusal;
+
+    async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self, Refusal> {
+        Ok(Self(parse(or_empty_object(&receive(api, request, SMALL, || Ok(())).await?.0))?))
     }
 }

@@ -13,7 +13,7 @@ use serde_json::value::RawValue;
 use tracing::Instrument;
 
 const ACTIVITY_ID: &str = "x-ms-activity-id";
-const TOKEN: &str = "x-ms-idempotency-token";
+pub const TOKEN: &str = "x-ms-idempotency-token";
 const ABORTED: u16 = 452;
 
 /// A status and its sub-status.
@@ -49,9 +49,11 @@ impl From<Error> for Refusal {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
-struct Reply {
+#[schemars(rename = "DocumentReply")]
+pub struct Reply {
+    #[schemars(with = "Vec<crate::documents::Response>")]
     operation_responses: Box<RawValue>,
 }
 
@@ -66,7 +68,8 @@ fn token(headers: &HeaderMap) -> Option<Vec<u8>> {
 
 async fn transact(api: &App, request: axum::extract::Request) -> Result<Ended, Refusal> {
     let token = token(request.headers());
-    let (bytes, admission) = body::receive(request, (MAX_BYTES, "this route's limit"), api.coordinator.admit()).await?;
+    let limit = body::Limit { bytes: MAX_BYTES, name: "this route's limit", is_shared: true };
+    let (bytes, admission) = body::receive(api, request, limit, || api.coordinator.admit()).await?;
     let request: Request = body::parse(&bytes).map_err(|error| Refusal(PARSE_FAILURE, error))?;
     if api.documents.is_off() {
         return Err(Refusal(FEATURE_DISABLED, Code::Unsupported.error("the config has no [containers] section")));

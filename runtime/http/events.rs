@@ -1,33 +1,47 @@
 //! The routes that bring events in, show them, and steer subscriptions.
 
 use super::App;
-use super::admin::{Page, page, page_of, page_size};
-use super::body;
-use super::reply::Refusal;
+use super::body::{self, Parsed, Reason};
+use super::guard::Who;
+use super::params::{ByState, Limit, Page, Params, Part};
+use super::reply::{Refusal, Shown};
 use super::v1::trace_in;
 use crate::envelope::{Attributes, with_data};
-use crate::error::{Code, Result, shorten};
-use crate::events::{MAX_EVENTS, Receipt};
+use crate::error::{Code, Error, Result};
+use crate::events::{
+    Chain, EventPage, EventView, LetterView, MAX_EVENTS, Receipt, SubscriptionState, SubscriptionView,
+};
 use crate::log::LetterId;
 use crate::value::Param;
 use axum::Json;
-use axum::extract::rejection::{PathRejection, QueryRejection};
-use axum::extract::{Path, Query, Request};
-use axum::http::{HeaderMap, StatusCode, header::CONTENT_TYPE};
-use axum::response::{IntoResponse, Response};
-use serde::Deserialize;
-use serde_json::json;
+use axum::extract::Request;
+use axum::http::{HeaderMap, header::CONTENT_TYPE};
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
-type Reply = Result<Response, Refusal>;
-type Part<T = String> = Result<Path<T>, PathRejection>;
+/// The body that [`receive`] takes apart by hand.
+pub struct Outside;
 
-fn part<T>(path: Part<T>) -> Result<T> {
-    path.map(|path| path.0).map_err(|_| Code::NotFound.error("there is no such route"))
+impl JsonSchema for Outside {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
+        "OutsideEvents".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        let one = json_schema!({"type": "object", "anyOf": [
+            {"title": "a CloudEvent", "required": ["specversion", "id", "source", "type"], "properties": {"specversion": {"const": "1.0"}}},
+            {"title": "the short form", "required": ["id", "topic"], "properties": {"topic": {"type": "string"}, "key": {}, "payload": {}}},
+        ]});
+        json_schema!({"anyOf": [one, {"type": "array", "items": one, "maxItems": MAX_EVENTS}]})
+    }
 }
 
-fn query<T>(query: Result<Query<T>, QueryRejection>) -> Result<T> {
-    query.map(|query| query.0).map_err(|rejection| Code::InvalidRequest.error(shorten(&rejection.body_text(), 400)))
+#[derive(Serialize, JsonSchema)]
+#[serde(untagged)]
+pub enum Received {
+    One(Receipt),
+    Batch { events: Vec<Receipt> },
 }
 
 fn from_headers(headers: &HeaderMap, body: &[u8]) -> Result<Attributes> {
@@ -59,8 +73,8 @@ fn batch_in(body: &[u8]) -> Result<Option<Vec<Result<Attributes>>>> {
     Ok(Some(items.into_iter().map(read).collect()))
 }
 
-pub async fn receive(api: App, headers: HeaderMap, request: Request) -> Reply {
-    let (bytes, admission) = body::receive(request, body::usual_limit(&api), api.coordinator.admit()).await?;
+pub async fn receive(api: App, headers: HeaderMap, request: Request) -> Shown<Received> {
+    let (bytes, admission) = body::receive(&api, request, body::usual_limit(&api), || api.coordinator.admit()).await?;
     let trace = trace_in(&headers);
     let read =
         |attributes: Result<Attributes>| api.coordinator.publisher.outside(attributes?, trace.as_ref()).map(Arc::new);
@@ -69,118 +83,129 @@ pub async fn receive(api: App, headers: HeaderMap, request: Request) -> Reply {
         let in_batch =
             |(index, one)| read(one).map_err(|error| error.context(format!("event {index}")).in_operation(index));
         let events = batch.into_iter().enumerate().map(in_batch).collect::<Result<Vec<_>>>()?;
-        let receipts: Vec<Receipt> = api.events.receive(admission, &events).await?;
-        return Ok(Json(json!({ "events": receipts })).into_response());
+        return Ok(Json(Received::Batch { events: api.events.receive(admission, &events).await? }));
     }
     let event = read(if is_binary { from_headers(&headers, &bytes) } else { body::parse(&bytes) })?;
-    Ok(Json(api.events.receive(admission, &[event]).await?.pop()).into_response())
+    let receipt = api.events.receive(admission, &[event]).await?.pop();
+    Ok(Json(Received::One(receipt.ok_or_else(|| Code::Internal.error("the event has no receipt"))?)))
 }
 
-pub async fn show(api: App, id: Part) -> Reply {
+pub async fn show(api: App, Part(id): Part) -> Shown<EventView> {
     let _admission = api.coordinator.admit()?;
-    Ok(Json(api.events.event(&part(id)?).await?).into_response())
+    Ok(Json(api.events.event(&id).await?))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ChainQuery {
     correlation_id: String,
 }
 
-pub async fn chain(api: App, wanted: Result<Query<ChainQuery>, QueryRejection>) -> Reply {
+pub async fn chain(api: App, Params(wanted): Params<ChainQuery>) -> Shown<Chain> {
     let _admission = api.coordinator.admit()?;
-    Ok(Json(api.events.chain(&query(wanted)?.correlation_id).await?).into_response())
+    Ok(Json(api.events.chain(&wanted.correlation_id).await?))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct EventFilter {
-    limit: Option<usize>,
+    #[serde(default)]
+    limit: Limit,
     after: Option<String>,
     topic: Option<String>,
 }
 
-pub async fn list(api: App, filter: Result<Query<EventFilter>, QueryRejection>) -> Reply {
-    let (EventFilter { limit, after, topic }, _admission) = (query(filter)?, api.coordinator.admit()?);
-    Ok(Json(api.events.newest(topic.as_deref(), after.as_deref(), page_size(limit)?).await?).into_response())
+pub async fn list(api: App, Params(EventFilter { limit, after, topic }): Params<EventFilter>) -> Shown<EventPage> {
+    Ok(Json(api.events.newest(topic.as_deref(), after.as_deref(), limit.0).await?))
 }
 
-pub async fn subscriptions(api: App, listing: super::admin::Listing<String>) -> Page {
-    let _admission = api.coordinator.admit()?;
-    let views = api.events.subscription_views().await?.iter().map(|view| json!(view)).collect();
-    page_of(
-        "subscriptions",
-        "name",
-        views,
-        &["active", "failing", "backfilling", "blocked", "paused", "removed"],
-        listing,
-    )
+fn hide_data(subscription: &mut SubscriptionView) {
+    subscription.error.iter_mut().for_each(Error::hide_data);
 }
 
-pub async fn subscription(api: App, name: Part) -> Reply {
-    let _admission = api.coordinator.admit()?;
-    Ok(Json(api.events.subscription_view(&part(name)?).await?).into_response())
+pub async fn subscriptions(api: App, who: Who, Params(filter): Params<ByState<SubscriptionState>>) -> Page {
+    let views = who.shown(api.events.subscription_views().await?, |all| all.iter_mut().for_each(hide_data));
+    filter.page("subscriptions", views, |view| (&view.name, view.state))
 }
 
-async fn set_paused(api: App, name: Part, paused: bool) -> Reply {
-    let (name, _admission) = (part(name)?, api.coordinator.admit()?);
-    api.events.set_paused(&name, paused).await?;
-    Ok(Json(api.events.subscription_view(&name).await?).into_response())
+pub async fn subscription(api: App, who: Who, Part(name): Part) -> Shown<SubscriptionView> {
+    Ok(Json(who.shown(api.events.subscription_view(&name).await?, hide_data)))
 }
 
-pub async fn pause(api: App, name: Part) -> Reply {
-    set_paused(api, name, true).await
+pub async fn pause(api: App, Part(name): Part, _: Parsed<Reason>) -> Shown<SubscriptionView> {
+    api.events.set_paused(&name, true).await?;
+    Ok(Json(api.events.subscription_view(&name).await?))
 }
 
-pub async fn resume(api: App, name: Part) -> Reply {
-    set_paused(api, name, false).await
+pub async fn resume(api: App, Part(name): Part, _: Parsed<Reason>) -> Shown<SubscriptionView> {
+    api.events.set_paused(&name, false).await?;
+    Ok(Json(api.events.subscription_view(&name).await?))
 }
 
-pub async fn secrets(api: App, name: Part) -> Page {
-    Ok(Json(json!({ "secrets": api.events.secrets(&part(name)?)? })))
+#[derive(Serialize, JsonSchema)]
+pub struct Secrets {
+    secrets: Vec<String>,
 }
 
-pub async fn forget(api: App, name: Part) -> Page {
-    let (name, _admission) = (part(name)?, api.coordinator.admit()?);
+pub async fn secrets(api: App, Part(name): Part) -> Shown<Secrets> {
+    Ok(Json(Secrets { secrets: api.events.secrets(&name)? }))
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Forgotten {
+    name: String,
+    state: &'static str,
+}
+
+pub async fn forget(api: App, Part(name): Part, _: Parsed<Reason>) -> Shown<Forgotten> {
     api.events.forget(&name).await?;
-    Ok(Json(json!({"name": name, "state": "forgotten"})))
+    Ok(Json(Forgotten { name, state: "forgotten" }))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct LetterFilter {
-    limit: Option<usize>,
+    #[serde(default)]
+    limit: Limit,
+    #[schemars(with = "Option<String>")]
     after: Option<LetterId>,
     subscription: Option<String>,
 }
 
-pub async fn dead_letters(api: App, filter: Result<Query<LetterFilter>, QueryRejection>) -> Page {
-    let (LetterFilter { limit, after, subscription }, _admission) = (query(filter)?, api.coordinator.admit()?);
-    let limit = page_size(limit)?;
-    let letters = api.events.dead_letters(subscription.as_deref(), after.as_ref(), limit + 1).await?;
-    page("dead_letters", "id", letters.iter().map(|letter| json!(letter)).collect(), limit)
+pub async fn dead_letters(
+    api: App,
+    who: Who,
+    Params(LetterFilter { limit, after, subscription }): Params<LetterFilter>,
+) -> Page {
+    let letters = api.events.dead_letters(subscription.as_deref(), after.as_ref(), limit.to_fetch()).await?;
+    let letters = who.shown(letters, |all| all.iter_mut().for_each(LetterView::hide_data));
+    limit.page("dead_letters", letters, |view| view.letter.id.to_string())
 }
 
-pub async fn dead_letter(api: App, id: Part) -> Reply {
-    let _admission = api.coordinator.admit()?;
-    Ok(Json(api.events.dead_letter(&part(id)?.try_into()?).await?).into_response())
+pub async fn dead_letter(api: App, who: Who, Part(id): Part) -> Shown<LetterView> {
+    Ok(Json(who.shown(api.events.dead_letter(&id.try_into()?).await?, LetterView::hide_data)))
 }
 
-async fn remove(api: App, id: Part, retries: bool) -> Reply {
-    let (id, _admission) = (LetterId::try_from(part(id)?)?, api.coordinator.admit()?);
-    match api.events.remove_dead_letter(id.clone(), retries).await {
-        Ok(()) => Ok(Json(json!({"id": id, "state": if retries { "delivered" } else { "dropped" }})).into_response()),
-        Err(error) if error.code == Code::DeliveryFailed => {
-            Ok((StatusCode::CONFLICT, Json(json!({ "error": error }))).into_response())
-        }
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "RemovedLetter")]
+pub struct Removed {
+    id: String,
+    /// `delivered` or `dropped`.
+    state: &'static str,
+}
+
+async fn remove(api: App, id: String, retries: bool) -> Shown<Removed> {
+    match api.events.remove_dead_letter(id.clone().try_into()?, retries).await {
+        Ok(()) => Ok(Json(Removed { id, state: if retries { "delivered" } else { "dropped" } })),
+        Err(error) if error.code == Code::DeliveryFailed => Err(Refusal::conflict(error)),
         Err(error) => Err(error.into()),
     }
 }
 
-pub async fn retry(api: App, id: Part) -> Reply {
+pub async fn retry(api: App, Part(id): Part, _: Parsed<Reason>) -> Shown<Removed> {
     remove(api, id, true).await
 }
 
-pub async fn discard(api: App, id: Part) -> Reply {
+pub async fn discard(api: App, Part(id): Part, _: Parsed<Reason>) -> Shown<Removed> {
     remove(api, id, false).await
 }

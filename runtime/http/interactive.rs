@@ -1,86 +1,99 @@
 //! The routes of interactive transactions.
 
-use super::auth::Caller;
-use super::reply::Refusal;
+use super::guard::Who;
+use super::params::Part;
+use super::reply::Shown;
 use super::v1::{trace_in, transaction_id};
 use super::{App, body};
 use crate::error::{Code, Result};
 use crate::transactions::{self, Admission, Command, Operation, Standing};
-use axum::extract::{Path, Request, rejection::PathRejection};
-use axum::{Extension, Json};
+use axum::Json;
+use axum::extract::Request;
+use schemars::JsonSchema;
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 
-const MAX_ENDING_BYTES: usize = 4096;
+const ENDING: body::Limit = body::Limit { bytes: 4096, name: "this call's limit", is_shared: false };
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Nothing {}
+pub struct Nothing {}
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Operations {
+pub struct Operations {
     operations: Vec<Operation>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Shards {
+#[schemars(rename = "Enlistment")]
+pub struct Shards {
     shards: Vec<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Savepoint<Name> {
-    savepoint: Name,
+pub struct Savepoint {
+    savepoint: String,
 }
 
-/// An empty body stands for an empty object.
-async fn receive(api: &App, request: Request, can_end: bool) -> Result<(Vec<u8>, Option<Admission>)> {
-    let (limit, admitted) = match (can_end, request.headers().contains_key("idempotency-key")) {
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Rollback {
+    savepoint: Option<String>,
+}
+
+async fn receive<T: DeserializeOwned>(api: &App, request: Request, can_end: bool) -> Result<(T, Option<Admission>)> {
+    let has_key = request.headers().contains_key("idempotency-key");
+    let admit = || match (can_end, has_key) {
         // The requests that fill the server may be waiting for this transaction's locks.
-        (true, _) => ((MAX_ENDING_BYTES, "this call's limit"), Ok(None)),
-        (false, false) => (body::usual_limit(api), api.coordinator.admit().map(Some)),
+        (true, _) => Ok(None),
+        (false, false) => api.coordinator.admit().map(Some),
         (false, true) => {
-            let problem = "an Idempotency-Key would not make this call apply once; leave it out";
-            (body::usual_limit(api), Err(Code::InvalidRequest.error(problem)))
+            Err(Code::InvalidRequest.error("an Idempotency-Key would not make this call apply once; leave it out"))
         }
     };
-    let (bytes, admission) = body::receive(request, limit, admitted).await?;
-    Ok((if bytes.trim_ascii().is_empty() { b"{}".into() } else { bytes }, admission))
+    let (bytes, admission) =
+        body::receive(api, request, if can_end { ENDING } else { body::usual_limit(api) }, admit).await?;
+    Ok((body::parse(body::or_empty_object(&bytes))?, admission))
 }
 
-pub async fn begin(
-    api: App,
-    Extension(caller): Extension<Caller>,
-    request: Request,
-) -> Result<Json<Standing>, Refusal> {
+pub async fn begin(api: App, who: Who, request: Request) -> Shown<Standing> {
     let trace = trace_in(request.headers());
-    let (bytes, _admission) = receive(&api, request, false).await?;
-    Ok(Json(api.coordinator.begin(transactions::Request { trace, ..body::parse(&bytes)? }, caller.name).await?))
+    let (options, _admission) = receive(&api, request, false).await?;
+    Ok(Json(api.coordinator.begin(transactions::Request { trace, ..options }, who.caller.name.clone()).await?))
 }
 
-pub async fn drive(
-    api: App,
-    Extension(caller): Extension<Caller>,
-    path: Result<Path<(String, String)>, PathRejection>,
-    request: Request,
-) -> Result<Json<Standing>, Refusal> {
-    let (id, call) = path.map(|path| path.0).unwrap_or_default();
-    let (bytes, _admission) = receive(&api, request, matches!(&*call, "commit" | "rollback")).await?;
-    let command = match &*call {
-        "execute" => Command::Execute(body::parse::<Operations>(&bytes)?.operations),
-        "enlist" => Command::Enlist(body::parse::<Shards>(&bytes)?.shards),
-        "savepoint" => Command::Savepoint(body::parse::<Savepoint<_>>(&bytes)?.savepoint),
-        "release" => Command::Release(body::parse::<Savepoint<_>>(&bytes)?.savepoint),
-        "rollback" => {
-            body::parse::<Savepoint<Option<_>>>(&bytes)?.savepoint.map_or(Command::Rollback, Command::RollBackTo)
-        }
-        "commit" => body::parse(&bytes).map(|Nothing {}| Command::Commit)?,
-        _ => {
-            let calls = "execute, enlist, savepoint, release, rollback and commit";
-            return Err(Code::NotFound.error(format!("a transaction's calls are {calls}")).into());
-        }
-    };
-    drop(bytes);
-    Ok(Json(api.coordinator.drive(&transaction_id(&id)?, command, &caller.name).await?))
+async fn drive<T: DeserializeOwned>(
+    (api, who, Part(id), request): (App, Who, Part, Request),
+    can_end: bool,
+    command: impl FnOnce(T) -> Command,
+) -> Shown<Standing> {
+    let (body, _admission) = receive(&api, request, can_end).await?;
+    Ok(Json(api.coordinator.drive(&transaction_id(&id)?, command(body), &who.caller.name).await?))
+}
+
+pub async fn execute(call: (App, Who, Part, Request)) -> Shown<Standing> {
+    drive(call, false, |Operations { operations }| Command::Execute(operations)).await
+}
+
+pub async fn enlist(call: (App, Who, Part, Request)) -> Shown<Standing> {
+    drive(call, false, |Shards { shards }| Command::Enlist(shards)).await
+}
+
+pub async fn savepoint(call: (App, Who, Part, Request)) -> Shown<Standing> {
+    drive(call, false, |Savepoint { savepoint }| Command::Savepoint(savepoint)).await
+}
+
+pub async fn release(call: (App, Who, Part, Request)) -> Shown<Standing> {
+    drive(call, false, |Savepoint { savepoint }| Command::Release(savepoint)).await
+}
+
+pub async fn roll_back(call: (App, Who, Part, Request)) -> Shown<Standing> {
+    drive(call, true, |Rollback { savepoint }| savepoint.map_or(Command::Rollback, Command::RollBackTo)).await
+}
+
+pub async fn commit(call: (App, Who, Part, Request)) -> Shown<Standing> {
+    drive(call, true, |Nothing {}| Command::Commit).await
 }

@@ -1,30 +1,71 @@
-//! Accepts connections. axum's own loop has no bound on their number or on a silent client.
+//! Accepts connections. axum's own loop has no TLS, and no bound on their number or on a silent client.
 
+use super::connections::{Connection, Connections};
+use crate::admin::{Admin, Identity};
+use axum::Router;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::server::graceful::GracefulShutdown;
+use hyper_util::server::graceful::{GracefulShutdown, Watcher};
 use hyper_util::service::TowerToHyperService;
 use rustix::net::sockopt;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio_rustls::TlsAcceptor;
 
 /// For a request's headers, and so also for an idle connection. Longer than load balancers' usual 60 s.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// For a client that does not read its reply.
 const WRITE_TIMEOUT_MS: u32 = 60_000;
+/// Of a request's line and headers.
+const MAX_HEAD_BYTES: usize = 64 << 10;
+/// Idle connections take places too.
+const CONNECTIONS_PER_REQUEST: usize = 4;
+const MIN_CONNECTIONS: usize = 512;
+
+async fn talk(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    app: Router,
+    connection: Arc<Connection>,
+    watcher: Watcher,
+) {
+    let app = TowerToHyperService::new(app);
+    let service = service_fn(move |mut request: hyper::Request<Incoming>| {
+        request.extensions_mut().insert(connection.clone());
+        app.call(request)
+    });
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
+    let _ = watcher.watch(http.serve_connection(TokioIo::new(stream), service)).await;
+}
+
+async fn greet(stream: TcpStream, tls: Option<Identity>, app: Router, connection: Arc<Connection>, watcher: Watcher) {
+    let _ = stream.set_nodelay(true);
+    #[cfg(target_os = "linux")]
+    let _ = sockopt::set_tcp_user_timeout(&stream, WRITE_TIMEOUT_MS);
+    let _ = sockopt::set_socket_keepalive(&stream, true);
+    let Some(Identity { settings, .. }) = tls else { return talk(stream, app, connection, watcher).await };
+    match tokio::time::timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(settings).accept(stream)).await {
+        Ok(Ok(stream)) => Box::pin(talk(stream, app, connection, watcher)).await,
+        Ok(Err(error)) => tracing::debug!("a TLS handshake has failed: {error}"),
+        Err(_) => {}
+    }
+}
 
 /// Serves until `stop`, and returns a future that ends when the open requests have been answered.
 pub async fn serve(
     listener: TcpListener,
-    app: axum::Router,
-    max_connections: usize,
+    admin: Arc<Admin>,
     stop: impl Future<Output = ()>,
 ) -> impl Future<Output = ()> {
-    let (places, open) = (Arc::new(Semaphore::new(max_connections)), GracefulShutdown::new());
+    let most = MIN_CONNECTIONS.max(admin.coordinator.limits.requests_in_flight * CONNECTIONS_PER_REQUEST);
+    let (app, mut connections, open) = (super::router(admin.clone()), Connections::new(most), GracefulShutdown::new());
     let accept = async {
-        while let Ok(place) = places.clone().acquire_owned().await {
+        loop {
             let stream = match listener.accept().await {
                 Ok((stream, _)) => stream,
                 Err(error) => {
@@ -33,16 +74,13 @@ pub async fn serve(
                     continue;
                 }
             };
-            let _ = stream.set_nodelay(true);
-            #[cfg(target_os = "linux")]
-            let _ = sockopt::set_tcp_user_timeout(&stream, WRITE_TIMEOUT_MS);
-            let _ = sockopt::set_socket_keepalive(&stream, true);
-            let mut http = http1::Builder::new();
-            http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
-            let connection =
-                open.watch(http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(app.clone())));
+            let place = connections.admit().await;
+            let served = greet(stream, admin.identity(), app.clone(), place.connection.clone(), open.watcher());
             tokio::spawn(async move {
-                let _ = connection.await;
+                tokio::select! {
+                    () = served => {}
+                    () = place.connection.evicted.notified() => {}
+                }
                 drop(place);
             });
         }

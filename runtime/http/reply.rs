@@ -2,11 +2,20 @@
 
 use crate::error::{Class, Code, Error};
 use crate::transactions::Failure;
-use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 
 pub struct Refusal(StatusCode, Box<Failure>);
+
+pub type Shown<T> = Result<Json<T>, Refusal>;
+
+impl Refusal {
+    /// For a failure that is no transaction's, and yet not the request's fault.
+    pub fn conflict(error: Error) -> Self {
+        Self(StatusCode::CONFLICT, Box::new(error.into()))
+    }
+}
 
 pub fn status_of(code: Code) -> StatusCode {
     match code.class() {
@@ -45,7 +54,7 @@ impl From<Error> for Refusal {
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let mut response = (self.0, Json(self.1)).into_response();
+        let mut response = (self.0, Extension(self.1.error.code), Json(self.1)).into_response();
         let (name, value) = match self.0 {
             StatusCode::UNAUTHORIZED => (header::WWW_AUTHENTICATE, "Bearer"),
             StatusCode::TOO_MANY_REQUESTS => (header::RETRY_AFTER, "1"),

@@ -2,7 +2,8 @@
 
 use super::App;
 use super::body::Admitted;
-use super::reply::Refusal;
+use super::params::Part;
+use super::reply::{Refusal, Shown};
 use crate::bulk::Encoder;
 use crate::envelope::Trace;
 use crate::error::{Code, Result};
@@ -10,9 +11,9 @@ use crate::ids::TransactionId;
 use crate::transactions::{Operation, Request, Status};
 use crate::value::Param;
 use axum::Json;
-use axum::extract::{Path, rejection::PathRejection};
 use axum::http::HeaderMap;
 use axum::response::{IntoResponse, Response};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub const MAX_KEY_BYTES: usize = 255;
@@ -34,15 +35,21 @@ pub fn idempotency_key(headers: &HeaderMap) -> Result<Option<&[u8]>> {
     key_in(headers, "Idempotency-Key")
 }
 
-/// As the W3C asks, a malformed one is ignored.
+/// The request's own span if those are exported, and else its caller's. As the W3C asks, a malformed one is ignored.
 pub fn trace_in(headers: &HeaderMap) -> Option<Trace> {
-    Trace::parse(headers.get("traceparent")?.to_str().ok()?)
+    Trace::parse(
+        crate::telemetry::current_traceparent().as_deref().or_else(|| headers.get("traceparent")?.to_str().ok())?,
+    )
 }
+
+#[derive(Deserialize, JsonSchema)]
+#[schemars(rename = "OneShotRequest", extend("required" = ["operations"]))]
+pub struct OneShot(Request);
 
 pub async fn transact(
     api: App,
     headers: HeaderMap,
-    Admitted(request, admission): Admitted<Request>,
+    Admitted(OneShot(request), admission): Admitted<OneShot>,
 ) -> Result<Response, Refusal> {
     let request = Request { trace: trace_in(&headers), ..request };
     let reply = api.coordinator.transact(admission, request, idempotency_key(&headers)?).await?;
@@ -53,13 +60,13 @@ pub fn transaction_id(text: &str) -> Result<TransactionId> {
     text.parse().map_err(|_| Code::NotFound.error("this is not a transaction id"))
 }
 
-pub async fn status(api: App, id: Result<Path<String>, PathRejection>) -> Result<Json<Status>, Refusal> {
-    let id = transaction_id(&id.map(|id| id.0).unwrap_or_default())?;
+pub async fn status(api: App, Part(id): Part) -> Shown<Status> {
+    let id = transaction_id(&id)?;
     let _admission = api.coordinator.admit()?;
     Ok(Json(api.coordinator.status(&id).await?))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Query {
     sql: String,

@@ -1,18 +1,22 @@
-//! The runtime's own durable state: decisions, outcomes, idempotency keys, placements, sagas, imports and subscriptions.
+//! The runtime's own durable state: decisions, outcomes, idempotency keys, placements, sagas, imports, subscriptions
+//! and what operators have done.
 
 mod imports;
+mod operators;
 mod records;
 mod retention;
 mod sagas;
 mod sled_edits;
 mod sled_store;
+mod stall;
 mod store;
 mod subscriptions;
 #[cfg(test)]
 mod tests;
 
 pub use imports::{ImportId, ImportProgress};
-pub use records::{Doubt, History, KeptReply, KeyType, Layout, Placement};
+pub use operators::{AuditEntry, AuditOutcome, Forced};
+pub use records::{Doubt, History, KeptReply, KeyType, Layout, Moment, Phase, Placement};
 pub use sagas::{ActionRecord, Attempt, Condition, SagaError, SagaRecord, StepRecord, StoredSaga};
 pub use store::Wait;
 pub use subscriptions::{BackfillRecord, DeadLetter, FeedId, LetterId, Progress, SubscriptionRecord};
@@ -29,6 +33,7 @@ use store::{Change, Scan, Store};
 pub struct Log {
     id: LogId,
     store: Box<dyn Store>,
+    writers: stall::Writers,
 }
 
 /// Changes that reach the log together or not at all.
@@ -74,9 +79,9 @@ impl Batch {
         });
     }
 
-    /// Notes that the shard's database holds this log's identity row.
-    pub fn enrol(&mut self, shard: &ShardId) {
-        self.0.push(Change::Put(format!("shard/{shard}"), records::wrap(&[])));
+    /// Notes that the shard's database holds this log's identity row, and how many starts have reached it.
+    pub fn enrol(&mut self, shard: &ShardId, starts: u64) {
+        self.0.push(Change::Put(format!("shard/{shard}"), encode(&starts)));
     }
 }
 
@@ -110,7 +115,7 @@ impl Log {
                 id
             }
         };
-        Ok(Self { id, store })
+        Ok(Self { id, store, writers: stall::Writers::default() })
     }
 
     pub fn id(&self) -> &LogId {
@@ -120,7 +125,14 @@ impl Log {
     pub async fn write(&self, wait: Wait, fill: impl FnOnce(&mut Batch)) {
         let mut batch = Batch::default();
         fill(&mut batch);
+        let writer = self.writers.enter();
         self.store.write(batch.0, wait).await;
+        writer.succeed();
+    }
+
+    /// For how long writes have waited without any of them ending.
+    pub fn stall(&self) -> std::time::Duration {
+        self.writers.stall()
     }
 
     async fn get<T: DeserializeOwned>(&self, key: String) -> Result<Option<T>> {
@@ -174,7 +186,8 @@ impl Log {
         self.store.scan(under("placement")).await?.iter().map(named).collect()
     }
 
-    pub async fn is_enrolled(&self, shard: &ShardId) -> Result<bool> {
-        Ok(self.store.get(format!("shard/{shard}")).await?.is_some())
+    /// `None` for a shard that is not enrolled.
+    pub async fn starts(&self, shard: &ShardId) -> Result<Option<u64>> {
+        self.get(format!("shard/{shard}")).await
     }
 }

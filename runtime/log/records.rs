@@ -7,6 +7,7 @@ use crate::ids::{Digest, ShardId, TransactionId};
 use crate::protocol::{State, Vote};
 use crate::value::{KeyKind, PerColumn};
 use chrono::{DateTime, Utc};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
 use std::collections::BTreeMap;
@@ -44,6 +45,34 @@ pub struct History {
     pub finished_at: Option<DateTime<Utc>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<Error>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub timeline: Vec<Moment>,
+}
+
+impl History {
+    pub fn new(id: TransactionId, state: State, votes: BTreeMap<ShardId, Vote>) -> Self {
+        Self { id, state, votes, finished_at: None, error: None, timeline: Vec::new() }
+    }
+}
+
+/// Microseconds since the transaction began, what happened then, and where. An array, since every commit stores several.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Moment(pub u64, pub Phase, pub Option<ShardId>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Phase {
+    Began,
+    Executed,
+    Failed,
+    Prepared,
+    Refused,
+    Decided,
+    Committed,
+    RolledBack,
+    Deferred,
+    InDoubt,
+    Recovered,
 }
 
 /// The first committed reply to a request with an idempotency key.
@@ -84,7 +113,7 @@ pub struct Placement {
     pub key_type: Option<PerColumn<KeyType>>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Layout {
     Sharded {

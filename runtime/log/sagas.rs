@@ -12,6 +12,7 @@ use crate::ids::{Digest, SagaId, Serial, VersionId};
 use crate::protocol::saga::{Direction, Head, Step};
 use crate::value::Param;
 use chrono::{DateTime, Utc};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -43,7 +44,7 @@ pub struct SagaRecord {
     pub origin: Option<Origin>,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct SagaError {
     #[serde(flatten)]
     pub error: Error,
@@ -51,7 +52,7 @@ pub struct SagaError {
     pub step: Option<String>,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct ActionRecord {
     pub action: String,
     pub at: DateTime<Utc>,
@@ -79,7 +80,7 @@ pub struct StepRecord {
     pub rollback_data: Option<Arc<str>>,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object with `$ref`")]
 pub struct Condition {
     #[serde(rename = "$ref")]
@@ -94,7 +95,7 @@ fn even_null<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Param>
     Param::deserialize(input).map(Some)
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Attempt {
     pub direction: Direction,
     pub number: u32,

@@ -8,6 +8,7 @@ use super::sled_edits::{CHUNK, Edits};
 use super::store::{Change, Scan, Store, Wait};
 use crate::disk;
 use crate::error::{Code, Result};
+use crate::telemetry::METRICS;
 use anyhow::Context;
 use parking_lot::Mutex;
 
@@ -107,6 +108,7 @@ impl Files {
     }
 
     fn sync(&self) -> anyhow::Result<()> {
+        let _timer = METRICS.log_sync.start_timer();
         self.edits.lock().note()?;
         self.db.flush()?;
         Ok(self.data.sync_data()?)

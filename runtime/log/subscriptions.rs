@@ -7,6 +7,7 @@ use crate::error::{Code, Error, Result, excerpt};
 use crate::ids::{ShardId, is_label};
 use crate::protocol::Spans;
 use chrono::{DateTime, Utc};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -102,8 +103,9 @@ impl TryFrom<String> for LetterId {
     }
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct DeadLetter {
+    #[schemars(with = "String")]
     pub id: LetterId,
     /// These two are missing if the event could not be read.
     pub event_id: Option<String>,

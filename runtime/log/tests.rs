@@ -14,7 +14,7 @@ fn now() -> DateTime<Utc> {
 
 fn committed(hours_ago: i64) -> History {
     let id = TransactionId::new(None, now() - TimeDelta::hours(hours_ago));
-    History { id, state: State::Committed, votes: BTreeMap::new(), finished_at: None, error: None }
+    History::new(id, State::Committed, BTreeMap::new())
 }
 
 #[tokio::test]

@@ -24,7 +24,7 @@ impl Plugins {
 impl Version {
     /// Its calls can have effects that no rollback undoes.
     pub fn has_hosts(&self) -> bool {
-        !self.sandbox.settings.hosts.is_empty()
+        !self.sandbox.settings.get().hosts.is_empty()
     }
 
     pub async fn handle(
@@ -48,7 +48,7 @@ impl Version {
             cloud_event: event.json.clone(),
         };
         let version = self.clone();
-        self.in_time(limit, async move { version.run_handler(event, services).await }).await
+        self.in_time(("handle", limit), async move { version.run_handler(event, services).await }).await
     }
 
     async fn run_handler(&self, event: wit::Event, services: Arc<dyn Services>) -> Result<()> {

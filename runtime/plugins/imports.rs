@@ -70,7 +70,7 @@ impl Guest {
     /// what could be granted, or an attempt to read data, is worth reporting.
     fn missing_file(&self, path: &str, is_read: bool) {
         // The guest's library has already made the path relative to the root.
-        let (settings, relative) = (&self.sandbox.settings, from_root(Path::new(path)));
+        let (settings, relative) = (self.sandbox.settings.get(), from_root(Path::new(path)));
         if settings.files.iter().any(|granted| relative.starts_with(from_root(granted))) {
             return;
         }

@@ -14,6 +14,7 @@ mod kept;
 mod operation;
 mod outbound;
 mod output;
+mod reload;
 mod sandbox;
 mod services;
 mod slow_lane;
@@ -59,7 +60,7 @@ pub use folder::check_name;
 pub use operation::{Done, Next, StepCall, Undo};
 pub use services::{Message, Services, Statement};
 pub use strategy::{Fault, Strategy};
-pub use version::{Loader, MAX_FILE_BYTES, Version};
+pub use version::{Capability, Loader, MAX_FILE_BYTES, Version};
 
 use crate::config::Config;
 use crate::error::{Code, Result, excerpt};
@@ -68,6 +69,7 @@ use anyhow::Context;
 use folder::{Folder, Stamp};
 use kept::Kept;
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
@@ -111,7 +113,8 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) 
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "PluginListing")]
 pub struct Listing {
     pub name: String,
     pub digest: Option<Digest>,
@@ -126,7 +129,7 @@ pub struct Listing {
     pub error: Option<String>,
 }
 
-#[derive(Clone, Copy, PartialEq, Serialize)]
+#[derive(Clone, Copy, PartialEq, Serialize, serde::Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum PluginState {
     Active,
@@ -134,8 +137,10 @@ pub enum PluginState {
     Failed,
     /// Its file is gone, but a version of it is in use.
     Retained,
-    /// It has no file, and a table waits for it.
+    /// It has no file, and a table or a subscription waits for it.
     Missing,
+    /// It has passed a dry run.
+    Valid,
 }
 
 impl Listing {

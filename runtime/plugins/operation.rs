@@ -41,8 +41,8 @@ impl Version {
     }
 
     async fn call(self: Arc<Self>, call: Call, services: Arc<dyn Services>, limit: Duration) -> Result<Option<Done>> {
-        let version = self.clone();
-        self.in_time(limit, async move { version.run(call, services).await }).await
+        let (version, function) = (self.clone(), if matches!(call, Call::Commit(_)) { "commit" } else { "rollback" });
+        self.in_time((function, limit), async move { version.run(call, services).await }).await
     }
 
     async fn run(&self, call: Call, services: Arc<dyn Services>) -> Result<Option<Done>> {

@@ -46,11 +46,11 @@ impl Sandbox {
             return Err("a URL must start with http:// or https://, and have a host and no user name".into());
         };
         let port = if authority.as_str() == authority.host() { usual_port } else { authority.port_u16() };
-        if self.settings.hosts.iter().any(|granted| admits(granted, authority.host(), port)) {
+        if self.settings.get().hosts.iter().any(|granted| admits(granted, authority.host(), port)) {
             return Ok(());
         }
         let host = excerpt(authority.as_str());
-        let hosts = toml::Value::from([&self.settings.hosts[..], std::slice::from_ref(&host)].concat());
+        let hosts = toml::Value::from([&self.settings.get().hosts[..], std::slice::from_ref(&host)].concat());
         Err(format!(
             "it was denied the host `{host}`; to grant it, set {}",
             plugin_setting(&self.name, &format!("hosts = {hosts}"))
@@ -138,7 +138,7 @@ impl wit::Host for Guest {
         })?;
         let _connection = AbortOnDropHandle::new(tokio::spawn(Box::into_pin(rest)));
         let (head, body) = response.into_parts();
-        let most = self.sandbox.settings.output_bytes;
+        let most = self.sandbox.settings.get().output_bytes;
         let body = Limited::new(body, most).collect().await.map_err(|error| match error.is::<Error>() {
             true => types::Error::Retryable(format!("the answer from {host} broke off: {error}")),
             false => {

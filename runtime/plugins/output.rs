@@ -27,7 +27,8 @@ const MAX_WRITE: usize = 64 << 10;
 pub struct Allowance {
     plugin: String,
     bytes_per_second: usize,
-    secrets: Vec<String>,
+    /// Also those from before a reload, which a call may still hold.
+    secrets: Mutex<BTreeSet<String>>,
     /// When the current second began, and the bytes asked for since.
     spent: Mutex<(Instant, usize)>,
     denials: Mutex<BTreeSet<String>>,
@@ -36,13 +37,19 @@ pub struct Allowance {
 impl Allowance {
     pub fn new(plugin: &str, settings: &config::Plugin) -> Arc<Self> {
         let (bytes_per_second, spent) = (settings.log_bytes_per_second, Mutex::new((Instant::now(), 0)));
-        let secrets = settings.secrets.values().filter(|secret| !secret.is_empty()).cloned().collect();
-        Arc::new(Self { plugin: plugin.into(), bytes_per_second, secrets, spent, denials: Mutex::default() })
+        let (secrets, denials) = Default::default();
+        let allowance = Self { plugin: plugin.into(), bytes_per_second, secrets, spent, denials };
+        allowance.hide(settings);
+        Arc::new(allowance)
+    }
+
+    pub fn hide(&self, settings: &config::Plugin) {
+        self.secrets.lock().extend(settings.secrets.values().filter(|secret| !secret.is_empty()).cloned());
     }
 
     /// Hides the plugin's secrets where they stand as they are.
     pub fn redact(&self, text: &str) -> String {
-        self.secrets.iter().fold(text.to_owned(), |text, secret| text.replace(secret, "[secret]"))
+        self.secrets.lock().iter().rev().fold(text.to_owned(), |text, secret| text.replace(secret, "[secret]"))
     }
 
     fn admits(&self, bytes: usize) -> bool {

@@ -3,12 +3,17 @@
 use super::Services;
 use super::outbound::Outbound;
 use super::output::{Allowance, Source, Stream, Transcript};
+use super::slow_lane::{self, Stopped};
 use crate::config::{self, plugin_setting};
+use crate::error::Code;
+use crate::live::Live;
+use crate::telemetry::{PluginMeter, mark_failed};
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 use tempfile::TempDir;
+use tracing::Instrument;
 use wasmtime::component::{Linker, ResourceTable, ResourceTableError};
 use wasmtime::{Engine, ResourceLimiter, Store, Trap, UpdateDeadline};
 use wasmtime_wasi::{Deterministic, FsPerms, HostMonotonicClock, HostWallClock, WasiCtx, WasiCtxView, WasiView};
@@ -52,7 +57,8 @@ pub fn linker(stack_bytes: usize) -> anyhow::Result<Linker<Guest>> {
 /// All that one version of a plugin may use.
 pub struct Sandbox {
     pub name: String,
-    pub settings: config::Plugin,
+    pub settings: Live<config::Plugin>,
+    pub meter: PluginMeter,
     pub env: BTreeMap<String, String>,
     /// Holds the granted files, if the plugin imports a file system.
     pub root: Option<TempDir>,
@@ -99,7 +105,7 @@ pub fn may_be_a_leak(trap: &wasmtime::Error) -> bool {
 impl ResourceLimiter for Guest {
     fn memory_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> wasmtime::Result<bool> {
         let total = (self.memory_bytes - current).saturating_add(desired);
-        if total > self.sandbox.settings.memory_bytes || maximum.is_some_and(|maximum| desired > maximum) {
+        if total > self.sandbox.settings.get().memory_bytes || maximum.is_some_and(|maximum| desired > maximum) {
             return Err(OutOfMemory.into());
         }
         self.memory_bytes = total;
@@ -178,10 +184,32 @@ impl Sandbox {
         let guest = Guest { sandbox: self.clone(), transcript, handles, outbound, wasi, http, memory_bytes: 0 };
         let mut store = Store::new(engine, guest);
         store.limiter(|guest| guest);
-        store.set_hostcall_fuel(self.settings.output_bytes);
+        store.set_hostcall_fuel(self.settings.get().output_bytes);
         store.epoch_deadline_callback(|_| Ok(UpdateDeadline::Yield(1)));
         begin_call(&mut store);
         Ok(store)
+    }
+
+    /// Runs one call within its time, with its span and its counts.
+    pub async fn observe<T: Send + 'static, E: Send + 'static>(
+        &self,
+        function: &'static str,
+        limit: Duration,
+        call: impl Future<Output = Result<T, E>> + Send + 'static,
+    ) -> Result<Result<T, E>, Stopped> {
+        let (span, start) =
+            (tracing::trace_span!("plugin.call", plugin = self.name, function), std::time::Instant::now());
+        let outcome = slow_lane::run(limit, call).instrument(span.clone()).await;
+        self.meter.called(start);
+        match &outcome {
+            Ok(Ok(_)) => {}
+            Err(Stopped::TimedOut) => {
+                self.meter.traps.inc();
+                mark_failed(&span, Code::Timeout);
+            }
+            _ => mark_failed(&span, Code::PluginFailed),
+        }
+        outcome
     }
 
     fn limit(&self, problem: String, key: &str) -> String {
@@ -189,12 +217,16 @@ impl Sandbox {
     }
 
     pub fn too_slow(&self) -> String {
-        self.limit(format!("it ran for more than {}", humantime::format_duration(self.settings.timeout)), "timeout")
+        self.limit(
+            format!("it ran for more than {}", humantime::format_duration(self.settings.get().timeout)),
+            "timeout",
+        )
     }
 
-    /// Why a call was stopped, with the limit that it met.
-    pub fn describe(&self, trap: &wasmtime::Error) -> String {
-        let config::Plugin { memory_bytes, stack_bytes, output_bytes, .. } = self.settings;
+    /// Counts a trap, and says why the call was stopped, with the limit that it met.
+    pub fn trapped(&self, trap: &wasmtime::Error) -> String {
+        self.meter.traps.inc();
+        let config::Plugin { memory_bytes, stack_bytes, output_bytes, .. } = *self.settings.get();
         let cause = trap.root_cause().to_string();
         if trap.is::<OutOfMemory>() {
             self.limit(format!("it needs more than {memory_bytes} bytes of memory"), "memory_bytes")

@@ -3,7 +3,7 @@
 use super::bindings::operation::shardwright::plugin::{config, events, http, sql};
 use super::bindings::shardwright::plugin::types;
 use super::sandbox::Guest;
-use super::slow_lane::{self, Stopped};
+use super::slow_lane::Stopped;
 use super::{Version, imports, outbound};
 use crate::config::plugin_setting;
 use crate::error::{Code, Error, Result, excerpt, shorten};
@@ -53,7 +53,7 @@ impl events::Host for Guest {
 
 impl config::Host for Guest {
     fn get(&mut self, name: String) -> Result<String, types::Error> {
-        let settings = &self.sandbox.settings;
+        let settings = self.sandbox.settings.get();
         match settings.config.get(&name).or(settings.secrets.get(&name)) {
             // These are not frozen with the version, so an edit could strand rows.
             _ if self.outbound.services.is_none() => {
@@ -74,7 +74,8 @@ impl config::Host for Guest {
 impl Version {
     /// Gives the denial, unless the plugin may use this table.
     pub fn check_table(&self, table: &str) -> Result<()> {
-        let Some(granted) = &self.sandbox.settings.tables else {
+        let settings = self.sandbox.settings.get();
+        let Some(granted) = &settings.tables else {
             return if self.name() == "sql" { Ok(()) } else { Err(self.denied_table(table, &[])) };
         };
         let is_granted = granted.iter().any(|name| name == "*" || name.to_lowercase() == table);
@@ -92,7 +93,8 @@ impl Version {
 
     /// Gives the denial, unless the plugin may publish to this topic.
     pub fn check_topic(&self, topic: &str) -> Result<()> {
-        let granted = self.sandbox.settings.topics.as_ref();
+        let settings = self.sandbox.settings.get();
+        let granted = settings.topics.as_ref();
         if granted.map_or(self.name() == "sql", |granted| granted.contains(topic)) {
             return Ok(());
         }
@@ -129,16 +131,16 @@ impl Version {
 
     /// The time that a call gets, when its caller allows `limit`.
     pub fn time_within(&self, limit: Duration) -> Duration {
-        limit.min(self.sandbox.settings.own_timeout.unwrap_or(limit))
+        limit.min(self.sandbox.settings.get().own_timeout.unwrap_or(limit))
     }
 
     pub(super) async fn in_time<T: Send + 'static>(
         &self,
-        limit: Duration,
+        (function, limit): (&'static str, Duration),
         call: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
         let limit = self.time_within(limit);
-        slow_lane::run(limit, call).await.map_err(|stopped| match stopped {
+        self.sandbox.observe(function, limit, call).await.map_err(|stopped| match stopped {
             Stopped::TimedOut => {
                 let limit = humantime::format_duration(Duration::from_millis(limit.as_millis() as u64));
                 self.error(Code::Timeout, &format!("it ran into its timeout of {limit}"))
@@ -158,7 +160,7 @@ impl Version {
             Ok(Ok(done)) => return Ok(done),
             Ok(Err(types::Error::Permanent(problem))) => (Code::PluginFailed, problem),
             Ok(Err(types::Error::Retryable(problem))) => (Code::PluginUnavailable, problem),
-            Err(trap) => (Code::PluginFailed, self.sandbox.describe(&trap)),
+            Err(trap) => (Code::PluginFailed, self.sandbox.trapped(&trap)),
         };
         let problem = shorten(&self.sandbox.allowance.redact(&problem), 1000) + clues;
         Err(self.error(code, &format!("{problem}{}", imports::env_advice(self.name(), &problem))))

@@ -4,7 +4,7 @@ use super::bindings::StrategyPlugin;
 use super::bindings::exports::shardwright::plugin::strategy as wit;
 use super::bindings::shardwright::plugin::types;
 use super::sandbox::{self, Guest};
-use super::slow_lane::{self, Stopped};
+use super::slow_lane::Stopped;
 use super::{Version, imports};
 use crate::error::{Code, Error, excerpt, shorten};
 use crate::ids::ShardId;
@@ -107,7 +107,7 @@ impl Strategy {
         let placement = wit::Placement { shards: ids, params: params.to_string() };
         let pool = Arc::new(Pool { version, shards: shards.to_vec(), placement, idle: Mutex::default() });
         let starting = pool.clone();
-        let (instance, traits) = pool.in_time(async move { starting.instantiate().await }).await?;
+        let (instance, traits) = pool.in_time("configure", async move { starting.instantiate().await }).await?;
         pool.idle.lock().push(instance);
         Ok(Self { pool, turns: Arc::new(Semaphore::new(MAX_INSTANCES)), folds_text: traits.folds_text })
     }
@@ -152,12 +152,13 @@ impl Strategy {
                 .and_then(|turn| turn.ok())
                 .ok_or_else(|| self.pool.busy(&format!("all its {MAX_INSTANCES} instances are busy")))?,
         };
-        let pool = self.pool.clone();
+        let (pool, function) =
+            (self.pool.clone(), if matches!(question, Question::Route(_)) { "route" } else { "narrow" });
         let call = async move {
             let _turn = turn;
             pool.answer(&question).await
         };
-        self.pool.in_time(call).await
+        self.pool.in_time(function, call).await
     }
 }
 
@@ -207,18 +208,22 @@ impl Pool {
             Ok(Ok(answer)) => return Ok(answer),
             Ok(Err(types::Error::Permanent(problem))) => (Fault::Refused, Code::PluginFailed, problem),
             Ok(Err(types::Error::Retryable(problem))) => (Fault::Refused, Code::PluginUnavailable, problem),
-            Err(trap) => (Fault::Broke, Code::PluginFailed, self.version.sandbox.describe(&trap)),
+            Err(trap) => (Fault::Broke, Code::PluginFailed, self.version.sandbox.trapped(&trap)),
         };
         let problem = shorten(&problem, 1000) + &clues;
         Err(fault(self.error(code, &format!("{problem}{}", imports::env_advice(self.version.name(), &problem)))))
     }
 
     fn timeout(&self) -> std::time::Duration {
-        self.version.sandbox.settings.timeout
+        self.version.sandbox.settings.get().timeout
     }
 
-    async fn in_time<T: Send + 'static>(&self, call: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
-        slow_lane::run(self.timeout(), call).await.map_err(|stopped| match stopped {
+    async fn in_time<T: Send + 'static>(
+        &self,
+        function: &'static str,
+        call: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        self.version.sandbox.observe(function, self.timeout(), call).await.map_err(|stopped| match stopped {
             Stopped::TimedOut => self.broke(&self.version.sandbox.too_slow()),
             Stopped::NoThread => self.busy("there is no thread to run it on"),
         })?

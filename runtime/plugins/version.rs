@@ -11,8 +11,11 @@ use super::{blocking, imports};
 use crate::config::{self, plugin_setting};
 use crate::disk;
 use crate::ids::{Digest, VersionId};
+use crate::live::Live;
+use crate::telemetry::PluginMeter;
 use anyhow::Context;
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::{BTreeMap, btree_map::Entry};
 use std::path::{Path, PathBuf};
@@ -52,7 +55,7 @@ pub struct Version {
     pub(super) idle: super::operation::Idle,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Capability {
     pub name: &'static str,
     /// What the plugin gets, or how to grant it.
@@ -81,7 +84,7 @@ impl Version {
 
     /// What its imports ask for.
     pub fn capabilities(&self) -> Vec<Capability> {
-        let Sandbox { name, settings, env, .. } = &*self.sandbox;
+        let (Sandbox { name, env, .. }, settings) = (&*self.sandbox, self.sandbox.settings.get());
         let granted = |items: Vec<String>, setting: String| match items.is_empty() {
             true => format!("none; to grant some, add {setting}"),
             false => items.join(", "),
@@ -139,7 +142,7 @@ impl Version {
 }
 
 pub struct Loader {
-    settings: config::Plugins,
+    pub(super) settings: Live<config::Plugins>,
     pub(super) compiler: Compiler,
     /// Where granted files are unpacked.
     scratch: PathBuf,
@@ -151,7 +154,7 @@ pub struct Loader {
 impl Loader {
     pub(super) fn new(settings: config::Plugins, cache: Option<PathBuf>, scratch: PathBuf) -> Self {
         Self {
-            settings,
+            settings: Live::new(settings),
             compiler: Compiler::new(cache),
             scratch,
             linkers: Mutex::default(),
@@ -183,7 +186,7 @@ impl Loader {
 
     /// Joins a plugin's code with what the config grants it now.
     pub(super) async fn pack(&self, name: &str, code: Vec<u8>) -> anyhow::Result<Arc<Package>> {
-        let settings = self.settings.get(name).clone();
+        let settings = self.settings.get().get(name).clone();
         blocking(move || Ok(Arc::new(Package::new(code, Grants::read(&settings)?.to_bytes()?)))).await
     }
 
@@ -202,7 +205,7 @@ impl Loader {
         if let Some(version) = self.find(name, &package.id) {
             return Ok(version);
         }
-        let settings = self.settings.get(name).clone();
+        let settings = self.settings.get().get(name).clone();
         let linker = self.linker(settings.stack_bytes)?;
         let component = self.compiler.compile(linker.engine(), &package.id.digest, &package.code).await?;
         let (name, package, scratch) = (name.to_owned(), package.clone(), self.scratch.clone());
@@ -234,7 +237,14 @@ impl Loader {
             let reads_files = imports.iter().any(|name| name.starts_with("wasi:filesystem/"));
             let root = reads_files.then(unpack).transpose().context("cannot copy its granted files")?;
             let allowance = Allowance::new(&name, &settings);
-            let sandbox = Arc::new(Sandbox { name, settings, env: grants.env, root, allowance });
+            let sandbox = Arc::new(Sandbox {
+                meter: PluginMeter::of(&name),
+                name,
+                settings: Live::new(settings),
+                env: grants.env,
+                root,
+                allowance,
+            });
             let (id, size_bytes) = (package.id.clone(), package.code.len());
             anyhow::Ok(Arc::new(Version {
                 id,
@@ -251,6 +261,16 @@ impl Loader {
         })
         .await?;
         self.versions.lock().push(Arc::downgrade(&version));
+        // A reload may have come meanwhile.
+        self.refresh_settings();
         Ok(version)
+    }
+
+    pub(super) fn refresh_settings(&self) {
+        for version in self.versions.lock().iter().filter_map(Weak::upgrade) {
+            let settings = self.settings.get().get(version.name()).clone();
+            version.sandbox.allowance.hide(&settings);
+            version.sandbox.settings.set(settings);
+        }
     }
 }

@@ -43,10 +43,12 @@ pub mod turnstile;
 pub use backoff::{Backoff, Millis};
 pub use spans::Spans;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
+#[schemars(rename = "TransactionState")]
 pub enum State {
     Active,
     /// A statement of an interactive transaction has failed, and a savepoint can still save it.
@@ -61,7 +63,7 @@ pub enum State {
     InDoubt,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Vote {
     /// Not cast yet, or never asked for.

@@ -131,7 +131,7 @@ impl Router {
             return Ok(routed.explain(plan));
         }
         if statement.writes {
-            self.placements.note_write(&statement.relations[0].name).await;
+            self.placements.note_write(&statement.relations[0].name, &routed.tables[0]).await?;
         }
         plan.tables = routed.tables;
         Ok(plan)

@@ -6,6 +6,7 @@ use crate::config::{self, Config};
 use crate::error::{Code, Result};
 use crate::failpoint::{self, Point};
 use crate::ids::ShardId;
+use crate::live::Live;
 use crate::log::{KeyType, Layout, Log, Placement, Wait};
 use crate::plugins::Plugins;
 use crate::sql::TableName;
@@ -22,8 +23,8 @@ const OTHERS: &str = "*";
 pub struct Placements {
     log: Arc<Log>,
     pub(super) plugins: Arc<Plugins>,
-    pub(super) configured: BTreeMap<String, config::Table>,
-    temporal: BTreeMap<String, config::Temporal>,
+    pub(super) configured: Live<BTreeMap<String, config::Table>>,
+    temporal: Live<BTreeMap<String, Arc<config::Temporal>>>,
     /// Where the config would put the tables that it does not name.
     first_shard: Layout,
     others: Arc<Placed>,
@@ -45,6 +46,37 @@ pub fn record_name(name: &TableName) -> String {
 
 fn by_record_name<T: Clone>(tables: &BTreeMap<String, T>) -> BTreeMap<String, T> {
     tables.iter().map(|(name, table)| (record_name(&TableName::unquoted(name)), table.clone())).collect()
+}
+
+fn temporal_tables(config: &Config) -> BTreeMap<String, Arc<config::Temporal>> {
+    by_record_name(&config.temporal).into_iter().map(|(name, temporal)| (name, Arc::new(temporal))).collect()
+}
+
+/// For the configured tables that have no recorded placement.
+async fn place_new(
+    configured: &BTreeMap<String, config::Table>,
+    tables: &BTreeMap<String, Arc<Placed>>,
+    plugins: &Plugins,
+) -> anyhow::Result<Vec<Placed>> {
+    let mut new = Vec::new();
+    for (name, table) in
+        configured.iter().filter(|(name, _)| tables.get(*name).is_none_or(|known| known.waiting.is_some()))
+    {
+        let placed = Placed::fresh(name, table, plugins).await.with_context(|| format!("table `{name}`"))?;
+        if let (Some(cause), Some(strategy)) = (&placed.waiting, placed.plugin()) {
+            anyhow::ensure!(!plugins.is_misspelt(strategy), "table `{name}`: {cause}");
+        }
+        let is_taken = |(shard, part): &(&ShardId, String)| {
+            tables.get(part).is_some_and(|other| other.layout.shards().contains(placed.layout.database(shard)))
+        };
+        if let Some((shard, part)) = placed.parts().find(is_taken) {
+            anyhow::bail!(
+                "table `{name}` would be `{part}` on shard `{shard}`, and that is another table; change a `table_pattern`"
+            );
+        }
+        new.push(placed);
+    }
+    Ok(new)
 }
 
 impl Placements {
@@ -74,32 +106,43 @@ impl Placements {
         if !tables.contains_key(OTHERS) {
             new.push(Placed::without_strategy(OTHERS, first_shard.clone()));
         }
-        for (name, table) in configured.iter().filter(|(name, _)| !tables.contains_key(*name)) {
-            let placed = Placed::fresh(name, table, &plugins).await.with_context(|| format!("table `{name}`"))?;
-            if let (Some(cause), Some(strategy)) = (&placed.waiting, placed.plugin()) {
-                anyhow::ensure!(!plugins.is_misspelt(strategy), "table `{name}`: {cause}");
-            }
-            let is_taken = |(shard, part): &(&ShardId, String)| {
-                tables.get(part).is_some_and(|other| other.layout.shards().contains(placed.layout.database(shard)))
-            };
-            if let Some((shard, part)) = placed.parts().find(is_taken) {
-                anyhow::bail!(
-                    "table `{name}` would be `{part}` on shard `{shard}`, and that is another table; change a `table_pattern`"
-                );
-            }
-            new.push(placed);
-        }
+        new.extend(place_new(&configured, &tables, &plugins).await?);
         log.write(Wait::Durable, |batch| new.iter().for_each(|new| batch.place(&new.name, new.placement().as_ref())))
             .await;
         tables.extend(new.into_iter().map(|placed| (placed.name.clone(), Arc::new(placed))));
 
         let others = tables.remove(OTHERS).context("the default placement is missing")?;
         let (tables, changing, replaced) = (tables.into(), Arc::default(), watch::Sender::new(()));
-        let temporal = by_record_name(&config.temporal);
+        let (configured, temporal) = (Live::new(configured), Live::new(temporal_tables(config)));
         let placements =
             Arc::new(Self { log, plugins, configured, temporal, first_shard, others, tables, changing, replaced });
         placements.follow_plugins();
         Ok(placements)
+    }
+
+    pub async fn check_reload(&self, config: &Config) -> anyhow::Result<()> {
+        let tables = self.tables.read().clone();
+        place_new(&by_record_name(&config.tables), &tables, &self.plugins).await.map(drop)
+    }
+
+    /// Does for a running server what [`Self::load`] does. This must not be cancelled.
+    pub async fn reload(self: &Arc<Self>, config: &Config) -> anyhow::Result<()> {
+        let (configured, tables) = (by_record_name(&config.tables), self.tables.read().clone());
+        let new = place_new(&configured, &tables, &self.plugins).await?;
+        let gone = tables.into_keys().filter(|name| !configured.contains_key(name)).map(|name| (name, None));
+        let changes = Vec::from_iter(gone.chain(new.into_iter().map(|placed| (placed.name.clone(), Some(placed)))));
+        self.temporal.set(temporal_tables(config));
+        self.configured.set(configured);
+        for (name, placed) in changes {
+            let changing = self.changing.clone().lock_owned().await;
+            // A write may have pinned it meanwhile.
+            let is_unrecorded = self.tables.read().get(&name).is_none_or(|known| known.waiting.is_some());
+            if is_unrecorded {
+                self.replace(changing, &name, placed).await;
+            }
+        }
+        self.replaced.send_replace(());
+        Ok(())
     }
 
     /// Gives a table another placement, or none. It goes on even if the caller is cancelled: rows that
@@ -127,7 +170,7 @@ impl Placements {
 
     /// What the config and the plugin folder ask for instead of a table's placement, or why that cannot be known.
     pub fn pending(&self, table: &Placed) -> Option<Result<Layout>> {
-        let wanted = match self.configured.get(&table.name) {
+        let wanted = match self.configured.get().get(&table.name) {
             Some(configured) => wanted_layout(configured, &self.plugins),
             None if table.name == OTHERS => Ok(self.first_shard.clone()),
             None => Ok(self.others.layout.clone()),
@@ -153,8 +196,8 @@ impl Placements {
         self.tables.read().values().find(passes).cloned()
     }
 
-    pub fn temporal(&self, table: &Placed) -> Option<&config::Temporal> {
-        self.temporal.get(&table.name)
+    pub fn temporal(&self, table: &Placed) -> Option<Arc<config::Temporal>> {
+        self.temporal.get().get(&table.name).cloned()
     }
 
     /// The sharded table and the shard of which `name` is the part, in table mode.
@@ -181,16 +224,19 @@ impl Placements {
         }
     }
 
-    /// Pins a table that the config does not name, so that naming it later strands no row.
-    pub(super) async fn note_write(self: &Arc<Self>, name: &TableName) {
-        let name = record_name(name);
-        if self.tables.read().contains_key(&name) {
-            return;
+    /// Pins a table that the config does not name, so that naming it later strands no row. `found` is what routed the write.
+    pub(super) async fn note_write(self: &Arc<Self>, name: &TableName, found: &Arc<Placed>) -> Result<()> {
+        if !Arc::ptr_eq(found, &self.others) {
+            return Ok(());
         }
-        let changing = self.changing.clone().lock_owned().await;
-        if !self.tables.read().contains_key(&name) {
-            self.replace(changing, &name, Some(Placed::without_strategy(&name, self.others.layout.clone()))).await;
+        let (name, changing) = (record_name(name), self.changing.clone().lock_owned().await);
+        let known = self.tables.read().get(&name).cloned();
+        match known {
+            None => self.replace(changing, &name, Some(Placed::without_strategy(&name, found.layout.clone()))).await,
+            Some(known) if known.layout == found.layout => {}
+            Some(_) => return Err(Code::Conflict.error(format!("table `{name}` has just got a placement"))),
         }
+        Ok(())
     }
 
     /// Records the types of a key's columns. Each kind is set once, and `case_blind` is never taken back.
@@ -213,7 +259,7 @@ impl Placements {
     pub async fn note_dropped(self: &Arc<Self>, name: &TableName) -> Result<()> {
         let name = record_name(name);
         let changing = self.changing.clone().lock_owned().await;
-        let fresh = match self.configured.get(&name) {
+        let fresh = match self.configured.get().get(&name) {
             Some(table) => Some(Placed::fresh(&name, table, &self.plugins).await),
             None => None,
         };

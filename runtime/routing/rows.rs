@@ -135,7 +135,7 @@ impl Router {
 
     pub async fn receiver(&self, name: &TableName) -> Result<Receiver> {
         let described = self.describe(name).await?;
-        self.placements.note_write(name).await;
+        self.placements.note_write(name, &described.placed).await?;
         Ok(Receiver { placed: self.find(name)?, ..described })
     }
 

@@ -90,7 +90,12 @@ impl Router {
         };
         let rank = |id: &ShardId| {
             let (shard, profile) = (self.shards.get(first.layout.database(id)).ok()?, self.shards.profile(id).ok()?);
-            Some((!in_use.contains(&shard.id), shard.gate.health().0 != Health::Up, profile.tier, profile.priority))
+            Some((
+                !in_use.contains(&shard.id),
+                shard.gate.health().0 != Health::Up || shard.gate.is_drained(),
+                profile.tier,
+                profile.priority,
+            ))
         };
         // Locks are of use only if everyone takes them on the same copy.
         let best = first.layout.shards().iter().filter(has_all).min_by_key(|id| ((!may_write).then(|| rank(id)), *id));

@@ -30,7 +30,7 @@ pub fn validity_column<'a>(table: &'a Table, name: &str) -> Result<&'a Column> {
 }
 
 impl Routed<'_> {
-    fn asked_of(&self, relation: usize) -> Option<(Validity, &Temporal)> {
+    fn asked_of(&self, relation: usize) -> Option<(Validity, std::sync::Arc<Temporal>)> {
         Some((self.validity?, self.placements.temporal(&self.tables[relation])?))
     }
 
@@ -48,7 +48,8 @@ impl Routed<'_> {
 
     /// It rules out only the shards of later versions: one that began long ago may still be valid.
     pub(super) fn validity_filter(&self, relation: usize) -> Option<Filter> {
-        let (validity, Temporal { from, .. }) = self.asked_of(relation)?;
+        let (validity, temporal) = self.asked_of(relation)?;
+        let from = &temporal.from;
         let last = spelt(validity.last, self.tables[relation].key_kind(from)? == KeyKind::Date);
         Some(Filter::Column(from.clone(), Comparison::Below(Operand::of(Param::text(last)), true)))
     }

@@ -16,7 +16,10 @@ const CATCH_UP: Duration = Duration::from_secs(10);
 
 impl Placements {
     fn is_due(&self, table: &Placed) -> bool {
-        self.configured.get(&table.name).is_some_and(|configured| table.may_stop_waiting(configured, &self.plugins))
+        self.configured
+            .get()
+            .get(&table.name)
+            .is_some_and(|configured| table.may_stop_waiting(configured, &self.plugins))
     }
 
     /// Gives a waiting table another try, once its plugin has changed or some time has passed.
@@ -26,8 +29,8 @@ impl Placements {
             let mut changes = placements.plugins.changes();
             let changed = async { while !placements.is_due(&table) && changes.changed().await.is_ok() {} };
             let _ = timeout(RETRY, changed).await;
-            let Some(configured) = placements.configured.get(&table.name) else { return };
-            let Ok(fresh) = Placed::fresh(&table.name, configured, &placements.plugins).await else { return };
+            let Some(configured) = placements.configured.get().get(&table.name).cloned() else { return };
+            let Ok(fresh) = Placed::fresh(&table.name, &configured, &placements.plugins).await else { return };
             let changing = placements.changing.clone().lock_owned().await;
             if table.is_current() {
                 let is_served = fresh.waiting.is_none();
@@ -50,7 +53,7 @@ impl Placements {
 
     /// Whether a version would start with what the config says of a table.
     pub async fn rehearse(&self, table: &str, version: &Arc<Version>) -> Result<()> {
-        if let Some(config::Table::Sharded { strategy, params, shards, .. }) = self.configured.get(table)
+        if let Some(config::Table::Sharded { strategy, params, shards, .. }) = self.configured.get().get(table)
             && strategy == version.name()
         {
             Strategy::start(version.clone(), shards, params).await?;

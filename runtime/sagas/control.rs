@@ -4,6 +4,7 @@ use super::Sagas;
 use crate::error::{Code, Result};
 use crate::ids::SagaId;
 use crate::protocol::saga::Action;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::sync::Arc;
@@ -21,8 +22,9 @@ pub enum ActionName {
     Resolve,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
+#[schemars(rename = "SagaAction")]
 pub struct ActionRequest {
     pub step: Option<String>,
     pub reason: Option<String>,

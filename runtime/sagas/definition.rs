@@ -9,6 +9,7 @@ use crate::log::{Condition, StepRecord};
 use crate::protocol::saga::{END, Step};
 use crate::transactions::time_limit;
 use crate::value::Param;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::time::Duration;
 
@@ -19,8 +20,9 @@ pub const MAX_VALUE_BYTES: usize = 1 << 20;
 const DEFAULT_WAIT: Duration = Duration::from_secs(30);
 const MAX_WAIT: Duration = Duration::from_mins(10);
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object with `type`")]
+#[schemars(rename = "SagaRequest")]
 pub struct Request {
     #[serde(rename = "type")]
     pub kind: String,
@@ -34,8 +36,9 @@ pub struct Request {
 }
 
 /// Its serialised form is part of a stored fingerprint, so a new field must be skipped when absent.
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Clone, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object with `operation`")]
+#[schemars(rename = "StepRequest")]
 pub struct Definition {
     name: Option<String>,
     operation: String,

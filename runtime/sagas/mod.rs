@@ -20,6 +20,7 @@ use crate::envelope::{Event, Origin};
 use crate::error::{Code, Result, excerpt};
 use crate::failpoint::{self, Point};
 use crate::ids::{Digest, SagaId, is_label};
+use crate::live::Live;
 use crate::log::{Batch, SagaRecord, StoredSaga, Wait};
 use crate::plugins::{Plugins, Version};
 use crate::protocol::saga::{Head, SagaState};
@@ -27,8 +28,9 @@ use crate::protocol::{Backoff, Millis};
 use crate::transactions::{Coordinator, KeyLocks};
 use crate::value::Param;
 use anyhow::Context;
-use chrono::Utc;
+use chrono::{DateTime, Utc};
 use definition::{Definition, invalid};
+use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -47,8 +49,9 @@ fn now() -> Millis {
 
 pub struct Sagas {
     coordinator: Arc<Coordinator>,
-    settings: config::Sagas,
-    types: BTreeMap<String, Vec<Definition>>,
+    settings: Live<Settings>,
+    /// Each with the time that it got stuck, or else this server's start.
+    stuck: Mutex<BTreeMap<SagaId, DateTime<Utc>>>,
     versions: versions::Versions,
     schedule: schedule::Schedule,
     waiters: waiters::Waiters,
@@ -67,7 +70,19 @@ pub struct Selection {
     pub limit: usize,
 }
 
-/// Reads the config's saga types, and checks all that needs no plugin.
+/// The `[sagas]` section, with its types read.
+pub struct Settings {
+    config: config::Sagas,
+    types: BTreeMap<String, Vec<Definition>>,
+}
+
+impl Settings {
+    pub fn read(config: &config::Sagas) -> anyhow::Result<Self> {
+        Ok(Self { config: config.clone(), types: read_types(config)? })
+    }
+}
+
+/// Checks all that needs no plugin.
 fn read_types(settings: &config::Sagas) -> anyhow::Result<BTreeMap<String, Vec<Definition>>> {
     let read = |(name, kind): (&String, &config::SagaType)| {
         anyhow::ensure!(is_label(name), "the saga type `{name}` is not 1 to 64 letters, digits, `_` or `-`");
@@ -94,8 +109,8 @@ impl Sagas {
     /// Takes up the sagas that the log has unfinished.
     pub async fn open(coordinator: Arc<Coordinator>, settings: &config::Sagas) -> anyhow::Result<Arc<Self>> {
         let sagas = Arc::new(Self {
-            settings: settings.clone(),
-            types: read_types(settings)?,
+            settings: Live::new(Settings::read(settings)?),
+            stuck: Mutex::default(),
             versions: versions::Versions::new(coordinator.plugins.clone()),
             schedule: schedule::Schedule::default(),
             waiters: waiters::Waiters::default(),
@@ -109,6 +124,7 @@ impl Sagas {
             before = Some(last.id.serial());
             for SagaRecord { id, versions, progress, started_at, .. } in page {
                 sagas.versions.restore(versions).await.with_context(|| format!("the saga {id}"))?;
+                sagas.note_state(id, progress.state);
                 if !matches!(progress.state, SagaState::Paused | SagaState::Stuck) {
                     sagas.schedule.set_timer(id.clone(), started_at.timestamp_millis().min(now()));
                 }
@@ -119,20 +135,41 @@ impl Sagas {
         Ok(sagas)
     }
 
+    /// Sagas that have started keep their steps.
+    pub fn reload(&self, settings: Settings) {
+        self.settings.set(settings);
+    }
+
+    fn note_state(&self, id: &SagaId, state: SagaState) {
+        match state {
+            SagaState::Stuck => self.stuck.lock().insert(id.clone(), Utc::now()),
+            _ => self.stuck.lock().remove(id),
+        };
+    }
+
+    /// Their number, and up to `most` of them.
+    pub fn stuck(&self, most: usize) -> (usize, Vec<(SagaId, DateTime<Utc>)>) {
+        let stuck = self.stuck.lock();
+        (stuck.len(), stuck.iter().take(most).map(|(id, since)| (id.clone(), *since)).collect())
+    }
+
+    pub fn unfinished(&self) -> usize {
+        self.versions.sagas()
+    }
+
     async fn purge(self: Arc<Self>) {
         loop {
-            if let Err(problem) = self.coordinator.log.purge_sagas(Utc::now() - self.settings.retention).await {
+            let retention = self.settings.get().config.retention;
+            if let Err(problem) = self.coordinator.log.purge_sagas(Utc::now() - retention).await {
                 tracing::warn!("cannot purge sagas: {problem}");
             }
-            tokio::time::sleep(self.settings.retention.clamp(Duration::from_millis(100), PURGE_INTERVAL)).await;
+            tokio::time::sleep(retention.clamp(Duration::from_millis(100), PURGE_INTERVAL)).await;
         }
     }
 
     fn backoff(&self) -> Backoff {
-        Backoff {
-            first: self.settings.backoff.as_millis() as Millis,
-            most: self.settings.max_backoff.as_millis() as Millis,
-        }
+        let config::Sagas { backoff, max_backoff, .. } = self.settings.get().config;
+        Backoff { first: backoff.as_millis() as Millis, most: max_backoff.as_millis() as Millis }
     }
 
     /// Checks a request in full, and gives the saga with the versions that it will hold.
@@ -141,7 +178,8 @@ impl Sagas {
         if !is_label(kind) {
             return Err(invalid("`type` is 1 to 64 letters, digits, `_` or `-`"));
         }
-        let definitions = match (steps, self.types.get(kind)) {
+        let Settings { config, types } = &*self.settings.get();
+        let definitions = match (steps, types.get(kind)) {
             (Some(steps), None) | (None, Some(steps)) => steps,
             (Some(_), Some(_)) => {
                 return Err(invalid(format!("the config has the type `{kind}`, so it takes no `steps`")));
@@ -153,8 +191,7 @@ impl Sagas {
                 )));
             }
         };
-        let usual_timeout =
-            self.settings.types.get(kind).and_then(|kind| kind.timeout).unwrap_or(self.settings.timeout);
+        let usual_timeout = config.types.get(kind).and_then(|kind| kind.timeout).unwrap_or(config.timeout);
         let timeout = timeout_ms.map_or(usual_timeout, Duration::from_millis);
         if timeout.is_zero() || timeout > MAX_TIMEOUT {
             return Err(Code::InvalidRequest.error("`timeout_ms` must be from 1 ms to 10 years"));
@@ -162,7 +199,7 @@ impl Sagas {
         let input = input.clone().unwrap_or(Param::Null);
         let json = input.to_json();
         definition::check_size("the saga's input", json.len())?;
-        let mut steps = definition::to_records(definitions, Some(&references::Document::new(json)), &self.settings)?;
+        let mut steps = definition::to_records(definitions, Some(&references::Document::new(json)), config)?;
         let versions::Pinned { ids, versions } = self.versions.current(&steps).await?;
         for version in &versions {
             for step in steps.iter_mut().filter(|step| step.operation == version.name()) {
@@ -217,7 +254,7 @@ impl Sagas {
         key: Option<Digest>,
         cause: Option<(Origin, Batch)>,
     ) -> Result<Waiter> {
-        self.versions.check_room(self.settings.max_unfinished)?;
+        self.versions.check_room(self.settings.get().config.max_unfinished)?;
         let busy = |_| Code::Overloaded.error("too many sagas are starting (limits.requests_in_flight)");
         let turn = self.turns.clone().try_acquire_owned().map_err(busy)?;
         let ((mut stored, versions), mut changes) = (self.prepare(request, key).await?, Batch::default());

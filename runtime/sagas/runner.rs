@@ -7,12 +7,13 @@ use super::references::Document;
 use super::schedule::Turn;
 use super::versions::Pinned;
 use super::{Sagas, now};
-use crate::envelope::Origin;
+use crate::envelope::{Origin, Trace};
 use crate::error::{Code, Error, Result};
 use crate::ids::SagaId;
 use crate::log::{ActionRecord, SagaError, StepRecord, StoredSaga, Wait};
 use crate::protocol::Millis;
 use crate::protocol::saga::{Abort, Action, Direction, Effect, Outcome, Saga, SagaState, StepState};
+use crate::telemetry::{self, METRICS};
 use chrono::Utc;
 use futures_util::future::{BoxFuture, FutureExt};
 use futures_util::stream::{FuturesUnordered, StreamExt};
@@ -146,6 +147,8 @@ impl Runner<'_> {
             SagaState::Stuck => tracing::error!(code, step, "the saga is stuck, and needs an operator"),
             state => tracing::info!(?state, code, "saga"),
         }
+        self.sagas.note_state(&record.id, head.state);
+        METRICS.sagas.with_label_values(&[format!("{:?}", head.state).to_lowercase()]).inc();
         if head.state.is_final() {
             self.sagas.versions.release(&record.versions);
         }
@@ -173,11 +176,13 @@ impl Runner<'_> {
                 .collect(),
             stages: steps.iter().map(|step| step.progress.stage).collect(),
             limit: Duration::from_millis(step.timeout_ms.min(left.max(1) as u64)),
-            group_size: self.sagas.settings.group_size,
+            group_size: self.sagas.settings.get().config.group_size,
             step,
         };
         let coordinator = self.sagas.coordinator.clone();
         let span = tracing::info_span!("step", name = job.step.name);
+        let span = telemetry::join(span, job.origin.trace.as_ref().map(Trace::as_str));
+        telemetry::label(&span, "saga", &job.id);
         let task = self.sagas.coordinator.track(async move { job.run(&coordinator).await }.instrument(span));
         // Nobody knows what a panicked attempt has logged, so the next start must read it.
         let ended = task.map(move |ended| match ended {

@@ -88,8 +88,12 @@ impl Versions {
         self.held.lock().versions.values().cloned().collect()
     }
 
+    pub fn sagas(&self) -> usize {
+        self.held.lock().sagas
+    }
+
     pub fn check_room(&self, most: usize) -> Result<()> {
         let full = || Code::Overloaded.error(format!("{most} sagas are unfinished (sagas.max_unfinished)"));
-        if self.held.lock().sagas >= most { Err(full()) } else { Ok(()) }
+        if self.sagas() >= most { Err(full()) } else { Ok(()) }
     }
 }

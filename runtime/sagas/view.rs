@@ -6,12 +6,14 @@ use crate::log::{ActionRecord, Attempt, SagaError, SagaRecord, StepRecord, Store
 use crate::protocol::saga::{SagaState, StepState, current_stage};
 use crate::value::Param;
 use chrono::{DateTime, Utc};
+use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::value::RawValue;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Saga")]
 pub struct View {
     pub id: SagaId,
     #[serde(rename = "type")]
@@ -25,13 +27,13 @@ pub struct View {
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<SagaError>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    stuck: Option<SagaError>,
+    pub stuck: Option<SagaError>,
     #[serde(flatten)]
     detail: Option<Detail>,
 }
 
 /// For operators.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Detail {
     input: Param,
     deadline: Option<DateTime<Utc>>,
@@ -39,14 +41,16 @@ struct Detail {
     actions: Vec<ActionRecord>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 #[serde(untagged)]
+#[schemars(rename = "ShownStepState")]
 enum Shown {
     Stored(StepState),
     Passing(&'static str),
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Step")]
 struct StepView {
     name: String,
     operation: String,
@@ -63,7 +67,7 @@ struct StepView {
     detail: Option<StepDetail>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct StepDetail {
     input: Param,
     attempts: Vec<Attempt>,
@@ -71,6 +75,20 @@ struct StepDetail {
 }
 
 impl View {
+    /// Leaves the steps' names, states and times.
+    pub fn hide_data(&mut self) {
+        self.error.iter_mut().chain(&mut self.stuck).for_each(|cause| cause.error.hide_data());
+        self.detail.iter_mut().for_each(|detail| detail.input = Param::Null);
+        for step in &mut self.steps {
+            step.output = None;
+            step.error.iter_mut().for_each(Error::hide_data);
+            if let Some(StepDetail { input, attempts, rollback_data }) = &mut step.detail {
+                (*input, *rollback_data) = (Param::Null, None);
+                attempts.iter_mut().flat_map(|attempt| &mut attempt.error).for_each(Error::hide_data);
+            }
+        }
+    }
+
     /// Without its steps.
     pub fn summary(record: &SagaRecord) -> Self {
         let SagaRecord { id, kind, progress, started_at, finished_at, error, stuck, .. } = record.clone();

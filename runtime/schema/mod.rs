@@ -16,6 +16,7 @@ use crate::sql::{Script, TableName};
 use crate::transactions::{Coordinator, time_limit};
 use ddl::{Ddl, Subject};
 use futures_util::future::join_all;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
@@ -24,8 +25,9 @@ use tokio::time::{Instant, timeout_at};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(600);
 
-#[derive(Deserialize, Serialize)]
+#[derive(Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object with `sql`")]
+#[schemars(rename = "SchemaRequest")]
 pub struct Request {
     pub sql: String,
     /// The file's name. The journal tells one file's statement from the same words in another.
@@ -37,7 +39,8 @@ pub struct Request {
     pub timeout_ms: Option<u64>,
 }
 
-#[derive(Deserialize, Serialize)]
+#[derive(Deserialize, Serialize, JsonSchema)]
+#[schemars(rename = "SchemaReport")]
 pub struct Report {
     pub statements: Vec<StatementReport>,
     /// The first failure.
@@ -45,14 +48,14 @@ pub struct Report {
     pub error: Option<Error>,
 }
 
-#[derive(Deserialize, Serialize)]
+#[derive(Deserialize, Serialize, JsonSchema)]
 pub struct StatementReport {
     pub line: u64,
     pub summary: String,
     pub shards: Vec<ShardReport>,
 }
 
-#[derive(Deserialize, Serialize)]
+#[derive(Deserialize, Serialize, JsonSchema)]
 pub struct ShardReport {
     pub shard: ShardId,
     pub state: Progress,
@@ -60,8 +63,9 @@ pub struct ShardReport {
     pub error: Option<Error>,
 }
 
-#[derive(Clone, Copy, PartialEq, Deserialize, Serialize)]
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
+#[schemars(rename = "StatementState")]
 pub enum Progress {
     Applied,
     AlreadyApplied,

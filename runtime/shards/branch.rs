@@ -9,6 +9,7 @@ use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result, shorten};
 use crate::ids::{Digest, TransactionId};
 use crate::protocol::Durability;
+use crate::telemetry::traced;
 use futures_util::future::BoxFuture;
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,6 +27,13 @@ pub enum Role<'a> {
     OneOfWriters(&'a TransactionId),
     /// It may write, once [`Branch::assume`] has made it one of those two.
     Undecided(&'a TransactionId),
+}
+
+/// The span of one of a branch's phases.
+macro_rules! phase {
+    ($name:literal, $shard:expr) => {
+        tracing::trace_span!($name, otel.kind = "client", shard = %$shard.id, db.system.name = %$shard.engine)
+    };
 }
 
 pub enum Begun {
@@ -55,16 +63,23 @@ pub struct Turn {
 }
 
 impl Shard {
+    pub(super) fn check_not_drained(&self) -> Result<()> {
+        let drained = || Code::ShardUnavailable.error("an operator has drained the shard").on(&self.id);
+        if self.gate.is_drained() { Err(drained()) } else { Ok(()) }
+    }
+
     /// Take turns in the order of the shards' ids where you can, or two transactions may each hold
     /// the last connection that the other needs. The caller bounds the wait, and may cancel it.
     pub async fn turn(self: &Arc<Self>, writes: bool, rank: Rank) -> Result<Turn> {
         let is_exclusive = writes && self.has_one_writer();
         let (pool, presence) = (self.pool(is_exclusive), self.occupancy.enter(rank, is_exclusive));
         loop {
+            // After the claim shows, so that a drained shard with no claims gets no further branch.
+            self.check_not_drained()?;
             self.admit().await?;
-            let permit = presence.wait(true, pool.turn()).await??;
+            let permit = traced(phase!("shard.queue", self), presence.wait(true, pool.turn())).await??;
             // The transaction that we queued behind may have left its commit to recovery.
-            if self.gate.is_open() {
+            if self.gate.is_open() && !self.gate.is_drained() {
                 presence.update(|claim| claim.has_turn = true);
                 return Ok(Turn { shard: self.clone(), pool: pool.clone(), permit, presence });
             }
@@ -103,7 +118,8 @@ impl Turn {
         };
         let first = shard.marking(role);
         let opening = presence.wait(true, pool.open_in_turn(permit, Some((&mode, isolation)), &first));
-        let (session, started) = opening.await.flatten().map_err(|error| error.on(&shard.id))?;
+        let (session, started) =
+            traced(phase!("shard.begin", shard), opening).await.flatten().map_err(|error| error.on(&shard.id))?;
         presence.update(|claim| (claim.backend, claim.serial) = (session.backend(), serial));
         let branch = Branch {
             shard: shard.clone(),
@@ -161,11 +177,11 @@ impl Branch {
     /// After an error, the only thing left to do is to roll back: MySQL would go on without the
     /// failed statement, and SQLite may have ended the transaction.
     pub async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome> {
-        self.call(|session| session.run(query, budget)).await
+        traced(phase!("shard.execute", self.shard), self.call(|session| session.run(query, budget))).await
     }
 
     pub async fn load(&mut self, load: &Load<'_>) -> Result<()> {
-        self.call(|session| session.load(load)).await
+        traced(phase!("shard.load", self.shard), self.call(|session| session.load(load))).await
     }
 
     /// Fixes what a branch at repeatable read or above sees. Call it before anything else, once or again.
@@ -206,13 +222,21 @@ impl Branch {
         }
     }
 
+    /// Writes a row of the runtime's own, and deletes it again.
+    pub async fn touch(&mut self) -> Result<()> {
+        let sql = self.shard.touch(&Marker::scratch());
+        self.call(|session| session.script(&sql)).await
+    }
+
     /// Stores the reply in the marker that holds the idempotency key.
     pub async fn keep_reply(&mut self, key: &Digest, reply: &[u8]) -> Result<()> {
         self.run(&self.shard.store_reply(key, reply), &Budget::for_own_use()).await.map(drop)
     }
 
     pub async fn prepare(&mut self, deadline: Instant) -> Result<Vec<u8>> {
-        let redo = timeout_at(deadline, self.call(|session| session.prepare())).await;
+        let redo =
+            timeout_at(deadline, traced(phase!("shard.prepare", self.shard), self.call(|session| session.prepare())))
+                .await;
         redo.map_err(|_| {
             Code::Timeout.error("the shard did not prepare before the transaction's timeout").on(&self.shard.id)
         })?
@@ -224,7 +248,7 @@ impl Branch {
         shard.breaker.hang().map_or(Ok(()), Err)?;
         let committed = tokio::select! {
             biased;
-            committed = timeout_at(deadline, presence.wait(false, session.commit())) => {
+            committed = timeout_at(deadline, presence.wait(false, traced(phase!("shard.commit", shard), session.commit()))) => {
                 committed.unwrap_or_else(|_| Err(Code::Timeout.error("the shard did not answer in time")))
             }
             hang = shard.breaker.hung() => Err(hang),
@@ -243,8 +267,12 @@ impl Branch {
 
     /// Returns whether the shard confirmed it. If not, a prepared branch is left for recovery.
     pub async fn rollback(mut self) -> bool {
+        let span = phase!("shard.rollback", self.shard);
         if !self.interrupted
-            && matches!(timeout(ROLLBACK_TIMEOUT, self.call(|session| session.rollback())).await, Ok(Ok(())))
+            && matches!(
+                timeout(ROLLBACK_TIMEOUT, traced(span, self.call(|session| session.rollback()))).await,
+                Ok(Ok(()))
+            )
         {
             self.release();
             return true;

@@ -9,7 +9,7 @@ use super::session::Access;
 use crate::engine::Engine;
 use crate::error::{Code, Error, Result};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
@@ -104,7 +104,9 @@ impl Shard {
 
     async fn probe_health(&self, patience: Duration) {
         let was_connected = self.probes.has_idle() || self.breaker.refusal().is_some();
+        let start = Instant::now();
         let probed = timeout(patience, self.ask_twice(patience / 2)).await;
+        *self.latency.lock() = matches!(probed, Ok(Ok(()))).then(|| start.elapsed());
         // A server that turns only new connections away still serves on the others. Using one retires them if it is dead.
         if matches!(probed, Ok(Err(_))) && self.readers.has_idle() {
             let _ = timeout(patience, async { self.readers.get().await.map(Lease::release) }).await;

@@ -4,8 +4,9 @@
 //! recovery would take its lack of prepared branches for success.
 
 use super::query::{number, text};
-
+use super::session::branch_prefix;
 use super::{Query, Shard};
+use crate::engine::Engine;
 use crate::error::{Code, Result};
 use crate::protocol::Durability;
 
@@ -22,19 +23,28 @@ pub enum Enrolment {
 }
 
 impl Shard {
-    pub async fn verify(&self, enrolment: Enrolment) -> Result<()> {
-        let query = Query::own(self.engine, "SELECT log_id, shard_id, format FROM shardwright_identity", &[]);
+    /// Gives the number of this log's starts that the database has seen.
+    pub async fn verify(&self, enrolment: Enrolment) -> Result<u64> {
+        let query = Query::own(self.engine, "SELECT log_id, shard_id, format, starts FROM shardwright_identity", &[]);
+        let start = std::time::Instant::now();
         let rows = match self.look_up(&query).await {
             Err(error) if error.code == Code::DoesNotExist => Vec::new(),
             rows => rows?,
         };
+        // A file gets no probes.
+        if self.engine == Engine::Sqlite {
+            *self.latency.lock() = Some(start.elapsed());
+        }
+        let prefix = |row: &Vec<_>| Some(branch_prefix(&text(row, 0).parse().ok()?, &text(row, 1).parse().ok()?));
+        self.sightings.lock().tenants = rows.iter().filter_map(prefix).collect();
         let refuse = |problem: String| Err(Code::ShardMisconfigured.error(problem).on(&self.id));
         if rows.iter().any(|row| number(row, 2) > FORMAT) {
             return refuse("its tables were made by a newer release of Shardwright; run that release".into());
         }
         let remedy = format!("correct the url, or start once with `serve --adopt {}` if this is intended", self.id);
-        match (rows.iter().find(|row| text(row, 0) == self.log.as_ref()).map(|row| text(row, 1)), enrolment) {
-            (Some(id), _) if id == self.id.as_ref() => Ok(()),
+        let own = rows.iter().find(|row| text(row, 0) == self.log.as_ref());
+        match (own.map(|row| text(row, 1)), enrolment) {
+            (Some(id), _) if id == self.id.as_ref() => Ok(own.map_or(0, |row| number(row, 3) as u64)),
             // Half of a transaction may be missing here with nothing to show for it, where a server
             // would hold a prepared branch and its locks.
             (None, Enrolment::First) if !rows.is_empty() && self.durability() == Durability::Redo => refuse(format!(
@@ -48,13 +58,21 @@ impl Shard {
                          idempotency keys, and nobody will finish its prepared branches"
                     );
                 }
-                self.upkeep(self.enrol(enrolment)).await
+                self.upkeep(self.enrol(enrolment)).await.map(|()| 0)
             }
             (Some(other), _) => refuse(format!("{} is the database of shard `{other}`; {remedy}", self.location)),
             (None, Enrolment::Known) => {
                 refuse(format!("{} is not the database that this shard had before; {remedy}", self.location))
             }
         }
+    }
+
+    pub async fn note_starts(&self, starts: u64) -> Result<()> {
+        let sql = format!(
+            "UPDATE shardwright_identity SET starts = {starts} WHERE log_id = '{}' AND starts < {starts}",
+            self.log
+        );
+        self.upkeep(self.commit_own(&sql)).await
     }
 
     async fn enrol(&self, enrolment: Enrolment) -> Result<()> {
@@ -68,7 +86,8 @@ impl Shard {
             "schema (statement VARCHAR(64) NOT NULL, origin VARCHAR(64) NOT NULL, request VARCHAR(64) NOT NULL, \
              subject VARCHAR(64) NOT NULL, state VARCHAR(8) NOT NULL, PRIMARY KEY (statement, origin))"
                 .into(),
-            "identity (log_id VARCHAR(16) NOT NULL PRIMARY KEY, shard_id VARCHAR(64) NOT NULL, format INTEGER NOT NULL)"
+            "identity (log_id VARCHAR(16) NOT NULL PRIMARY KEY, shard_id VARCHAR(64) NOT NULL, format INTEGER NOT NULL, \
+             starts BIGINT NOT NULL DEFAULT 0)"
                 .into(),
         ];
         let mut session = self.upkeep_writers.get().await?;

@@ -80,6 +80,12 @@ impl Shard {
         Ok(self.read_events(&sql, &[&position.to_string()]).await?.first().map(|row| text(row, 0).into()))
     }
 
+    /// When the first event after a position was stored, in milliseconds since 1970.
+    pub async fn event_time_after(&self, position: u64) -> Result<Option<i64>> {
+        let sql = "SELECT stored_at FROM shardwright_events WHERE pos > ? ORDER BY pos LIMIT 1";
+        Ok(self.read_events(sql, &[&position.to_string()]).await?.first().map(|row| number(row, 0) as i64))
+    }
+
     /// The first events after one position, and up to another, whose topics are wanted.
     pub async fn event_page(
         &self,

@@ -2,15 +2,14 @@
 
 use crate::error::{Code, Error, Result};
 use crate::ids::Serial;
-use serde::Serialize;
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use tokio::sync::{Notify, watch};
 
 const MAX_WAIT: Duration = Duration::from_secs(5);
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Health {
     Up,
     Recovering,
@@ -44,11 +43,32 @@ impl State {
 pub struct Gate {
     state: watch::Sender<State>,
     sweep_wanted: Notify,
+    /// An operator keeps new branches out.
+    drained: AtomicBool,
 }
 
 impl Gate {
     pub fn is_open(&self) -> bool {
         self.state.borrow().is_open()
+    }
+
+    pub fn is_drained(&self) -> bool {
+        self.drained.load(Ordering::SeqCst)
+    }
+
+    pub fn set_drained(&self, is_drained: bool) {
+        self.drained.store(is_drained, Ordering::SeqCst);
+    }
+
+    /// Returns once a whole sweep has begun and ended since the call. The caller bounds the wait.
+    pub async fn sweep_anew(&self) {
+        let mut changes = self.state.subscribe();
+        let enough = changes.borrow().sweeps + 2;
+        let is_done = |state: &State| {
+            self.request_sweep();
+            state.sweeps >= enough
+        };
+        drop(changes.wait_for(is_done).await);
     }
 
     pub fn was_swept(&self) -> bool {

@@ -27,6 +27,14 @@ pub struct Pool {
     generation: AtomicU64,
 }
 
+#[derive(serde::Serialize, schemars::JsonSchema)]
+pub struct PoolUse {
+    pub name: &'static str,
+    pub size: usize,
+    pub in_use: usize,
+    pub idle: usize,
+}
+
 /// A connection in use. Unless it is given back by [`Lease::release`], it is closed and its work stopped.
 pub struct Lease {
     held: Option<(Box<dyn Session>, OwnedSemaphorePermit)>,
@@ -40,6 +48,15 @@ impl Pool {
         let permits = Arc::new(Semaphore::new(size));
         let (connector, last_turn) = (connector.clone(), Instant::now().into());
         Arc::new(Self { connector, access, size, permits, last_turn, idle: Mutex::default(), generation: 0.into() })
+    }
+
+    pub fn usage(&self, name: &'static str) -> PoolUse {
+        PoolUse {
+            name,
+            size: self.size,
+            in_use: self.size - self.permits.available_permits(),
+            idle: self.idle.lock().len(),
+        }
     }
 
     pub fn has_idle(&self) -> bool {

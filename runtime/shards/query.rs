@@ -5,6 +5,7 @@ use crate::engine::Engine;
 use crate::error::{Code, Error, Result};
 use crate::value::{ColumnType, Param, Value};
 use futures_util::{TryStreamExt, stream::BoxStream};
+use schemars::JsonSchema;
 use serde::Serialize;
 use sqlx::{Column as _, Either};
 use std::sync::Arc;
@@ -81,13 +82,15 @@ impl Query {
     }
 }
 
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default, Serialize, JsonSchema)]
+#[schemars(rename = "StatementResult")]
 pub struct Outcome {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rows_affected: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub columns: Option<Vec<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<Vec<Vec<serde_json::Value>>>")]
     pub rows: Option<Vec<Vec<Value>>>,
 }
 

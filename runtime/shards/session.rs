@@ -8,6 +8,7 @@ use crate::protocol::Durability;
 use crate::value::Value;
 use async_trait::async_trait;
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 #[derive(Clone)]
 pub enum Mode {
@@ -130,11 +131,11 @@ pub trait Session: Send {
     /// Rolls back, prepared or not.
     async fn rollback(&mut self) -> Result<()>;
 
-    /// The prepared branches that carry this log's and this shard's identity.
-    async fn prepared(&mut self) -> Result<BTreeSet<Serial>>;
+    /// The names of all prepared branches, whoever's they are, with their ages if the server knows those.
+    async fn prepared(&mut self) -> Result<Vec<(String, Option<Duration>)>>;
 
-    /// Ends a prepared branch whose own connection is gone, or must go.
-    async fn resolve(&mut self, serial: &Serial, commit: bool) -> Result<()>;
+    /// Ends a prepared branch whose own connection is gone, or must go. `prefix` is a [`branch_prefix`].
+    async fn resolve(&mut self, prefix: &str, serial: &Serial, commit: bool) -> Result<()>;
 
     /// Applies what [`Session::prepare`] returned, within the open transaction.
     async fn replay(&mut self, _redo: &[u8]) -> Result<()> {

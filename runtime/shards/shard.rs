@@ -5,7 +5,8 @@ use super::catalog::Catalog;
 use super::gate::Gate;
 use super::merging::Known;
 use super::occupancy::Occupancy;
-use super::pool::Pool;
+use super::pool::{Pool, PoolUse};
+use super::prepared::Sightings;
 use super::session::{Access, Connector, Mode, branch_prefix};
 use super::{Description, Marker, Query, Shape, mysql, postgres, sqlite};
 use crate::config::{self, ShardUrl};
@@ -14,7 +15,7 @@ use crate::error::{Code, Result};
 use crate::ids::{LogId, Serial, ShardId};
 use crate::protocol::Durability;
 use crate::value::Value;
-use std::collections::BTreeSet;
+use parking_lot::Mutex;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -35,6 +36,10 @@ pub struct Shard {
     pub occupancy: Occupancy,
     /// Tells of a commit that has put events into the outbox.
     pub published: tokio::sync::Notify,
+    /// Of the last probe that was answered.
+    pub latency: Mutex<Option<Duration>>,
+    pub(super) sightings: Mutex<Sightings>,
+    pub(super) counting: tokio::sync::Mutex<()>,
     pub(super) log: LogId,
     pub(super) connector: Arc<dyn Connector>,
     pub(super) readers: Arc<Pool>,
@@ -82,6 +87,9 @@ impl Shard {
             mergers: Pool::new(&connector, Access::Merge, MERGE_CONNECTIONS),
             relay: Pool::new(&connector, Access::Read, RELAY_CONNECTIONS),
             published: tokio::sync::Notify::new(),
+            latency: Mutex::default(),
+            sightings: Mutex::default(),
+            counting: tokio::sync::Mutex::default(),
             log: log.clone(),
             connector,
             readers,
@@ -109,6 +117,22 @@ impl Shard {
 
     pub fn pool_size(&self, is_exclusive: bool) -> usize {
         self.pool(is_exclusive).size
+    }
+
+    pub fn pools(&self) -> Vec<PoolUse> {
+        let writer = self.has_one_writer().then_some(("writer", &self.writers));
+        let own = [
+            ("upkeep", &self.upkeep_readers),
+            ("merges", &self.mergers),
+            ("relay", &self.relay),
+            ("probes", &self.probes),
+        ];
+        [("transactions", &self.readers)]
+            .into_iter()
+            .chain(writer)
+            .chain(own)
+            .map(|(name, pool)| pool.usage(name))
+            .collect()
     }
 
     pub(super) async fn within<T>(&self, limit: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
@@ -157,25 +181,6 @@ impl Shard {
             let mut session = self.upkeep_readers.get().await?;
             let warnings = session.warnings().await;
             session.finish(warnings)
-        })
-        .await
-    }
-
-    pub async fn prepared(&self) -> Result<BTreeSet<Serial>> {
-        self.upkeep(async {
-            let mut session = self.upkeep_readers.get().await?;
-            session.end_orphans().await?;
-            let prepared = session.prepared().await;
-            session.finish(prepared)
-        })
-        .await
-    }
-
-    pub async fn resolve(&self, serial: &Serial, commit: bool) -> Result<()> {
-        self.upkeep(async {
-            let mut session = self.upkeep_writers.get().await?;
-            let resolved = session.resolve(serial, commit).await;
-            session.finish(resolved)
         })
         .await
     }

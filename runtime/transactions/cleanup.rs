@@ -62,10 +62,10 @@ impl Coordinator {
         let serial = marker.id.serial();
         let history = match self.log.history(&serial).await? {
             Some(known) if known.state == State::Committed => None,
-            Some(doubted) => Some(settled(doubted, true)),
+            Some(doubted) => Some(settled(doubted, shard, true)),
             None => {
                 let votes = [(shard.id.clone(), Vote::Pending)].into();
-                Some(History { id: marker.id.clone(), state: State::Committed, votes, finished_at: None, error: None })
+                Some(History::new(marker.id.clone(), State::Committed, votes))
             }
         };
         let mut kept = None;
@@ -88,9 +88,10 @@ impl Coordinator {
     }
 
     pub(super) async fn trim_log(self: Arc<Self>) {
-        let shortest = self.settings.key_retention.min(self.settings.history_retention);
         loop {
-            if let Err(problem) = self.log.trim(chrono::Utc::now(), &self.settings).await {
+            let settings = self.settings.get();
+            let shortest = settings.key_retention.min(settings.history_retention);
+            if let Err(problem) = self.log.trim(chrono::Utc::now(), &settings).await {
                 tracing::warn!("cannot trim the log: {problem}");
             }
             tokio::time::sleep(shortest.clamp(Duration::from_millis(100), TRIM_INTERVAL)).await;

@@ -8,17 +8,19 @@ use super::{Coordinator, Failure, Reply};
 use crate::error::{Class, Code, Error, Result};
 use crate::failpoint::{self, Point};
 use crate::ids::{self, Digest, ShardId};
-use crate::log::{Batch, Doubt, History, KeptReply, Wait};
+use crate::log::{Batch, Doubt, History, KeptReply, Moment, Phase, Wait};
 use crate::protocol::commit::{Commit, Effect, Event};
 use crate::protocol::turnstile::Party;
 use crate::protocol::{State, Vote};
 use crate::shards::Branch;
+use crate::telemetry;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use serde_json::value::RawValue;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 use tokio::time::Instant;
+use tracing::Instrument;
 
 /// After this, a decided branch is left to recovery. A local commit gets at least as long.
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -66,6 +68,7 @@ struct Driver<'a> {
     /// From before it shows on any shard until the reply.
     pass: Option<Pass<'a>>,
     decided: bool,
+    timeline: Vec<Moment>,
     deferred: Vec<ShardId>,
     /// Shards with something left for recovery.
     unsettled: Vec<ShardId>,
@@ -90,7 +93,8 @@ impl Coordinator {
         then: impl FnOnce(Result<Reply, Failure>) -> T + Send,
     ) -> T {
         let Ending { entry, branches, released, result, key, deadline } = ending;
-        let mut told = None;
+        let (result, mut told) = (entry.seal().and(result), None);
+        let timeline = vec![entry.moment(if result.is_ok() { Phase::Executed } else { Phase::Failed }, None)];
         let moving = result.is_ok().then(|| Moving::begin(&branches));
         let writes = branches.iter().map(|(shard, open)| (shard.clone(), open.writes));
         let writes = writes.chain(released.into_iter().map(|shard| (shard, false)));
@@ -114,6 +118,7 @@ impl Coordinator {
             })),
             pass: None,
             decided: false,
+            timeline,
             deferred: Vec::new(),
             unsettled: Vec::new(),
         };
@@ -144,6 +149,10 @@ impl Driver<'_> {
             };
             if let Some(event) = event {
                 effects.extend(self.machine.handle(event));
+                // It waits for another shard, which may take long.
+                if effects.is_empty() && !self.calls.is_empty() {
+                    self.publish();
+                }
             }
         }
     }
@@ -161,7 +170,12 @@ impl Driver<'_> {
         self.entry.update(|history| {
             history.state = self.machine.state();
             history.votes.clone_from(self.machine.votes());
+            history.timeline.clone_from(&self.timeline);
         });
+    }
+
+    fn note(&mut self, phase: Phase, shard: &ShardId) {
+        self.timeline.push(self.entry.moment(phase, Some(shard)));
     }
 
     async fn perform(&mut self, effect: Effect) -> Option<Event> {
@@ -211,8 +225,11 @@ impl Driver<'_> {
             Effect::Reply(outcome) => self.reply(outcome).await,
             Effect::Forget(shards) => {
                 failpoint::reach(Point::BeforeForget).await;
-                let forget =
-                    |batch: &mut Batch| shards.iter().for_each(|shard| batch.forget(shard, &self.entry.serial));
+                let (history, serial) = (self.history(State::Committed), &self.entry.serial);
+                let forget = |batch: &mut Batch| {
+                    shards.iter().for_each(|shard| batch.forget(shard, serial));
+                    batch.record(&history);
+                };
                 self.coordinator.log.write(Wait::Visible, forget).await;
             }
         }
@@ -230,11 +247,13 @@ impl Driver<'_> {
             Done::Released => return None,
             Done::CommittedLocally(branch, Ok(())) => {
                 failpoint::reach(Point::AfterLocalCommit).await;
+                self.note(Phase::Committed, &branch.shard.id);
                 branch.release();
                 Event::CommittedLocally(Some(true))
             }
             Done::CommittedLocally(branch, Err(error)) => {
                 let known = error.code != Code::InDoubt;
+                self.note(if known { Phase::RolledBack } else { Phase::InDoubt }, &branch.shard.id);
                 if known {
                     branch.rollback().await;
                 }
@@ -245,6 +264,7 @@ impl Driver<'_> {
                 failpoint::reach(Point::AfterFirstPrepare).await;
                 let (shard, yes) = (branch.shard.id.clone(), vote.is_ok());
                 self.idle.insert(shard.clone(), branch);
+                self.note(if yes { Phase::Prepared } else { Phase::Refused }, &shard);
                 match vote {
                     Ok(redo) => drop(self.redo.insert(shard.clone(), redo)),
                     Err(error) => self.fail(error),
@@ -254,6 +274,7 @@ impl Driver<'_> {
             Done::Committed(branch, result) => {
                 failpoint::reach(Point::AfterFirstCommit).await;
                 let shard = branch.shard.id.clone();
+                self.note(if result.is_ok() { Phase::Committed } else { Phase::Deferred }, &shard);
                 match &result {
                     Ok(()) => branch.release(),
                     Err(error) => {
@@ -264,6 +285,9 @@ impl Driver<'_> {
                 Event::Committed(shard, result.is_ok())
             }
             Done::RolledBack(shard, confirmed) => {
+                // Any other branch ends with its connection.
+                let is_left = !confirmed && self.machine.votes().get(&shard) == Some(&Vote::Prepared);
+                self.note(if is_left { Phase::Deferred } else { Phase::RolledBack }, &shard);
                 self.unsettled.extend((!confirmed).then(|| shard.clone()));
                 Event::RolledBack(shard)
             }
@@ -272,13 +296,16 @@ impl Driver<'_> {
 
     fn history(&self, state: State) -> History {
         let (id, votes) = (self.entry.id.clone(), self.machine.votes().clone());
-        History { id, state, votes, finished_at: Some(chrono::Utc::now()), error: self.result.as_ref().err().cloned() }
+        let (error, timeline) = (self.result.as_ref().err().cloned(), self.timeline.clone());
+        History { id, state, votes, finished_at: Some(chrono::Utc::now()), error, timeline }
     }
 
     async fn sync_decision(&mut self) {
         let changes = self.result.as_mut().ok().and_then(|succeeded| succeeded.changes.take());
-        let (history, serial, redo) =
+        let (mut history, serial, redo) =
             (self.history(State::Committed), &self.entry.serial, std::mem::take(&mut self.redo));
+        // It stays if a crash comes before the whole timeline is logged.
+        history.timeline.push(self.entry.moment(Phase::Decided, None));
         let kept = self.key.as_ref().zip(self.result.as_ref().ok().and_then(|succeeded| succeeded.kept.as_ref()));
         let decision = |batch: &mut Batch| {
             redo.iter().for_each(|(shard, redo)| batch.decide(shard, serial, redo));
@@ -286,7 +313,8 @@ impl Driver<'_> {
             kept.inspect(|(key, reply)| batch.keep_reply(key, reply));
             batch.append(changes.unwrap_or_default());
         };
-        self.coordinator.log.write(Wait::Durable, decision).await;
+        self.coordinator.log.write(Wait::Durable, decision).instrument(tracing::trace_span!("log.decide")).await;
+        self.timeline.push(self.entry.moment(Phase::Decided, None));
         self.decided = true;
     }
 
@@ -296,6 +324,8 @@ impl Driver<'_> {
             error.retryable = self.key.is_some();
         }
         let history = self.history(state);
+        self.entry.count(&history);
+        history.error.iter().for_each(|error| telemetry::mark_failed(&tracing::Span::current(), error.code));
         let writer = history.votes.iter().find(|(_, vote)| **vote != Vote::ReadOnly).map(|(shard, _)| shard.clone());
         let doubted = writer.clone().filter(|_| state == State::InDoubt);
         let (id, key, shards) =
@@ -336,7 +366,7 @@ impl Driver<'_> {
         if let Some(answer) = self.answer.take() {
             answer(reply);
         }
-        if can_wait && !self.decided {
+        if can_wait && !(self.decided && self.deferred.is_empty()) {
             log.write(Wait::Visible, outcome).await;
         }
         self.unsettled.extend(doubted);

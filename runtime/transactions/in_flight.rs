@@ -1,51 +1,129 @@
-//! The transactions that this process is running. Recovery leaves their branches alone.
+//! The transactions that this process is running. Recovery leaves their branches alone, and an operator may abort them.
 
-use crate::ids::{Serial, TransactionId};
-use crate::log::History;
+use crate::error::{Code, Error, Result};
+use crate::ids::{Serial, ShardId, TransactionId};
+use crate::log::{History, Moment, Phase};
 use crate::protocol::State;
+use crate::shards::Rank;
+use crate::telemetry::METRICS;
 use parking_lot::Mutex;
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+/// Tells a transaction that an operator has aborted it.
+#[derive(Clone, Default)]
+pub struct Abort {
+    signal: CancellationToken,
+    /// The runtime's own work is tried again, so that an abort loses nothing.
+    is_retryable: bool,
+}
+
+impl Abort {
+    pub fn retryable() -> Self {
+        Self { is_retryable: true, ..Self::default() }
+    }
+
+    fn error(&self) -> Error {
+        Error { retryable: self.is_retryable, ..Code::Cancelled.error("an operator aborted it") }
+    }
+
+    pub async fn wait(&self) -> Error {
+        self.signal.cancelled().await;
+        self.error()
+    }
+}
+
+#[derive(Clone)]
+pub struct Running {
+    pub history: History,
+    pub rank: Rank,
+    /// It has begun to end, and the protocol alone decides how.
+    pub is_sealed: bool,
+    abort: Abort,
+}
 
 #[derive(Default)]
-pub struct InFlight(Mutex<BTreeMap<Serial, History>>);
+pub struct InFlight(Mutex<BTreeMap<Serial, Running>>);
 
 /// Keep it from before the first branch opens until the log has the outcome.
 pub struct Entry<'a> {
     all: &'a InFlight,
     pub id: TransactionId,
     pub serial: Serial,
+    pub abort: Abort,
+    start: Instant,
+    is_counted: bool,
 }
 
 impl InFlight {
-    pub fn enter(&self, id: TransactionId) -> Entry<'_> {
-        let history =
-            History { id: id.clone(), state: State::Active, votes: BTreeMap::new(), finished_at: None, error: None };
-        let serial = id.serial();
-        self.0.lock().insert(serial.clone(), history);
-        Entry { all: self, id, serial }
+    pub fn enter(&self, id: TransactionId, rank: Rank, abort: Abort) -> Entry<'_> {
+        let (history, serial) = (History::new(id.clone(), State::Active, BTreeMap::new()), id.serial());
+        METRICS.started.inc();
+        self.0.lock().insert(serial.clone(), Running { history, rank, is_sealed: false, abort: abort.clone() });
+        Entry { all: self, id, serial, abort, start: Instant::now(), is_counted: false }
     }
 
     pub fn serials(&self) -> BTreeSet<Serial> {
         self.0.lock().keys().cloned().collect()
     }
 
-    pub fn get(&self, serial: &Serial) -> Option<History> {
+    pub fn get(&self, serial: &Serial) -> Option<Running> {
         self.0.lock().get(serial).cloned()
     }
 
-    pub fn all(&self) -> Vec<History> {
+    /// Oldest first.
+    pub fn all(&self) -> Vec<Running> {
         self.0.lock().values().cloned().collect()
+    }
+
+    /// Gives the error with which it will roll back, unless it has ended or begun to.
+    pub fn abort(&self, id: &TransactionId) -> Option<Error> {
+        let all = self.0.lock();
+        let Running { abort, .. } = all.get(&id.serial()).filter(|one| one.history.id == *id && !one.is_sealed)?;
+        abort.signal.cancel();
+        Some(abort.error())
     }
 }
 
 impl Entry<'_> {
     pub fn update(&self, change: impl FnOnce(&mut History)) {
-        self.all.0.lock().get_mut(&self.serial).map(change);
+        self.all.0.lock().get_mut(&self.serial).map(|running| &mut running.history).map(change);
+    }
+
+    /// Nothing may commit before this has succeeded. No abort can follow it.
+    pub fn seal(&self) -> Result<()> {
+        self.all.0.lock().get_mut(&self.serial).into_iter().for_each(|running| running.is_sealed = true);
+        if self.abort.signal.is_cancelled() { Err(self.abort.error()) } else { Ok(()) }
+    }
+
+    pub fn moment(&self, phase: Phase, shard: Option<&ShardId>) -> Moment {
+        Moment(self.start.elapsed().as_micros() as u64, phase, shard.cloned())
+    }
+
+    pub fn count(&mut self, History { state, votes, error, .. }: &History) {
+        self.is_counted = true;
+        METRICS.duration.observe(self.start.elapsed().as_secs_f64());
+        METRICS.shards.observe(votes.len() as f64);
+        let Some(Error { code, .. }) = error else { return METRICS.committed.inc() };
+        METRICS.errors.with_label_values(&[code.to_string()]).inc();
+        if *state == State::InDoubt {
+            return METRICS.in_doubt.inc();
+        }
+        METRICS.rolled_back.inc();
+        match code {
+            Code::Cancelled => {}
+            Code::Timeout => METRICS.timed_out.inc(),
+            _ => METRICS.failed.inc(),
+        }
     }
 }
 
 impl Drop for Entry<'_> {
     fn drop(&mut self) {
         self.all.0.lock().remove(&self.serial);
+        if !self.is_counted {
+            METRICS.discarded.inc();
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! A transaction that takes rows for one table, as many as there are, and opens each shard when its first row comes.
 
 use super::commit::{Ending, Succeeded};
-use super::in_flight::Entry;
+use super::in_flight::{Abort, Entry};
 use super::open::{self, Branches, Needed, OpenBranch, Opener};
 use super::{Coordinator, Failure, Reply};
 use crate::error::Result;
@@ -75,8 +75,9 @@ pub struct Loading<'a> {
 
 impl Coordinator {
     pub fn loading<'a>(&'a self, receiver: &'a Receiver, is_logged: bool, timeout: Duration) -> Loading<'a> {
-        let entry = self.in_flight.enter(TransactionId::new(Some("import"), chrono::Utc::now()));
         let (opener, branches, deadline) = (Opener::new(None), Branches::new(), Instant::now() + timeout);
+        let entry =
+            self.in_flight.enter(TransactionId::new(Some("import"), chrono::Utc::now()), opener.rank, Abort::default());
         Loading { coordinator: self, receiver, entry, opener, branches, is_logged, timeout, deadline }
     }
 }
@@ -93,7 +94,11 @@ async fn load_on(open: &mut OpenBranch, shares: &[(Destination, Chunk)]) -> Resu
 impl Loading<'_> {
     /// Waits for `work` within the transaction's time.
     pub async fn in_time<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        self.coordinator.until(self.deadline, self.timeout, work).await
+        tokio::select! {
+            biased;
+            aborted = self.entry.abort.wait() => Err(aborted),
+            done = self.coordinator.until(self.deadline, self.timeout, work) => done,
+        }
     }
 
     /// After an error, it can only end with that error.
@@ -122,7 +127,11 @@ impl Loading<'_> {
             join_all(loads).await.into_iter().collect::<Result<()>>()?;
             receiver.placed.check_current()
         };
-        coordinator.until(deadline, timeout, add).await
+        tokio::select! {
+            biased;
+            aborted = self.entry.abort.wait() => Err(aborted),
+            added = coordinator.until(deadline, timeout, add) => added,
+        }
     }
 
     /// Commits, with the changes in the log if and only if it does. An error in their place rolls it back.
@@ -130,7 +139,7 @@ impl Loading<'_> {
     pub async fn end(mut self, mut changes: Result<Option<Batch>>) -> Result<Option<Reply>, Failure> {
         let Self { coordinator, deadline, .. } = self;
         if self.branches.is_empty() {
-            if let Some(changes) = changes? {
+            if let Some(changes) = self.entry.seal().and(changes)? {
                 coordinator.log.write(crate::log::Wait::Durable, |batch| batch.append(changes)).await;
             }
             return Ok(None);

@@ -7,6 +7,7 @@ mod cuts;
 mod deadlocks;
 mod execute;
 mod in_flight;
+mod inspection;
 mod interactive;
 mod interleave;
 mod keys;
@@ -26,6 +27,7 @@ mod stepwise;
 mod stream;
 mod versions;
 
+pub use inspection::Inspection;
 pub use interactive::{Command, Standing};
 pub use keys::KeyLocks;
 pub use lanes::MIN_TIME_TO_SHARE;
@@ -43,6 +45,7 @@ use crate::config::{self, Config};
 use crate::envelope::Publisher;
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
+use crate::live::Live;
 use crate::log::{Log, Wait};
 use crate::plugins::Plugins;
 use crate::routing::{Placements, Router};
@@ -66,9 +69,11 @@ pub struct Coordinator {
     pub plugins: Arc<Plugins>,
     pub limits: config::Limits,
     pub log: Arc<Log>,
-    pub settings: config::Transactions,
+    pub settings: Live<config::Transactions>,
     pub publisher: Publisher,
     in_flight: in_flight::InFlight,
+    /// Held while a shard's recovery adds to a history, which other shards' may want to as well.
+    amending: tokio::sync::Mutex<()>,
     keys: keys::KeyLocks,
     lanes: lanes::Lanes,
     cuts: cuts::Cuts,
@@ -91,6 +96,10 @@ impl Coordinator {
         if let Some((shard, _)) = log.unfinished().await?.iter().find(|(shard, _)| is_gone(shard)) {
             anyhow::bail!("shard `{shard}` is not in the config, but has transactions to finish; put it back");
         }
+        for shard in log.drained().await?.iter().flat_map(|shard| shards.get(shard)) {
+            tracing::warn!(shard = %shard.id, "the shard is drained, and takes no work until it is resumed");
+            shard.gate.set_drained(true);
+        }
         let plugins = Plugins::open(config).await?;
         let placements = Placements::load(config, log.clone(), plugins.clone()).await?;
 
@@ -102,7 +111,8 @@ impl Coordinator {
             plugins,
             limits: config.limits,
             log,
-            settings: config.transactions,
+            settings: Live::new(config.transactions),
+            amending: tokio::sync::Mutex::default(),
             in_flight: in_flight::InFlight::default(),
             keys: keys::KeyLocks::default(),
             lanes: lanes::Lanes::default(),
@@ -139,14 +149,21 @@ impl Coordinator {
 
     /// One of the places for a request in flight.
     pub fn admit(&self) -> Result<Admission> {
-        if self.running.is_closed() {
-            return Err(shutting_down());
-        }
+        self.admit_apart()?;
         let full = |_| {
             Code::Overloaded
                 .error(format!("{} requests are in flight (limits.requests_in_flight)", self.limits.requests_in_flight))
         };
-        self.admission.clone().try_acquire_owned().map(|permit| Admission { _permit: permit }).map_err(full)
+        self.admission.clone().try_acquire_owned().map(|permit| Admission { _permit: Some(permit) }).map_err(full)
+    }
+
+    /// For a caller that has places of its own.
+    pub fn admit_apart(&self) -> Result<Admission> {
+        if self.running.is_closed() { Err(shutting_down()) } else { Ok(Admission { _permit: None }) }
+    }
+
+    pub fn requests_in_flight(&self) -> usize {
+        self.limits.requests_in_flight - self.admission.available_permits()
     }
 
     /// Lets running work finish until `drained` or for `patience`, and then rolls back what has not begun to commit.
@@ -167,5 +184,5 @@ fn shutting_down() -> Error {
 }
 
 pub struct Admission {
-    _permit: OwnedSemaphorePermit,
+    _permit: Option<OwnedSemaphorePermit>,
 }

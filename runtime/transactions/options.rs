@@ -6,6 +6,7 @@ use crate::engine::Isolation;
 use crate::envelope::Trace;
 use crate::error::{Code, Result};
 use crate::protocol::{Backoff, Millis};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ const MAX_NAME_CHARS: usize = 200;
 const MAX_TIMEOUT: Duration = Duration::from_hours(24);
 const MAX_ATTEMPTS: u32 = 100;
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Preset {
     Default,

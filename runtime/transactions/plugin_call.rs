@@ -112,6 +112,7 @@ impl Stepwise<'_> {
     ) -> (Result<T>, Arc<Line>) {
         let (sender, mut needs) = mpsc::channel(1);
         let (line, mut before_request) = (Arc::new(Line { needs: sender, unsure: 0.into() }), Some(before_request));
+        let abort = self.abort.clone();
         let serve = async {
             while let Some(need) = needs.recv().await {
                 match need {
@@ -129,6 +130,7 @@ impl Stepwise<'_> {
         };
         let result = tokio::select! {
             biased;
+            aborted = abort.wait() => Err(aborted),
             result = call(line.clone()) => result,
             () = serve => Err(Code::Internal.error("the plugin's line closed")),
         };

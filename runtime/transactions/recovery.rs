@@ -4,7 +4,8 @@
 use super::Coordinator;
 use crate::error::{Class, Code, Result};
 use crate::failpoint::{self, Point};
-use crate::log::{Doubt, History, Wait};
+use crate::ids::Serial;
+use crate::log::{Batch, Doubt, History, Moment, Phase, Wait};
 use crate::protocol::recovery::{Effect, Event, Serials, Sweep};
 use crate::protocol::{Durability, State};
 use crate::shards::{Enrolment, Marker, Shard};
@@ -18,10 +19,10 @@ const REST: Duration = Duration::from_millis(25);
 impl Coordinator {
     pub(super) async fn look_after(self: Arc<Self>, shard: Arc<Shard>, mut adopt: bool) {
         let span = tracing::info_span!("recovery", shard = %shard.id);
-        let interval = self.settings.recovery_interval;
         let mut cleaned_at = Instant::now();
         let forever = async {
             loop {
+                let interval = self.settings.get().recovery_interval;
                 let (first, (_, old_problem)) = (!shard.gate.was_swept(), shard.gate.health());
                 let result = self.recover(&shard, first, &mut adopt).await;
                 match (&result, &old_problem) {
@@ -52,23 +53,58 @@ impl Coordinator {
         forever.instrument(span).await
     }
 
+    /// An old copy of the log lacks decisions, so recovery would roll back branches of transactions that have committed.
+    /// It also has sagas that have long ended, and would undo them. So nothing at all may go on.
+    async fn refuse_old_log(&self, shard: &Shard, adopt: bool) -> Result<()> {
+        let has_unfinished = self.log.unfinished().await?.iter().any(|(awaited, _)| *awaited == shard.id);
+        let remedy = match (has_unfinished || !shard.prepared().await?.is_empty(), adopt) {
+            (false, true) => return Ok(()),
+            (false, false) => {
+                "restore the newest, or read the manual's page on operations before you use `serve --adopt`"
+            }
+            (true, _) => {
+                "it cannot be adopted, as it or the shard has unfinished transactions; restore the newest, or start with none"
+            }
+        };
+        tracing::error!(
+            "stopping, because the data folder is an older copy than the one that last served this shard: {remedy}"
+        );
+        std::process::exit(1)
+    }
+
+    /// Each start leaves its number in the log, and then in the shard. It follows the sweep, since a prepared branch
+    /// may hold a lock on the shard's number.
+    async fn count_start(&self, shard: &Shard, starts: u64) -> Result<()> {
+        self.log.write(Wait::Durable, |batch| batch.enrol(&shard.id, starts)).await;
+        match shard.note_starts(starts).await {
+            // A database that takes no writes from us has no branches of ours either.
+            Err(problem) if matches!(problem.code, Code::ReadOnly | Code::StatementFailed) => Ok(()),
+            noted => noted.map_err(|problem| Code::ShardUnavailable.error(problem).on(&shard.id)),
+        }
+    }
+
     async fn recover(&self, shard: &Shard, first: bool, adopt: &mut bool) -> Result<()> {
-        let enrolled = !first || self.log.is_enrolled(&shard.id).await?;
-        let enrolment = match (*adopt, enrolled) {
+        let in_log = if first { self.log.starts(&shard.id).await? } else { None };
+        let enrolment = match (*adopt, !first || in_log.is_some()) {
             (true, _) => Enrolment::Adopt,
             (false, true) => Enrolment::Known,
             (false, false) => Enrolment::First,
         };
-        shard.verify(enrolment).await?;
-        *adopt = false;
-        if !enrolled {
-            self.log.write(Wait::Durable, |batch| batch.enrol(&shard.id)).await;
+        let (in_shard, known) = (shard.verify(enrolment).await?, in_log.unwrap_or_default());
+        if first && in_shard > known {
+            self.refuse_old_log(shard, *adopt).await?;
         }
+        let starts = in_shard.max(known);
+        if first && in_log != Some(starts) {
+            self.log.write(Wait::Durable, |batch| batch.enrol(&shard.id, starts)).await;
+        }
+        *adopt = false;
         if first && shard.durability() == Durability::Redo {
             shard.sync().await?;
         }
         self.sweep(shard).await?;
         if first {
+            self.count_start(shard, starts + 1).await?;
             match shard.provide_event_tables().await {
                 Err(problem) if problem.code.class() == Class::Unavailable => return Err(problem),
                 // A user who may not create tables can still run transactions without events.
@@ -107,6 +143,7 @@ impl Coordinator {
             Effect::Commit(serial) => shard.resolve(serial, true).await?,
             Effect::Rollback(serial) => {
                 shard.resolve(serial, false).await?;
+                self.note_recovered(shard, serial, Batch::default()).await?;
                 tracing::info!(%serial, "rolled back a branch that has no decision");
             }
             Effect::FindMarker(serial) if shard.has_marker(serial).await? => {}
@@ -125,18 +162,24 @@ impl Coordinator {
             Effect::Forget(serial) if !self.log.decisions(&shard.id).await?.contains(serial) => {}
             Effect::Forget(serial) => {
                 failpoint::reach(Point::AfterRecoveryCommit).await;
-                let id = self
-                    .log
-                    .history(serial)
-                    .await?
-                    .map_or_else(|| serial.to_string(), |history| history.id.to_string());
-                self.log.write(Wait::Visible, |batch| batch.forget(&shard.id, serial)).await;
+                let mut forgotten = Batch::default();
+                forgotten.forget(&shard.id, serial);
+                let id = self.note_recovered(shard, serial, forgotten).await?;
                 shard.gate.settle(serial);
                 tracing::info!(%id, "finished a committed branch");
             }
             Effect::End { .. } => {}
         }
         Ok(Event::Done)
+    }
+
+    /// Adds to the transaction's timeline, together with `changes`. Gives its id, as far as that is known.
+    async fn note_recovered(&self, shard: &Shard, serial: &Serial, mut changes: Batch) -> Result<String> {
+        let _alone = self.amending.lock().await;
+        let history = self.log.history(serial).await?.map(|history| recovered(history, shard));
+        history.iter().for_each(|history| changes.record(history));
+        self.log.write(Wait::Visible, |batch| batch.append(changes)).await;
+        Ok(history.map_or_else(|| serial.to_string(), |history| history.id.to_string()))
     }
 
     async fn decisions(&self, shard: &Shard, prepared: &Serials) -> Result<Serials> {
@@ -155,7 +198,7 @@ impl Coordinator {
         for Doubt { id, key } in self.log.doubts(&shard.id).await? {
             let serial = id.serial();
             let committed = shard.probe(&Marker { id: id.clone(), key, local: true }).await?;
-            let history = self.log.history(&serial).await?.map(|history| settled(history, committed));
+            let history = self.log.history(&serial).await?.map(|history| settled(history, shard, committed));
             self.log
                 .write(Wait::Durable, |batch| {
                     history.inspect(|history| batch.record(history));
@@ -168,8 +211,18 @@ impl Coordinator {
     }
 }
 
-pub(super) fn settled(history: History, committed: bool) -> History {
+fn recovered(mut history: History, shard: &Shard) -> History {
+    let since = history.id.serial().time().and_then(|start| (chrono::Utc::now() - start).to_std().ok());
+    history.timeline.push(Moment(
+        since.unwrap_or_default().as_micros() as u64,
+        Phase::Recovered,
+        Some(shard.id.clone()),
+    ));
+    history
+}
+
+pub(super) fn settled(history: History, shard: &Shard, committed: bool) -> History {
     let lost = || Code::ShardUnavailable.error("the commit did not reach the shard");
     let state = if committed { State::Committed } else { State::RolledBack };
-    History { state, error: (!committed).then(lost), ..history }
+    History { state, error: (!committed).then(lost), ..recovered(history, shard) }
 }

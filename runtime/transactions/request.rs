@@ -10,13 +10,15 @@ use crate::log::KeptReply;
 use crate::protocol::{State, Vote};
 use crate::routing::{Given, Validity};
 use crate::value::Param;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use std::collections::BTreeMap;
 
 /// A one-shot transaction has `operations`, and an interactive one may have `shards`.
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, expecting = "an object")]
+#[schemars(rename = "TransactionRequest")]
 pub struct Request {
     pub name: Option<String>,
     pub operations: Option<Vec<Operation>>,
@@ -34,7 +36,7 @@ pub struct Request {
 }
 
 /// Its serialised form is part of a stored fingerprint, so a new field must be skipped when absent.
-#[derive(Default, Deserialize, Serialize)]
+#[derive(Default, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object with `sql`")]
 pub struct Operation {
     pub sql: Option<String>,
@@ -75,7 +77,8 @@ impl Operation {
 }
 
 /// A committed transaction.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Committed")]
 pub struct Reply {
     pub id: TransactionId,
     pub state: State,
@@ -83,6 +86,7 @@ pub struct Reply {
     /// Recovery will finish the commit on these. Until then they serve nobody.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub pending_shards: Vec<ShardId>,
+    #[schemars(with = "Vec<crate::shards::Outcome>")]
     pub results: Box<RawValue>,
     /// If it took more than one.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -108,7 +112,7 @@ impl Reply {
 }
 
 /// A request refused before any transaction began has no id and no state.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 pub struct Failure {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub id: Option<TransactionId>,

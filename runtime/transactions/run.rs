@@ -1,6 +1,7 @@
 //! A one-shot transaction, from its request until it is ready to commit or roll back, and its retries.
 
 use super::commit::{Ending, Succeeded};
+use super::in_flight::Abort;
 use super::open::{self, Branches, Needed, Opener};
 use super::{Admission, Coordinator, Failure, Options, Reply};
 use crate::error::{Class, Code, Error, Result};
@@ -9,6 +10,7 @@ use crate::ids::{Digest, TransactionId};
 use crate::log::KeptReply;
 use crate::protocol::State;
 use crate::shards::Shard;
+use crate::telemetry::METRICS;
 use serde_json::value::RawValue;
 use std::sync::Arc;
 use std::time::Duration;
@@ -142,8 +144,12 @@ impl<W: Work> OneShot<'_, W> {
 
     /// The wait before another attempt, if there is to be one. An unknown outcome never gets one.
     fn pause_after(&self, number: u32, Failure { state, error, .. }: &Failure) -> Option<Duration> {
-        let is_cut_off =
-            |shard| self.coordinator.shards.get(shard).is_ok_and(|shard| shard.breaker.refusal().is_some());
+        let is_cut_off = |shard| {
+            self.coordinator
+                .shards
+                .get(shard)
+                .is_ok_and(|shard| shard.breaker.refusal().is_some() || shard.gate.is_drained())
+        };
         let may_pass = matches!(error.code, Code::Conflict | Code::ShardUnavailable)
             && matches!(state, None | Some(State::RolledBack))
             && !error.shard.as_ref().is_some_and(is_cut_off);
@@ -155,12 +161,14 @@ impl<W: Work> OneShot<'_, W> {
     /// Answers, or gives the answer back with the wait before the next attempt.
     async fn attempt(&self, id: TransactionId, number: u32, mut answer: Answer) -> Option<(Answer, Duration)> {
         let Self { coordinator, deadline, .. } = *self;
-        let entry = coordinator.in_flight.enter(id);
+        let entry = coordinator.in_flight.enter(id, self.opener.rank, Abort::default());
+        METRICS.retries.inc_by((number > 1).into());
         let mut attempt = Attempt { branches: Branches::new(), is_first: self.idempotency.is_none() };
         let executing = Box::pin(self.execute(&entry.id, &mut attempt));
         let executed = tokio::select! {
             biased;
             () = answer.closed() => Err(client_left()),
+            aborted = entry.abort.wait() => Err(aborted),
             executed = coordinator.until(deadline, self.options.timeout, executing) => executed,
         };
         let conclude = |mut outcome: Result<Reply, Failure>| {
@@ -183,6 +191,7 @@ impl<W: Work> OneShot<'_, W> {
                 return conclude(replay.map_err(Failure::from));
             }
             Err(error) if !is_first || (branches.is_empty() && error.code.class() == Class::Invalid) => {
+                let error = entry.seal().err().unwrap_or(error);
                 open::abandon(branches).await;
                 return conclude(Err(error.into()));
             }

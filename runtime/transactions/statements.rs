@@ -9,6 +9,7 @@ use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, ShardId, TransactionId};
 use crate::routing::Plan;
 use crate::shards::{Budget, Outcome, Role};
+use crate::telemetry::{METRICS, traced};
 use serde_json::value::RawValue;
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -107,7 +108,9 @@ impl Coordinator {
     ) -> Result<Vec<Step>> {
         let mut steps = Vec::new();
         for (index, operation) in operations.iter().enumerate() {
-            let step = self.step(operation, &in_use, read_only).await.map_err(|error| error.in_operation(index))?;
+            let step =
+                traced(tracing::trace_span!("route", operation = index), self.step(operation, &in_use, read_only));
+            let step = step.await.map_err(|error| error.in_operation(index))?;
             in_use.extend(step.plan.targets.iter().map(|target| target.shard.id.clone()));
             steps.push(step);
             tokio::task::consume_budget().await;
@@ -122,7 +125,7 @@ impl Coordinator {
         request: Request,
         key: Option<&[u8]>,
     ) -> Result<Reply, Failure> {
-        let options = Options::of(&request, &self.settings)?;
+        let options = Options::of(&request, &self.settings.get())?;
         if request.shards.is_some() {
             return Err(Code::InvalidRequest.error("`shards` is only for /v1/transactions/begin").into());
         }
@@ -140,7 +143,8 @@ impl Coordinator {
 
     /// May be cancelled: its connections are then closed and their statements stopped.
     pub async fn query(&self, operation: Operation, timeout_ms: Option<u64>) -> Result<Outcome> {
-        let timeout = time_limit(timeout_ms, self.settings.timeout)?;
+        let timeout = time_limit(timeout_ms, self.settings.get().timeout)?;
+        METRICS.queries.inc();
         let mut branches = Branches::new();
         let read = async {
             let steps = self.plan(&[operation], BTreeSet::new(), true).await?;

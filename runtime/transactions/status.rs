@@ -1,18 +1,22 @@
 //! What became of a transaction.
 
 use super::Coordinator;
+use super::in_flight::Running;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Serial, ShardId, TransactionId};
 use crate::log::History;
 use crate::protocol::{State, Vote};
+use crate::shards::Rank;
 use chrono::{DateTime, Utc};
+use schemars::JsonSchema;
 use serde::Serialize;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Records read at once when looking for those that match.
 const SCAN_PAGE: usize = 1000;
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Transaction")]
 pub struct Status {
     pub id: TransactionId,
     pub state: State,
@@ -20,6 +24,7 @@ pub struct Status {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub pending_shards: Vec<ShardId>,
     pub votes: BTreeMap<ShardId, Vote>,
+    pub started_at: Option<DateTime<Utc>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub finished_at: Option<DateTime<Utc>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -29,24 +34,36 @@ pub struct Status {
 pub struct Selection {
     pub state: Option<State>,
     pub shard: Option<ShardId>,
+    pub name: Option<String>,
+    /// Only those that do, or do not, await recovery on some shard.
+    pub pending: Option<bool>,
     /// Only transactions older than this one.
     pub before: Option<TransactionId>,
     pub limit: usize,
 }
 
 impl Status {
-    fn new(history: History, unfinished: &[(ShardId, Serial)]) -> Self {
-        let History { id, state, votes, finished_at, error } = history;
+    pub(super) fn new(history: History, unfinished: &[(ShardId, Serial)]) -> Self {
+        let History { id, state, votes, finished_at, error, .. } = history;
         let serial = id.serial();
         let pending_shards =
             unfinished.iter().filter(|(_, of)| *of == serial).map(|(shard, _)| shard.clone()).collect();
-        Self { id, state, shards: votes.keys().cloned().collect(), pending_shards, votes, finished_at, error }
+        Self {
+            id,
+            state,
+            shards: votes.keys().cloned().collect(),
+            pending_shards,
+            votes,
+            started_at: serial.time(),
+            finished_at,
+            error,
+        }
     }
 }
 
 impl Coordinator {
     /// What is left to recovery. A live transaction's decision stays in the log a moment after its commit.
-    async fn left_to_recovery(&self) -> Result<Vec<(ShardId, Serial)>> {
+    pub async fn left_to_recovery(&self) -> Result<Vec<(ShardId, Serial)>> {
         let live = self.in_flight.serials();
         let mut unfinished = self.log.unfinished().await?;
         unfinished.retain(|(shard, serial)| {
@@ -55,15 +72,44 @@ impl Coordinator {
         Ok(unfinished)
     }
 
+    /// One that has not begun to end is also on the shards where it has claims.
+    fn shown(&self, running: Vec<Running>) -> Vec<History> {
+        let mut claimed = BTreeMap::<Rank, BTreeSet<&ShardId>>::new();
+        for shard in self.shards.iter().filter(|_| running.iter().any(|one| !one.is_sealed)) {
+            shard
+                .occupancy
+                .claims()
+                .values()
+                .for_each(|claim| _ = claimed.entry(claim.rank).or_default().insert(&shard.id));
+        }
+        let show = |Running { mut history, rank, is_sealed, .. }| {
+            for shard in claimed.remove(&rank).into_iter().flatten().filter(|_| !is_sealed) {
+                history.votes.entry(shard.clone()).or_insert(Vote::Pending);
+            }
+            history
+        };
+        running.into_iter().map(show).collect()
+    }
+
+    /// The ids of the transactions that have no outcome yet, oldest first.
+    pub fn active(&self) -> Vec<TransactionId> {
+        let histories = self.in_flight.all().into_iter().map(|running| running.history);
+        histories.filter(|history| history.finished_at.is_none()).map(|history| history.id).collect()
+    }
+
     pub async fn status(&self, id: &TransactionId) -> Result<Status> {
+        Ok(Status::new(self.history(id).await?, &self.left_to_recovery().await?))
+    }
+
+    pub(super) async fn history(&self, id: &TransactionId) -> Result<History> {
         let unswept = self.shards.iter().find(|shard| !shard.gate.was_swept());
         // In this order, since a transaction leaves memory only once the log has it.
         let history = match self.in_flight.get(&id.serial()) {
-            Some(live) => Some(live),
+            Some(live) => self.shown(vec![live]).pop(),
             None => self.log.history(&id.serial()).await?,
         };
         match (history.filter(|history| history.id == *id), unswept) {
-            (Some(history), _) => Ok(Status::new(history, &self.left_to_recovery().await?)),
+            (Some(history), _) => Ok(history),
             (None, Some(shard)) => Err(Code::ShardUnavailable
                 .error("a shard that may hold this transaction's only record is unavailable")
                 .on(&shard.id)),
@@ -74,16 +120,27 @@ impl Coordinator {
     /// Newest first.
     pub async fn list(&self, selection: &Selection) -> Result<Vec<Status>> {
         let start = selection.before.as_ref().map(TransactionId::serial);
+        let unfinished = self.left_to_recovery().await?;
+        let pending = BTreeSet::from_iter(unfinished.iter().map(|(_, serial)| serial));
         let matches = |history: &History| {
             selection.state.is_none_or(|state| state == history.state)
+                && selection.name.as_ref().is_none_or(|name| name == history.id.name())
+                && selection.pending.is_none_or(|wanted| wanted == pending.contains(&history.id.serial()))
                 && selection.shard.as_ref().is_none_or(|shard| history.votes.contains_key(shard))
         };
-        let live = self.in_flight.all().into_iter().map(|history| (history.id.serial(), history));
+        let live = self.shown(self.in_flight.all()).into_iter().map(|history| (history.id.serial(), history));
         let live: BTreeMap<_, _> =
             live.filter(|(serial, _)| start.as_ref().is_none_or(|start| serial < start)).collect();
 
         let (mut found, mut before) = (BTreeMap::new(), start);
-        while found.len() < selection.limit {
+        // The log has only outcomes.
+        let may_be_logged =
+            matches!(selection.state, None | Some(State::Committed | State::RolledBack | State::InDoubt));
+        let is_exhausted = |before: &Option<Serial>| {
+            selection.pending == Some(true)
+                && pending.first().is_none_or(|oldest| before.as_ref().is_some_and(|before| before <= oldest))
+        };
+        while may_be_logged && found.len() < selection.limit && !is_exhausted(&before) {
             let page = self.log.history_before(before.as_ref(), SCAN_PAGE).await?;
             let Some(last) = page.last() else { break };
             before = Some(last.id.serial());
@@ -91,12 +148,6 @@ impl Coordinator {
             found.extend(logged.filter(|(serial, _)| !live.contains_key(serial)));
         }
         found.extend(live.into_iter().filter(|(_, history)| matches(history)));
-        let unfinished = self.left_to_recovery().await?;
         Ok(found.into_values().rev().take(selection.limit).map(|history| Status::new(history, &unfinished)).collect())
-    }
-
-    /// The number of decisions that await a shard.
-    pub async fn backlog(&self, shard: &ShardId) -> Result<usize> {
-        Ok(self.left_to_recovery().await?.iter().filter(|(awaited, _)| awaited == shard).count())
     }
 }

@@ -6,7 +6,7 @@
 
 use super::commit::{Ending, Succeeded};
 use super::execute::{self, Step};
-use super::in_flight::Entry;
+use super::in_flight::{Abort, Entry};
 use super::lanes::{Admitted, Place, Seat};
 use super::open::{self, Branches, Needed, Opener};
 use super::outbox::Outbox;
@@ -26,6 +26,7 @@ pub struct Stepwise<'a> {
     name: &'a str,
     /// From its first branch on.
     entry: Option<Entry<'a>>,
+    pub(super) abort: Abort,
     opener: Opener,
     branches: Branches,
     /// The branches that only other calls have needed so far.
@@ -55,6 +56,7 @@ impl<'a> Stepwise<'a> {
             coordinator,
             name,
             entry: None,
+            abort: Abort::retryable(),
             opener: Opener::new(None),
             branches: Branches::new(),
             inherited: BTreeSet::new(),
@@ -156,9 +158,8 @@ impl Stepwise<'_> {
             .filter(|shard| !self.branches.contains_key(*shard) || self.inherited.contains(*shard))
             .partition(|shard| self.inherited.contains(*shard));
         // Nobody else commits on a shard that a branch has to itself.
-        let may_tear = !inherited.is_empty()
-            && !(new.is_empty() && inherited.iter().all(|shard| self.branches[*shard].branch.is_exclusive()));
-        if may_tear && inherited.len() + new.len() > 1 {
+        let is_still = new.is_empty() && inherited.iter().all(|shard| self.branches[*shard].branch.is_exclusive());
+        if !inherited.is_empty() && !is_still && inherited.len() + new.len() > 1 {
             return Err(Code::Conflict.error("a read of several shards needs a cut, and so cannot be part of a batch"));
         }
         let takes_cut = new.len() > 1;
@@ -168,7 +169,10 @@ impl Stepwise<'_> {
 
     async fn open_as(&mut self, mut needed: Needed, takes_cut: bool) -> Result<()> {
         let (is_first, start) = (self.entry.is_none(), Instant::now());
-        let enter = || self.coordinator.in_flight.enter(TransactionId::new(Some(self.name), chrono::Utc::now()));
+        let enter = || {
+            let id = TransactionId::new(Some(self.name), chrono::Utc::now());
+            self.coordinator.in_flight.enter(id, self.opener.rank, self.abort.clone())
+        };
         let id = &self.entry.get_or_insert_with(enter).id;
         needed.0.retain(|shard, (_, writes)| self.branches.get_mut(shard).map(|open| open.writes |= *writes).is_none());
 
@@ -219,6 +223,7 @@ impl Stepwise<'_> {
         then: impl FnOnce(Result<()>) -> T + Send,
     ) -> T {
         let Self { coordinator, entry, branches, place, .. } = self;
+        let changes = entry.as_ref().map_or(Ok(()), Entry::seal).and(changes);
         let Some(entry) = entry.filter(|_| branches.values().any(|open| open.writes)) else {
             open::abandon(branches).await;
             let Ok(changes) = changes else { return then(changes.map(drop)) };

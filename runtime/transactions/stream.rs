@@ -184,6 +184,7 @@ impl Coordinator {
         operation: Operation,
         timeout_ms: Option<u64>,
     ) -> Result<RowStream> {
+        crate::telemetry::METRICS.queries.inc();
         Ok(self.spawn_stream(admission, operation, time_limit(timeout_ms, DEFAULT_TIMEOUT)?, None))
     }
 

@@ -13,12 +13,14 @@ use crate::shards::{Budget, Column, Outcome, Shard};
 use crate::sql::TableName;
 use crate::value::{ColumnType, Param, Value, time};
 use chrono::{NaiveDateTime, SubsecRound};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-#[derive(Deserialize, Serialize)]
+#[derive(Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object with `table`, `entity` and `at`")]
+#[schemars(rename = "VersionChange")]
 pub struct Change {
     table: String,
     /// An array if the entity has several columns.
@@ -77,7 +79,8 @@ impl Coordinator {
         let name = TableName::written(&change.table);
         let placed = self.router.find(&name)?;
         let temporal = self.router.placements.temporal(&placed);
-        let Some((temporal, identity)) = temporal.and_then(|temporal| Some((temporal, temporal.entity.as_ref()?)))
+        let Some((temporal, identity)) =
+            temporal.as_deref().and_then(|temporal| Some((temporal, temporal.entity.as_ref()?)))
         else {
             return invalid(format!("`{name}` needs `temporal` with an `entity` in the config"));
         };

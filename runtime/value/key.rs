@@ -5,6 +5,7 @@ use crate::error::{Code, Result};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bigdecimal::ToPrimitive;
 use chrono::{DateTime, NaiveDate};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
@@ -57,7 +58,7 @@ impl fmt::Display for Key {
 }
 
 /// What a key column holds. Widening a column within its kind moves no row.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum KeyKind {
     Boolean,

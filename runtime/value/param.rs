@@ -67,6 +67,16 @@ impl<'de> Deserialize<'de> for Param {
     }
 }
 
+impl schemars::JsonSchema for Param {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
+        "AnyValue".into()
+    }
+
+    fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+        schemars::json_schema!({"title": "any JSON, whose numbers keep their digits"})
+    }
+}
+
 impl Serialize for Param {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         RawValue::from_string(self.to_json()).map_err(ser::Error::custom)?.serialize(out)

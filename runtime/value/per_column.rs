@@ -1,5 +1,6 @@
 //! One item for each column of a shard key.
 
+use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use std::sync::Arc;
 
@@ -18,6 +19,16 @@ impl<T> std::ops::Deref for PerColumn<T> {
 impl<T> FromIterator<T> for PerColumn<T> {
     fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
         Self(items.into_iter().collect())
+    }
+}
+
+impl<T: JsonSchema> JsonSchema for PerColumn<T> {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
+        format!("PerColumn_{}", T::schema_name()).into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        schemars::json_schema!({"anyOf": [generator.subschema_for::<T>(), generator.subschema_for::<Vec<T>>()]})
     }
 }
 

@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 
 /// A module may use those in the rows below its own.
-const LAYERS: [&[&str]; 12] = [
+const LAYERS: [&[&str]; 13] = [
     &["cli"],
     &["http"],
+    &["admin"],
     &["events"],
     &["bulk", "documents", "sagas", "schema"],
     &["transactions"],
@@ -14,7 +15,7 @@ const LAYERS: [&[&str]; 12] = [
     &["protocol", "sql", "config"],
     &["envelope"],
     &["value"],
-    &["engine", "disk", "failpoint"],
+    &["engine", "disk", "failpoint", "live", "telemetry"],
     &["error", "ids"],
 ];
 

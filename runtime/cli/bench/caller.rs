@@ -7,6 +7,7 @@ use hyper::body::Bytes;
 use hyper::client::conn::http1::{SendRequest, handshake};
 use hyper::header::{AUTHORIZATION, HOST, HeaderMap};
 use hyper_util::rt::TokioIo;
+use tokio_util::either::Either;
 
 pub struct Caller {
     connection: SendRequest<Full<Bytes>>,
@@ -20,9 +21,15 @@ pub struct Caller {
 
 impl Caller {
     pub async fn connect(bank: &Bank, as_saga: bool) -> anyhow::Result<Self> {
-        let address = bank.client.base.trim_start_matches("http://");
+        let address = bank.client.base.rsplit('/').next().unwrap_or_default();
         let stream = tokio::net::TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
+        let stream = match bank.client.tls.clone() {
+            Some(tls) => Either::Left(
+                tokio_rustls::TlsConnector::from(tls).connect(stream.peer_addr()?.ip().into(), stream).await?,
+            ),
+            None => Either::Right(stream),
+        };
         let (connection, driver) = handshake(TokioIo::new(stream)).await?;
         tokio::spawn(driver);
         let bearer = format!("Bearer {}", bank.client.token.reveal());

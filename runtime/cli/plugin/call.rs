@@ -4,6 +4,7 @@ use super::Options;
 use super::samples::{kind_of, show};
 use super::subject::{Setting, Subject};
 use crate::cli::data::param;
+use crate::cli::logging;
 use crate::cli::output::{self, say};
 use crate::ids;
 use crate::value::{Key, KeyKind, Param};
@@ -64,7 +65,7 @@ fn read_bound(inclusive: Option<&str>, exclusive: Option<&str>, kinds: &[KeyKind
 pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()> {
     let Arguments { file, function, keys, from, after, to, before, setting } = arguments;
     ensure!(keys.is_empty() || *function == Function::Route, "only `route` takes keys; `narrow` takes --from and --to");
-    output::start_log(tracing::Level::DEBUG);
+    logging::start(tracing::Level::DEBUG, logging::Format::Text, None)?;
     let subject = Subject::load(file, setting, options).await?;
     let strategy = subject.start().await?;
     match function {

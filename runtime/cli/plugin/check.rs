@@ -5,7 +5,8 @@ use super::key_file::KeyFile;
 use super::samples::{self, show};
 use super::subject::{Setting, Subject};
 use super::trials::{self, Answer, Routed};
-use crate::cli::output::{self, say};
+use crate::cli::logging;
+use crate::cli::output::say;
 use crate::error::printable;
 use crate::ids::ShardId;
 use crate::plugins::{Plugins, Version};
@@ -212,7 +213,7 @@ fn verdict(trials: &[Trial], is_guess: bool) -> anyhow::Result<()> {
 }
 
 pub async fn run(arguments: &Arguments, options: &Options) -> anyhow::Result<()> {
-    output::start_log(tracing::Level::INFO);
+    logging::start(tracing::Level::INFO, logging::Format::Text, None)?;
     let (mut report, mut trials) = (json!({}), Vec::new());
     let outcome = async {
         let subject = Subject::load(&arguments.file, &arguments.setting, options).await?;

@@ -1,4 +1,4 @@
-//! `plugin`: the commands of a plugin's author. Only `list` needs a server.
+//! `plugin`: the commands of a plugin's author. Only those in `served` need a server.
 
 mod bench;
 mod build;
@@ -7,14 +7,12 @@ mod check;
 mod key_file;
 mod new;
 mod samples;
+mod served;
 mod subject;
 mod toolchains;
 mod trials;
 
 use super::Options;
-use super::client::Client;
-use super::output::{self, say};
-use serde_json::{Value, json};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -30,6 +28,14 @@ pub enum Command {
     Bench(bench::Arguments),
     /// List the running server's plugins
     List,
+    /// Give the running server a plugin, or a new version of one
+    Upload(served::Upload),
+    /// Remove a plugin's file from the running server. Versions in use stay
+    Delete {
+        name: String,
+        #[command(flatten)]
+        change: served::Change,
+    },
     /// The server's own compiler process
     #[command(hide = true)]
     Compile,
@@ -52,33 +58,9 @@ pub async fn run(command: Command, options: &Options) -> anyhow::Result<()> {
         Command::Check(arguments) => check::run(&arguments, options).await,
         Command::Call(arguments) => call::run(&arguments, options).await,
         Command::Bench(arguments) => bench::run(&arguments, options).await,
-        Command::List => list(options).await,
+        Command::List => served::list(options).await,
+        Command::Upload(arguments) => served::upload(arguments, options).await,
+        Command::Delete { name, change } => served::delete(&name, &change, options).await,
         Command::Compile => crate::plugins::compile_standard_input(),
     }
-}
-
-async fn list(options: &Options) -> anyhow::Result<()> {
-    let plugins = Client::new(&options.config)?.list("plugins").await?;
-    if options.json {
-        say!("{}", json!({ "plugins": plugins }));
-        return Ok(());
-    }
-    let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
-    let table = |table: &Value| match text(&table["state"]).as_str() {
-        "active" => text(&table["name"]),
-        state => format!("{} ({state})", text(&table["name"])),
-    };
-    let row = |plugin: &Value| {
-        let version = match plugin["built_in"] == true {
-            true => "built in".into(),
-            false => text(&plugin["digest"]).chars().take(12).collect(),
-        };
-        let items = |name: &str| plugin[name].as_array().into_iter().flatten();
-        let sagas = items("sagas").map(|held| format!("{} sagas", held["unfinished"]));
-        let users = Vec::from_iter(items("tables").map(table).chain(sagas)).join(", ");
-        let kinds = Vec::from_iter(items("kinds").map(text)).join(", ");
-        vec![text(&plugin["name"]), kinds, text(&plugin["state"]), version, users, text(&plugin["error"])]
-    };
-    output::table(&["name", "kind", "state", "version", "used by", "problem"], plugins.iter().map(row));
-    Ok(())
 }

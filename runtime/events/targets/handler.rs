@@ -7,7 +7,7 @@ use super::{Attempt, Fault, Logged, is_outage};
 use crate::config;
 use crate::envelope::Event;
 use crate::error::{Code, Error, Result};
-use crate::events::Events;
+use crate::events::{Events, unless_stopped};
 use crate::failpoint::{self, Point};
 use crate::ids::ShardId;
 use crate::plugins::Version;
@@ -18,6 +18,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::{Instant, timeout};
+use tokio_util::sync::CancellationToken;
 
 /// After this, a batch takes no further event.
 const BATCH_TIME: Duration = Duration::from_millis(50);
@@ -104,7 +105,13 @@ impl Handler {
         Ok(())
     }
 
-    pub async fn deliver(&self, relay: &Events, events: &[&Event], attempt: u32, logged: Logged<'_>) -> Attempt {
+    pub async fn deliver(
+        &self,
+        (relay, stopping): (&Events, &CancellationToken),
+        events: &[&Event],
+        attempt: u32,
+        logged: Logged<'_>,
+    ) -> Attempt {
         let version = match relay.coordinator.plugins.handler(&self.plugin) {
             Ok(version) => version,
             Err(missing) => return Attempt::Failed(Fault::ours(missing)),
@@ -115,7 +122,7 @@ impl Handler {
         let mut transaction = relay.coordinator.stepwise(&self.subscription, 1, events[0].effects());
         let held = Vec::from_iter(self.batching.lock().exclusive.values().filter(|_| events.len() > 1).cloned());
         let calls = self.call_each(&mut transaction, (&version, events, attempt), &held, &mut called);
-        let result = relay.unless_stopped(calls).await;
+        let result = unless_stopped(stopping, calls).await;
         self.batching
             .lock()
             .exclusive

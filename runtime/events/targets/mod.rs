@@ -4,9 +4,9 @@ mod handler;
 mod jetstream;
 mod webhook;
 
-pub use webhook::new_secret;
+pub use webhook::{Webhook, new_secret};
 
-use super::Events;
+use super::{Events, unless_stopped};
 use crate::config;
 use crate::envelope::Event;
 use crate::error::{Class, Code, Error};
@@ -14,8 +14,14 @@ use crate::log::Batch;
 use crate::plugins::Plugins;
 use crate::protocol::Millis;
 use crate::transactions::Coordinator;
+use tokio_util::sync::CancellationToken;
 
-pub enum Target {
+pub struct Target {
+    kind: Kind,
+    stopping: CancellationToken,
+}
+
+enum Kind {
     Handler(handler::Handler),
     Webhook(Box<webhook::Webhook>),
     JetStream(Box<jetstream::JetStream>),
@@ -66,50 +72,66 @@ fn message_id(relay: &Events, event: &Event) -> String {
 
 /// Checks all that needs no connection.
 pub fn check(settings: &config::Subscription, plugins: &Plugins) -> anyhow::Result<()> {
-    if let Target::Handler(handler) = Target::new(settings, &new_secret())? {
+    if let Kind::Handler(handler) = Target::new(settings, &new_secret(), &CancellationToken::new())?.kind {
         plugins.handler(&handler.plugin)?;
     }
     Ok(())
 }
 
 impl Target {
-    pub fn new(settings: &config::Subscription, own_secret: &str) -> anyhow::Result<Self> {
-        Ok(match &settings.target {
-            config::Target::Plugin { name, batch } => Self::Handler(handler::Handler::new(name, *batch, settings)),
+    pub fn new(
+        settings: &config::Subscription,
+        own_secret: &str,
+        stopping: &CancellationToken,
+    ) -> anyhow::Result<Self> {
+        let kind = match &settings.target {
+            config::Target::Plugin { name, batch } => Kind::Handler(handler::Handler::new(name, *batch, settings)),
             config::Target::Webhook { url, secrets, headers } => {
                 let own = [own_secret.to_owned()];
                 let secrets = if secrets.is_empty() { &own } else { &secrets[..] };
-                Self::Webhook(webhook::Webhook::new(url, secrets, headers, settings.timeout)?.into())
+                Kind::Webhook(webhook::Webhook::new(url, secrets, headers, settings.timeout)?.into())
             }
             config::Target::Nats { server, subject } => {
-                Self::JetStream(jetstream::JetStream::new(server, subject.clone(), settings.timeout).into())
+                Kind::JetStream(jetstream::JetStream::new(server, subject.clone(), settings.timeout).into())
             }
-            config::Target::Saga { kind } => Self::Saga(kind.clone()),
-        })
+            config::Target::Saga { kind } => Kind::Saga(kind.clone()),
+        };
+        Ok(Self { kind, stopping: stopping.clone() })
     }
 
     /// It logs each delivery together with its effects.
     pub fn has_inbox(&self) -> bool {
-        matches!(self, Self::Handler(_) | Self::Saga(_))
+        matches!(self.kind, Kind::Handler(_) | Kind::Saga(_))
     }
 
     pub fn batch_size(&self) -> usize {
-        if let Self::Handler(handler) = self { handler.batch_size() } else { 1 }
+        if let Kind::Handler(handler) = &self.kind { handler.batch_size() } else { 1 }
     }
 
     /// Why it can take no event at all now.
     pub fn missing(&self, coordinator: &Coordinator) -> Option<Error> {
-        if let Self::Handler(handler) = self { coordinator.plugins.handler(&handler.plugin).err() } else { None }
+        if let Kind::Handler(handler) = &self.kind { coordinator.plugins.handler(&handler.plugin).err() } else { None }
     }
 
     /// `attempt` is the first event's. This must not be cancelled.
     pub async fn deliver(&self, relay: &Events, events: &[&Event], attempt: u32, logged: Logged<'_>) -> Attempt {
         let event = events[0];
-        let delivered = match self {
-            Self::Handler(handler) => return Box::pin(handler.deliver(relay, events, attempt, logged)).await,
-            Self::Webhook(webhook) => webhook.deliver(relay, event).await,
-            Self::JetStream(stream) => relay.unless_stopped(stream.deliver(relay, event)).await.map_err(Fault::from),
-            Self::Saga(kind) => {
+        let delivered = match &self.kind {
+            Kind::Handler(handler) => {
+                return Box::pin(handler.deliver((relay, &self.stopping), events, attempt, logged)).await;
+            }
+            Kind::Webhook(webhook) => {
+                let id = message_id(relay, event);
+                let post = webhook.post(&id, &event.json, Some(&event.trace));
+                unless_stopped(&self.stopping, post)
+                    .await
+                    .map_err(Fault::from)
+                    .and_then(|refusal| refusal.map_or(Ok(()), Err))
+            }
+            Kind::JetStream(stream) => {
+                unless_stopped(&self.stopping, stream.deliver(relay, event)).await.map_err(Fault::from)
+            }
+            Kind::Saga(kind) => {
                 Box::pin(relay.sagas.start_for(kind, event, logged(1))).await.map_err(|error| match error.code {
                     Code::UnknownOperation | Code::PluginUnavailable => Fault::ours(error),
                     _ => error.into(),

@@ -1,10 +1,9 @@
-//! Posts an event, signed as the Standard Webhooks specification says.
+//! Posts an event or an alert, signed as the Standard Webhooks specification says.
 
-use super::{Fault, message_id};
+use super::Fault;
 use crate::config::{location, signing_key};
-use crate::envelope::Event;
+use crate::envelope::Trace;
 use crate::error::{Code, Error, Result, printable, shorten};
-use crate::events::Events;
 use crate::protocol::Millis;
 use anyhow::Context;
 use base64::{Engine, prelude::BASE64_STANDARD};
@@ -99,17 +98,17 @@ impl Webhook {
         Code::DeliveryFailed.error(format!("{}: {problem}", self.location))
     }
 
-    /// Gives the refusal, if that is the answer.
-    async fn post(&self, id: &str, event: &Event) -> Result<Option<Fault>> {
+    async fn send(&self, id: &str, body: &str, trace: Option<&Trace>) -> Result<Option<Fault>> {
         let seconds = chrono::Utc::now().timestamp();
-        let signatures = Vec::from_iter(self.keys.iter().map(|key| signature(key, id, seconds, &event.json)));
-        let mut request = Request::post(&self.uri)
-            .header("webhook-id", id)
-            .header("webhook-timestamp", seconds)
-            .header("webhook-signature", signatures.join(" "))
-            .header("traceparent", event.trace.as_str())
-            .body(Full::from(event.json.clone()))
-            .map_err(|error| Code::InvalidEvent.error(error))?;
+        let mut request = Request::post(&self.uri).header("webhook-id", id).header("webhook-timestamp", seconds);
+        if !self.keys.is_empty() {
+            let signatures = Vec::from_iter(self.keys.iter().map(|key| signature(key, id, seconds, body)));
+            request = request.header("webhook-signature", signatures.join(" "));
+        }
+        if let Some(trace) = trace {
+            request = request.header("traceparent", trace.as_str());
+        }
+        let mut request = request.body(Full::from(body.to_owned())).map_err(|error| Code::InvalidEvent.error(error))?;
         request.headers_mut().extend(self.headers.clone());
         let response = self.client.request(request).await;
         let (head, body) = response.map_err(|error| self.error(anyhow::Error::from(error).root_cause()))?.into_parts();
@@ -125,11 +124,10 @@ impl Webhook {
         Ok(Some(Fault { least_wait: 1000 * Millis::from(seconds.unwrap_or_default()), ..error.into() }))
     }
 
-    pub async fn deliver(&self, relay: &Events, event: &Event) -> Result<(), Fault> {
+    /// Gives the refusal, if that is the answer.
+    pub async fn post(&self, id: &str, body: &str, trace: Option<&Trace>) -> Result<Option<Fault>> {
         let late = |_| self.error(format!("no answer within {}", humantime::format_duration(self.timeout)));
-        let id = message_id(relay, event);
-        let post = async { tokio::time::timeout(self.timeout, self.post(&id, event)).await.map_err(late)? };
-        relay.unless_stopped(post).await?.map_or(Ok(()), Err)
+        tokio::time::timeout(self.timeout, self.send(id, body, trace)).await.map_err(late)?
     }
 }
 

@@ -140,16 +140,24 @@ impl MySql {
         sqlx::query_with(AssertSqlSafe(sql), arguments).execute(&mut self.connection).await.map(drop).map_err(classify)
     }
 
-    /// This shard's prepared branches, each with its owner.
-    async fn branches(&mut self) -> Result<BTreeMap<Serial, String>> {
+    /// Of the whole server. Each is its gtrid and its bqual, joined.
+    async fn xids(&mut self) -> Result<Vec<String>> {
         let rows = self.connection.fetch_all("XA RECOVER").await.map_err(classify)?;
-        let ours = |row: &sqlx::mysql::MySqlRow| {
-            let xid = str::from_utf8(row.try_get_unchecked(3).ok()?).ok()?;
-            let (serial, token) = xid.split_once(&*self.server.prefix)?;
+        Ok(rows
+            .iter()
+            .flat_map(|row| row.try_get_unchecked::<&[u8], _>(3))
+            .map(|xid| String::from_utf8_lossy(xid).into())
+            .collect())
+    }
+
+    /// The prepared branches with this prefix, each with its owner.
+    async fn branches(&mut self, prefix: &str) -> Result<BTreeMap<Serial, String>> {
+        let with_owner = |xid: &String| {
+            let (serial, token) = xid.split_once(prefix)?;
             let is_token = token.bytes().all(|byte| byte.is_ascii_hexdigit());
             is_token.then_some((serial.parse().ok()?, xid[serial.len()..].to_owned()))
         };
-        Ok(rows.iter().filter_map(ours).collect())
+        Ok(self.xids().await?.iter().filter_map(with_owner).collect())
     }
 }
 
@@ -293,12 +301,12 @@ impl Session for MySql {
         }
     }
 
-    async fn prepared(&mut self) -> Result<BTreeSet<Serial>> {
-        Ok(self.branches().await?.into_keys().collect())
+    async fn prepared(&mut self) -> Result<Vec<(String, Option<Duration>)>> {
+        Ok(self.xids().await?.into_iter().map(|xid| (xid, None)).collect())
     }
 
-    async fn resolve(&mut self, serial: &Serial, commit: bool) -> Result<()> {
-        let branches = self.branches().await?;
+    async fn resolve(&mut self, prefix: &str, serial: &Serial, commit: bool) -> Result<()> {
+        let branches = self.branches(prefix).await?;
         let owner = branches.get(serial).ok_or_else(|| Code::DoesNotExist.error("the branch is no longer prepared"))?;
         if !self.detached.contains(owner) {
             evict(&mut self.connection, owner).await?;

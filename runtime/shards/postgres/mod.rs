@@ -22,8 +22,8 @@ use errors::{classify, classify_commit};
 use futures_util::{StreamExt, TryStreamExt};
 use sqlx::postgres::{PgArguments, PgConnectOptions, PgConnection, PgQueryResult};
 use sqlx::{Arguments, AssertSqlSafe, ConnectOptions, Connection, Either, Executor, Row, SqlSafeStr, Statement};
-use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 /// The first setting is how we read strings. With `synchronous_commit` off, an acknowledged commit
 /// can be lost. The keep-alives free the locks of a runtime whose machine has vanished.
@@ -258,14 +258,15 @@ impl Session for Postgres {
         }
     }
 
-    async fn prepared(&mut self) -> Result<BTreeSet<Serial>> {
-        let rows = self.own("SELECT gid FROM pg_prepared_xacts WHERE database = current_database()", &[]).await?;
-        Ok(rows.iter().filter_map(|row| text(row, 0).strip_prefix(&*self.server.prefix)?.parse().ok()).collect())
+    async fn prepared(&mut self) -> Result<Vec<(String, Option<Duration>)>> {
+        let sql = "SELECT gid, greatest(0, extract(epoch FROM now() - prepared) * 1000)::bigint FROM pg_prepared_xacts \
+            WHERE database = current_database()";
+        let branch = |row: &Vec<Value>| (text(row, 0).into(), Some(Duration::from_millis(number(row, 1) as u64)));
+        Ok(self.own(sql, &[]).await?.iter().map(branch).collect())
     }
 
-    async fn resolve(&mut self, serial: &Serial, commit: bool) -> Result<()> {
-        let verb = if commit { "COMMIT" } else { "ROLLBACK" };
-        self.script(&format!("{verb} PREPARED '{}{serial}'", self.server.prefix)).await
+    async fn resolve(&mut self, prefix: &str, serial: &Serial, commit: bool) -> Result<()> {
+        self.script(&format!("{} PREPARED '{prefix}{serial}'", if commit { "COMMIT" } else { "ROLLBACK" })).await
     }
 
     async fn end_orphans(&mut self) -> Result<()> {

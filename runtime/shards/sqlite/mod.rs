@@ -23,11 +23,11 @@ use errors::{classify, classify_commit};
 use futures_util::{StreamExt, TryStreamExt};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteConnection, SqliteJournalMode, SqliteQueryResult, SqliteSynchronous};
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Executor, SqlSafeStr, Statement};
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 /// Virtual machine steps between two looks at the stop flag.
 const PROGRESS_STEPS: i32 = 10_000;
@@ -241,11 +241,11 @@ impl Session for Sqlite {
         if native::in_transaction(&mut self.connection).await? { self.script("ROLLBACK").await } else { Ok(()) }
     }
 
-    async fn prepared(&mut self) -> Result<BTreeSet<Serial>> {
-        Ok(BTreeSet::new())
+    async fn prepared(&mut self) -> Result<Vec<(String, Option<Duration>)>> {
+        Ok(Vec::new())
     }
 
-    async fn resolve(&mut self, _: &Serial, _: bool) -> Result<()> {
+    async fn resolve(&mut self, _: &str, _: &Serial, _: bool) -> Result<()> {
         Err(Code::Internal.error("SQLite keeps no prepared branches"))
     }
 

@@ -7,7 +7,7 @@ use crate::ids::TransactionId;
 use crate::protocol::State;
 use crate::shards::{Outcome, Shard};
 use crate::transactions::commit::{Ending, Succeeded};
-use crate::transactions::in_flight::Entry;
+use crate::transactions::in_flight::{Abort, Entry};
 use crate::transactions::run::{client_left, timed_out};
 use crate::transactions::{Coordinator, Failure, Options, Reply, open, shutting_down};
 use std::sync::Arc;
@@ -28,15 +28,18 @@ pub struct Conversation<'a> {
 impl<'a> Conversation<'a> {
     pub fn new(coordinator: &'a Coordinator, id: TransactionId, options: &Options) -> Self {
         let participants = Participants::new(coordinator, id.clone(), options);
-        let (entry, timeout) = (coordinator.in_flight.enter(id), options.timeout);
+        let (entry, timeout) =
+            (coordinator.in_flight.enter(id, participants.opener.rank, Abort::default()), options.timeout);
         Self { coordinator, entry, participants, timeout, deadline: Instant::now() + timeout, failure: None }
     }
 
     pub async fn run(mut self, calls: &mut mpsc::Receiver<Call>) {
+        let abort = self.entry.abort.clone();
         let (result, last) = loop {
             let mut call = tokio::select! {
                 biased;
                 () = tokio::time::sleep_until(self.deadline) => break (Err(timed_out(self.timeout)), None),
+                aborted = abort.wait() => break (Err(aborted), None),
                 Some(call) = calls.recv() => call,
                 // No further call can arrive.
                 () = self.coordinator.closing.cancelled() => break (Err(shutting_down()), None),
@@ -48,6 +51,7 @@ impl<'a> Conversation<'a> {
             let obeyed = tokio::select! {
                 biased;
                 () = call.answer.closed() => Err(client_left()),
+                aborted = abort.wait() => break (Err(aborted), Some(call)),
                 obeyed = self.coordinator.until(self.deadline, self.timeout, self.obey(&call.command)) => obeyed,
             };
             match (obeyed, &call.command) {

@@ -11,6 +11,7 @@ use crate::protocol::{State, Vote};
 use crate::shards::Outcome;
 use conversation::Conversation;
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -29,7 +30,8 @@ pub enum Command {
 }
 
 /// A transaction after a call that succeeded.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "OpenTransaction")]
 pub struct Standing {
     id: TransactionId,
     state: State,
@@ -87,7 +89,7 @@ impl Drop for Listing {
 impl Coordinator {
     /// `owner` is the name of the only token that may drive it.
     pub async fn begin(self: &Arc<Self>, request: Request, owner: Arc<str>) -> Result<Standing, Failure> {
-        let options = Options::of(&request, &self.settings)?;
+        let options = Options::of(&request, &self.settings.get())?;
         if request.operations.is_some() {
             return Err(Code::InvalidRequest.error("send `operations` to /v1/transactions/{id}/execute").into());
         }
@@ -126,7 +128,7 @@ impl Coordinator {
                 return Err(Code::Forbidden.error("only the token that began this transaction can drive it").into());
             }
             let Ok(floor) = floor.try_acquire_owned() else {
-                let state = self.in_flight.get(&id.serial()).map_or(State::Active, |live| live.state);
+                let state = self.in_flight.get(&id.serial()).map_or(State::Active, |live| live.history.state);
                 let busy = Code::TransactionBusy.error("another call on this transaction is still running");
                 return Err(Failure::of(id.clone(), state, busy));
             };

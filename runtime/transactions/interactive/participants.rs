@@ -16,7 +16,7 @@ use std::sync::Arc;
 pub struct Participants<'a> {
     coordinator: &'a Coordinator,
     id: TransactionId,
-    opener: Opener,
+    pub opener: Opener,
     read_only: bool,
     /// Every shard that it has used or named.
     pub enlisted: BTreeSet<ShardId>,

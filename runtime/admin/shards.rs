@@ -1,0 +1,141 @@
+//! The shards as an operator sees them, their drains, and recovery on demand.
+
+use super::{Admin, age_of, millis};
+use crate::config::{Profile, Tier};
+use crate::engine::Engine;
+use crate::error::{Code, Error, Result};
+use crate::ids::{Serial, ShardId};
+use crate::log::Wait;
+use crate::shards::{Health, PoolUse, Shard};
+use futures_util::future::join_all;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use std::time::Duration;
+
+const RECOVERY_WAIT: Duration = Duration::from_secs(15);
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum ShardState {
+    Up,
+    Recovering,
+    Down,
+    Draining,
+    Drained,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Breaker {
+    Open,
+    Closed,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Shard")]
+pub struct ShardView {
+    pub id: ShardId,
+    engine: Engine,
+    location: String,
+    group: String,
+    pub database: ShardId,
+    table_pattern: Option<String>,
+    tier: Tier,
+    priority: u32,
+    read_only: bool,
+    pub state: ShardState,
+    breaker: Breaker,
+    pub error: Option<Error>,
+    pub latency_ms: Option<f64>,
+    pub pools: Vec<PoolUse>,
+    pub waiting: usize,
+    pub pending_transactions: usize,
+    pub oldest_pending_ms: Option<u64>,
+    pub prepared_branches: usize,
+    pub oldest_prepared_ms: Option<u64>,
+    pub orphans: usize,
+}
+
+/// It asks nobody, not even the log.
+pub(super) fn health(shard: &Shard) -> (ShardState, Option<Error>) {
+    let (health, problem) =
+        shard.breaker.refusal().map_or_else(|| shard.gate.health(), |refusal| (Health::Down, Some(refusal)));
+    let state = match health {
+        _ if shard.gate.is_drained() => ShardState::Drained,
+        Health::Up => ShardState::Up,
+        Health::Recovering => ShardState::Recovering,
+        Health::Down => ShardState::Down,
+    };
+    (state, problem)
+}
+
+fn view(profile: &Profile, shard: &Shard, unfinished: &[(ShardId, Serial)]) -> ShardView {
+    let ((state, error), claims, prepared) = (health(shard), shard.occupancy.claims(), shard.last_prepared());
+    let pending =
+        Vec::from_iter(unfinished.iter().filter(|(awaited, _)| *awaited == shard.id).map(|(_, serial)| serial));
+    let is_in_use = !claims.is_empty() || !pending.is_empty();
+    ShardView {
+        id: profile.id.clone(),
+        engine: shard.engine,
+        location: shard.location.clone(),
+        group: profile.id.group().unwrap_or("default").into(),
+        database: shard.id.clone(),
+        table_pattern: profile.pattern.clone(),
+        tier: profile.tier,
+        priority: profile.priority,
+        read_only: profile.read_only,
+        state: if state == ShardState::Drained && is_in_use { ShardState::Draining } else { state },
+        breaker: if shard.breaker.refusal().is_some() { Breaker::Open } else { Breaker::Closed },
+        error,
+        latency_ms: shard.latency.lock().map(|latency| latency.as_micros() as f64 / 1e3),
+        pools: shard.pools(),
+        waiting: claims.values().filter(|claim| !claim.has_turn).count(),
+        pending_transactions: pending.len(),
+        oldest_pending_ms: pending.iter().min().and_then(|serial| serial.time()).map(age_of).map(millis),
+        prepared_branches: prepared.len(),
+        oldest_prepared_ms: prepared.iter().map(|branch| millis(branch.age)).max(),
+        orphans: prepared.iter().filter(|branch| branch.is_orphan).count(),
+    }
+}
+
+impl Admin {
+    pub async fn shards(&self) -> Result<Vec<ShardView>> {
+        let (shards, unfinished) = (&self.coordinator.shards, self.coordinator.left_to_recovery().await?);
+        shards.profiles().map(|profile| Ok(view(profile, shards.get(&profile.id)?, &unfinished))).collect()
+    }
+
+    fn profile(&self, id: &str) -> Result<&Profile> {
+        self.coordinator.shards.profile(id).map_err(|error| Code::NotFound.error(error))
+    }
+
+    pub async fn shard(&self, id: &str) -> Result<ShardView> {
+        Ok(view(self.profile(id)?, self.coordinator.shards.get(id)?, &self.coordinator.left_to_recovery().await?))
+    }
+
+    pub async fn set_drained(self: &Arc<Self>, id: &str, is_drained: bool) -> Result<ShardView> {
+        let Profile { id, database, .. } = self.profile(id)?;
+        if id != database {
+            return Err(
+                Code::WrongState.error(format!("`{id}` is in the database of `{database}`; drain or resume that"))
+            );
+        }
+        let (admin, shard) = (self.clone(), self.coordinator.shards.get(id)?.clone());
+        self.carry_out(async move {
+            let _alone = admin.draining.lock().await;
+            admin.coordinator.log.write(Wait::Durable, |batch| batch.set_drained(&shard.id, is_drained)).await;
+            shard.gate.set_drained(is_drained);
+            Ok(())
+        })
+        .await?;
+        self.shard(id.as_ref()).await
+    }
+
+    pub async fn recover(&self, only: Option<&str>) -> Result<Vec<ShardView>> {
+        let only = only.map(|id| self.coordinator.shards.get(id)).transpose()?;
+        let is_chosen = |id: &ShardId| only.is_none_or(|only| only.id == *id);
+        let chosen = self.coordinator.shards.iter().filter(|shard| is_chosen(&shard.id));
+        let _ = tokio::time::timeout(RECOVERY_WAIT, join_all(chosen.map(|shard| shard.gate.sweep_anew()))).await;
+        Ok(self.shards().await?.into_iter().filter(|shard| is_chosen(&shard.database)).collect())
+    }
+}

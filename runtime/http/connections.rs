@@ -1,0 +1,118 @@
+//! Bounds the open connections. When there is no room, one that only sits there goes, so that nobody can
+//! lock others out by opening connections and sending nothing, or sending slowly.
+
+use crate::telemetry::METRICS;
+use parking_lot::Mutex;
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+
+/// Every connection gets this long to send its request.
+const GRACE: Duration = Duration::from_secs(1);
+const LOOK_AGAIN: Duration = Duration::from_millis(50);
+
+struct Standing {
+    /// None while the server works for it.
+    idle_since: Option<Instant>,
+    has_shown_token: bool,
+}
+
+pub struct Connection {
+    standing: Mutex<Standing>,
+    pub evicted: Notify,
+}
+
+impl Default for Connection {
+    fn default() -> Self {
+        Self {
+            standing: Mutex::new(Standing { idle_since: Some(Instant::now()), has_shown_token: false }),
+            evicted: Notify::new(),
+        }
+    }
+}
+
+/// Until it is dropped.
+pub struct Busy(Arc<Connection>);
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        self.0.standing.lock().idle_since = Some(Instant::now());
+    }
+}
+
+impl Connection {
+    pub fn busy(self: &Arc<Self>) -> Busy {
+        *self.standing.lock() = Standing { idle_since: None, has_shown_token: true };
+        Busy(self.clone())
+    }
+
+    /// A client that sends at a fair pace is not idle.
+    pub fn note_progress(&self) {
+        self.standing.lock().idle_since.iter_mut().for_each(|since| *since = Instant::now());
+    }
+
+    /// While a busy connection waits for its client, it may be evicted. Nothing has been done for it yet.
+    pub async fn awaiting_client<T>(&self, wait: impl Future<Output = T>) -> T {
+        self.standing.lock().idle_since = Some(Instant::now());
+        let done = wait.await;
+        self.standing.lock().idle_since = None;
+        done
+    }
+}
+
+type Open = Arc<Mutex<HashMap<u64, Arc<Connection>>>>;
+
+pub struct Connections {
+    places: Arc<Semaphore>,
+    open: Open,
+    count: u64,
+}
+
+/// Keeps a connection listed.
+pub struct Place {
+    pub connection: Arc<Connection>,
+    open: Open,
+    number: u64,
+    _permit: Option<OwnedSemaphorePermit>,
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.open.lock().remove(&self.number);
+    }
+}
+
+impl Connections {
+    pub fn new(most: usize) -> Self {
+        Self { places: Arc::new(Semaphore::new(most)), open: Open::default(), count: 0 }
+    }
+
+    /// Strangers go first, and among equals the one that has sat longest.
+    fn evict_one(&self) {
+        let (mut open, now) = (self.open.lock(), Instant::now());
+        let idle = open.iter().filter_map(|(number, connection)| {
+            let Standing { idle_since, has_shown_token } = *connection.standing.lock();
+            Some((has_shown_token, idle_since?, *number))
+        });
+        let first = idle.min().filter(|(_, since, _)| now.saturating_duration_since(*since) >= GRACE);
+        if let Some(victim) = first.and_then(|(.., number)| open.remove(&number)) {
+            METRICS.evictions.inc();
+            victim.evicted.notify_one();
+        }
+    }
+
+    /// Waits while all connections are busy.
+    pub async fn admit(&mut self) -> Place {
+        let mut permit = self.places.clone().try_acquire_owned().ok();
+        while permit.is_none() {
+            self.evict_one();
+            permit =
+                tokio::time::timeout(LOOK_AGAIN, self.places.clone().acquire_owned()).await.ok().and_then(Result::ok);
+        }
+        let connection = Arc::<Connection>::default();
+        self.count += 1;
+        self.open.lock().insert(self.count, connection.clone());
+        Place { connection, open: self.open.clone(), number: self.count, _permit: permit }
+    }
+}
