@@ -37,3 +37,15 @@ install_nats() {
     PATH=$PATH:/usr/sbin
     command -v nats-server >/dev/null || install_packages nats-server
 }
+
+# Debian has it in the server's package, which is only unpacked, so that no service starts.
+install_promtool() {
+    local folder=${SHARDWRIGHT_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/shardwright}/promtool package=prometheus
+    PATH=$PATH:$folder/usr/bin
+    ! command -v promtool >/dev/null || return 0
+    refresh_package_lists
+    if apt-cache show promtool 2>/dev/null | grep -q '^Package:'; then package=promtool; fi
+    echo "Unpacking into $folder: $package" >&2
+    mkdir -p "$folder"
+    (cd "$folder" && apt-get download -qq "$package" && dpkg-deb --extract ./*.deb . && rm ./*.deb) >&2
+}

@@ -74,3 +74,17 @@ async fn the_benchmark_counts_real_transfers_and_cleans_up(engines: &[Engine]) {
     assert!(cluster.cli(&arguments).1.contains("already has a table"));
     assert_eq!(cluster.direct(1, "SELECT * FROM bench_accounts").await, ["1"]);
 }
+
+#[test]
+fn help_has_examples_and_bash_completes_the_commands() {
+    let folder = tempfile::tempdir().unwrap();
+    assert!(
+        run_cli(folder.path(), &["shard", "drain", "--help"]).1.contains("Examples:\n  shardwright shard drain eu")
+    );
+    std::fs::write(folder.path().join("completions"), run_cli(folder.path(), &["completions", "bash"]).1).unwrap();
+    let script = r#"source ./completions; COMP_WORDS=(shardwright shard dr); COMP_CWORD=2; _shardwright shardwright dr shard; echo "${COMPREPLY[@]}""#;
+    let completed =
+        crate::harness::output_of(std::process::Command::new("bash").args(["-c", script]).current_dir(folder.path()));
+    assert_eq!(completed, (true, "drain\n".into()));
+    assert!(run_cli(folder.path(), &["completions", "zsh"]).1.starts_with("#compdef shardwright"));
+}

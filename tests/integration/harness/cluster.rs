@@ -163,6 +163,7 @@ pub fn cli_command(folder: &Path) -> Command {
     command
         .current_dir(folder)
         .env_remove("SHARDWRIGHT_ADMIN_TOKEN")
+        .env_remove("SHARDWRIGHT_TOKEN")
         .env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"));
     command
 }
@@ -198,7 +199,7 @@ impl Cluster {
             });
         }
         fs::create_dir(folder.path().join("plugins")).unwrap();
-        let api = Api { http: reqwest::Client::builder().no_proxy().build().unwrap(), ..Api::default() };
+        let api = Api { http: super::operating::http_client([]), ..Api::default() };
         Self {
             folder,
             engines: engines.into(),

@@ -9,6 +9,7 @@ pub mod guests;
 mod link;
 mod nats;
 pub mod open;
+pub mod operating;
 pub mod sagas;
 mod service;
 pub mod wasm;

@@ -1,6 +1,7 @@
 //! An HTTP service on loopback that records its requests, and answers as a test tells it to.
 
 use super::eventually;
+use axum::body::Bytes;
 use axum::extract::State;
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
@@ -22,6 +23,7 @@ pub struct Received {
     pub uri: String,
     pub headers: HeaderMap,
     pub body: String,
+    pub bytes: Bytes,
 }
 
 #[derive(Clone, Default)]
@@ -37,9 +39,15 @@ async fn handle(
     method: Method,
     uri: Uri,
     headers: HeaderMap,
-    body: String,
+    bytes: Bytes,
 ) -> Response {
-    service.received.lock().push(Received { method, uri: uri.to_string(), headers, body });
+    service.received.lock().push(Received {
+        method,
+        uri: uri.to_string(),
+        headers,
+        body: String::from_utf8_lossy(&bytes).into(),
+        bytes,
+    });
     loop {
         let answer = service.answers.lock().get(uri.path()).cloned();
         match answer.unwrap_or(Answer::Status(200)) {
