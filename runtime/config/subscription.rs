@@ -31,7 +31,7 @@ enum Secrets {
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = r#"a table such as { sql = "SELECT …" }"#)]
 struct BackfillSection {
     sql: String,
     key: Option<String>,

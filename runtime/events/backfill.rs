@@ -54,6 +54,8 @@ impl Events {
         let query = Operation { sql: Some(backfill.sql.clone()), ..Operation::default() };
         let (mut stream, seen) = self.coordinator.stream_with_events(query, SNAPSHOT_TIMEOUT)?;
         while let Some(Rows { columns, rows }) = stream.next().await? {
+            // Also for a table that has no rows yet.
+            publishing(backfill, &columns, &vec![Value::Null; columns.len()])?;
             let mut events = Vec::new();
             for (position, row) in (count + 1..).zip(&rows) {
                 let origin = Origin::root(format!("backfill-{name}-{position}"), None);

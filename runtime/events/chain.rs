@@ -156,6 +156,7 @@ impl Events {
     }
 
     pub async fn newest(&self, topic: Option<&str>, after: Option<&str>, limit: usize) -> Result<EventPage> {
+        topic.map(crate::envelope::check_topic).transpose()?;
         let mut cursor = parse_cursor(after.unwrap_or_default())?;
         let (found, has_more) = self.search(topic.map_or(Filter::All, Filter::Topic), &mut cursor, limit).await?;
         let next = Vec::from_iter(cursor.iter().map(|(shard, position)| format!("{shard}.{position}"))).join(",");

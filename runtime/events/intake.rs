@@ -16,7 +16,9 @@ pub const MAX_EVENTS: usize = 1000;
 pub struct Receipt {
     id: String,
     source: String,
-    correlation_id: String,
+    /// A duplicate is in the chain of the event that came first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    correlation_id: Option<String>,
     duplicate: bool,
 }
 
@@ -39,7 +41,8 @@ impl Work for Intake {
         for (event, _) in &self.0 {
             let duplicate = !new.remove(&event.identity());
             taken.extend((!duplicate).then_some(&**event));
-            let (id, source, correlation_id) = (event.id.clone(), event.source.clone(), event.correlation.clone());
+            let (id, source, correlation_id) =
+                (event.id.clone(), event.source.clone(), (!duplicate).then(|| event.correlation.clone()));
             receipts.push(Receipt { id, source, correlation_id, duplicate });
         }
         branch.publish(&taken).await?;

@@ -67,10 +67,17 @@ impl Events {
                 .or(self.heads[&shard.id].trouble.get())
                 .map(|error| error.on(&shard.id))
         });
+        let has_work = view.backlog > 0 || view.dead_letters > 0;
         let missing = subscription.target.missing(&self.coordinator);
         view.error = missing
             .into_iter()
-            .chain(subscription.troubles.values().filter_map(|one| one.get()))
+            .chain(
+                subscription
+                    .troubles
+                    .iter()
+                    .filter(|(shard, _)| shard.is_none() || has_work)
+                    .filter_map(|(_, one)| one.get()),
+            )
             .chain(of_shards)
             .next();
         let unfinished = view.backfill.as_ref().filter(|backfill| !backfill.finished);
@@ -97,6 +104,10 @@ impl Events {
             error: None,
         };
         for (shard, head) in &self.heads {
+            // Just after a start, a backlog would otherwise show as none.
+            if self.coordinator.shards.get(shard)?.gate.is_open() && head.trouble.get().is_none() {
+                drop(tokio::time::timeout(2 * super::REST, head.position.subscribe().wait_for(Option::is_some)).await);
+            }
             let progress =
                 self.coordinator.log.progress(&FeedId { name: name.into(), shard: Some(shard.clone()) }).await?;
             let last = head.position.borrow().unwrap_or_default();

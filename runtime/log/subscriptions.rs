@@ -98,7 +98,9 @@ impl TryFrom<String> for LetterId {
             let feed = FeedId { name: name.into(), shard: shard.map(str::parse).transpose().ok()? };
             is_label(name).then_some(Self { feed, position: position.parse().ok()? })
         };
-        read().ok_or_else(|| Code::NotFound.error(format!("`{}` is not a dead letter's id", excerpt(&text))))
+        read().ok_or_else(|| {
+            Code::NotFound.error(format!("`{}` is not a dead letter's id, such as billing.eu.4", excerpt(&text)))
+        })
     }
 }
 

@@ -128,6 +128,20 @@ fn the_order_example_runs_with_one_command() {
     );
 }
 
+#[test]
+#[ignore = "needs toolchains: use tests/run"]
+fn the_choreography_example_runs_with_one_command() {
+    let output = shell(Path::new(env!("CARGO_MANIFEST_DIR")), "examples/choreography/run");
+    assert!(output.contains("      stock.released "), "{output}");
+}
+
+#[test]
+#[ignore = "needs toolchains: use tests/run"]
+fn the_read_model_example_runs_with_one_command() {
+    let output = shell(Path::new(env!("CARGO_MANIFEST_DIR")), "examples/read-model/run");
+    assert!(output.contains("catalog") && !output.contains("WRONG"), "{output}");
+}
+
 /// `renames` turns the README's shard ids into the cluster's.
 async fn example(name: &str, shards: usize, renames: &[(&str, &str)], rows: &str) -> Cluster {
     let folder = tempfile::tempdir().unwrap();

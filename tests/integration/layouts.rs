@@ -27,7 +27,7 @@ async fn a_table_lives_on_the_shards_of_its_group() {
     let schema =
         ["t", "codes", "plain", "notes", "other"].map(|name| format!("CREATE TABLE {name} (id INT);")).concat();
     let cluster = start(&SQLITE, &["group = 'eu'", "group = 'eu'"], config, &schema).await;
-    let tables = "SELECT name FROM sqlite_schema WHERE name NOT LIKE 'shardwright%' ORDER BY 1";
+    let tables = "SELECT name FROM sqlite_schema WHERE tbl_name NOT LIKE 'shardwright%' ORDER BY 1";
     assert_eq!(
         cluster.on_every_shard(tables).await,
         [vec!["codes", "notes", "t"], vec!["codes", "t"], vec!["other", "plain"]]

@@ -232,7 +232,7 @@ async fn a_mismatch_says_what_was_expected_and_what_was_found() {
             "found `variant { boolean(bool), integer(u32)",
         ),
         ("message: string", "message: u8", "expected `func(level: level, message: string)`", "message: u8"),
-        ("import log;", "import launch: func();", "shardwright:plugin/config@0.1.x or WASI 0.2", "found launch"),
+        ("import log;", "import launch: func();", "shardwright:plugin/events@0.1.x or WASI 0.2", "found launch"),
     ] {
         let reply = cluster.api.put_plugin("odd", wasm::empty_world(&wit.replace(from, to))).await;
         assert!(reply.text.contains(found), "{}", reply.text);

@@ -19,8 +19,10 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::{Instant, timeout};
 
-/// After this, a batch takes no further event.
-const BATCH_TIME: Duration = Duration::from_millis(50);
+/// After this, a batch takes no further event. On a busy machine a shorter one would mostly be spent on its commit.
+const BATCH_TIME: Duration = Duration::from_millis(250);
+/// For a batch that keeps all other writers out of a shard.
+const EXCLUSIVE_BATCH_TIME: Duration = Duration::from_millis(50);
 /// For a batch's wait for the shards that it takes in advance.
 const SHARE_TIME: Duration = Duration::from_secs(1);
 /// For each call but the first, and for that too if the batch holds shards. Shorter than PostgreSQL waits before it breaks a deadlock.
@@ -97,7 +99,9 @@ impl Handler {
             transaction.next_call(event.effects()).await?;
             let call = |line: Arc<Line>| version.handle(event, (&self.subscription, attempt), line, limit);
             transaction.run_plugin(version, call, async {}).await.0?;
-            if transaction.failure().is_some() || start.elapsed() > BATCH_TIME {
+            if transaction.failure().is_some()
+                || start.elapsed() > if held.is_empty() { BATCH_TIME } else { EXCLUSIVE_BATCH_TIME }
+            {
                 break;
             }
         }
