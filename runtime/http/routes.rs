@@ -144,7 +144,7 @@ fn for_data() -> Vec<Route> {
         Route::new(Viewer, "GET /admin/plugins", "list_plugins", plugins::list)
             .about("List plugins").query::<params::ByState<crate::plugins::PluginState>>().lists::<view::PluginView>("plugins"),
         Route::new(Action, "PUT /admin/plugins/{name}", "upload_plugin", plugins::put)
-            .about("Upload a plugin").query::<plugins::Change>().takes(Content::Bytes("application/wasm")).gives::<view::Uploaded>(),
+            .about("Upload a plugin").query::<plugins::Change>().takes(Content::Bytes("application/octet-stream")).gives::<view::Uploaded>(),
         Route::new(Action, "DELETE /admin/plugins/{name}", "delete_plugin", plugins::delete)
             .about("Delete a plugin's file").query::<plugins::Change>().gives::<view::PluginChange>(),
     ]

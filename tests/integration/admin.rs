@@ -57,16 +57,16 @@ async fn a_timeline_has_each_shards_vote_and_outlasts_a_restart(engines: &[Engin
 #[ignore = "needs database servers: use tests/run"]
 async fn a_no_vote_and_a_stuck_decision_show_and_recovery_runs_on_demand() {
     let mut cluster = bank::open(&[Engine::Postgres, Engine::Sqlite], IMPATIENT).await;
-    cluster.direct(0, "ALTER TABLE ledger ADD UNIQUE (transfer) DEFERRABLE INITIALLY DEFERRED").await;
+    let link = Link::insert(&mut cluster, 0).await;
+    link.cut_at("PREPARE TRANSACTION", Cut::LoseRequest);
     cluster.api.transact(&transfer("twice", 0, 1, 1)).await.ok();
-    let refused = cluster.api.transact(&transfer("twice", 0, 1, 1)).await.refused(409, "constraint_violation", "");
+    let refused = cluster.api.items("transactions?name=twice&state=rolled_back").await.remove(0);
     let refused = cluster.api.inspect(&refused["id"]).await;
     assert!(
         story(&refused).contains("refused:a") && refused["votes"] == json!({"a": "abort", "b": "prepared"}),
         "{refused}"
     );
 
-    let link = Link::insert(&mut cluster, 0).await;
     link.keep_cutting("COMMIT PREPARED", Cut::LoseRequest);
     let id = cluster.api.transact(&transfer("stuck", 0, 1, 1)).await.ok()["id"].take();
     assert_eq!(cluster.api.problem("unfinished_decision").await["subject"], "a");

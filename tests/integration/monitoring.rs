@@ -25,6 +25,7 @@ async fn metrics_count_what_happened_and_the_manual_lists_them() {
     );
     let mut cluster = bank::open(SQLITE, &config).await;
     cluster.api.put_plugin("risky", wasm::strategy('a', "unreachable")).await.ok();
+    cluster.api.schema("CREATE TABLE t (id BIGINT)").await.ok();
     cluster.restart().await;
     let api = &cluster.api;
     api.transact(&transfer("two", 0, 1, 1)).await.ok();
@@ -207,6 +208,7 @@ async fn the_deep_check_is_a_real_commit_that_leaves_nothing(engines: &[Engine])
     assert!(cluster.run(&["health"]).starts_with("committed on a, b, c in "));
     cluster.settle().await;
 
+    cluster.direct(0, "CHECKPOINT").await;
     cluster.server(0).kill();
     cluster.server(0).options = vec!["-cmax_prepared_transactions=0".into()];
     cluster.server(0).start().await;

@@ -137,7 +137,8 @@ fn copy(cluster: &Cluster, from: &str, to: &str) {
 #[ignore = "needs database servers: use tests/run"]
 async fn an_old_copy_of_the_data_folder_rolls_no_committed_branch_back() {
     let mut cluster = bank::open(&[Engine::Postgres; 2], "").await;
-    cluster.kill();
+    cluster.signal(rustix::process::Signal::TERM);
+    cluster.exit_status().await;
     copy(&cluster, "data", "backup");
     crash_at(&mut cluster, "after-first-commit").await;
     copy(&cluster, "data", "newest");

@@ -80,7 +80,7 @@ async fn spans_join_the_callers_trace_and_quote_no_data() {
         BTreeSet::from(["", " > deliver", " > transaction"].map(|end| format!("POST /v1/transactions{end}")));
     let phases = ["queue", "begin", "execute", "prepare", "commit"]
         .map(|phase| ["a", "b"].map(|shard| format!("shard.{phase}({shard})")));
-    let others = ["route", "route > plugin.call(modulo)", "log.decide", "plugin.call(modulo)"].map(String::from);
+    let others = ["route", "route > plugin.call(modulo)", "log.decide"].map(String::from);
     expected.extend(
         phases.as_flattened().iter().chain(&others).map(|end| format!("POST /v1/transactions > transaction > {end}")),
     );

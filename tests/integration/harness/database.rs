@@ -129,7 +129,7 @@ impl Server {
             ("postgres", format!("-D data -h 127.0.0.1 -p {port} -k {folder} {settings}"))
         } else {
             let users = format!(
-                "CREATE USER IF NOT EXISTS app@'127.0.0.1' IDENTIFIED BY '{PASSWORD}';\nGRANT ALL ON *.* TO app@'127.0.0.1';\n"
+                "CREATE USER IF NOT EXISTS app@'127.0.0.1' IDENTIFIED BY '{PASSWORD}';\nGRANT ALL ON *.* TO app@'127.0.0.1' WITH GRANT OPTION;\n"
             );
             let settings = "--innodb-log-file-size=8M --innodb-buffer-pool-size=32M --character-set-server=utf8mb4 --skip-name-resolve";
             let place =
