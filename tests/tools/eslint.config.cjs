@@ -12,4 +12,9 @@ module.exports = [
     files: ["tests/**", "**/*.test.js"],
     languageOptions: { globals: globals.nodeBuiltin },
   },
+  {
+    // The console's tests have functions that run in the page.
+    files: ["runtime/http/console/**", "tests/console/**"],
+    languageOptions: { globals: globals.browser },
+  },
 ];
