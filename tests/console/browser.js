@@ -18,9 +18,11 @@ const FLAGS = [
   "--disable-sync",
 ];
 
-/** Chromium logs each refusal, and tests cause those on purpose. A file of the console's must always load. */
-const isRefusedRequest = (message) =>
-  message.text().startsWith("Failed to load resource") && /\/(admin|v1)\//.test(message.location().url);
+/** Chromium logs each refusal, and tests cause those on purpose. The console's files must load while the server runs. */
+function isRefusedRequest(message) {
+  if (!message.text().startsWith("Failed to load resource")) return false;
+  return /\/(admin|v1)\//.test(message.location().url) || message.text().includes("net::ERR_CONNECTION_");
+}
 
 function findChromium() {
   const found = process.env.PATH.split(delimiter)

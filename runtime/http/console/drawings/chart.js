@@ -27,17 +27,21 @@ function gridStep(highest) {
 }
 
 /**
+ * @param {string} style
  * @param {(number | null)[]} values A null breaks the line.
  * @param {number} top
  */
-function outline(values, top) {
-  const points = values.map((value, at) => {
-    if (value === null) return "";
+function line(style, values, top) {
+  const has = (/** @type {number} */ at) => typeof values[at] === "number";
+  let [strokes, dots] = ["", ""];
+  for (const [at, value] of values.entries()) {
+    if (value === null) continue;
     const point = `${at} ${(100 - (100 * value) / top).toFixed(2)}`;
-    // A stroke of no length shows as a dot, so that a lone sample can be seen.
-    return (values[at - 1] ?? null) === null ? `M${point}h0` : `L${point}`;
-  });
-  return points.join("");
+    strokes += `${has(at - 1) ? "L" : "M"}${point}`;
+    // A lone sample makes no line. A stroke of no length shows as a dot, and unlike a circle it is not stretched.
+    if (!has(at - 1) && !has(at + 1)) dots += `M${point}h0`;
+  }
+  return [svg("path", { class: `line ${style}`, d: strokes }), svg("path", { class: `line lone ${style}`, d: dots })];
 }
 
 /**
@@ -70,9 +74,7 @@ export function lineChart({ title, unit, series, format, idle }, samples, cursor
     const anchor = at === 0 ? "start" : at === last ? "end" : "middle";
     return svg("text", { x: x(at), y: "100%", dy: 18, "text-anchor": anchor }, clock(samples[at].at));
   });
-  const paths = series
-    .map(({ style }, at) => svg("path", { class: `line ${style}`, d: outline(lines[at], top) }))
-    .reverse();
+  const paths = series.map(({ style }, at) => line(style, lines[at], top)).reverse();
   const dots = series.map(({ style }, at) => {
     const value = lines[at][read] ?? null;
     return value !== null && svg("circle", { class: style, cx: x(read), cy: percent(1 - value / top), r: 3.5 });
