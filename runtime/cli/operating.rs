@@ -109,10 +109,11 @@ pub async fn rotate_token(reason: &Reason, options: &Options) -> anyhow::Result<
 pub async fn audit(Audit { action, token, paging }: &Audit, options: &Options) -> anyhow::Result<()> {
     let route = paging.route("/admin/audit", &[("action", action.as_ref()), ("token", token.as_ref())]);
     show(Client::new(&options.config)?.get(&route).await?, options, |page| {
-        let fields = ["/at", "/token", "/request", "/outcome", "/error", "/reason", "/detail"];
+        let fields = ["/token", "/outcome", "/error", "/request", "/reason", "/detail"];
+        let row = |entry: &Value| [vec![format!("{:.19}Z", text(&entry["at"]))], cells(entry, &fields)].concat();
         output::table(
-            &["at", "token", "request", "outcome", "error", "reason", "detail"],
-            items(page, "audit").iter().map(|entry| cells(entry, &fields)),
+            &["at", "token", "outcome", "error", "request", "reason", "detail"],
+            items(page, "audit").iter().map(row),
         );
         output::say_if_more(page);
     })

@@ -44,6 +44,7 @@ pub fn span(millis: &Value) -> String {
     match millis.as_f64() {
         None => String::new(),
         Some(millis) if millis < 1000.0 => format!("{millis:.1}ms"),
+        Some(millis) if millis < 60_000.0 => format!("{:.3}s", millis / 1e3),
         Some(millis) => humantime::format_duration(std::time::Duration::from_secs((millis / 1e3) as u64)).to_string(),
     }
 }

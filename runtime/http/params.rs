@@ -20,7 +20,7 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Part<T>
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
         let unknown = |rejection: axum::extract::rejection::PathRejection| {
-            Code::NotFound.error(shorten(&rejection.body_text(), 400))
+            Code::NotFound.error(shorten(rejection.body_text().trim_start_matches("Invalid URL: "), 400))
         };
         Ok(Self(Path::from_request_parts(parts, state).await.map_err(unknown)?.0))
     }

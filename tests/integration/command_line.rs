@@ -1,7 +1,10 @@
 //! The commands, as a new user runs them.
 
-use crate::harness::{Cluster, Engine, on_shards, run_cli};
+use crate::harness::operating::http_client;
+use crate::harness::{Api, Cluster, Engine, cli_command, eventually, on_shards, output_of, run_cli};
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
+use std::process::{Command, Stdio};
 
 #[test]
 fn the_demo_runs_the_main_job() {
@@ -83,8 +86,33 @@ fn help_has_examples_and_bash_completes_the_commands() {
     );
     std::fs::write(folder.path().join("completions"), run_cli(folder.path(), &["completions", "bash"]).1).unwrap();
     let script = r#"source ./completions; COMP_WORDS=(shardwright shard dr); COMP_CWORD=2; _shardwright shardwright dr shard; echo "${COMPREPLY[@]}""#;
-    let completed =
-        crate::harness::output_of(std::process::Command::new("bash").args(["-c", script]).current_dir(folder.path()));
+    let completed = output_of(Command::new("bash").args(["-c", script]).current_dir(folder.path()));
     assert_eq!(completed, (true, "drain\n".into()));
     assert!(run_cli(folder.path(), &["completions", "zsh"]).1.starts_with("#compdef shardwright"));
+}
+
+#[tokio::test]
+async fn the_demo_opens_its_console_on_live_traffic_with_a_saga_to_mend() {
+    let cluster = Cluster::prepare(&[], "").await;
+    let (browser, opened) = (cluster.path("browser"), cluster.path("opened"));
+    std::fs::write(cluster.path("script"), "#!/bin/sh\necho \"$1\" >opening && mv opening opened").unwrap();
+    // By another process, since a file that a forked test still has open for writing cannot be run.
+    assert!(output_of(Command::new("install").arg(cluster.path("script")).arg(&browser)).0);
+    let mut demo = tokio::process::Command::from(cli_command(cluster.folder.path()));
+    let mut demo = demo.args(["demo", "--serve"]).env("BROWSER", browser).stdout(Stdio::null()).spawn().unwrap();
+    let process = Pid::from_raw(demo.id().unwrap() as i32).unwrap();
+    let visit = std::panic::AssertUnwindSafe(async move {
+        eventually("a browser opens", async || opened.exists()).await;
+        let url = std::fs::read_to_string(opened).unwrap();
+        let (address, token) = url.trim().trim_start_matches("http://").split_once("/#token=").unwrap();
+        let api = Api { address: address.into(), token: token.into(), http: http_client([]) };
+        let saga = api.problem("saga_stuck").await["subject"].take();
+        eventually("there is traffic", async || api.metric("transactions_committed_total").await > 20.0).await;
+        api.sql("INSERT INTO accounts VALUES (7, 'Gus', 0)", json!([])).await.ok();
+        api.steer(saga.as_str().unwrap(), "retry", json!({})).await.ok();
+        api.all_clear().await;
+    });
+    let visited = futures_util::FutureExt::catch_unwind(visit).await;
+    kill_process(process, Signal::INT).unwrap();
+    assert!(demo.wait().await.unwrap().success() && visited.is_ok());
 }

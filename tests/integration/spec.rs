@@ -41,12 +41,14 @@ async fn schemathesis_finds_nothing() {
     );
     let cluster = bank::open(&[Engine::Sqlite; 2], &config).await;
     std::fs::write(cluster.path("known.toml"), populate(&cluster).await.to_string()).unwrap();
-    std::fs::write(cluster.path("empty.toml"), "").unwrap();
+    // The shards' ids are short enough to be guessed.
+    let elsewhere = "[[operations]]\ninclude-operation-id = 'drain_shard'\nparameters = { 'path.id' = 'nowhere' }";
+    std::fs::write(cluster.path("guessed.toml"), elsewhere).unwrap();
     let examples = std::env::var("SCHEMATHESIS_EXAMPLES").unwrap_or("10".into());
-    // The first run has real ids, and so leaves out the drain, which would make others' replies 503.
+    // The run with real ids leaves out the drain, after which other routes would answer 503.
     for (settings, choice) in [
-        ("known.toml", ["--include-path-regex", "[{]", "--exclude-operation-id", "drain_shard"].as_slice()),
-        ("empty.toml", &["--exclude-operation-id", "drain_shard"]),
+        ("guessed.toml", &[][..]),
+        ("known.toml", &["--include-path-regex", "[{]", "--exclude-operation-id", "drain_shard"]),
     ] {
         let mut run = Command::new("schemathesis");
         run.current_dir(cluster.folder.path()).env("NO_PROXY", "*").args([
