@@ -11,13 +11,14 @@ use crate::telemetry::{self, METRICS};
 use axum::Extension;
 use axum::body::{Body, Bytes, HttpBody};
 use axum::extract::{Request, State};
-use axum::http::HeaderMap;
 use axum::http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_LENGTH, HeaderValue, X_CONTENT_TYPE_OPTIONS};
+use axum::http::{HeaderMap, Uri};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use futures_util::{TryStreamExt, stream};
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
@@ -192,6 +193,29 @@ pub async fn guard(State((api, facts)): State<(Arc<Api>, Facts)>, request: Reque
     response
 }
 
-pub async fn no_route(api: App, headers: HeaderMap) -> Refusal {
-    identify(&api, &headers).err().unwrap_or_else(|| Code::NotFound.error("there is no such route")).into()
+/// The last parts of the routes that differ from `path` in no other.
+fn neighbours(path: &str) -> Vec<&'static str> {
+    let parent = Vec::from_iter(path.rsplit('/').skip(1));
+    let last_part = |route: super::route::Route| {
+        let mut parts = route.facts.path.rsplit('/');
+        let (last, own) = (parts.next()?, Vec::from_iter(parts));
+        let fits = own.len() == parent.len()
+            && own.iter().zip(&parent).all(|(own, given)| own == given || own.starts_with('{'));
+        fits.then_some(last)
+    };
+    BTreeSet::from_iter(super::routes::all().filter_map(last_part)).into_iter().collect()
+}
+
+pub async fn no_route(api: App, uri: Uri, headers: HeaderMap) -> Refusal {
+    let unknown = || match &neighbours(uri.path())[..] {
+        [] => Code::NotFound.error("there is no such route"),
+        others => Code::NotFound.error(format!("there is no such route; its last part can be: {}", others.join(", "))),
+    };
+    identify(&api, &headers).err().unwrap_or_else(unknown).into()
+}
+
+pub async fn wrong_method(api: App, uri: Uri, headers: HeaderMap) -> Refusal {
+    let is_public = matches!(uri.path(), "/" | "/health" | "/ready");
+    let stranger = identify(&api, &headers).err().filter(|_| !is_public);
+    stranger.unwrap_or_else(|| Code::MethodNotAllowed.error("this route does not take that method")).into()
 }

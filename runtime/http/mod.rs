@@ -26,11 +26,9 @@ pub use listener::serve;
 
 use crate::admin::Admin;
 use crate::bulk::Imports;
-use crate::error::Code;
 use crate::schema::Schema;
 use axum::routing::get;
 use axum::{Router, middleware};
-use reply::Refusal;
 use std::sync::Arc;
 use tokio::sync::Semaphore;
 
@@ -69,10 +67,5 @@ fn router(admin: Arc<Admin>) -> Router {
         router = router
             .route(facts.path, handler.route_layer(middleware::from_fn_with_state((api.clone(), facts), guard::guard)));
     }
-    router
-        .fallback(guard::no_route)
-        .method_not_allowed_fallback(async || {
-            Refusal::from(Code::MethodNotAllowed.error("this route does not take that method"))
-        })
-        .with_state(api)
+    router.fallback(guard::no_route).method_not_allowed_fallback(guard::wrong_method).with_state(api)
 }

@@ -1,14 +1,14 @@
 //! The routes that list, upload and delete plugins.
 
 use super::guard::Who;
-use super::params::{ByState, Page, Params, Part};
+use super::params::{ByState, Page, Params};
 use super::reply::Shown;
 use super::{App, body};
 use crate::admin::{PluginChange, Uploaded};
-use crate::error::Code;
+use crate::error::{Code, Result};
 use crate::plugins::{self, PluginState};
 use axum::Json;
-use axum::extract::Request;
+use axum::extract::{Path, Request, rejection::PathRejection};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -27,6 +27,12 @@ pub struct Change {
     _reason: Option<body::Why>,
 }
 
+type Name = Result<Path<String>, PathRejection>;
+
+fn read(name: Name) -> Result<String> {
+    name.map(|name| name.0).map_err(|_| Code::InvalidRequest.error("a plugin's name must be UTF-8"))
+}
+
 pub async fn list(api: App, Params(filter): Params<ByState<PluginState>>) -> Page {
     filter.page("plugins", api.plugins().await, |plugin| (&plugin.listing.name, plugin.listing.state))
 }
@@ -34,10 +40,11 @@ pub async fn list(api: App, Params(filter): Params<ByState<PluginState>>) -> Pag
 pub async fn put(
     api: App,
     who: Who,
-    Part(name): Part,
+    name: Name,
     Params(Change { dry_run, .. }): Params<Change>,
     request: Request,
 ) -> Shown<Uploaded> {
+    let name = read(name)?;
     let upload = api
         .uploads
         .try_acquire()
@@ -48,6 +55,6 @@ pub async fn put(
     Ok(Json(uploaded))
 }
 
-pub async fn delete(api: App, Part(name): Part, Params(Change { dry_run, .. }): Params<Change>) -> Shown<PluginChange> {
-    Ok(Json(api.delete_plugin(name, dry_run).await?))
+pub async fn delete(api: App, name: Name, Params(Change { dry_run, .. }): Params<Change>) -> Shown<PluginChange> {
+    Ok(Json(api.delete_plugin(read(name)?, dry_run).await?))
 }

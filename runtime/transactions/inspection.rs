@@ -78,7 +78,7 @@ async fn holders(shard: &Shard, claims: &Claims, waiter: &Claim, ids: &BTreeMap<
         };
         found.map_or(Holder { transaction: None, connection }, holder)
     };
-    let waits = shard.lock_waits().await.unwrap_or_default().into_iter();
+    let waits = shard.recent_lock_waits().await.into_iter();
     waits.filter(|(backend, _)| Some(*backend) == waiter.backend).map(|(_, blocker)| identify(blocker)).collect()
 }
 

@@ -180,6 +180,25 @@ async fn an_aborted_saga_step_is_tried_again_and_applies_once() {
 }
 
 #[tokio::test]
+async fn an_aborted_import_leaves_no_rows() {
+    let cluster = bank::open(SQLITE, "").await;
+    let rows = futures_util::stream::iter([Ok::<_, std::io::Error>(format!(
+        "account,transfer,amount\n{}",
+        "1,x,0\n".repeat(50_000)
+    ))]);
+    let endless = reqwest::Body::wrap_stream(futures_util::StreamExt::chain(rows, futures_util::stream::pending()));
+    let import = cluster.api.posting("/v1/tables/ledger/import", "").body(endless).send();
+    let abort = async {
+        let has_rows = async || cluster.api.items("transactions?name=import&shard=b").await.len() == 1;
+        eventually("the import has reached its shard", has_rows).await;
+        cluster.api.abort(&cluster.api.items("transactions?name=import").await[0]["id"]).await.ok()
+    };
+    let (import, aborted) = tokio::join!(import, abort);
+    assert_eq!((import.unwrap().status().as_u16(), &aborted["state"]), (409, &json!("rolled_back")));
+    assert_eq!(bank::audit(&cluster).await, [""; 0]);
+}
+
+#[tokio::test]
 async fn a_drained_shard_finishes_its_work_takes_no_more_and_stays_so() {
     let mut cluster = bank::open(SQLITE, "tables.codes = { replicated = true, shards = ['b', 'c'] }").await;
     cluster.api.schema("CREATE TABLE codes (id INTEGER)").await.ok();

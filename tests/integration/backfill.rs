@@ -1,7 +1,7 @@
 //! A read model that starts from a snapshot while its source is being written.
 
 use crate::harness::events::{HURRY, handler, letter_route, publish, webhook};
-use crate::harness::{Answer, Api, Cluster, Engine, Service, guests, on_shards};
+use crate::harness::{Answer, Api, Cluster, Engine, Service, eventually, guests, on_shards};
 use futures_util::future::join_all;
 use rustix::process::Signal;
 use serde_json::json;
@@ -156,4 +156,14 @@ async fn a_row_that_is_no_event_is_named_and_a_forgotten_backfill_leaves_no_rows
     assert_eq!(cluster.direct(0, "SELECT count(*) FROM shardwright_backfill").await, ["1"]);
     cluster.api.delete("/admin/subscriptions/model").await.ok();
     assert_eq!(cluster.direct(0, "SELECT count(*) FROM shardwright_backfill").await, ["0"]);
+}
+
+#[tokio::test]
+async fn a_key_that_is_no_column_is_refused_while_the_table_is_empty() {
+    let hook = webhook("model", "t", &Service::start().await);
+    let config = format!("{hook}backfill = {{ sql = 'SELECT * FROM things', key = 'idd' }}");
+    let cluster = Cluster::new(&[Engine::Sqlite], &config, "CREATE TABLE things (id INTEGER)").await;
+    let is_refused =
+        async || cluster.api.subscription("model").await["error"].to_string().contains("`idd`, which is no column");
+    eventually("the key is refused", is_refused).await;
 }

@@ -135,5 +135,7 @@ async fn an_own_event_that_comes_back_after_it_was_deleted_is_still_a_duplicate(
     let cluster = Cluster::new(&[Engine::Sqlite], "", "").await;
     let own = cluster.api.chain(&cluster.api.publish("t", "k", 1).await).await["events"][0]["event"].take();
     cluster.direct(0, "DELETE FROM shardwright_events").await;
-    assert_eq!(cluster.api.post("/v1/events", own).await.ok()["duplicate"], true);
+    let receipt = cluster.api.post("/v1/events", &own).await.ok();
+    assert_eq!(receipt, json!({"id": own["id"], "source": own["source"], "duplicate": true}));
+    cluster.api.get("/admin/events?topic=t.*").await.refused(400, "invalid_event", "");
 }

@@ -178,3 +178,18 @@ async fn a_changed_environment_gives_a_plugin_a_new_version() {
         json!(["pending", "active", old["pending"]["grants"]])
     );
 }
+
+#[tokio::test]
+async fn a_raised_limit_on_dead_letters_unblocks_a_subscription() {
+    let service = Service::start().await;
+    service.answer("/hook", Answer::Status(500));
+    let config = format!("events.max_dead_letters = 1\n{}max_attempts = 1", webhook("hook", "t", &service));
+    let mut cluster = Cluster::new(&SQLITE[..1], &config, "").await;
+    cluster.api.operations([publish("t", 1, 1), publish("t", 1, 2)]).await.ok();
+    cluster.api.subscription_once("hook", "state", "blocked").await;
+    cluster.api.subscription_once("hook", "backlog", 1).await;
+    tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+    cluster.config = config.replace("letters = 1", "letters = 5");
+    assert_eq!(cluster.reload().await.ok()["applied"], json!(["events.max_dead_letters"]));
+    cluster.api.subscription_once("hook", "dead_letters", 2).await;
+}
