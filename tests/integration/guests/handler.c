@@ -3,7 +3,6 @@
 // that number in the payload. A command that is not listed in `obey` is SQL.
 #include "plugin.h"
 
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -11,9 +10,6 @@ typedef exports_shardwright_plugin_handler_event_t event_t;
 typedef exports_shardwright_plugin_handler_error_t error_t;
 
 static volatile bool looping = true;
-
-// An instance serves one call, so nothing here is freed.
-static char *text(plugin_string_t string) { return strndup((const char *)string.ptr, string.len); }
 
 static plugin_string_t value_of(const event_t *event, const char *name) {
     const char *names[] = {"id", "key", "time", "topic"};
@@ -23,14 +19,15 @@ static plugin_string_t value_of(const event_t *event, const char *name) {
             return values[i];
         }
     }
-    char field[64];
-    snprintf(field, sizeof field, "\"%s\":", name);
-    char *found = strstr(text(event->payload), field);
-    if (!found) {
-        abort();
+    const char *payload = (const char *)event->payload.ptr;
+    size_t size = strlen(name);
+    for (size_t at = 1; at + size + 2 < event->payload.len; at++) {
+        if (payload[at - 1] == '"' && strncmp(payload + at, name, size) == 0 && payload[at + size] == '"') {
+            const char *value = payload + at + size + 2;
+            return (plugin_string_t){(uint8_t *)value, strcspn(value, ",}")};
+        }
     }
-    found += strlen(field);
-    return (plugin_string_t){(uint8_t *)found, strcspn(found, ",}")};
+    abort();
 }
 
 static char *filled(const event_t *event, const char *command) {
@@ -40,11 +37,14 @@ static char *filled(const event_t *event, const char *command) {
         plugin_string_t part = {(uint8_t *)next, 1};
         if (*next == '{') {
             size_t size = strcspn(++next, "}");
-            part = value_of(event, strndup(next, size));
+            char *name = strndup(next, size);
+            part = value_of(event, name);
+            free(name);
             next += size;
         }
-        memcpy(out + length, part.ptr, part.len);
-        length += part.len;
+        for (size_t i = 0; i < part.len; i++) {
+            out[length++] = (char)part.ptr[i];
+        }
     }
     out[length] = 0;
     return out;
@@ -90,10 +90,11 @@ bool exports_shardwright_plugin_handler_handle(event_t *event, error_t *error) {
     if (event->payload.ptr[0] != '"' && !shardwright_plugin_config_get(&name, &script, error)) {
         return false;
     }
-    for (const char *command = strtok(text(script), ";"); command; command = strtok(NULL, ";")) {
-        if (!obey(event, filled(event, command), error)) {
-            return false;
-        }
+    char *commands = strndup((const char *)script.ptr, script.len);
+    bool succeeded = true;
+    for (const char *command = strtok(commands, ";"); command && succeeded; command = strtok(NULL, ";")) {
+        succeeded = obey(event, filled(event, command), error);
     }
-    return true;
+    free(commands);
+    return succeeded;
 }
