@@ -88,14 +88,6 @@ impl Admin {
         tokio::spawn(admin.clone().trim_audit());
         Ok(admin)
     }
-
-    /// Runs an action to its end, even if its client leaves.
-    async fn carry_out<T: Send + 'static>(
-        &self,
-        action: impl Future<Output = crate::error::Result<T>> + Send + 'static,
-    ) -> crate::error::Result<T> {
-        self.coordinator.track(action).await.map_err(|error| crate::error::Code::Internal.error(error))?
-    }
 }
 
 fn millis(duration: std::time::Duration) -> u64 {

@@ -50,15 +50,16 @@ impl Admin {
 
     pub async fn reload(self: &Arc<Self>) -> Result<Changes> {
         let admin = self.clone();
-        self.carry_out(async move {
-            let _alone = admin.reloading.lock().await;
-            let unchanged = |error| Code::InvalidConfig.error(format!("nothing was changed: {error:#}"));
-            let checked = admin.check_reload().await.map_err(unchanged)?;
-            let partly =
-                |error| Code::Internal.error(format!("the config is only partly applied; reload again: {error:#}"));
-            admin.apply(checked).await.map_err(partly)
-        })
-        .await
+        self.coordinator
+            .carry_out(async move {
+                let _alone = admin.reloading.lock().await;
+                let unchanged = |error| Code::InvalidConfig.error(format!("nothing was changed: {error:#}"));
+                let checked = admin.check_reload().await.map_err(unchanged)?;
+                let partly =
+                    |error| Code::Internal.error(format!("the config is only partly applied; reload again: {error:#}"));
+                admin.apply(checked).await.map_err(partly)
+            })
+            .await
     }
 
     pub async fn reload_for_signal(self: &Arc<Self>) {

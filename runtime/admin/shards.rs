@@ -121,13 +121,14 @@ impl Admin {
             );
         }
         let (admin, shard) = (self.clone(), self.coordinator.shards.get(id)?.clone());
-        self.carry_out(async move {
-            let _alone = admin.draining.lock().await;
-            admin.coordinator.log.write(Wait::Durable, |batch| batch.set_drained(&shard.id, is_drained)).await;
-            shard.gate.set_drained(is_drained);
-            Ok(())
-        })
-        .await?;
+        self.coordinator
+            .carry_out(async move {
+                let _alone = admin.draining.lock().await;
+                admin.coordinator.log.write(Wait::Durable, |batch| batch.set_drained(&shard.id, is_drained)).await;
+                shard.gate.set_drained(is_drained);
+                Ok(())
+            })
+            .await?;
         self.shard(id.as_ref()).await
     }
 

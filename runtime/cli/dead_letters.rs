@@ -4,6 +4,7 @@ use super::Options;
 use super::client::{Client, escaped, with_query};
 use super::data::unless_json;
 use super::events::print_event;
+use super::operating::Paging;
 use super::output::{self, cells, items, say, text};
 use crate::error::printable;
 use serde_json::{Value, json};
@@ -13,11 +14,8 @@ pub enum Command {
     /// List dead letters, in the order of their events
     List {
         subscription: Option<String>,
-        /// Where the last page ended
-        #[arg(long, value_name = "ID")]
-        after: Option<String>,
-        #[arg(long, default_value = "50")]
-        limit: String,
+        #[command(flatten)]
+        paging: Paging,
     },
     /// Show a dead letter's event and error
     Show { id: String },
@@ -82,9 +80,9 @@ pub async fn run(client: &Client, command: &Command, options: &Options) -> anyho
     match command {
         Command::Retry(chosen) => remove(client, chosen, true, options).await?,
         Command::Drop(chosen) => remove(client, chosen, false, options).await?,
-        Command::List { subscription, after, limit } => {
-            let filter = [("subscription", subscription.as_ref()), ("after", after.as_ref()), ("limit", Some(limit))];
-            if let Some(answer) = unless_json(client.get(&with_query(ROUTE, &filter)).await?, options)? {
+        Command::List { subscription, paging } => {
+            let route = paging.route(ROUTE, &[("subscription", subscription.as_ref())]);
+            if let Some(answer) = unless_json(client.get(&route).await?, options)? {
                 let (page, fields) =
                     (answer.parse::<Value>()?, ["/id", "/topic", "/attempts", "/failed_at", "/error/message"]);
                 let rows = items(&page, "dead_letters").iter().map(|letter| cells(letter, &fields));

@@ -1,8 +1,9 @@
 //! `saga`: start, list, show and steer.
 
 use super::Options;
-use super::client::{Client, with_query};
+use super::client::Client;
 use super::data::{param, unless_json};
+use super::operating::Paging;
 use super::output::{self, cells, say, text};
 use crate::error::{printable, shorten};
 use crate::ids::SagaId;
@@ -49,11 +50,8 @@ pub struct Filter {
     state: Option<String>,
     #[arg(long = "type", value_name = "TYPE")]
     kind: Option<String>,
-    /// Only those older than this one
-    #[arg(long, value_name = "ID")]
-    after: Option<String>,
-    #[arg(long, default_value = "50")]
-    limit: String,
+    #[command(flatten)]
+    paging: Paging,
 }
 
 #[derive(clap::Args)]
@@ -135,10 +133,9 @@ impl Saga {
     }
 }
 
-async fn list(client: &Client, Filter { state, kind, after, limit }: Filter, options: &Options) -> anyhow::Result<()> {
-    let filter =
-        [("state", state.as_ref()), ("type", kind.as_ref()), ("after", after.as_ref()), ("limit", Some(&limit))];
-    if let Some(answer) = unless_json(client.get(&with_query("/admin/sagas", &filter)).await?, options)? {
+async fn list(client: &Client, Filter { state, kind, paging }: Filter, options: &Options) -> anyhow::Result<()> {
+    let route = paging.route("/admin/sagas", &[("state", state.as_ref()), ("type", kind.as_ref())]);
+    if let Some(answer) = unless_json(client.get(&route).await?, options)? {
         let page: Value = answer.parse()?;
         let rows = page["sagas"]
             .as_array()

@@ -19,7 +19,7 @@ const TRIM_INTERVAL: Duration = Duration::from_secs(30);
 
 /// Work on a shard that is known to be down would only hurry its sweeps.
 async fn until_served(shard: &Shard) {
-    while !shard.gate.is_open() || shard.breaker.refusal().is_some() {
+    while !shard.is_served() {
         sleep(CLOSED_INTERVAL).await;
     }
 }

@@ -96,7 +96,7 @@ impl Events {
             subscription.change(&events.coordinator.log, Batch::default(), |record| record.paused = paused).await;
             Ok(())
         };
-        self.coordinator.track(change).await.map_err(|error| crate::error::Code::Internal.error(error))?
+        self.coordinator.carry_out(change).await
     }
 }
 

@@ -103,8 +103,7 @@ impl Events {
     }
 
     async fn age_after(&self, shard: &ShardId, position: u64) -> Option<u64> {
-        let shard = self.coordinator.shards.get(shard).ok();
-        let shard = shard.filter(|shard| shard.gate.is_open() && shard.breaker.refusal().is_none())?;
+        let shard = self.coordinator.shards.get(shard).ok().filter(|shard| shard.is_served())?;
         let stored_at = tokio::time::timeout(LAG_TIMEOUT, shard.event_time_after(position)).await.ok()?.ok()??;
         (super::now() - stored_at).try_into().ok()
     }

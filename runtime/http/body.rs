@@ -4,6 +4,7 @@ use super::Api;
 use super::guard::Visit;
 use super::reply::Refusal;
 use crate::error::{Code, Result, shorten};
+use crate::sagas::MAX_REASON_CHARS;
 use crate::transactions::Admission;
 use axum::body::{Body, HttpBody};
 use axum::extract::{FromRequest, Request};
@@ -22,7 +23,6 @@ const DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// So much of a body does not count against `limits.buffered_bytes`, so that large requests cannot starve small ones.
 const FREE_BYTES: usize = 64 << 10;
-const MAX_REASON_CHARS: usize = 1000;
 
 #[derive(Clone, Copy)]
 pub struct Limit {

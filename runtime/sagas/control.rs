@@ -10,7 +10,7 @@ use std::fmt;
 use std::sync::Arc;
 use tokio::sync::oneshot;
 
-const MAX_REASON_CHARS: usize = 1000;
+pub const MAX_REASON_CHARS: usize = 1000;
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

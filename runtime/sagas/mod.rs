@@ -11,7 +11,7 @@ mod versions;
 mod view;
 mod waiters;
 
-pub use control::{ActionName, ActionRequest};
+pub use control::{ActionName, ActionRequest, MAX_REASON_CHARS};
 pub use definition::Request;
 pub use view::View;
 
@@ -283,8 +283,8 @@ impl Sagas {
     /// says whether it was found. The saga goes on if this is cancelled.
     pub async fn start(self: &Arc<Self>, request: Request, key: Option<&[u8]>) -> Result<(View, bool)> {
         let wait = request.wait()?;
-        let begun = self.coordinator.track(self.clone().begin(request, key.map(Digest::of))).await;
-        let (mut waiter, is_resent) = begun.map_err(|error| Code::Internal.error(error))??;
+        let (mut waiter, is_resent) =
+            self.coordinator.carry_out(self.clone().begin(request, key.map(Digest::of))).await?;
         if is_resent {
             let view = self.view(&waiter.id, false).await?;
             if view.state.is_final() || view.state == SagaState::Stuck {

@@ -65,6 +65,11 @@ impl Breaker {
 }
 
 impl Shard {
+    /// Whether [`Self::admit`] would return at once, and with success.
+    pub fn is_served(&self) -> bool {
+        self.gate.is_open() && self.breaker.refusal().is_none()
+    }
+
     /// Waits until the shard may be given new work, or says why it may not.
     pub async fn admit(&self) -> Result<()> {
         if self.breaker.refusal().is_some() {

@@ -142,6 +142,14 @@ impl Coordinator {
         self.running.spawn(task)
     }
 
+    /// Runs an action to its end, even if its caller is cancelled.
+    pub async fn carry_out<T: Send + 'static>(
+        &self,
+        action: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        self.track(action).await.map_err(|error| Code::Internal.error(error))?
+    }
+
     /// Waits until each commit that shows on this shard shows on all its others, or their gates are closed.
     pub async fn outlast_commits(&self, shard: &ShardId) {
         self.cuts.outlast_commits(std::slice::from_ref(shard)).await;
