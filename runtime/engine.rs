@@ -34,7 +34,7 @@ impl fmt::Display for Engine {
     }
 }
 
-/// Weakest first. `docs/transactions.md` says what each is on each engine.
+/// Weakest first. `docs/isolation.md` says what each is on each engine.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd, serde::Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Isolation {

@@ -59,7 +59,8 @@ codes! {
     Failed: UnexpectedRowCount, ConstraintViolation, DataError, StatementFailed, AlreadyExists, DoesNotExist,
         Conflict, Timeout, Cancelled, ReplicasDiffer, PluginFailed, PluginUnavailable, TransactionFailed,
         TransactionBusy, DeliveryFailed, HopLimit;
-    Unavailable: ShardUnavailable, ShardMisconfigured, InDoubt, InProgress, ShuttingDown;
+    Unavailable: ShardUnavailable, ShardMisconfigured, InDoubt, InProgress, ShuttingDown, LogUnavailable,
+        NodeUnavailable;
     Internal: Internal;
 }
 
@@ -81,6 +82,8 @@ impl Code {
                 | TransactionBusy
                 | DeliveryFailed
                 | ShuttingDown
+                | LogUnavailable
+                | NodeUnavailable
         )
     }
 
@@ -139,6 +142,11 @@ pub fn shorten(text: &str, chars: usize) -> String {
         Some((end, _)) => format!("{}…", &text[..end]),
         None => text.to_owned(),
     }
+}
+
+/// As in "1 row" and "2 rows".
+pub fn counted<N: std::fmt::Display + PartialEq + From<u8>>(count: N, what: &str) -> String {
+    format!("{count} {what}{}", if count == 1.into() { "" } else { "s" })
 }
 
 /// Others' text must not start a line, move the cursor or recolour the terminal.

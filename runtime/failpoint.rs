@@ -45,6 +45,10 @@ pub enum Point {
     DuringSnapshot,
     /// A backfill's rows are delivered, and live events are not yet.
     BeforeChangeOver,
+    /// A batch of a rebalancing has copied and deleted rows, and has not begun to commit.
+    AfterCarrying,
+    /// Such a batch has committed, and routing does not know yet.
+    AfterBatch,
 }
 
 #[derive(Clone, Copy, ValueEnum)]

@@ -4,6 +4,7 @@ use crate::error::{Code, Error, Result, excerpt};
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::{fmt, str::FromStr, sync::Arc};
 
 macro_rules! name_type {
@@ -110,7 +111,8 @@ name_type!(
     is_serial
 );
 name_type!(
-    /// `XS-[name-]yyyyMMddHHmmss-<32 hex digits>`: 20 bits of microseconds, then 108 random bits.
+    /// `XS-[name-]yyyyMMddHHmmss-<32 hex digits>`: 20 bits of microseconds, then 108 random bits. On a shared
+    /// log, the last 64 of those are the number of the node that runs it.
     TransactionId,
     "a transaction id",
     |text| is_id("XS-", text)
@@ -121,6 +123,35 @@ name_type!(
     "a saga id",
     |text| is_id("SG-", text)
 );
+
+/// One run of one process on a shared log. A later one's is higher, and none is used twice. 0 stands for no node.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, schemars::JsonSchema,
+)]
+#[schemars(inline)]
+pub struct NodeId(pub u32);
+
+static OWN_NODE: AtomicU32 = AtomicU32::new(0);
+
+impl NodeId {
+    /// Low enough that the random digits of a lone server's serial do not pass for a node's number.
+    pub const LAST: Self = Self((1 << 24) - 1);
+
+    pub fn own() -> Self {
+        Self(OWN_NODE.load(Ordering::Relaxed))
+    }
+
+    /// From now on, this process's serials carry it.
+    pub fn make_own(self) {
+        OWN_NODE.store(self.0, Ordering::Relaxed);
+    }
+}
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
 
 /// All that a plugin's answers can depend on.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, schemars::JsonSchema)]
@@ -167,7 +198,17 @@ impl Serial {
     }
 
     pub fn at(time: DateTime<Utc>) -> Self {
-        Self::new(time, rand::random())
+        let random = rand::random::<u128>() >> 20;
+        match NodeId::own() {
+            NodeId(0) => Self::new(time, random),
+            NodeId(node) => Self::new(time, random >> 64 << 64 | u128::from(node)),
+        }
+    }
+
+    /// The node that made it.
+    pub fn node(&self) -> NodeId {
+        let number = u32::from_str_radix(&self.0[SERIAL_LENGTH - 16..], 16).map(NodeId);
+        number.ok().filter(|node| *node <= NodeId::LAST).unwrap_or_default()
     }
 
     /// When it was made. One that a client has made up may have no time.
@@ -178,7 +219,7 @@ impl Serial {
 
     fn new(time: DateTime<Utc>, random: u128) -> Self {
         let micros = time.timestamp_subsec_micros().min(999_999);
-        Self(format!("{}-{micros:05x}{:027x}", time.format("%Y%m%d%H%M%S"), random >> 20).into())
+        Self(format!("{}-{micros:05x}{random:027x}", time.format("%Y%m%d%H%M%S")).into())
     }
 }
 
@@ -229,8 +270,8 @@ pub fn guid() -> String {
     uuid::Builder::from_random_bytes(rand::random()).into_uuid().to_string()
 }
 
-pub fn list<'a>(shards: impl IntoIterator<Item = &'a ShardId>) -> String {
-    shards.into_iter().map(AsRef::as_ref).collect::<Vec<_>>().join(", ")
+pub fn list(items: impl IntoIterator<Item = impl ToString>) -> String {
+    Vec::from_iter(items.into_iter().map(|item| item.to_string())).join(", ")
 }
 
 #[cfg(test)]

@@ -5,6 +5,8 @@ use super::tls::{Identity, served_certificate};
 use crate::config::{Config, Role};
 use crate::disk;
 use crate::error::{Code, Result};
+use crate::log::Wait;
+use crate::transactions::Coordinator;
 use anyhow::Context;
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -142,17 +144,63 @@ impl Admin {
         self.access.get().identity.clone()
     }
 
+    fn use_admin_token(&self, token: &Token) -> Result<()> {
+        let config = self.config.get();
+        let callers =
+            Access::callers(&config, token).and_then(|callers| token.save(&config.server.data_dir).map(|()| callers));
+        let callers = callers.map_err(|error| Code::Internal.error(format!("{error:#}")))?;
+        self.access.set(Access { callers, identity: self.identity() });
+        Ok(())
+    }
+
+    /// Unless the environment gives one, all nodes have the admin token of the first.
+    pub(super) async fn share_admin_token(self: &Arc<Self>) -> anyhow::Result<()> {
+        let Coordinator { log, nodes, .. } = &*self.coordinator;
+        if nodes.is_lone() || std::env::var_os(ADMIN_VARIABLE).is_some() {
+            return Ok(());
+        }
+        let (alone, own) = (log.lock("admin-token").await?, Token::find(&self.config.get().server.data_dir)?);
+        if log.admin_token().await?.is_none() {
+            log.write(Wait::Durable, |batch| batch.admin_token(&own.0)).await;
+        }
+        drop(alone);
+        Ok(nodes.follow(self, async |admin| admin.follow_admin_token().await).await?)
+    }
+
+    async fn follow_admin_token(&self) -> Result<()> {
+        let Some(token) = self.coordinator.log.admin_token().await? else { return Ok(()) };
+        let _alone = self.changing_access.lock();
+        match self.caller(&token) {
+            Some(caller) if &*caller.name == "admin" => Ok(()),
+            _ => self.use_admin_token(&Token(token)),
+        }
+    }
+
+    /// Reads the admin token anew, which another node may have just replaced.
+    pub(super) fn set_access(&self, config: &Config, access: Access) -> anyhow::Result<()> {
+        let _alone = self.changing_access.lock();
+        access.publish(&config.server.data_dir)?;
+        self.access.set(Access { callers: Access::callers(config, &Token::find(&config.server.data_dir)?)?, ..access });
+        Ok(())
+    }
+
     /// The old one stops working at once.
     pub async fn rotate_admin_token(&self) -> Result<Token> {
         if std::env::var_os(ADMIN_VARIABLE).is_some() {
             return Err(Code::WrongState
                 .error(format!("the admin token is in {ADMIN_VARIABLE}, which only a restart can change")));
         }
-        let (_alone, config, token) = (self.reloading.lock().await, self.config.get(), Token::random());
-        let callers =
-            Access::callers(&config, &token).and_then(|callers| token.save(&config.server.data_dir).map(|()| callers));
-        let callers = callers.map_err(|error| Code::Internal.error(format!("{error:#}")))?;
-        self.access.set(Access { callers, identity: self.identity() });
+        let (_alone, token, Coordinator { log, nodes, .. }) =
+            (self.reloading.lock().await, Token::random(), &*self.coordinator);
+        if nodes.is_lone() {
+            self.use_admin_token(&token)?;
+        } else {
+            log.write(Wait::Durable, |batch| batch.admin_token(&token.0)).await;
+            nodes
+                .spread_news()
+                .await
+                .map_err(|error| error.context("the new token is in each data folder, or soon will be"))?;
+        }
         Ok(token)
     }
 }

@@ -66,7 +66,7 @@ fn of_shards(gauges: &Gauges, Survey { shards, .. }: &Survey) -> prometheus::Res
     )
 }
 
-fn of_subscriptions(gauges: &Gauges, Survey { subscriptions, .. }: &Survey) -> prometheus::Result<()> {
+fn of_subscriptions(gauges: &Gauges, subscriptions: &[crate::events::SubscriptionView]) -> prometheus::Result<()> {
     let each = |name, help, value: fn(&crate::events::SubscriptionView) -> f64| {
         gauges.family((name, help), ["subscription"], subscriptions.iter().map(|one| ([&one.name], value(one))))
     };
@@ -78,7 +78,7 @@ fn of_subscriptions(gauges: &Gauges, Survey { subscriptions, .. }: &Survey) -> p
 impl Admin {
     fn render(&self, survey: &Survey) -> prometheus::Result<String> {
         let gauges = Gauges(Registry::new_custom(Some("shardwright".into()), None)?);
-        let oldest = survey.active.first().and_then(|id| id.serial().time()).map(age_of).unwrap_or_default();
+        let oldest = survey.work.active.first().and_then(|id| id.serial().time()).map(age_of).unwrap_or_default();
         let failed_plugins = self.coordinator.plugins.list().iter().filter(|plugin| plugin.error.is_some()).count();
         gauges.family(("build_info", "Always 1."), ["version"], [([env!("CARGO_PKG_VERSION")], 1.0)])?;
         gauges.one("start_time_seconds", "When the server started.", self.started_at.timestamp() as f64)?;
@@ -93,7 +93,7 @@ impl Admin {
             "Of limits.requests_in_flight.",
             self.coordinator.requests_in_flight() as f64,
         )?;
-        gauges.one("transactions_active", "Transactions that have no outcome yet.", survey.active.len() as f64)?;
+        gauges.one("transactions_active", "Transactions that have no outcome yet.", survey.work.active.len() as f64)?;
         gauges.one(
             "oldest_active_transaction_age_seconds",
             "The age of the oldest of those, or 0.",
@@ -102,12 +102,15 @@ impl Admin {
         gauges.one("sagas_unfinished", "Sagas that have not ended.", self.sagas.unfinished() as f64)?;
         gauges.one("sagas_stuck", "Sagas that need an operator.", self.sagas.stuck(0).0 as f64)?;
         gauges.one("plugins_failed", "Plugin files that cannot be used.", failed_plugins as f64)?;
+        let nodes = &self.coordinator.nodes;
+        gauges.one("nodes", "The nodes that serve, as this one knows them.", 1.0 + nodes.peers().len() as f64)?;
+        gauges.one("node_is_lead", "1 if this node leads, as a lone server does.", nodes.is_lead().into())?;
         of_shards(&gauges, survey)?;
-        of_subscriptions(&gauges, survey)?;
+        of_subscriptions(&gauges, &survey.work.subscriptions)?;
         TextEncoder.encode_to_string(&[METRICS.registry.gather(), gauges.0.gather()].concat())
     }
 
     pub async fn metrics(&self) -> Result<String> {
-        self.render(&self.survey().await?).map_err(|error| Code::Internal.error(error))
+        self.render(&self.own_survey().await?).map_err(|error| Code::Internal.error(error))
     }
 }

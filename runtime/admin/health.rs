@@ -5,6 +5,7 @@ use super::{Admin, ShardState};
 use crate::error::{Code, Result};
 use crate::ids::{ShardId, TransactionId};
 use crate::protocol::State;
+use crate::routing::Tenancy;
 use crate::transactions::{Branches, Coordinator, Failure, Needed, Options, Request, Work};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -56,7 +57,7 @@ struct TouchAll;
 impl Work for TouchAll {
     type Plan = ();
 
-    async fn plan(&self, coordinator: &Coordinator, _: &TransactionId) -> Result<((), Needed)> {
+    async fn plan(&self, coordinator: &Coordinator, _: &TransactionId, _: &mut Tenancy) -> Result<((), Needed)> {
         let mut needed = Needed::default();
         for shard in coordinator.shards.iter().filter(|shard| !shard.gate.is_drained()) {
             needed.add(shard, coordinator.shards.check_writable(&shard.id, false).is_ok());
@@ -79,7 +80,7 @@ impl Work for TouchAll {
 
 impl Admin {
     pub(super) fn is_log_stalled(&self) -> bool {
-        self.coordinator.log.stall() >= LOG_PATIENCE
+        self.coordinator.log.stall() >= LOG_PATIENCE || self.coordinator.nodes.trouble().is_some()
     }
 
     pub fn readiness(&self, required: Required) -> Readiness {

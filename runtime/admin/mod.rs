@@ -3,12 +3,15 @@
 mod access;
 mod alerts;
 mod audit;
+mod findings;
 mod gauges;
 mod health;
+mod nodes;
 mod orphans;
 mod plugins;
 mod problems;
 mod reload;
+mod retirement;
 mod shards;
 mod survey;
 mod tables;
@@ -18,18 +21,20 @@ mod traffic;
 pub use access::{Caller, Token};
 pub use audit::Action;
 pub use health::{DeepCheck, Readiness, Required};
+pub use nodes::NodeView;
 pub use orphans::{BranchView, Orphan, Resolved};
 pub use plugins::{PluginChange, PluginView, Uploaded};
 pub use shards::{ShardState, ShardView};
 pub use survey::Status;
 pub use tables::{Located, Spread, TableState, TableView};
-pub use tls::{Identity, pinned_client, provider};
+pub use tls::{Identity, pinned_client};
 pub use traffic::Sample;
 
 use crate::config::Config;
 use crate::documents::Documents;
 use crate::events::Events;
 use crate::live::Live;
+use crate::rebalance::Rebalancer;
 use crate::sagas::Sagas;
 use crate::transactions::Coordinator;
 use chrono::{DateTime, Utc};
@@ -41,17 +46,18 @@ pub struct Admin {
     pub sagas: Arc<Sagas>,
     pub events: Arc<Events>,
     pub documents: Documents,
+    pub rebalancer: Arc<Rebalancer>,
     config: Live<Config>,
     access: Live<access::Access>,
+    changing_access: Mutex<()>,
     /// Held while the config or the admin token changes.
     reloading: tokio::sync::Mutex<()>,
     /// The keys that the last reload could not apply.
     needs_restart: Mutex<Vec<String>>,
-    /// Held while an orphan is resolved, so that it gets one outcome.
-    forcing: tokio::sync::Mutex<()>,
+
     /// Held from logging a drain until the shard knows of it.
     draining: tokio::sync::Mutex<()>,
-    sightings: problems::FirstSeen,
+    sightings: findings::FirstSeen,
     traffic: traffic::Traffic,
     started_at: DateTime<Utc>,
 }
@@ -66,23 +72,26 @@ pub fn check(config: &Config) -> anyhow::Result<Option<String>> {
 impl Admin {
     pub async fn open(coordinator: Arc<Coordinator>, sagas: Arc<Sagas>, config: Config) -> anyhow::Result<Arc<Self>> {
         check(&config)?.inspect(|warning| tracing::warn!("{warning}"));
+        retirement::check_removed_shards(&coordinator).await?;
         let access = access::Access::load(&config, Token::find_or_create(&config.server.data_dir)?)?;
         access.publish(&config.server.data_dir)?;
         let admin = Arc::new(Self {
             events: Events::open(coordinator.clone(), sagas.clone(), &config).await?,
             documents: Documents::new(coordinator.clone(), config.containers.clone()),
+            rebalancer: Rebalancer::open(coordinator.clone()),
             coordinator,
             sagas,
             config: Live::new(config),
             access: Live::new(access),
+            changing_access: Mutex::default(),
             reloading: tokio::sync::Mutex::default(),
             needs_restart: Mutex::default(),
-            forcing: tokio::sync::Mutex::default(),
             draining: tokio::sync::Mutex::default(),
-            sightings: problems::FirstSeen::default(),
+            sightings: findings::FirstSeen::default(),
             traffic: traffic::Traffic::default(),
             started_at: Utc::now(),
         });
+        admin.meet_other_nodes().await?;
         tokio::spawn(admin.clone().sample_traffic());
         tokio::spawn(admin.clone().keep_watch());
         tokio::spawn(admin.clone().trim_audit());

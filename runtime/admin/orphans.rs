@@ -147,7 +147,7 @@ impl Admin {
     }
 
     async fn force(&self, id: String, outcome: Forced) -> Result<Resolved> {
-        let (_alone, (branches, mut errors)) = (self.forcing.lock().await, self.ask_shards().await);
+        let (_alone, (branches, mut errors)) = (self.coordinator.log.lock("orphans").await?, self.ask_shards().await);
         if let Some(error) = errors.pop() {
             let problem = format!("every shard must answer, since any may hold a part of it: {error}");
             return Err(Error { shard: error.shard, ..Code::ShardUnavailable.error(problem) });

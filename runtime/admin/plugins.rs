@@ -4,7 +4,8 @@ use super::{Admin, TableState};
 use crate::error::Result;
 use crate::ids::{Digest, VersionId};
 use crate::log::Layout;
-use crate::plugins::{Capability, Listing, PluginState, Strategy};
+use crate::plugins::{Capability, Listing, PluginState};
+use crate::routing::Rule;
 use schemars::JsonSchema;
 use serde::Serialize;
 
@@ -56,7 +57,7 @@ impl Admin {
     fn tables_using(&self, name: &str, current: Option<&VersionId>) -> Vec<TableUse> {
         let mut tables = Vec::new();
         for table in self.coordinator.router.placements.list() {
-            if let Layout::Sharded { strategy, digest, grants, .. } = &table.layout
+            if let Layout::Sharded { strategy, digest, grants, .. } = &table.recorded
                 && strategy == name
             {
                 let is_current = current.is_some_and(|id| Some(&id.digest) == digest.as_ref() && id.grants == *grants);
@@ -79,8 +80,11 @@ impl Admin {
         let (tables, held, config) = (placements.list(), self.sagas.versions_in_use(), self.config.get());
         let handlers =
             Vec::from_iter(config.subscriptions.iter().filter_map(|one| Some((one.target.plugin()?, &one.name))));
-        let of_tables =
-            tables.iter().filter_map(|table| Some((table.plugin()?, table.strategy().map(Strategy::version))));
+        let of_tables = tables.iter().flat_map(|table| {
+            let versions =
+                table.rule().into_iter().flat_map(Rule::versions).map(|version| (version.name(), Some(version)));
+            versions.chain(table.plugin().map(|name| (name, None)))
+        });
         let of_sagas = held.iter().map(|(version, _)| (version.name(), Some(&**version)));
         for (name, version) in of_tables.chain(of_sagas).chain(handlers.iter().map(|(plugin, _)| (*plugin, None))) {
             if listed.iter().all(|plugin| plugin.name != name) {
@@ -111,8 +115,11 @@ impl Admin {
     }
 
     pub async fn put_plugin(&self, name: &str, code: Vec<u8>, dry_run: bool) -> Result<Uploaded> {
-        let (version, placements) =
-            (self.coordinator.plugins.put(name, code, dry_run).await?, &self.coordinator.router.placements);
+        let version = match &self.coordinator.shared_plugins {
+            Some(shared) => shared.put(name, code, dry_run).await?,
+            None => self.coordinator.plugins.put(name, code, dry_run).await?,
+        };
+        let placements = &self.coordinator.router.placements;
         placements.caught_up(Some(name)).await;
         let mut tables = self.tables_using(name, Some(&version.id));
         if dry_run {
@@ -130,7 +137,10 @@ impl Admin {
     }
 
     pub async fn delete_plugin(&self, name: String, dry_run: bool) -> Result<PluginChange> {
-        self.coordinator.plugins.delete(&name, dry_run).await?;
+        match &self.coordinator.shared_plugins {
+            Some(shared) => shared.delete(&name, dry_run).await?,
+            None => self.coordinator.plugins.delete(&name, dry_run).await?,
+        }
         Ok(PluginChange { tables: self.tables_using(&name, None), name, dry_run })
     }
 }

@@ -1,18 +1,8 @@
 //! What needs an operator, why, and what to do. `docs/runbook.md` has a section for each kind.
 
-use super::orphans::orphan_id;
-use super::survey::Survey;
-use super::{Admin, ShardState, ShardView, TableState, age_of, millis};
-use crate::error::{Error, shorten};
-use crate::events::{SubscriptionState, SubscriptionView};
 use chrono::{DateTime, Utc};
-use parking_lot::Mutex;
 use schemars::JsonSchema;
 use serde::Serialize;
-use std::collections::BTreeMap;
-use std::time::Duration;
-
-const MAX_OF_A_KIND: usize = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -27,7 +17,9 @@ pub enum Severity {
 #[serde(rename_all = "snake_case")]
 #[schemars(rename = "ProblemKind")]
 pub enum Kind {
+    LogUnavailable,
     LogStalled,
+    NodeSilent,
     ShardDown,
     UnfinishedDecision,
     Orphan,
@@ -39,15 +31,17 @@ pub enum Kind {
     SubscriptionFailing,
     SubscriptionBehind,
     DeadLetters,
+    RebalanceFailing,
     PluginFailed,
     ShardDrained,
     SubscriptionPaused,
+    RebalancePaused,
     TablePending,
     RestartNeeded,
 }
 
 impl Kind {
-    fn severity(self) -> Severity {
+    pub(super) fn severity(self) -> Severity {
         match self {
             _ if self <= Self::SubscriptionBlocked => Severity::Critical,
             _ if self <= Self::PluginFailed => Severity::Warning,
@@ -55,10 +49,16 @@ impl Kind {
         }
     }
 
-    fn remedy(self) -> &'static str {
+    pub(super) fn remedy(self) -> &'static str {
         match self {
             Self::LogStalled => {
                 "Check the disk of the data folder. Commits go on once it answers, and a restart loses none."
+            }
+            Self::LogUnavailable => {
+                "Bring the log's database back, or mend what the summary names. The node goes on by itself."
+            }
+            Self::NodeSilent => {
+                "If it has died, it is expelled within seconds. If it stays, open the way to its peer address, or stop it."
             }
             Self::ShardDown => "Bring its database back. Recovery does the rest.",
             Self::UnfinishedDecision => "Mend the shard, and run recovery. Never end these branches by hand.",
@@ -81,7 +81,11 @@ impl Kind {
             Self::SubscriptionPaused => {
                 "Resume it, put it back in the config, or forget it. Its events pile up meanwhile."
             }
-            Self::TablePending => "Nothing is lost: its rows stay where its recorded placement has them.",
+            Self::RebalanceFailing => "Its tables are served meanwhile. Mend the cause and it goes on, or cancel it.",
+            Self::RebalancePaused => "Resume it, or cancel it. Its tables are served meanwhile.",
+            Self::TablePending => {
+                "Rebalance the table. Until then its rows stay where its recorded placement has them."
+            }
             Self::RestartNeeded => "Restart the server.",
         }
     }
@@ -98,219 +102,3 @@ pub struct Problem {
 }
 
 pub type Key = (Kind, String);
-
-#[derive(Default)]
-pub(super) struct FirstSeen(Mutex<BTreeMap<Key, DateTime<Utc>>>);
-
-/// The problems of one survey.
-struct Findings {
-    all: BTreeMap<Key, Problem>,
-    stuck_after: Duration,
-    with_data: bool,
-}
-
-fn spoken(age: Duration) -> humantime::FormattedDuration {
-    humantime::format_duration(Duration::from_secs(age.as_secs().max(1)))
-}
-
-fn counted(count: usize, what: &str) -> String {
-    format!("{count} {what}{}", if count == 1 { "" } else { "s" })
-}
-
-impl Findings {
-    fn add(&mut self, kind: Kind, subject: impl ToString, age: Duration, summary: String) {
-        let (subject, since) = (subject.to_string(), Utc::now() - age);
-        let problem = Problem {
-            kind,
-            severity: kind.severity(),
-            subject: subject.clone(),
-            since,
-            summary: shorten(&summary, 600),
-            remedy: kind.remedy(),
-        };
-        self.all.entry((kind, subject)).or_insert(problem);
-    }
-
-    fn if_old(&self, age_ms: Option<u64>) -> Option<Duration> {
-        age_ms.map(Duration::from_millis).filter(|age| *age >= self.stuck_after)
-    }
-
-    /// For an error that may quote a row.
-    fn cause(&self, mut error: Error) -> String {
-        if !self.with_data {
-            error.hide_data();
-        }
-        error.message
-    }
-
-    fn of_shard(&mut self, shard: &ShardView) {
-        let ShardView { id, error, .. } = shard;
-        match (shard.state, error) {
-            (ShardState::Down, Some(error)) => {
-                self.add(Kind::ShardDown, id, Duration::ZERO, format!("Shard {id} is down: {error}"))
-            }
-            (ShardState::Draining | ShardState::Drained, _) => {
-                self.add(
-                    Kind::ShardDrained,
-                    id,
-                    Duration::ZERO,
-                    format!("Shard {id} is drained, and takes no new work."),
-                );
-            }
-            _ => {}
-        }
-        if let Some(age) = self.if_old(shard.oldest_pending_ms) {
-            let summary = format!(
-                "Shard {id} has yet to finish {}, for up to {}.",
-                counted(shard.pending_transactions, "commit"),
-                spoken(age)
-            );
-            self.add(Kind::UnfinishedDecision, id, age, summary);
-        }
-    }
-
-    fn of_subscription(&mut self, one: &SubscriptionView) {
-        let SubscriptionView { name, backlog, .. } = one;
-        let (letters, waiting) = (counted(one.dead_letters, "dead letter"), counted(*backlog as usize, "event"));
-        match (one.state, &one.error) {
-            (SubscriptionState::Blocked, _) => {
-                return self.add(
-                    Kind::SubscriptionBlocked,
-                    name,
-                    Duration::ZERO,
-                    format!("Subscription {name} is blocked by {letters}."),
-                );
-            }
-            (SubscriptionState::Paused | SubscriptionState::Removed, _) => {
-                let how = if one.state == SubscriptionState::Paused { "is paused" } else { "has left the config" };
-                self.add(
-                    Kind::SubscriptionPaused,
-                    name,
-                    Duration::ZERO,
-                    format!("Subscription {name} {how}, with {waiting} waiting."),
-                );
-            }
-            (SubscriptionState::Failing, Some(error)) if *backlog > 0 || one.dead_letters == 0 => {
-                let summary =
-                    format!("Subscription {name} is failing, with {waiting} waiting: {}", self.cause(error.clone()));
-                self.add(Kind::SubscriptionFailing, name, Duration::ZERO, summary);
-            }
-            _ => {
-                if let Some(age) = self.if_old(Some(one.lag_ms)) {
-                    self.add(
-                        Kind::SubscriptionBehind,
-                        name,
-                        age,
-                        format!("Subscription {name} is {} behind, with {waiting} waiting.", spoken(age)),
-                    );
-                }
-            }
-        }
-        if one.dead_letters > 0 {
-            self.add(Kind::DeadLetters, name, Duration::ZERO, format!("Subscription {name} has {letters}."));
-        }
-    }
-}
-
-impl Admin {
-    fn find_old_branches(&self, found: &mut Findings) {
-        for shard in self.coordinator.shards.iter() {
-            for branch in shard.last_prepared() {
-                let (Some(age), id) = (found.if_old(Some(millis(branch.age))), &shard.id) else { continue };
-                let held = format!("has been prepared on shard {id} for {}", spoken(age));
-                match orphan_id(&branch) {
-                    Some(orphan) => found.add(
-                        Kind::Orphan,
-                        orphan,
-                        age,
-                        format!("A transaction that no recovery here will finish {held}, and holds its locks."),
-                    ),
-                    None => found.add(Kind::OldBranch, id, age, format!("A branch {held}.")),
-                }
-            }
-        }
-    }
-
-    async fn find_stuck_sagas(&self, found: &mut Findings) {
-        for (id, since) in self.sagas.stuck(MAX_OF_A_KIND).1 {
-            let cause = self.sagas.view(&id, false).await.ok().and_then(|saga| saga.stuck);
-            let cause = cause
-                .map(|cause| format!(" the step {}: {}", cause.step.unwrap_or_default(), found.cause(cause.error)));
-            let summary =
-                format!("A saga of the type {} cannot undo{}", id.kind(), cause.unwrap_or_else(|| " a step.".into()));
-            found.add(Kind::SagaStuck, id, age_of(since), summary);
-        }
-    }
-
-    fn find_in_config(&self, found: &mut Findings) {
-        for table in self.tables() {
-            let (kind, how) = match (table.state, table.error) {
-                (_, Some(error)) => (Kind::TableWaiting, format!("cannot be used: {error}")),
-                (TableState::Pending, _) => (Kind::TablePending, "has a change of placement pending.".into()),
-                _ => continue,
-            };
-            found.add(kind, &table.name, Duration::ZERO, format!("Table {} {how}", table.name));
-        }
-        for plugin in self.coordinator.plugins.list() {
-            if let Some(error) = plugin.error {
-                found.add(
-                    Kind::PluginFailed,
-                    &plugin.name,
-                    Duration::ZERO,
-                    format!("{}.wasm cannot be used: {error}", plugin.name),
-                );
-            }
-        }
-        if let keys @ [_, ..] = &self.needs_restart.lock()[..] {
-            found.add(
-                Kind::RestartNeeded,
-                "config",
-                Duration::ZERO,
-                format!("Only a restart applies {}.", keys.join(", ")),
-            );
-        }
-    }
-
-    /// The worst first, and then the oldest. Unless it is `with_data`, no summary can quote a row.
-    pub(super) async fn problems(&self, survey: &Survey, with_data: bool) -> Vec<Problem> {
-        let mut found = Findings { all: BTreeMap::new(), stuck_after: self.config.get().admin.stuck_after, with_data };
-        if survey.is_log_stalled {
-            let stall = self.coordinator.log.stall();
-            found.add(
-                Kind::LogStalled,
-                "log",
-                stall,
-                format!("A write to the log has taken {} so far.", spoken(stall)),
-            );
-            return found.all.into_values().collect();
-        }
-        survey.shards.iter().for_each(|shard| found.of_shard(shard));
-        survey.subscriptions.iter().for_each(|subscription| found.of_subscription(subscription));
-        for id in survey.active.iter().take(MAX_OF_A_KIND) {
-            if let Some(age) = found.if_old(id.serial().time().map(age_of).map(millis)) {
-                let which = if id.name().is_empty() {
-                    "A transaction".into()
-                } else {
-                    format!("The transaction {}", id.name())
-                };
-                found.add(Kind::LongTransaction, id, age, format!("{which} has run for {}.", spoken(age)));
-            }
-        }
-        self.find_old_branches(&mut found);
-        self.find_stuck_sagas(&mut found).await;
-        self.find_in_config(&mut found);
-
-        let mut first_seen = self.sightings.0.lock();
-        first_seen.retain(|key, _| found.all.contains_key(key));
-        for (key, problem) in &mut found.all {
-            problem.since = *first_seen.entry(key.clone()).or_insert(problem.since);
-        }
-        let mut problems = Vec::from_iter(found.all.into_values());
-        problems.sort_by_key(|problem| (problem.kind, problem.since));
-        problems
-            .chunk_by(|one, other| one.kind == other.kind)
-            .flat_map(|kind| kind.iter().take(MAX_OF_A_KIND))
-            .cloned()
-            .collect()
-    }
-}

@@ -31,8 +31,7 @@ impl Admin {
     }
 
     async fn apply(&self, Checked { config, changes, access, sagas }: Checked) -> anyhow::Result<Changes> {
-        access.publish(&config.server.data_dir)?;
-        self.access.set(access);
+        self.set_access(&config, access)?;
         self.coordinator.settings.set(config.transactions);
         // A subscription may need the new grants, tables and saga types, and an old one the old ones.
         let mut placed = Ok(());

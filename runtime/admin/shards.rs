@@ -70,11 +70,11 @@ pub(super) fn health(shard: &Shard) -> (ShardState, Option<Error>) {
     (state, problem)
 }
 
-fn view(profile: &Profile, shard: &Shard, unfinished: &[(ShardId, Serial)]) -> ShardView {
+fn view(profile: &Profile, shard: &Shard, unfinished: &[(ShardId, Serial)], is_claimed: bool) -> ShardView {
     let ((state, error), claims, prepared) = (health(shard), shard.occupancy.claims(), shard.last_prepared());
     let pending =
         Vec::from_iter(unfinished.iter().filter(|(awaited, _)| *awaited == shard.id).map(|(_, serial)| serial));
-    let is_in_use = !claims.is_empty() || !pending.is_empty();
+    let is_in_use = is_claimed || !pending.is_empty();
     ShardView {
         id: profile.id.clone(),
         engine: shard.engine,
@@ -102,7 +102,15 @@ fn view(profile: &Profile, shard: &Shard, unfinished: &[(ShardId, Serial)]) -> S
 impl Admin {
     pub async fn shards(&self) -> Result<Vec<ShardView>> {
         let (shards, unfinished) = (&self.coordinator.shards, self.coordinator.left_to_recovery().await?);
-        shards.profiles().map(|profile| Ok(view(profile, shards.get(&profile.id)?, &unfinished))).collect()
+        let has_drained = shards.iter().any(|shard| shard.gate.is_drained());
+        let (claims, is_whole) = if has_drained { self.coordinator.claims().await } else { (Default::default(), true) };
+        let show = |profile: &Profile| {
+            let shard = shards.get(&profile.id)?;
+            let is_claimed =
+                claims.get(&shard.id).is_some_and(|nodes| nodes.values().any(|sight| !sight.claims.is_empty()));
+            Ok(view(profile, shard, &unfinished, is_claimed || !is_whole))
+        };
+        shards.profiles().map(show).collect()
     }
 
     fn profile(&self, id: &str) -> Result<&Profile> {
@@ -110,7 +118,8 @@ impl Admin {
     }
 
     pub async fn shard(&self, id: &str) -> Result<ShardView> {
-        Ok(view(self.profile(id)?, self.coordinator.shards.get(id)?, &self.coordinator.left_to_recovery().await?))
+        let (id, mut all) = (&self.profile(id)?.id, self.shards().await?.into_iter());
+        all.find(|shard| shard.id == *id).ok_or_else(|| Code::Internal.error("a shard has no view"))
     }
 
     pub async fn set_drained(self: &Arc<Self>, id: &str, is_drained: bool) -> Result<ShardView> {
@@ -124,9 +133,18 @@ impl Admin {
         self.coordinator
             .carry_out(async move {
                 let _alone = admin.draining.lock().await;
-                admin.coordinator.log.write(Wait::Durable, |batch| batch.set_drained(&shard.id, is_drained)).await;
-                shard.gate.set_drained(is_drained);
-                Ok(())
+                admin
+                    .coordinator
+                    .log
+                    .write(Wait::Durable, |batch| {
+                        batch.set_drained(&shard.id, is_drained);
+                        batch.set_retired(&shard.id, false);
+                    })
+                    .await;
+                if admin.coordinator.nodes.is_lone() {
+                    shard.gate.set_drained(is_drained);
+                }
+                admin.coordinator.nodes.spread_news().await
             })
             .await?;
         self.shard(id.as_ref()).await

@@ -19,6 +19,7 @@ pub enum TableState {
     Active,
     Pending,
     Waiting,
+    Rebalancing,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -70,15 +71,18 @@ pub struct Located {
 impl Admin {
     fn table(&self, placed: &Placed) -> TableView {
         let placements = &self.coordinator.router.placements;
-        let pending = placements
-            .pending(placed)
+        let moving = placed.moving.as_ref().filter(|moving| moving.back.is_none() && moving.to != placed.recorded);
+        let pending = moving
+            .map(|moving| Ok(moving.to.clone()))
+            .or_else(|| placements.pending(placed))
             .map(|wanted| wanted.map_or_else(|error| Pending::Unknown { error }, Pending::Wanted));
         TableView {
             name: placed.name.clone(),
-            layout: placed.layout.clone(),
+            layout: placed.recorded.clone(),
             key_type: placed.key_types().map(|types| types.iter().map(|one| one.kind).collect()),
             state: match (&placed.waiting, &pending) {
                 (Some(_), _) => TableState::Waiting,
+                _ if placed.moving.is_some() => TableState::Rebalancing,
                 (None, Some(_)) => TableState::Pending,
                 (None, None) => TableState::Active,
             },

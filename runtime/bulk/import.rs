@@ -6,9 +6,9 @@ use super::settings::Settings;
 use crate::error::{Code, Result};
 use crate::ids::{Digest, ShardId, TransactionId};
 use crate::log::{Batch, ImportId, ImportProgress, Wait};
-use crate::routing::{Receiver, record_name};
+use crate::routing::{Epoch, Receiver, Tenancy, record_name};
 use crate::sql::TableName;
-use crate::transactions::{Admission, Coordinator, Failure, KeyLocks, time_limit};
+use crate::transactions::{Admission, Coordinator, Failure, time_limit};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
@@ -52,7 +52,6 @@ pub struct Stopped {
 
 pub struct Imports {
     coordinator: Arc<Coordinator>,
-    names: KeyLocks,
     places: Semaphore,
 }
 
@@ -74,7 +73,7 @@ fn logged(name: &ImportId, rows: u64, digest: Digest, finished: bool) -> Batch {
 
 impl Imports {
     pub fn new(coordinator: Arc<Coordinator>) -> Arc<Self> {
-        Arc::new(Self { coordinator, names: KeyLocks::default(), places: Semaphore::new(MAX_RUNNING) })
+        Arc::new(Self { coordinator, places: Semaphore::new(MAX_RUNNING) })
     }
 
     /// If this is cancelled, or the upload breaks off, the transaction under way rolls back unless its commit has begun.
@@ -140,12 +139,24 @@ impl Imports {
             name.map(|(kind, name)| ImportId::new(&record_name(table), &[kind.as_bytes(), b" ", &name].concat()));
         let running = |_| Code::InProgress.error("an import of this name is still running");
         let _alone = match &name {
-            Some(name) => Some(tokio::time::timeout(MAX_WAIT, self.names.lock(&name.digest())).await.map_err(running)?),
+            Some(name) => Some(
+                tokio::time::timeout(MAX_WAIT, self.coordinator.log.lock(format!("import/{}", name.digest())))
+                    .await
+                    .map_err(running)??,
+            ),
             None => None,
         };
         let busy = |_| Code::Overloaded.error(format!("{MAX_RUNNING} imports are running"));
         let _place = tokio::time::timeout(MAX_WAIT, self.places.acquire()).await.map_err(busy)?;
-        let receiver = self.coordinator.router.receiver(table).await?;
+        // Rows are routed ahead of their transactions, so no rebalancing goes on until the import has ended.
+        let mut tenancy = Tenancy::default();
+        let receiver = loop {
+            let (epoch, receiver) = (Epoch::now(), self.coordinator.router.receiver(table).await?);
+            let frozen = |_| Code::Timeout.error("rebalancing has kept the table for too long");
+            if tokio::time::timeout(MAX_WAIT, tenancy.enter(vec![&receiver.placed], epoch)).await.map_err(frozen)?? {
+                break receiver;
+            }
+        };
         let before = match &name {
             Some(name) => self.earlier(name, &settings).await?,
             None => None,

@@ -5,7 +5,7 @@ use super::client::{Answer, Client};
 use super::data::{Validity, param, unless_json};
 use super::output::say;
 use crate::bulk::{self, Format, Report, Settings};
-use crate::error::printable;
+use crate::error::{counted, printable};
 use crate::ids;
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressStyle};
@@ -142,7 +142,7 @@ pub async fn import(Import { table, file, mut settings, timeout }: Import, optio
     if let Some(Report { rows, skipped, shards, notes, .. }) = shown.map(|answer| answer.parse()).transpose()? {
         let place = if shards.is_empty() { String::new() } else { format!(" on {}", ids::list(&shards)) };
         let earlier = if skipped > 0 { format!(", after {skipped} that were committed before") } else { String::new() };
-        say!("imported {rows} row{} into {}{place}{earlier}", if rows == 1 { "" } else { "s" }, printable(&table));
+        say!("imported {} into {}{place}{earlier}", counted(rows, "row"), printable(&table));
         notes.iter().for_each(|note| eprintln!("note: {}", printable(note)));
     }
     Ok(())

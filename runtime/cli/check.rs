@@ -4,14 +4,13 @@ use super::Options;
 use super::client::Client;
 use super::output::{self, say};
 use crate::config::{Config, ShardUrl, Temporal};
-use crate::error::{Code, Result};
+use crate::error::{Code, Result, counted};
 use crate::ids::{self, LogId, ShardId};
-use crate::log::{Layout, Log};
+use crate::log::{Layout, Log, Placement};
 use crate::plugins::Plugins;
 use crate::routing::{Placed, agreed_key_types, key_types_in, record_name, validity_column};
 use crate::shards::{Shard, Shards};
 use crate::sql::TableName;
-
 use crate::value::KeyKind;
 use futures_util::future::join_all;
 use serde::Serialize;
@@ -47,7 +46,7 @@ async fn check_shard(shard: &Shard, url: &ShardUrl) -> (Finding, bool) {
 }
 
 async fn check_shards(config: &Config) -> anyhow::Result<(Vec<Finding>, Vec<Arc<Shard>>)> {
-    let all = Shards::new(config, &LogId::random())?;
+    let all = Shards::new(config, &LogId::random(), None)?;
     let shards = config.shards.iter().map(|shard| Ok((all.get(&shard.id)?, &shard.url))).collect::<Result<Vec<_>>>()?;
     let checked = join_all(shards.iter().map(|(shard, url)| check_shard(shard, url))).await;
     let reachable = shards
@@ -109,7 +108,7 @@ async fn check_table(
     }
     let mut detail =
         format!("{} on {}", if placed.is_distributed() { "replicated" } else { "whole" }, ids::list(layout.shards()));
-    if let (Layout::Sharded { strategy: plugin, digest, shards, .. }, Some(strategy)) = (layout, placed.strategy()) {
+    if let (Layout::Sharded { strategy: plugin, digest, shards, .. }, Some(strategy)) = (layout, placed.rule()) {
         detail = format!("{plugin} of `{}` over {}", key.join("`, `"), ids::list(shards));
         // A built-in strategy refuses all keys of a type or none.
         if let Some(types) = agreed_key_types(name, &seen)?.filter(|_| digest.is_none()) {
@@ -124,7 +123,20 @@ async fn check_table(
 }
 
 /// From the running server, which holds the log's lock, or else from the log.
-async fn recorded_layouts(config: &Config, options: &Options) -> anyhow::Result<BTreeMap<String, Layout>> {
+async fn recorded_layouts(
+    config: &Config,
+    options: &Options,
+    findings: &mut Vec<Finding>,
+) -> anyhow::Result<BTreeMap<String, Layout>> {
+    let layouts = |placements: BTreeMap<_, Placement>| {
+        placements.into_iter().map(|(name, placement)| (name, placement.layout)).collect()
+    };
+    if let Some(settings) = &config.log {
+        let (placements, warnings) = Log::inspect(settings).await?;
+        let place = format!("PostgreSQL at {}", settings.url.location());
+        findings.push(finding("log".into(), if warnings.is_empty() { Ok(place) } else { Err(warnings.join("; ")) }));
+        return Ok(layouts(placements));
+    }
     if !Log::exists(&config.server.data_dir) {
         return Ok(BTreeMap::new());
     }
@@ -140,8 +152,7 @@ async fn recorded_layouts(config: &Config, options: &Options) -> anyhow::Result<
     if let Ok(layouts) = from_server.await {
         return Ok(layouts);
     }
-    let placements = Log::open(&config.server.data_dir).await?.placements().await?;
-    Ok(placements.into_iter().map(|(name, placement)| (name, placement.layout)).collect())
+    Ok(layouts(Log::open_own(&config.server.data_dir).await?.placements().await?))
 }
 
 pub async fn run(options: &Options) -> anyhow::Result<()> {
@@ -156,7 +167,13 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
     let (found, reachable) = check_shards(&config).await?;
     findings.extend(found);
 
-    let plugins = Plugins::inspect(&config).await?;
+    let view = config.log.is_some().then(tempfile::tempdir).transpose()?;
+    let folder = match config.log.as_ref().zip(view.as_ref()) {
+        // A log that cannot be read has its own finding.
+        Some((log, view)) if crate::nodes::preview_plugins(&config, log, view.path()).await.is_ok() => view.path(),
+        _ => &config.server.plugin_dir,
+    };
+    let plugins = Plugins::inspect(&config, folder).await?;
     for name in config.plugins.named.keys().filter(|name| !plugins.exists(name)) {
         findings.push(finding(format!("plugin {name}"), Err("it has a section in the config, but no file".into())));
     }
@@ -178,7 +195,7 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
         ));
     }
 
-    let recorded = recorded_layouts(&config, options).await.unwrap_or_else(|error| {
+    let recorded = recorded_layouts(&config, options, &mut findings).await.unwrap_or_else(|error| {
         findings.push(finding("log".into(), Err(format!("{error:#}"))));
         BTreeMap::new()
     });
@@ -186,7 +203,10 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
         if let Some(gone) = layout.databases().find(|id| config.shards.iter().all(|shard| shard.id != **id)) {
             findings.push(finding(
                 format!("table {name}"),
-                Err(format!("it has rows on `{gone}`, which is not in the config")),
+                Err(format!(
+                    "it has rows on `{gone}`, which is not in the config: {}",
+                    crate::routing::shard_is_needed(gone, name)
+                )),
             ));
         }
     }
@@ -228,6 +248,6 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
         };
         output::table(&["checked", "result", "detail"], findings.into_iter().map(row));
     }
-    anyhow::ensure!(problems == 0, "found {problems} problem{}", if problems == 1 { "" } else { "s" });
+    anyhow::ensure!(problems == 0, "found {}", counted(problems, "problem"));
     Ok(())
 }

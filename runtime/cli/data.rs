@@ -3,7 +3,7 @@
 use super::Options;
 use super::client::{Answer, Client};
 use super::output::{self, say};
-use crate::error::Code;
+use crate::error::{Code, counted};
 use crate::schema::{self, Progress};
 use crate::value::{Param, PerColumn};
 use anyhow::Context;
@@ -84,7 +84,7 @@ impl Outcome {
             output::table(columns, self.rows.iter().map(|row| row.iter().map(cell).collect()));
         }
         let (count, what) = self.rows_affected.map_or((self.rows.len() as u64, ""), |count| (count, " affected"));
-        say!("({count} row{}{what})", if count == 1 { "" } else { "s" });
+        say!("({}{what})", counted(count, "row"));
     }
 }
 

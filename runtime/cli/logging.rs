@@ -54,7 +54,7 @@ fn tracer_provider(
     Tracing { endpoint, headers, sample_ratio, service_name }: &Tracing,
 ) -> anyhow::Result<SdkTracerProvider> {
     let endpoint = if endpoint.path() == "/" { endpoint.join("v1/traces")? } else { endpoint.clone() };
-    drop(rustls::crypto::CryptoProvider::install_default((*crate::admin::provider()).clone()));
+    drop(rustls::crypto::CryptoProvider::install_default((*crate::pinning::provider()).clone()));
     let exporter =
         opentelemetry_otlp::SpanExporter::builder().with_http().with_endpoint(endpoint).with_timeout(EXPORT_TIMEOUT);
     let exporter = exporter.with_headers(headers.clone().into_iter().collect()).build().context("[tracing]")?;

@@ -11,9 +11,12 @@ mod demo_traffic;
 mod events;
 mod init;
 mod logging;
+mod nodes;
 mod operating;
 mod output;
 mod plugin;
+mod rebalance;
+mod rejoin;
 mod saga;
 mod serve;
 mod shard;
@@ -92,6 +95,11 @@ enum Command {
     Status,
     /// Commit a transaction across all shards, to see that it works
     Health,
+    /// List the nodes that share this server's log
+    Nodes,
+    /// Move the log into PostgreSQL, so that several nodes can share it
+    #[command(subcommand)]
+    Log(nodes::LogCommand),
     /// List, show and abort transactions
     #[command(subcommand)]
     Tx(tx::Command),
@@ -101,6 +109,8 @@ enum Command {
     /// Show the tables' placements, and how their rows are spread
     #[command(subcommand)]
     Table(table::Command),
+    /// Apply a table's pending placement, by moving its rows while it is served
+    Rebalance(rebalance::Rebalance),
     /// Have the server read its config again. A bad one changes nothing
     Reload(operating::Reason),
     /// Replace the admin token
@@ -134,9 +144,12 @@ async fn run(Arguments { options, command }: Arguments) -> anyhow::Result<()> {
         Command::Bench(arguments) => bench::run(&arguments, &options).await,
         Command::Status => operating::status(&options).await,
         Command::Health => operating::health(&options).await,
+        Command::Nodes => nodes::list(&options).await,
+        Command::Log(command) => nodes::run(command, &options).await,
         Command::Tx(command) => tx::run(command, &options).await,
         Command::Shard(command) => shard::run(command, &options).await,
         Command::Table(command) => table::run(command, &options).await,
+        Command::Rebalance(arguments) => rebalance::run(&arguments, &options).await,
         Command::Reload(reason) => operating::reload(&reason, &options).await,
         Command::RotateToken(reason) => operating::rotate_token(&reason, &options).await,
         Command::Audit(arguments) => operating::audit(&arguments, &options).await,

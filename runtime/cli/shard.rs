@@ -28,6 +28,12 @@ pub enum Command {
         #[command(flatten)]
         reason: Reason,
     },
+    /// Check that a shard holds no rows and no unfinished work, and drain it, so that it can leave the config
+    Retire {
+        id: ShardId,
+        #[command(flatten)]
+        reason: Reason,
+    },
     /// Run recovery now, on one shard or on all
     Recover {
         id: Option<ShardId>,
@@ -123,6 +129,12 @@ pub async fn run(command: Command, options: &Options) -> anyhow::Result<()> {
             options,
             print_one,
         ),
+        Command::Retire { id, reason } => {
+            let answer = client.post(&format!("/admin/shards/{}/retire", escaped(id.as_ref())), &reason).await?;
+            show(answer, options, |_| {
+                say!("Shard {id} holds nothing, and is drained. Take it out of the config, and restart.")
+            })
+        }
         Command::Recover { id, reason } => {
             let answer = client.post("/admin/recover", &json!({"shard": id, "reason": reason.reason})).await?;
             let reply: Value = answer.parse()?;

@@ -13,6 +13,8 @@ pub enum Command {
     List,
     /// Count a table's rows on each shard
     Spread { table: String },
+    /// Find rows that are on the wrong shard. It fails if there are any
+    Check(super::rebalance::Check),
     /// Drop a container that has left the config, with all its documents
     RemoveContainer {
         #[arg(value_name = "DATABASE/CONTAINER")]
@@ -54,6 +56,7 @@ pub async fn run(command: Command, options: &Options) -> anyhow::Result<()> {
             );
             Ok(())
         }
+        Command::Check(arguments) => super::rebalance::check(&arguments, options).await,
         Command::RemoveContainer { name } => {
             let (database, container) = name.split_once('/').context("a container's name is DATABASE/CONTAINER")?;
             let answer =

@@ -5,6 +5,8 @@ use super::table::{self, Table};
 use crate::ids::{Digest, ShardId};
 use serde::Deserialize;
 
+const PREFIX: &str = "shardwright_doc_";
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Section {
@@ -23,7 +25,12 @@ fn default_strategy() -> String {
 pub fn container_table(container: &str) -> String {
     let readable = |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '_' };
     let label: String = container.chars().take(30).map(readable).collect();
-    format!("shardwright_doc_{label}_{}", &Digest::of(container).as_ref()[..16])
+    format!("{PREFIX}{label}_{}", &Digest::of(container).as_ref()[..16])
+}
+
+/// For a container's table, the column by which rebalancing goes through it. Its key has no index.
+pub fn container_order(table: &str) -> Option<&'static str> {
+    table.starts_with(PREFIX).then_some("slot")
 }
 
 impl Section {

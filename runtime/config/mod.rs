@@ -2,6 +2,7 @@
 
 mod container;
 mod events;
+mod log;
 mod operating;
 mod plugin;
 mod reload;
@@ -13,8 +14,9 @@ mod subscription;
 mod table;
 mod tokens;
 
-pub use container::container_table;
+pub use container::{container_order, container_table};
 pub use events::{EventSource, Events, NatsServer, location};
+pub use log::SharedLog;
 pub use operating::{Admin, Alerts, Tls, Tracing};
 pub use plugin::{Plugin, Plugins, plugin_setting};
 pub use reload::Changes;
@@ -37,6 +39,7 @@ use toml::Spanned;
 pub struct Config {
     written: reload::Written,
     pub server: Server,
+    pub log: Option<SharedLog>,
     pub transactions: Transactions,
     pub limits: Limits,
     /// Those that have a database of their own. Never empty.
@@ -90,6 +93,7 @@ struct File {
     subscriptions: Vec<Spanned<subscription::Section>>,
     #[serde(default)]
     sources: Vec<Spanned<events::SourceSection>>,
+    log: Option<SharedLog>,
     tls: Option<Tls>,
     #[serde(default)]
     admin: Admin,
@@ -140,6 +144,8 @@ pub struct Transactions {
     pub history_retention: Duration,
     #[serde(deserialize_with = "count")]
     pub history_records: usize,
+    #[serde(deserialize_with = "count")]
+    pub convoy_size: usize,
 }
 
 impl Default for Transactions {
@@ -154,6 +160,7 @@ impl Default for Transactions {
             key_retention: Duration::from_hours(24),
             history_retention: Duration::from_hours(24),
             history_records: 100_000,
+            convoy_size: 32,
         }
     }
 }
@@ -259,6 +266,8 @@ impl Config {
             anyhow::bail!("{}: there are no shards; add a [[shards]] section with an id and a url", path.display());
         }
 
+        let log = file.log.map(|log| log.check(&shards, source.folder())).transpose();
+        let log = log.map_err(|problem| anyhow::anyhow!("{}: {problem}", path.display()))?;
         let home = profiles.iter().find(|shard| shard.id.group().is_none()).unwrap_or(&profiles[0]).database.clone();
         let (mut tables, mut temporal) = (BTreeMap::new(), BTreeMap::new());
         for (name, section) in file.tables {
@@ -291,6 +300,7 @@ impl Config {
             alerts: file.alerts,
             tracing: file.tracing,
             server,
+            log,
             transactions: file.transactions,
             limits: file.limits,
             shards,

@@ -63,7 +63,7 @@ impl Config {
     fn needs_restart(&self, new: &Self, key: &Key) -> bool {
         let shards = |config: &Self| config.written.values.get(&vec!["shards".to_owned()]).cloned();
         match Vec::from_iter(key.iter().map(String::as_str))[..] {
-            ["server" | "shards" | "containers" | "limits" | "tracing", ..]
+            ["server" | "log" | "shards" | "containers" | "limits" | "tracing", ..]
             | ["transactions", "breaker_timeout"]
             | ["events", "source" | "max_bytes"]
             | ["plugins", _, "stack_bytes" | "log_bytes_per_second"] => true,

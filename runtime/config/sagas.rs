@@ -24,7 +24,7 @@ pub struct Sagas {
     #[serde(deserialize_with = "count")]
     pub max_unfinished: usize,
     #[serde(deserialize_with = "count")]
-    pub group_size: usize,
+    pub convoy_size: usize,
     pub types: BTreeMap<String, SagaType>,
 }
 
@@ -52,7 +52,7 @@ impl Default for Sagas {
             max_backoff: Duration::from_mins(1),
             retention: Duration::from_hours(7 * 24),
             max_unfinished: 1_000_000,
-            group_size: 32,
+            convoy_size: 32,
             types: BTreeMap::new(),
         }
     }

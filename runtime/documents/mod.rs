@@ -15,7 +15,7 @@ pub use response::Response;
 use crate::engine::Isolation;
 use crate::error::{Code, Error, Result, excerpt};
 use crate::ids::{Digest, ShardId};
-use crate::routing::Placed;
+use crate::routing::{Epoch, Placed, Tenancy};
 use crate::shards::{Address, Branch, Budget, Document};
 use crate::sql::TableName;
 use crate::transactions::{self, Admission, Branches, Coordinator, Idempotency, Needed, Options, Work};
@@ -64,9 +64,15 @@ fn unknown(container: &str) -> String {
     format!("the config has no container `{}`", excerpt(container))
 }
 
-async fn route(coordinator: &Coordinator, container: &str, table: &str, key: &Param) -> Result<(ShardId, Arc<Placed>)> {
+async fn route(
+    coordinator: &Coordinator,
+    container: &str,
+    table: &str,
+    key: &Param,
+    slot: Option<&Digest>,
+) -> Result<(ShardId, Arc<Placed>)> {
     let explain = |error: Error| Error { message: error.message.replace(table, container), ..error };
-    let routed = coordinator.router.route_document(table, key).await;
+    let routed = coordinator.router.route_document(table, key, slot).await;
     routed.map_err(|error| explain(error).context(format!("the partition key {key}")))
 }
 
@@ -91,7 +97,7 @@ impl Documents {
             return if is_meant { Err(Code::UnknownTable.error(unknown(container))) } else { Ok(None) };
         };
         let parts = request::partition_key(partition_key).map_err(|problem| Code::InvalidValue.error(problem))?;
-        Ok(Some(route(&self.coordinator, container, table, &parts[0]).await?.0))
+        Ok(Some(route(&self.coordinator, container, table, &parts[0], None).await?.0))
     }
 
     fn check(&self, request: &Request) -> Result<Vec<(String, Operation)>> {
@@ -149,10 +155,19 @@ impl Work for Batch {
     /// Each operation's shard, and the placement that chose it.
     type Plan = Vec<(ShardId, Arc<Placed>)>;
 
-    async fn plan(&self, coordinator: &Coordinator, _: &crate::ids::TransactionId) -> Result<(Self::Plan, Needed)> {
+    async fn plan(
+        &self,
+        coordinator: &Coordinator,
+        _: &crate::ids::TransactionId,
+        tenancy: &mut Tenancy,
+    ) -> Result<(Self::Plan, Needed)> {
+        let find = |(table, _): &(String, _)| coordinator.router.placements.get(table);
+        tenancy.enter(Vec::from_iter(self.operations.iter().filter_map(find)).iter().collect(), Epoch::now()).await?;
         let (mut plan, mut needed) = (Vec::new(), Needed::default());
         for (index, (table, operation)) in self.operations.iter().enumerate() {
-            let routed = route(coordinator, &operation.container, table, &operation.routing_key).await;
+            let routed =
+                route(coordinator, &operation.container, table, &operation.routing_key, Some(operation.address.slot()))
+                    .await;
             let (id, placed) = routed.map_err(|error| error.in_operation(index))?;
             let shard = coordinator.shards.get(&id)?;
             if self.kind == Kind::Write {

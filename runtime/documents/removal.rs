@@ -15,11 +15,12 @@ impl Documents {
         // A transaction would make the table anew, by the placement that is about to go.
         let alone = self.removal.clone().write_owned();
         let drop_tables = async {
-            let alone = alone.await;
+            let alone = (alone.await, self.coordinator.log.lock(crate::transactions::SCHEMA_LOCK).await?);
             let placed = placements.find(&name)?;
             if placed.name != table {
                 return Err(Code::NotFound.error(format!("there is no container `{}`", excerpt(container))));
             }
+            placed.check_at_rest()?;
             placed.layout.shards().iter().try_for_each(|shard| self.coordinator.shards.check_writable(shard, false))?;
             let (sql, action) = (format!("DROP TABLE IF EXISTS {table}"), Action::Other);
             let change = Change {

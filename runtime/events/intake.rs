@@ -4,6 +4,7 @@ use super::Events;
 use crate::envelope::Event;
 use crate::error::{Code, Result};
 use crate::ids::{ShardId, TransactionId};
+use crate::routing::{Epoch, Tenancy};
 use crate::transactions::{Admission, Branches, Coordinator, Failure, Needed, Options, Request, Work};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -29,7 +30,14 @@ struct Intake(Vec<(Arc<Event>, bool)>);
 impl Work for Intake {
     type Plan = ShardId;
 
-    async fn plan(&self, coordinator: &Coordinator, _: &TransactionId) -> Result<(ShardId, Needed)> {
+    async fn plan(
+        &self,
+        coordinator: &Coordinator,
+        _: &TransactionId,
+        tenancy: &mut Tenancy,
+    ) -> Result<(ShardId, Needed)> {
+        // The inbox is where the tables are that the config does not name.
+        tenancy.enter(vec![&coordinator.router.placements.others()], Epoch::now()).await?;
         let (shard, mut needed) = (coordinator.event_home()?, Needed::default());
         needed.add(shard, true);
         Ok((shard.id.clone(), needed))

@@ -31,6 +31,7 @@ use letters::Letters;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 use subscription::Subscription;
 use tokio::sync::watch;
@@ -83,6 +84,8 @@ impl Trouble {
 struct Head {
     /// The last position that may be delivered. There is none until each subscription has its progress on the shard.
     position: watch::Sender<Option<u64>>,
+    /// The last position that a listing has found. It may be ahead of `position`.
+    listed: AtomicU64,
     trouble: Trouble,
 }
 
@@ -97,6 +100,8 @@ pub struct Events {
     /// For each subscription and source that the log has, whether or not the config still does.
     letters: Mutex<BTreeMap<String, Arc<Letters>>>,
     heads: BTreeMap<ShardId, Head>,
+    /// It is set once [`Self::lead`] has succeeded.
+    pub leading: CancellationToken,
     /// Once this is set, no further delivery starts.
     pub stopping: CancellationToken,
 }
@@ -110,17 +115,25 @@ impl Events {
             sources: Live::default(),
             floors: tokio::sync::Mutex::default(),
             letters: Mutex::default(),
+            leading: CancellationToken::new(),
             stopping: CancellationToken::new(),
             coordinator,
             sagas,
         });
         events.check_roster(config).await?;
-        events.change_roster(config, async {}).await?;
-        for shard in events.coordinator.shards.iter() {
-            tokio::spawn(events.clone().sequence(shard.clone()));
-            tokio::spawn(events.clone().trim(shard.clone()));
-        }
         Ok(events)
+    }
+
+    /// Starts the relay, the subscriptions and the sources. Only the lead runs them.
+    pub async fn lead(self: &Arc<Self>, config: &Config) -> anyhow::Result<()> {
+        self.check_roster(config).await?;
+        self.run_roster(config, async {}).await?;
+        for shard in self.coordinator.shards.iter() {
+            tokio::spawn(self.clone().sequence(shard.clone()));
+            tokio::spawn(self.clone().trim(shard.clone()));
+        }
+        self.leading.cancel();
+        Ok(())
     }
 
     fn letters(&self, name: &str) -> Result<Arc<Letters>> {

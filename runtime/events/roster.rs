@@ -49,6 +49,19 @@ impl Events {
         config: &Config,
         meanwhile: impl Future<Output = ()>,
     ) -> anyhow::Result<()> {
+        if self.leading.is_cancelled() {
+            return self.run_roster(config, meanwhile).await;
+        }
+        self.settings.set(config.events.clone());
+        meanwhile.await;
+        Ok(())
+    }
+
+    pub(super) async fn run_roster(
+        self: &Arc<Self>,
+        config: &Config,
+        meanwhile: impl Future<Output = ()>,
+    ) -> anyhow::Result<()> {
         let (log, floors) = (&self.coordinator.log, self.floors.lock().await);
         self.stop_those_that_differ(config).await;
         self.settings.set(config.events.clone());
@@ -77,24 +90,26 @@ impl Events {
         }
         log.write(Wait::Durable, |batch| started.iter().for_each(|name| batch.subscription(name, &records[*name])))
             .await;
+        for name in records.keys().filter(|name| self.letters(name).is_err()) {
+            let letters = Letters::new(log.count_dead_letters(name).await?);
+            self.letters.lock().insert(name.clone(), Arc::new(letters));
+        }
         subscriptions.extend(new_subscriptions.clone());
         sources.extend(new_sources.clone());
+        // Nothing may fail from here on, or these would count as running and never start.
         self.subscriptions.set(subscriptions);
         self.sources.set(sources);
-        for name in records.into_keys() {
-            if !self.is_configured(&name) {
-                tracing::warn!(
-                    "`{name}` has left the config, and its events are kept until `shardwright events forget {name}`"
-                );
-            }
-            if self.letters(&name).is_err() {
-                let letters = Letters::new(log.count_dead_letters(&name).await?);
-                self.letters.lock().insert(name, Arc::new(letters));
-            }
+        for name in records.keys().filter(|name| !self.is_configured(name)) {
+            tracing::warn!(
+                "`{name}` has left the config, and its events are kept until `shardwright events forget {name}`"
+            );
         }
         for (shard, floor) in &*floors {
             let head = *self.heads[shard].position.borrow();
-            self.enrol_on(shard, head.unwrap_or(*floor)).await?;
+            while let Err(problem) = self.enrol_on(shard, head.unwrap_or(*floor)).await {
+                tracing::warn!("a new subscription cannot start yet: {problem}");
+                tokio::time::sleep(super::REST).await;
+            }
         }
         for subscription in new_subscriptions.into_values() {
             self.coordinator.track(subscription.serving.track_future(self.clone().serve(subscription.clone())));

@@ -1,6 +1,6 @@
 //! Looks after one shard's events: gives them positions as they commit, and deletes them once they are spent.
 
-use super::{Events, REST, now};
+use super::{Events, Head, REST, now};
 use crate::config::Start;
 use crate::error::Result;
 use crate::failpoint::{self, Point};
@@ -9,6 +9,7 @@ use crate::log::{FeedId, Progress, Wait};
 use crate::protocol::{Millis, Spans};
 use crate::shards::Shard;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
@@ -90,7 +91,7 @@ impl Events {
         }
         if known != Some(head) {
             // Whoever hears of an event must find all of its transaction, on other shards too.
-            self.coordinator.outlast_commits(&shard.id).await;
+            self.coordinator.outlast_commits(&shard.id).await?;
             announced.send_replace(Some(head));
         }
         Ok(has_more)
@@ -108,12 +109,14 @@ impl Events {
 
     /// Makes a look at the shard's events find all that has committed.
     pub(super) async fn catch_up(&self, shard: &Shard) -> Result<()> {
-        let mut announced = self.heads[&shard.id].position.subscribe();
-        if shard.event_head().await?.1 {
+        let Head { position, listed, .. } = &self.heads[&shard.id];
+        let (mut announced, (head, has_outbox)) = (position.subscribe(), shard.event_head().await?);
+        listed.fetch_max(head, SeqCst);
+        if has_outbox {
             let floor =
                 timeout(5 * REST, announced.wait_for(Option::is_some)).await.ok().and_then(|head| *head.ok()?);
             if let Some(floor) = floor {
-                shard.sequence_events(floor).await?;
+                listed.fetch_max(shard.sequence_events(floor).await?.0, SeqCst);
                 shard.published.notify_one();
             }
         }

@@ -7,12 +7,13 @@ use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
 use crate::log::{BackfillRecord, FeedId, Progress};
 use schemars::JsonSchema;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 const LAG_TIMEOUT: Duration = Duration::from_millis(500);
 
-#[derive(Clone, Copy, PartialEq, Serialize, serde::Deserialize, JsonSchema)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum SubscriptionState {
     Active,
@@ -24,7 +25,7 @@ pub enum SubscriptionState {
     Removed,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "Backfill")]
 struct BackfillView {
     /// None until its snapshot is stored.
@@ -33,12 +34,12 @@ struct BackfillView {
     finished: bool,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "Subscription")]
 pub struct SubscriptionView {
     pub name: String,
     pub state: SubscriptionState,
-    kind: Option<&'static str>,
+    kind: Option<String>,
     target: Option<String>,
     topics: Vec<String>,
     /// The stored events that it has not finished with.
@@ -61,7 +62,7 @@ impl Events {
             Target::Nats { server, .. } => ("nats", location(&server.url)),
             Target::Saga { kind } => ("saga", kind.clone()),
         };
-        (view.kind, view.target, view.topics) = (Some(kind), Some(target), settings.topics.0.clone());
+        (view.kind, view.target, view.topics) = (Some(kind.into()), Some(target), settings.topics.0.clone());
         let done = self.coordinator.log.progress(&subscription.feed(None)).await?.unwrap_or_default().done.count();
         view.backfill = match record.backfill {
             BackfillRecord::None => None,
@@ -128,7 +129,7 @@ impl Events {
             }
             let progress =
                 self.coordinator.log.progress(&FeedId { name: name.into(), shard: Some(shard.clone()) }).await?;
-            let last = head.position.borrow().unwrap_or_default();
+            let last = head.position.borrow().unwrap_or_default().max(head.listed.load(SeqCst));
             if let Some(Progress { done, .. }) = progress.filter(|progress| progress.done.count() < last) {
                 view.backlog += last - done.count();
                 view.lag_ms = view.lag_ms.max(self.age_after(shard, done.reach(0)).await.unwrap_or_default());
@@ -138,7 +139,7 @@ impl Events {
             self.describe(subscription, &mut view).await?;
         }
         if let Some(source) = self.sources.get().get(name) {
-            (view.kind, view.target) = (Some("source"), Some(location(&source.settings.server.url)));
+            (view.kind, view.target) = (Some("source".into()), Some(location(&source.settings.server.url)));
             (view.topics, view.error) = (Vec::from_iter(source.settings.subject.clone()), source.trouble.get());
             view.state = if view.error.is_some() { SubscriptionState::Failing } else { SubscriptionState::Active };
         }

@@ -1,8 +1,9 @@
 //! What every route's request passes: its token and role, its place, the audit list, its span and its counts.
 
 use super::connections::Connection;
+use super::forwarding::{self, Routed};
 use super::reply::Refusal;
-use super::route::{Access, Facts};
+use super::route::{Access, AnsweredBy, Facts};
 use super::{Api, App, body};
 use crate::admin::{Action, Caller};
 use crate::config::Role;
@@ -26,6 +27,7 @@ use tracing::{Instrument, Span};
 
 const OPERATOR_PLACES: usize = 64;
 const PIECE_BYTES: usize = 256 << 10;
+const LAST_WORD: std::time::Duration = std::time::Duration::from_millis(300);
 
 /// For operators' requests, so that neither a full server nor a busy dashboard locks an admin out.
 pub struct Places {
@@ -116,27 +118,53 @@ async fn audited(api: &Api, facts: Facts, visit: &Visit, mut request: Request, n
     Ok(response)
 }
 
+async fn handle(api: &Api, facts: Facts, visit: &Visit, request: Request, next: Next) -> Result<Response> {
+    if matches!(facts.access, Access::App | Access::AnyToken) {
+        return Ok(next.run(request).await);
+    }
+    let _admitted = (api.coordinator.admit_apart()?, api.places.take(visit.caller.role)?);
+    match facts.access {
+        Access::Action => Box::pin(audited(api, facts, visit, request, next)).await,
+        _ => Ok(next.run(request).await),
+    }
+}
+
+async fn handle_as_node(api: &Api, facts: Facts, visit: &Visit, request: Request, next: Next) -> Result<Response> {
+    if facts.answered_by == AnsweredBy::EvenWithoutLog {
+        return handle(api, facts, visit, request, next).await;
+    }
+    api.coordinator.nodes.catch_up().await?;
+    let handled = async {
+        match forwarding::route(api, facts, request).await? {
+            Routed::Here(request) => handle(api, facts, visit, request, next).await,
+            Routed::Answered(response) => Ok(response),
+        }
+    };
+    // A commit that waits for the log answers first, since it can name its transaction.
+    let lost = async { (api.coordinator.log.given_up().await, tokio::time::sleep(LAST_WORD).await).0 };
+    tokio::select! {
+        biased;
+        handled = handled => handled,
+        lost = lost => Err(forwarding::unanswered(facts.method, lost)),
+    }
+}
+
 async fn pass(api: &Api, facts: Facts, mut request: Request, next: Next) -> Result<Response> {
     if facts.access == Access::Public {
         return Ok(next.run(request).await);
     }
     let caller = authorise(api, facts.access, request.headers())?;
     let connection = request.extensions().get::<Arc<Connection>>().cloned().unwrap_or_default();
-    let (busy, role) = (connection.busy(), caller.role);
+    let busy = connection.busy();
     let visit = Arc::new(Visit { caller, connection, buffered: Mutex::default(), detail: Mutex::default() });
     request.extensions_mut().insert(visit.clone());
-    let mut response = match facts.access {
-        Access::App | Access::AnyToken => next.run(request).await,
-        access => {
-            let _admitted = (api.coordinator.admit_apart()?, api.places.take(role)?);
-            let mut response = match access {
-                Access::Action => Box::pin(audited(api, facts, &visit, request, next)).await?,
-                _ => next.run(request).await,
-            };
-            response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-            response
-        }
+    let mut response = match api.coordinator.nodes.is_lone() {
+        true => handle(api, facts, &visit, request, next).await?,
+        false => Box::pin(handle_as_node(api, facts, &visit, request, next)).await?,
     };
+    if !matches!(facts.access, Access::App | Access::AnyToken) {
+        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    }
     response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     let large = response.body().size_hint().exact().filter(|size| *size > PIECE_BYTES as u64);
     // A large reply that a client reads slowly is still in memory, and so still in flight.

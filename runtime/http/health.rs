@@ -44,6 +44,15 @@ pub async fn status(api: App, who: Who) -> Shown<Status> {
     Ok(Json(api.status(who.caller.clone()).await?))
 }
 
+#[derive(Serialize, JsonSchema)]
+pub struct Nodes {
+    nodes: Vec<crate::admin::NodeView>,
+}
+
+pub async fn nodes(api: App) -> Json<Nodes> {
+    Json(Nodes { nodes: api.nodes().await })
+}
+
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct TrafficQuery {

@@ -1,5 +1,6 @@
 //! Accepts connections. axum's own loop has no TLS, and no bound on their number or on a silent client.
 
+use super::PeerPort;
 use super::connections::{Connection, Connections};
 use crate::admin::{Admin, Identity};
 use axum::Router;
@@ -60,10 +61,22 @@ async fn greet(stream: TcpStream, tls: Option<Identity>, app: Router, connection
 pub async fn serve(
     listener: TcpListener,
     admin: Arc<Admin>,
+    peers: Option<&PeerPort>,
     stop: impl Future<Output = ()>,
 ) -> impl Future<Output = ()> {
     let most = MIN_CONNECTIONS.max(admin.coordinator.limits.requests_in_flight * CONNECTIONS_PER_REQUEST);
-    let (app, mut connections, open) = (super::router(admin.clone()), Connections::new(most), GracefulShutdown::new());
+    let app = super::router(admin.clone());
+    peers.inspect(|peers| peers.pass_requests_to(app.clone()));
+    accept(listener, (app, most), move || admin.identity(), stop).await
+}
+
+pub(super) async fn accept(
+    listener: TcpListener,
+    (app, most_connections): (Router, usize),
+    identity: impl Fn() -> Option<Identity>,
+    stop: impl Future<Output = ()>,
+) -> impl Future<Output = ()> {
+    let (mut connections, open) = (Connections::new(most_connections), GracefulShutdown::new());
     let accept = async {
         loop {
             let stream = match listener.accept().await {
@@ -75,7 +88,7 @@ pub async fn serve(
                 }
             };
             let place = connections.admit().await;
-            let served = greet(stream, admin.identity(), app.clone(), place.connection.clone(), open.watcher());
+            let served = greet(stream, identity(), app.clone(), place.connection.clone(), open.watcher());
             tokio::spawn(async move {
                 tokio::select! {
                     () = served => {}

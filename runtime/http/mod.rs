@@ -7,13 +7,16 @@ mod connections;
 mod console;
 mod documents;
 mod events;
+mod forwarding;
 mod guard;
 mod health;
 mod interactive;
 mod listener;
 mod openapi;
 mod params;
+mod peers;
 mod plugins;
+mod rebalances;
 mod reply;
 mod route;
 mod routes;
@@ -23,6 +26,7 @@ mod transactions;
 mod v1;
 
 pub use listener::serve;
+pub use peers::PeerPort;
 
 use crate::admin::Admin;
 use crate::bulk::Imports;

@@ -34,6 +34,18 @@ impl Access {
     }
 }
 
+/// Which node answers, on a shared log.
+#[derive(Clone, Copy, PartialEq)]
+pub enum AnsweredBy {
+    Any,
+    /// It tells why a node takes no work.
+    EvenWithoutLog,
+    Lead,
+    /// The path's third part is its id.
+    OfTransaction,
+    OfSaga,
+}
+
 #[derive(Clone, Copy)]
 pub struct Facts {
     pub method: &'static str,
@@ -41,6 +53,7 @@ pub struct Facts {
     /// Its `operationId`, its label in metrics, and its action in the audit list.
     pub name: &'static str,
     pub access: Access,
+    pub answered_by: AnsweredBy,
     /// Its body is small, and may have a `reason`.
     pub has_reason: bool,
 }
@@ -89,7 +102,7 @@ impl Route {
             _ => unreachable!("no route has the method {method}"),
         };
         let (facts, (headers, bodies, replies)) =
-            (Facts { method, path, name, access, has_reason: false }, Default::default());
+            (Facts { method, path, name, access, answered_by: AnsweredBy::Any, has_reason: false }, Default::default());
         Self {
             handler: on(filter, handler),
             facts,
@@ -104,6 +117,11 @@ impl Route {
 
     pub fn about(self, summary: &'static str) -> Self {
         Self { summary, ..self }
+    }
+
+    pub fn at(mut self, answered_by: AnsweredBy) -> Self {
+        self.facts.answered_by = answered_by;
+        self
     }
 
     pub fn query<T: JsonSchema>(self) -> Self {

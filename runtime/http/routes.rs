@@ -1,9 +1,10 @@
 //! Every route of the API.
 
 use super::route::Access::{Action, Admin, AnyToken, App, Public, Viewer};
-use super::route::{Content, Route, json};
+use super::route::{AnsweredBy, Content, Route, json};
 use super::{
-    admin, bulk, documents, events, health, interactive, openapi, params, plugins, sagas, shards, transactions, v1,
+    admin, bulk, documents, events, health, interactive, openapi, params, plugins, rebalances, sagas, shards,
+    transactions, v1,
 };
 use crate::admin as view;
 use crate::sagas::{ActionName, ActionRequest, View as Saga};
@@ -122,6 +123,8 @@ fn for_data() -> Vec<Route> {
             .about("Keep new work off a shard").reason().gives::<view::ShardView>(),
         Route::new(Action, "POST /admin/shards/{id}/resume", "resume_shard", shards::resume)
             .about("End a shard's drain").reason().gives::<view::ShardView>(),
+        Route::new(Action, "POST /admin/shards/{id}/retire", "retire_shard", shards::retire)
+            .about("Check that a shard holds nothing, drain it, and let it leave the config").reason().gives::<view::ShardView>(),
         Route::new(Action, "POST /admin/recover", "run_recovery", shards::recover)
             .about("Run recovery now").optional_body::<shards::Recovery>().with_reason().gives::<shards::Recovered>(),
         Route::new(Viewer, "GET /admin/branches", "list_branches", shards::branches)
@@ -151,6 +154,30 @@ fn for_data() -> Vec<Route> {
 }
 
 #[rustfmt::skip]
+fn for_rebalancing() -> Vec<Route> {
+    use crate::rebalance::{RebalanceState, Report, Steer, View};
+    let action = |line, name, steer: Steer, summary| {
+        Route::new(Action, line, name, move |api, table, request| rebalances::steer(api, steer, table, request))
+            .about(summary).optional_body::<rebalances::Action>().with_reason().gives::<View>()
+    };
+    vec![
+        Route::new(Action, "POST /admin/tables/{name}/rebalance", "rebalance_table", rebalances::start)
+            .about("Start to apply a table's pending placement, or count what that would move")
+            .optional_body::<rebalances::Start>().with_reason().gives::<Report>(),
+        Route::new(Viewer, "GET /admin/tables/{name}/rebalance", "get_rebalance", rebalances::show)
+            .about("Show a table's latest rebalancing").gives::<View>(),
+        action("POST /admin/tables/{name}/rebalance/pause", "pause_rebalance", Steer::Pause, "Move no further row"),
+        action("POST /admin/tables/{name}/rebalance/resume", "resume_rebalance", Steer::Resume, "Go on, perhaps at another rate"),
+        action("POST /admin/tables/{name}/rebalance/cancel", "cancel_rebalance", Steer::Cancel, "Take the moved rows back"),
+        Route::new(Action, "POST /admin/tables/{name}/check", "check_placement", rebalances::check)
+            .about("Find rows that are on the wrong shard, and perhaps start to move them")
+            .optional_body::<rebalances::Check>().with_reason().gives::<Report>(),
+        Route::new(Viewer, "GET /admin/rebalances", "list_rebalances", rebalances::list)
+            .about("List each table's latest rebalancing").query::<params::ByState<RebalanceState>>().lists::<View>("rebalances"),
+    ]
+}
+
+#[rustfmt::skip]
 fn for_the_server() -> Vec<Route> {
     vec![
         Route::new(Public, "GET /health", "health", health::alive).about("Say that the server listens").gives::<health::Alive>(),
@@ -163,6 +190,7 @@ fn for_the_server() -> Vec<Route> {
             .about("Give metrics for Prometheus").answers("200", Content::Text("text/plain")),
         Route::new(AnyToken, "GET /openapi.json", "openapi", openapi::serve).about("Give this document").gives::<serde_json::Value>(),
         Route::new(Viewer, "GET /admin/status", "get_status", health::status).about("Say what needs attention").gives::<view::Status>(),
+        Route::new(Viewer, "GET /admin/nodes", "list_nodes", health::nodes).about("List the nodes on a shared log").gives::<health::Nodes>(),
         Route::new(Viewer, "GET /admin/traffic", "get_traffic", health::traffic)
             .about("Give each recent second's throughput and latency").query::<health::TrafficQuery>().gives::<health::Traffic>(),
         Route::new(Action, "POST /admin/reload", "reload_config", admin::reload)
@@ -174,6 +202,23 @@ fn for_the_server() -> Vec<Route> {
     ]
 }
 
+/// By its path, so that no new route about such a thing can be answered by a node that knows nothing of it.
+fn with_site(route: Route) -> Route {
+    let answered_by = match Vec::from_iter(route.facts.path.split('/').skip(1))[..] {
+        [_, "transactions", "{id}", ..] => AnsweredBy::OfTransaction,
+        [_, "sagas", "{id}", ..] => AnsweredBy::OfSaga,
+        [_, "events", ..] if route.facts.method == "GET" => AnsweredBy::Lead,
+        [_, "tables", _, "rebalance" | "check", ..] if route.facts.method == "POST" => AnsweredBy::Lead,
+        [_, "subscriptions" | "dead-letters", ..] => AnsweredBy::Lead,
+        ["metrics" | "openapi.json"] | [_, "status" | "traffic"] => AnsweredBy::EvenWithoutLog,
+        _ => AnsweredBy::Any,
+    };
+    route.at(answered_by)
+}
+
 pub fn all() -> impl Iterator<Item = Route> {
-    [for_transactions(), for_sagas(), for_events(), for_data(), for_the_server()].into_iter().flatten()
+    [for_transactions(), for_sagas(), for_events(), for_data(), for_rebalancing(), for_the_server()]
+        .into_iter()
+        .flatten()
+        .map(with_site)
 }

@@ -25,6 +25,10 @@ pub async fn drain(api: App, Part(id): Part, _: Parsed<Reason>) -> Shown<ShardVi
     Ok(Json(api.set_drained(&id, true).await?))
 }
 
+pub async fn retire(api: App, Part(id): Part, _: Parsed<Reason>) -> Shown<ShardView> {
+    Ok(Json(api.retire(&id).await?))
+}
+
 pub async fn resume(api: App, Part(id): Part, _: Parsed<Reason>) -> Shown<ShardView> {
     Ok(Json(api.set_drained(&id, false).await?))
 }

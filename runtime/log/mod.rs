@@ -1,13 +1,23 @@
 //! The runtime's own durable state: decisions, outcomes, idempotency keys, placements, sagas, imports, subscriptions
 //! and what operators have done.
 
+#[cfg(test)]
+mod conformance;
+#[cfg(test)]
+mod fuzzing;
 mod imports;
+mod locks;
+mod opening;
 mod operators;
+mod postgres;
+mod rebalances;
 mod records;
 mod retention;
 mod sagas;
+mod shared_state;
 mod sled_edits;
 mod sled_store;
+mod sled_tree;
 mod stall;
 mod store;
 mod subscriptions;
@@ -15,25 +25,32 @@ mod subscriptions;
 mod tests;
 
 pub use imports::{ImportId, ImportProgress};
+pub use locks::Lock;
 pub use operators::{AuditEntry, AuditOutcome, Forced};
-pub use records::{Doubt, History, KeptReply, KeyType, Layout, Moment, Phase, Placement};
+pub use postgres::{Card, Roster, SharedLog, move_log};
+pub use rebalances::{Goal, RebalanceRecord};
+pub use records::{Doubt, Front, History, KeptReply, KeyType, Layout, Moment, Moving, Phase, Placement};
 pub use sagas::{ActionRecord, Attempt, Condition, SagaError, SagaRecord, StepRecord, StoredSaga};
+pub use shared_state::{SharedPlugin, plugins_in_log};
 pub use store::Wait;
 pub use subscriptions::{BackfillRecord, DeadLetter, FeedId, LetterId, Progress, SubscriptionRecord};
 
 use crate::error::{Error, Result};
 use crate::ids::{Digest, LogId, Serial, ShardId};
-use anyhow::Context;
 use records::{decode, encode};
 use serde::de::DeserializeOwned;
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
+use std::sync::Arc;
 use store::{Change, Scan, Store};
 
 pub struct Log {
     id: LogId,
-    store: Box<dyn Store>,
+    store: Arc<dyn Store>,
+    shared: Option<Arc<SharedLog>>,
+    locks: locks::Locks,
     writers: stall::Writers,
+    /// A node's hold on its data folder.
+    _folder_lock: Option<std::fs::File>,
 }
 
 /// Changes that reach the log together or not at all.
@@ -94,28 +111,26 @@ fn last_part<T: std::str::FromStr<Err = Error>>(key: &str) -> Result<T> {
     key.rsplit('/').next().unwrap_or_default().parse()
 }
 
+fn shard_and_serial(key: &str) -> Result<(ShardId, Serial)> {
+    Ok((key.split('/').nth(1).unwrap_or_default().parse()?, last_part(key)?))
+}
+
+fn placements_in(records: Vec<(String, Vec<u8>)>) -> Result<BTreeMap<String, Placement>> {
+    records.iter().map(|(key, stored)| Ok((key["placement/".len()..].to_owned(), decode(stored)?))).collect()
+}
+
 impl Log {
-    pub fn exists(data_dir: &Path) -> bool {
-        data_dir.join("log").exists()
+    /// `None` for a lone server.
+    pub fn shared(&self) -> Option<&Arc<SharedLog>> {
+        self.shared.as_ref()
     }
 
-    pub async fn open(data_dir: &Path) -> anyhow::Result<Self> {
-        let folder = data_dir.join("log");
-        let context = || format!("cannot open the log in {}", folder.display());
-        let store = sled_store::SledStore::open(&folder).with_context(context)?;
-        Self::on(Box::new(store)).await.with_context(context)
-    }
-
-    async fn on(store: Box<dyn Store>) -> Result<Self> {
-        let id = match store.get("id".into()).await? {
-            Some(stored) => decode(&stored)?,
-            None => {
-                let id = LogId::random();
-                store.write(vec![Change::Put("id".into(), encode(&id))], Wait::Durable).await;
-                id
-            }
-        };
-        Ok(Self { id, store, writers: stall::Writers::default() })
+    /// Ends once a shared log has been out of reach for so long that those who wait for it should be told.
+    pub async fn given_up(&self) -> Error {
+        match &self.shared {
+            Some(shared) => Box::pin(shared.given_up()).await,
+            None => std::future::pending().await,
+        }
     }
 
     pub fn id(&self) -> &LogId {
@@ -157,7 +172,7 @@ impl Log {
     pub async fn unfinished(&self) -> Result<Vec<(ShardId, Serial)>> {
         let mut keys = self.store.keys(under("decision")).await?;
         keys.extend(self.store.keys(under("doubt")).await?);
-        keys.iter().map(|key| Ok((key.split('/').nth(1).unwrap_or_default().parse()?, last_part(key)?))).collect()
+        keys.iter().map(|key| shard_and_serial(key)).collect()
     }
 
     pub async fn doubts(&self, shard: &ShardId) -> Result<Vec<Doubt>> {
@@ -166,6 +181,11 @@ impl Log {
 
     pub async fn history(&self, serial: &Serial) -> Result<Option<History>> {
         self.get(format!("history/{serial}")).await
+    }
+
+    pub async fn histories(&self, serials: Vec<Serial>) -> Result<Vec<Option<History>>> {
+        let stored = self.store.get_each(serials.iter().map(|serial| format!("history/{serial}")).collect()).await?;
+        stored.iter().map(|stored| stored.as_deref().map(decode).transpose()).collect()
     }
 
     /// Newest first.
@@ -181,9 +201,17 @@ impl Log {
         self.get(format!("reply/{key}")).await
     }
 
+    pub async fn without_replies<'a>(&self, keys: &[&'a Digest]) -> Result<Vec<&'a Digest>> {
+        let stored = self.store.get_each(keys.iter().map(|key| format!("reply/{key}")).collect()).await?;
+        Ok(keys.iter().zip(stored).filter(|(_, stored)| stored.is_none()).map(|(key, _)| *key).collect())
+    }
+
     pub async fn placements(&self) -> Result<BTreeMap<String, Placement>> {
-        let named = |(key, stored): &(String, Vec<u8>)| Ok((key["placement/".len()..].to_owned(), decode(stored)?));
-        self.store.scan(under("placement")).await?.iter().map(named).collect()
+        placements_in(self.store.scan(under("placement")).await?)
+    }
+
+    pub async fn enrolled(&self) -> Result<Vec<ShardId>> {
+        self.store.keys(under("shard")).await?.iter().map(|key| last_part(key)).collect()
     }
 
     /// `None` for a shard that is not enrolled.

@@ -53,6 +53,12 @@ impl Batch {
         self.0.push(if is_drained { Change::Put(key, wrap(&[])) } else { Change::Delete(key) });
     }
 
+    /// A retired shard has nothing left, and may leave the config.
+    pub fn set_retired(&mut self, shard: &ShardId, is_retired: bool) {
+        let key = format!("retired/{shard}");
+        self.0.push(if is_retired { Change::Put(key, wrap(&[])) } else { Change::Delete(key) });
+    }
+
     /// It is kept for ever, since a restored database may show the branch again.
     pub fn force(&mut self, log: &LogId, serial: &Serial, outcome: Forced) {
         self.0.push(Change::Put(format!("forced/{log}/{serial}"), encode(&outcome)));
@@ -86,6 +92,10 @@ impl Log {
 
     pub async fn drained(&self) -> Result<Vec<ShardId>> {
         self.store.keys(under("drained")).await?.iter().map(|key| last_part(key)).collect()
+    }
+
+    pub async fn is_retired(&self, shard: &ShardId) -> Result<bool> {
+        Ok(self.store.get(format!("retired/{shard}")).await?.is_some())
     }
 
     pub async fn forced(&self, log: &LogId, serial: &Serial) -> Result<Option<Forced>> {

@@ -3,9 +3,9 @@
 
 use crate::config::Site;
 use crate::error::{Code, Error, Result};
-use crate::ids::{Digest, ShardId, TransactionId};
+use crate::ids::{Digest, Serial, ShardId, TransactionId, VersionId};
 use crate::protocol::{State, Vote};
-use crate::value::{KeyKind, PerColumn};
+use crate::value::{KeyKind, Param, PerColumn};
 use chrono::{DateTime, Utc};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -47,11 +47,20 @@ pub struct History {
     pub error: Option<Error>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub timeline: Vec<Moment>,
+    /// The transaction whose branches and decision it has shared.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub convoy: Option<TransactionId>,
 }
 
 impl History {
     pub fn new(id: TransactionId, state: State, votes: BTreeMap<ShardId, Vote>) -> Self {
-        Self { id, state, votes, finished_at: None, error: None, timeline: Vec::new() }
+        Self { id, state, votes, finished_at: None, error: None, timeline: Vec::new(), convoy: None }
+    }
+
+    /// That under which its decision or its doubt is logged.
+    pub fn deciding_serial(&self) -> Serial {
+        let has_voted = self.votes.values().any(|vote| *vote == Vote::Prepared);
+        self.convoy.as_ref().filter(|_| has_voted).unwrap_or(&self.id).serial()
     }
 }
 
@@ -111,6 +120,34 @@ pub struct Placement {
     /// Known once the table has been seen on a shard.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key_type: Option<PerColumn<KeyType>>,
+    /// While it is being rebalanced.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub moving: Option<Moving>,
+}
+
+impl Placement {
+    pub fn layouts(&self) -> impl Iterator<Item = &Layout> {
+        std::iter::once(&self.layout).chain(self.moving.as_ref().map(|moving| &moving.to))
+    }
+}
+
+/// A key's rows are where `to` puts them once `front` has passed the key on its old shard, and until `back` has passed
+/// it on its new one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Moving {
+    pub to: Layout,
+    pub front: Front,
+    /// Once the rebalancing is cancelled.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub back: Option<Front>,
+}
+
+/// How far a pass over the shards has come.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Front {
+    pub done: Vec<ShardId>,
+    /// On this shard, it has passed the keys that the database sorts before this one.
+    pub at: Option<(ShardId, Vec<Param>)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -139,6 +176,12 @@ pub enum Layout {
 }
 
 impl Layout {
+    /// Of a strategy from the plugin folder.
+    pub fn version(&self) -> Option<VersionId> {
+        let Self::Sharded { digest, grants, .. } = self else { return None };
+        Some(VersionId { digest: digest.clone()?, grants: grants.clone() })
+    }
+
     pub fn shards(&self) -> &[ShardId] {
         match self {
             Self::Sharded { shards, .. } | Self::Replicated { shards } => shards,
@@ -156,6 +199,38 @@ impl Layout {
     /// The shard whose database has this table's rows of `shard`.
     pub fn database<'a>(&'a self, shard: &'a ShardId) -> &'a ShardId {
         self.site(shard).map_or(shard, |site| &site.database)
+    }
+
+    /// With the shards of `other` too, where that is the same kind or this is sharded.
+    pub fn widened(&self, other: &Self) -> Self {
+        let mut wider = self.clone();
+        if let Self::Sharded { shards, .. } | Self::Replicated { shards } = &mut wider {
+            shards.extend(other.shards().iter().filter(|shard| !self.shards().contains(shard)).cloned());
+        }
+        if let (Self::Sharded { sites, .. }, Self::Sharded { sites: more, .. }) = (&mut wider, other) {
+            sites.extend(more.clone());
+        }
+        wider
+    }
+
+    /// The columns of its shard key, or none if it is not sharded.
+    pub fn key(&self) -> &[String] {
+        match self {
+            Self::Sharded { key, .. } => key,
+            _ => &[],
+        }
+    }
+
+    /// Whether both put equal keys on the same shards, whatever their key columns are called.
+    pub fn has_same_rule(&self, other: &Self) -> bool {
+        let without_key = |layout: &Self| {
+            let mut layout = layout.clone();
+            if let Self::Sharded { key, .. } = &mut layout {
+                *key = key.iter().map(|_| String::new()).collect();
+            }
+            layout
+        };
+        self == other || without_key(self) == without_key(other)
     }
 
     pub fn databases(&self) -> impl Iterator<Item = &ShardId> {

@@ -206,18 +206,20 @@ impl Log {
         loop {
             let mut scan = Scan { limit: PURGE_PAGE, ..under("saga-age") };
             scan.keys.end = format!("saga-age/{}", Serial::floor(before));
-            let mut keys = Vec::new();
-            for aged in self.store.keys(scan).await? {
-                let serial = last_part(&aged)?;
-                let head = format!("{}/{serial}", folder(true));
-                if let Some(record) = self.get(head.clone()).await? {
+            let mut keys = self.store.keys(scan).await?;
+            let serials = keys.iter().map(|aged| last_part(aged)).collect::<Result<Vec<Serial>>>()?;
+            let heads = Vec::from_iter(serials.iter().map(|serial| format!("{}/{serial}", folder(true))));
+            // In one read, so that it keeps up with a server at full load.
+            for (serial, stored) in serials.iter().zip(self.store.get_each(heads.clone()).await?) {
+                if let Some(record) = stored.as_deref().map(decode).transpose()? {
                     keys.extend(chain_key(&record));
                     let SagaRecord { step_count, key, .. } = record;
-                    keys.extend((0..step_count).map(|index| step_key(&serial, index)));
+                    keys.extend((0..step_count).map(|index| step_key(serial, index)));
                     keys.extend(key.map(|key| format!("saga-key/{key}")));
                 }
-                keys.extend([aged, head, input_key(&serial)]);
+                keys.push(input_key(serial));
             }
+            keys.extend(heads);
             if keys.is_empty() {
                 return Ok(());
             }

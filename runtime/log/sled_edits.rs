@@ -1,12 +1,15 @@
 //! Applies lists of edits to sled, each whole or not at all, at the least cost to a commit.
 //!
 //! A sled batch costs two more file writes, each waited for. Plain inserts cost none, and a crash
-//! keeps some prefix of them. So small lists are first stored together as a *note*, in one insert,
+//! keeps some prefix of them. So lists are first stored together as a *note*, in one insert,
 //! and only later *folded* into their own keys. Most decisions are forgotten by then, and never
-//! reach those keys. Notes that are there at the next start are folded then.
+//! reach those keys. Notes that are there at the next start are folded then. A list that fills
+//! several notes counts only once the last of them is there.
 
 use super::records::{unwrap, wrap};
+use super::sled_tree::{Disk, Tree};
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 /// sled moves a page of over 128 KiB to a file in `blobs/`, which nobody syncs. A page holds up
 /// to 16 entries, so no value is larger than about this.
@@ -14,7 +17,12 @@ pub const CHUNK: usize = 3 << 10;
 
 /// Followed by the note's number.
 const NOTE: &[u8] = b"\0note";
-const MAX_NOTES: u8 = 32;
+/// Ends the key of a note whose list goes on in the next.
+const CONTINUED: &[u8] = b"+";
+/// Before they are folded.
+const MAX_NOTES: usize = 64;
+/// A larger list goes straight to its keys, as a batch.
+const MAX_NOTED_BYTES: usize = 16 * CHUNK;
 
 /// A key, and its new value or `None` to remove it.
 pub type Edit = (Vec<u8>, Option<Vec<u8>>);
@@ -24,25 +32,31 @@ fn size(edits: &[Edit]) -> usize {
 }
 
 pub struct Edits {
-    tree: sled::Tree,
+    tree: Tree,
     unnoted: Vec<Edit>,
     unfolded: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
-    notes: u8,
+    /// Their keys, oldest first.
+    notes: Vec<Vec<u8>>,
 }
 
 impl Edits {
-    pub fn open(tree: sled::Tree) -> anyhow::Result<Self> {
-        let mut unfolded = BTreeMap::new();
-        for note in tree.scan_prefix(NOTE).values() {
-            unfolded.extend(postcard::from_bytes::<Vec<Edit>>(unwrap(&note?)?)?);
+    pub fn open(disk: Arc<Disk>) -> anyhow::Result<Self> {
+        let (mut unfolded, mut list, mut notes) = (BTreeMap::new(), Vec::new(), Vec::new());
+        for note in disk.tree.scan_prefix(NOTE) {
+            let (key, value) = note?;
+            list.extend(postcard::from_bytes::<Vec<Edit>>(unwrap(&value)?)?);
+            if key.get(NOTE.len() + 1..) != Some(CONTINUED) {
+                unfolded.extend(list.drain(..));
+            }
+            notes.push(key.to_vec());
         }
-        let mut edits = Self { tree, unnoted: Vec::new(), unfolded, notes: MAX_NOTES };
+        let mut edits = Self { tree: Tree { disk, unsynced: 0 }, unnoted: Vec::new(), unfolded, notes };
         edits.fold_noted()?;
         Ok(edits)
     }
 
     pub fn add(&mut self, list: Vec<Edit>) -> anyhow::Result<()> {
-        if size(&list) > CHUNK {
+        if size(&list) > MAX_NOTED_BYTES {
             self.fold()?;
             let mut batch = sled::Batch::default();
             for (key, value) in list {
@@ -51,13 +65,27 @@ impl Edits {
                     None => batch.remove(key),
                 }
             }
-            return Ok(self.tree.apply_batch(batch)?);
+            return self.tree.apply(batch);
         }
         if size(&self.unnoted) + size(&list) > CHUNK {
             self.note()?;
         }
         self.unfolded.extend(list.iter().cloned());
-        self.unnoted.extend(list);
+        for edit in list {
+            if size(&self.unnoted) + size(std::slice::from_ref(&edit)) > CHUNK {
+                self.store_note(CONTINUED)?;
+            }
+            self.unnoted.push(edit);
+        }
+        Ok(())
+    }
+
+    fn store_note(&mut self, key_end: &[u8]) -> anyhow::Result<()> {
+        if !self.unnoted.is_empty() {
+            let key = [NOTE, &[u8::try_from(self.notes.len())?], key_end].concat();
+            self.tree.set(&key, Some(wrap(&postcard::to_stdvec(&std::mem::take(&mut self.unnoted))?)))?;
+            self.notes.push(key);
+        }
         Ok(())
     }
 
@@ -65,37 +93,36 @@ impl Edits {
     pub fn get(&self, key: &[u8]) -> anyhow::Result<Option<sled::IVec>> {
         match self.unfolded.get(key) {
             Some(value) => Ok(value.as_deref().map(Into::into)),
-            None => Ok(self.tree.get(key)?),
+            None => Ok(self.tree.disk.tree.get(key)?),
         }
     }
 
-    /// Hands every edit to sled, so that a sync makes it durable.
-    pub fn note(&mut self) -> anyhow::Result<()> {
-        if !self.unnoted.is_empty() {
-            let note = wrap(&postcard::to_stdvec(&std::mem::take(&mut self.unnoted))?);
-            self.tree.insert([NOTE, &[self.notes]].concat(), note)?;
-            self.notes += 1;
-        }
-        if self.notes == MAX_NOTES { self.fold_noted() } else { Ok(()) }
+    /// Hands every edit to sled. The caller must then sync, which makes them durable.
+    pub fn prepare_sync(&mut self) -> anyhow::Result<()> {
+        self.note()?;
+        self.tree.unsynced = 0;
+        Ok(())
     }
 
-    /// Brings every key up to date, for reading.
+    fn note(&mut self) -> anyhow::Result<()> {
+        self.store_note(&[])?;
+        if self.notes.len() >= MAX_NOTES { self.fold_noted() } else { Ok(()) }
+    }
+
+    /// Brings every key up to date, for a scan.
     pub fn fold(&mut self) -> anyhow::Result<&sled::Tree> {
         self.note()?;
         self.fold_noted()?;
-        Ok(&self.tree)
+        Ok(&self.tree.disk.tree)
     }
 
     fn fold_noted(&mut self) -> anyhow::Result<()> {
         for (key, value) in std::mem::take(&mut self.unfolded) {
-            match value {
-                Some(value) => self.tree.insert(key, value)?,
-                None => self.tree.remove(key)?,
-            };
+            self.tree.set(&key, value)?;
         }
         // Oldest first: if a crash leaves only the later notes, folding them again changes nothing.
-        for number in 0..std::mem::take(&mut self.notes) {
-            self.tree.remove([NOTE, &[number]].concat())?;
+        for key in std::mem::take(&mut self.notes) {
+            self.tree.set(&key, None)?;
         }
         Ok(())
     }

@@ -5,13 +5,13 @@
 //! up meanwhile share the next sync.
 
 use super::sled_edits::{CHUNK, Edits};
+use super::sled_tree::Disk;
 use super::store::{Change, Scan, Store, Wait};
 use crate::disk;
 use crate::error::{Code, Result};
 use crate::telemetry::METRICS;
 use anyhow::Context;
 use parking_lot::Mutex;
-
 use std::fs::{self, File};
 use std::path::Path;
 use std::sync::{Arc, mpsc};
@@ -35,8 +35,8 @@ struct Write {
 struct Files {
     /// The lock keeps a reader from seeing some chunks of an old value and some of a new one.
     edits: Mutex<Edits>,
-    db: sled::Db,
-    data: File,
+    disk: Arc<Disk>,
+    _db: sled::Db,
     _lock: File,
 }
 
@@ -61,17 +61,17 @@ fn split_first(stored: &[u8]) -> anyhow::Result<(u32, &[u8])> {
     Ok((u32::from_be_bytes(*count), bytes))
 }
 
-fn assemble(tree: &sled::Tree, key: &str, first: &[u8]) -> anyhow::Result<Vec<u8>> {
+fn assemble(edits: &Edits, key: &str, first: &[u8]) -> anyhow::Result<Vec<u8>> {
     let (count, bytes) = split_first(first)?;
     let mut value = bytes.to_vec();
     for index in 1..count {
-        value.extend_from_slice(&tree.get(chunk_key(key, index))?.context("a record lacks a chunk")?);
+        value.extend_from_slice(&edits.get(&chunk_key(key, index))?.context("a record lacks a chunk")?);
     }
     Ok(value)
 }
 
-fn first_chunks(tree: &sled::Tree, scan: Scan) -> anyhow::Result<Vec<(String, sled::IVec)>> {
-    let mut entries = tree.range(scan.keys);
+fn first_chunks(edits: &mut Edits, scan: Scan) -> anyhow::Result<Vec<(String, sled::IVec)>> {
+    let mut entries = or_stop(edits.fold()).range(scan.keys);
     let mut found = Vec::new();
     while found.len() < scan.limit
         && let Some(entry) = if scan.backwards { entries.next_back() } else { entries.next() }
@@ -109,12 +109,12 @@ impl Files {
 
     fn sync(&self) -> anyhow::Result<()> {
         let _timer = METRICS.log_sync.start_timer();
-        self.edits.lock().note()?;
-        self.db.flush()?;
-        Ok(self.data.sync_data()?)
+        self.edits.lock().prepare_sync()?;
+        self.disk.sync()
     }
 
-    fn write_until_closed(&self, queue: &mpsc::Receiver<Write>) -> anyhow::Result<()> {
+    /// A failure stops the process while its callers still wait, or one of them would stop it first, without the cause.
+    fn write_until_closed(&self, queue: &mpsc::Receiver<Write>) {
         let mut sync_by: Option<Instant> = None;
         loop {
             let first = match sync_by {
@@ -122,17 +122,17 @@ impl Files {
                 None => queue.recv().map_err(Into::into),
             };
             if matches!(first, Err(mpsc::RecvTimeoutError::Disconnected)) {
-                return self.sync();
+                return or_stop(self.sync());
             }
 
             let group: Vec<_> = first.into_iter().chain(queue.try_iter()).take(MAX_GROUP).collect();
-            self.apply(&group)?;
+            or_stop(self.apply(&group));
             let (durable, visible): (Vec<_>, Vec<_>) = group.into_iter().partition(|write| write.wait == Wait::Durable);
 
             acknowledge(visible);
             let deadline = *sync_by.get_or_insert_with(|| Instant::now() + LAZY_SYNC);
             if !durable.is_empty() || deadline <= Instant::now() {
-                self.sync()?;
+                or_stop(self.sync());
                 sync_by = None;
                 acknowledge(durable);
             }
@@ -146,7 +146,7 @@ fn acknowledge(writes: Vec<Write>) {
     }
 }
 
-fn lock(file: File) -> anyhow::Result<File> {
+pub(super) fn lock(file: File) -> anyhow::Result<File> {
     let deadline = Instant::now() + LOCK_WAIT;
     loop {
         match file.try_lock() {
@@ -161,6 +161,10 @@ fn lock(file: File) -> anyhow::Result<File> {
 fn stop(cause: impl std::fmt::Display) -> ! {
     tracing::error!("stopping, because the log cannot be written: {cause:#}");
     std::process::abort()
+}
+
+fn or_stop<T>(written: anyhow::Result<T>) -> T {
+    written.unwrap_or_else(|error| stop(error))
 }
 
 impl SledStore {
@@ -178,10 +182,11 @@ impl SledStore {
                 fs::remove_file(path)?;
             }
         }
-        // Without sled's own flusher, only the writer thread flushes.
+        // Without sled's own flusher, every flush is ours, and has its sync.
         let db = sled::Config::new().path(folder).cache_capacity(CACHE_BYTES).flush_every_ms(None).open()?;
-        let edits = Mutex::new(Edits::open(sled::Tree::clone(&db))?);
-        let files = Arc::new(Files { edits, db, data: File::open(folder.join("db"))?, _lock: own_lock });
+        let disk = Arc::new(Disk { tree: sled::Tree::clone(&db), file: File::open(folder.join("db"))? });
+        let edits = Mutex::new(Edits::open(disk.clone())?);
+        let files = Arc::new(Files { edits, disk, _db: db, _lock: own_lock });
         // A killed process may have left a decision in the page cache. Nobody may act on it before it is on disk.
         files.sync()?;
         for entry in fs::read_dir(folder)? {
@@ -191,20 +196,18 @@ impl SledStore {
 
         let (queue, writes) = mpsc::channel();
         let writer = files.clone();
-        std::thread::Builder::new()
-            .name("log-writer".into())
-            .spawn(move || writer.write_until_closed(&writes).unwrap_or_else(|error| stop(error)))?;
+        std::thread::Builder::new().name("log-writer".into()).spawn(move || writer.write_until_closed(&writes))?;
         Ok(Self { files, queue, reading: Arc::new(Semaphore::new(MAX_READERS)) })
     }
 
     async fn read<T: Send + 'static>(
         &self,
-        read: impl FnOnce(&sled::Tree) -> anyhow::Result<T> + Send + 'static,
+        read: impl FnOnce(&mut Edits) -> anyhow::Result<T> + Send + 'static,
     ) -> Result<T> {
         let (files, turn) = (self.files.clone(), self.reading.clone().acquire_owned().await);
         let result = tokio::task::spawn_blocking(move || {
             let _turn = turn;
-            read(files.edits.lock().fold().unwrap_or_else(|error| stop(error)))
+            read(&mut files.edits.lock())
         })
         .await;
         let result = result.map_err(anyhow::Error::from).flatten();
@@ -221,19 +224,24 @@ impl Store for SledStore {
         }
     }
 
-    async fn get(&self, key: String) -> Result<Option<Vec<u8>>> {
-        self.read(move |tree| tree.get(&key)?.map(|first| assemble(tree, &key, &first)).transpose()).await
+    async fn get_each(&self, keys: Vec<String>) -> Result<Vec<Option<Vec<u8>>>> {
+        self.read(move |edits| {
+            keys.iter()
+                .map(|key| edits.get(key.as_bytes())?.map(|first| assemble(edits, key, &first)).transpose())
+                .collect()
+        })
+        .await
     }
 
     async fn scan(&self, scan: Scan) -> Result<Vec<(String, Vec<u8>)>> {
-        self.read(move |tree| {
-            let whole = |(key, first): (String, sled::IVec)| assemble(tree, &key, &first).map(|value| (key, value));
-            first_chunks(tree, scan)?.into_iter().map(whole).collect()
+        self.read(move |edits| {
+            let found = first_chunks(edits, scan)?;
+            found.into_iter().map(|(key, first)| assemble(edits, &key, &first).map(|value| (key, value))).collect()
         })
         .await
     }
 
     async fn keys(&self, scan: Scan) -> Result<Vec<String>> {
-        self.read(move |tree| Ok(first_chunks(tree, scan)?.into_iter().map(|(key, _)| key).collect())).await
+        self.read(move |edits| Ok(first_chunks(edits, scan)?.into_iter().map(|(key, _)| key).collect())).await
     }
 }

@@ -26,10 +26,14 @@ pub struct Scan {
 #[async_trait::async_trait]
 pub trait Store: Send + Sync {
     /// Applies all the changes or none. This cannot fail: after a failed write nobody knows what is
-    /// on disk, so the store stops the process and leaves the outcome to recovery.
+    /// on disk, so the store finds out, or never returns and leaves the outcome to recovery.
     async fn write(&self, changes: Vec<Change>, wait: Wait);
 
-    async fn get(&self, key: String) -> Result<Option<Vec<u8>>>;
+    async fn get_each(&self, keys: Vec<String>) -> Result<Vec<Option<Vec<u8>>>>;
+
+    async fn get(&self, key: String) -> Result<Option<Vec<u8>>> {
+        Ok(self.get_each(vec![key]).await?.pop().flatten())
+    }
 
     async fn scan(&self, scan: Scan) -> Result<Vec<(String, Vec<u8>)>>;
 

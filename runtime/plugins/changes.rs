@@ -9,13 +9,13 @@ use super::version::{Package, Version};
 use super::{LARGE_BYTES, Plugins, Slot, blocking};
 use crate::error::{Code, Result, excerpt, printable, shorten};
 use anyhow::Context;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::sync::{AcquireError, SemaphorePermit};
 
 /// A change counts once two polls in a row have seen the same.
-const POLL: Duration = Duration::from_millis(100);
+pub const POLL: Duration = Duration::from_millis(100);
 
 const RETRY: Duration = Duration::from_secs(2);
 const NAME_TAKEN: &str = "a built-in strategy has this name; rename the file";
@@ -26,8 +26,8 @@ fn describe(error: &anyhow::Error) -> String {
 
 impl Plugins {
     /// A small plugin never waits behind a large one.
-    async fn lane(&self, size: u64) -> Result<SemaphorePermit<'_>, AcquireError> {
-        self.lanes[usize::from(size > LARGE_BYTES)].acquire().await
+    async fn turn_to_compile(&self, size: u64) -> Result<SemaphorePermit<'_>, AcquireError> {
+        self.compilers[usize::from(size > LARGE_BYTES)].acquire().await
     }
 
     async fn load_own(&self, name: &str, package: &Arc<Package>) -> anyhow::Result<Arc<Version>> {
@@ -45,6 +45,13 @@ impl Plugins {
 
     /// Call with `changing` held, so that `tidy` does not run beside it.
     async fn keep(&self, package: &Arc<Package>) -> anyhow::Result<()> {
+        if let Some(archive) = &self.archive {
+            return archive
+                .store(package)
+                .await
+                .map_err(std::io::Error::other)
+                .context("cannot keep a copy of it in the log");
+        }
         let Some(kept) = self.kept.clone() else { return Ok(()) };
         let package = package.clone();
         blocking(move || kept.keep(&package)).await.context("cannot keep a copy of it in the data folder")
@@ -85,8 +92,8 @@ impl Plugins {
 
     async fn load_file(self: Arc<Self>, name: String, stamp: Stamp) {
         let loaded = async {
-            anyhow::ensure!(!Self::is_built_in(&name), NAME_TAKEN);
-            let _lane = self.lane(stamp.size).await?;
+            anyhow::ensure!(!Self::is_built_in_strategy(&name), NAME_TAKEN);
+            let _turn = self.turn_to_compile(stamp.size).await?;
             let (folder, file) = (self.folder.clone(), name.clone());
             let package = self.loader.pack(&name, blocking(move || folder.read(&file, stamp)).await?).await?;
             Ok((self.load_own(&name, &package).await?, package))
@@ -133,13 +140,34 @@ impl Plugins {
 
     /// Loads what is in the folder now. A file that fails is listed, and stops nothing.
     pub(super) async fn load_folder(self: &Arc<Self>) -> anyhow::Result<()> {
+        let (mut changes, changing) = (self.changes.subscribe(), self.changing.lock().await);
         let stamps = self.stamps().await?;
         self.follow(&stamps, &stamps);
-        let mut changes = self.changes.subscribe();
+        drop(changing);
         while self.slots.lock().values().any(|slot| slot.loading.is_some()) {
             changes.changed().await?;
         }
         Ok(())
+    }
+
+    /// Makes the folder hold just these plugins, and loads them. One without code stays as it is.
+    pub async fn mirror(self: &Arc<Self>, plugins: BTreeMap<String, Option<Vec<u8>>>) -> anyhow::Result<()> {
+        let folder = self.folder.clone();
+        let copy = move || {
+            let present = folder.stamps()?;
+            for name in present.keys().filter(|name| !plugins.contains_key(*name)) {
+                folder.remove(name)?;
+            }
+            for (name, code) in plugins.iter().filter_map(|(name, code)| Some((name, code.as_ref()?))) {
+                check_name(name)?;
+                if present.get(name).and_then(|stamp| folder.read(name, *stamp).ok()).as_ref() != Some(code) {
+                    folder.write(name, code)?;
+                }
+            }
+            anyhow::Ok(())
+        };
+        blocking(copy).await?;
+        self.load_folder().await
     }
 
     /// Follows the folder from now on. It also deletes the copy of any version that nothing holds, so
@@ -153,7 +181,7 @@ impl Plugins {
                 let now = self.stamps().await?;
                 self.follow(&before, &now);
                 before = now;
-                let in_use: BTreeSet<_> = self.loader.live().iter().map(|version| version.id.clone()).collect();
+                let in_use = BTreeSet::from_iter(self.loaded());
                 let state = (self.active_ids(), in_use, self.loader.compiler.compiled());
                 if tidied.as_ref() != Some(&state) {
                     self.tidy(state.0.clone(), state.1.clone()).await?;
@@ -196,11 +224,11 @@ impl Plugins {
     /// Loads `code`, and unless this is a dry run, writes it to the folder and makes it active.
     pub async fn put(self: &Arc<Self>, name: &str, code: Vec<u8>, dry_run: bool) -> Result<Arc<Version>> {
         check_name(name)?;
-        if Self::is_built_in(name) {
+        if Self::is_built_in_strategy(name) {
             return Err(Code::ReservedName.error(format!("`{name}` is a built-in strategy; choose another name")));
         }
         let loaded = async {
-            let _lane = self.lane(code.len() as u64).await?;
+            let _turn = self.turn_to_compile(code.len() as u64).await?;
             let package = self.loader.pack(name, code).await?;
             Ok((self.load_own(name, &package).await?, package))
         };
@@ -238,7 +266,7 @@ impl Plugins {
         });
         match was_there.await? {
             true => Ok(()),
-            false if Self::is_built_in(name) || Self::is_built_in_operation(name) => {
+            false if Self::is_built_in_strategy(name) || Self::is_built_in_operation(name) => {
                 Err(Code::ReservedName.error(format!("`{name}` is a built-in plugin, and cannot be deleted")))
             }
             false => Err(Code::NotFound.error(format!("the plugin folder has no `{}`", excerpt(name)))),

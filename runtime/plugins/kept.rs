@@ -6,7 +6,7 @@ use crate::ids::{Digest, VersionId};
 use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 const ACTIVE: &str = "active.json";
@@ -21,12 +21,34 @@ struct Record {
     plugins: Active,
 }
 
+/// Keeps the copies for all nodes, in place of their data folders.
+#[async_trait::async_trait]
+pub trait Archive: Send + Sync {
+    async fn store(&self, package: &Package) -> crate::error::Result<()>;
+
+    /// Code or grants.
+    async fn fetch(&self, digest: &Digest) -> crate::error::Result<Vec<u8>>;
+}
+
+/// The code and grants that a lone server has kept.
+pub fn kept_files(data_dir: &Path) -> io::Result<Vec<Vec<u8>>> {
+    let entries = match fs::read_dir(Kept::within(data_dir).folder) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        entries => entries?.collect::<io::Result<Vec<_>>>()?,
+    };
+    entries.iter().filter(|entry| entry.file_name() != ACTIVE).map(|entry| fs::read(entry.path())).collect()
+}
+
 #[derive(Clone)]
 pub struct Kept {
-    pub folder: PathBuf,
+    folder: PathBuf,
 }
 
 impl Kept {
+    pub fn within(data_dir: &Path) -> Self {
+        Self { folder: data_dir.join("components") }
+    }
+
     fn code_path(&self, digest: &Digest) -> PathBuf {
         self.folder.join(format!("{digest}.wasm"))
     }

@@ -3,6 +3,8 @@
 //!
 //! A [`Version`] stays loaded, and its bytes stay in the data folder, for as long as anything holds it.
 
+mod bindings;
+mod built_in;
 mod changes;
 mod compiler;
 mod contract;
@@ -11,150 +13,54 @@ mod grants;
 mod handler;
 mod imports;
 mod kept;
+mod listing;
 mod operation;
 mod outbound;
 mod output;
 mod reload;
 mod sandbox;
 mod services;
-mod slow_lane;
+mod slow_calls;
 mod strategy;
 mod version;
 
-mod bindings {
-    wasmtime::component::bindgen!({ path: "wit", world: "strategy-plugin", exports: { default: async } });
-
-    pub mod operation {
-        wasmtime::component::bindgen!({
-            path: "wit",
-            world: "operation-plugin",
-            imports: { "shardwright:plugin/sql": async, "shardwright:plugin/http": async, "shardwright:plugin/events": async },
-            exports: { default: async },
-            with: {
-                "shardwright:plugin/types": super::shardwright::plugin::types,
-                "shardwright:plugin/log": super::shardwright::plugin::log,
-            },
-        });
-    }
-
-    pub mod handler {
-        wasmtime::component::bindgen!({
-            path: "wit",
-            world: "handler-plugin",
-            exports: { default: async },
-            with: {
-                "shardwright:plugin/types": super::shardwright::plugin::types,
-                "shardwright:plugin/log": super::shardwright::plugin::log,
-                "shardwright:plugin/sql": super::operation::shardwright::plugin::sql,
-                "shardwright:plugin/http": super::operation::shardwright::plugin::http,
-                "shardwright:plugin/config": super::operation::shardwright::plugin::config,
-                "shardwright:plugin/events": super::operation::shardwright::plugin::events,
-            },
-        });
-    }
-}
-
+pub use changes::POLL;
 pub use compiler::compile_standard_input;
 pub use contract::{WIT, as_component, check as check_contract};
-pub use folder::check_name;
+pub use folder::{Folder, Stamps, check_name};
+pub use kept::{Archive, kept_files};
+pub use listing::{Listing, PluginState};
 pub use operation::{Done, Next, StepCall, Undo};
 pub use services::{Message, Services, Statement};
 pub use strategy::{Fault, Strategy};
-pub use version::{Capability, Loader, MAX_FILE_BYTES, Version};
+pub use version::{Capability, Loader, MAX_FILE_BYTES, Package, Version};
 
 use crate::config::Config;
 use crate::error::{Code, Result, excerpt};
-use crate::ids::{Digest, VersionId};
+use crate::ids::VersionId;
 use anyhow::Context;
-use folder::{Folder, Stamp};
+use built_in::{BUILT_IN_OPERATIONS, BUILT_IN_STRATEGIES};
+use folder::Stamp;
 use kept::Kept;
 use parking_lot::Mutex;
-use schemars::JsonSchema;
-use serde::Serialize;
 use std::collections::BTreeMap;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Instant;
 use tokio::sync::{OnceCell, Semaphore, watch};
-use version::Package;
 
 type Task = tokio_util::task::AbortOnDropHandle<()>;
-
-static BUILT_IN: LazyLock<BTreeMap<&str, Arc<Package>>> = LazyLock::new(|| {
-    let files: [(_, &[u8]); 5] = [
-        ("date-range", include_bytes!("../../plugins/prebuilt/date-range.wasm")),
-        ("hash", include_bytes!("../../plugins/prebuilt/hash.wasm")),
-        ("modulo", include_bytes!("../../plugins/prebuilt/modulo.wasm")),
-        ("property", include_bytes!("../../plugins/prebuilt/property.wasm")),
-        ("range", include_bytes!("../../plugins/prebuilt/range.wasm")),
-    ];
-    files.map(|(name, code)| (name, Arc::new(Package::new(code.into(), None)))).into()
-});
-
-/// A strategy in the folder may have one of these names, since a table and a step never ask for the same kind.
-static BUILT_IN_OPERATIONS: LazyLock<[(&str, Arc<Package>); 2]> = LazyLock::new(|| {
-    let files: [(_, &[u8]); 2] = [
-        ("http", include_bytes!("../../plugins/prebuilt/http.wasm")),
-        ("sql", include_bytes!("../../plugins/prebuilt/sql.wasm")),
-    ];
-    files.map(|(name, code)| (name, Arc::new(Package::new(code.into(), None))))
-});
 
 /// A larger plugin takes seconds to compile.
 const LARGE_BYTES: u64 = 2 << 20;
 /// How many small plugins, and how many large ones, are read and compiled at once.
-const LANES: [usize; 2] = [4, 2];
+const COMPILERS: [usize; 2] = [4, 2];
 
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     match tokio::task::spawn_blocking(work).await {
         Ok(outcome) => outcome,
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
         // The runtime is shutting down, and will drop this task too.
         Err(_) => std::future::pending().await,
-    }
-}
-
-#[derive(Serialize, JsonSchema)]
-#[schemars(rename = "PluginListing")]
-pub struct Listing {
-    pub name: String,
-    pub digest: Option<Digest>,
-    pub state: PluginState,
-    pub built_in: bool,
-    pub kinds: Vec<&'static str>,
-    pub size_bytes: Option<usize>,
-    /// Its file is being compiled.
-    pub loading: bool,
-    /// Why its file cannot be used. An earlier version may still be active.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub error: Option<String>,
-}
-
-#[derive(Clone, Copy, PartialEq, Serialize, serde::Deserialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum PluginState {
-    Active,
-    Loading,
-    Failed,
-    /// Its file is gone, but a version of it is in use.
-    Retained,
-    /// It has no file, and a table or a subscription waits for it.
-    Missing,
-    /// It has passed a dry run.
-    Valid,
-}
-
-impl Listing {
-    pub fn new(name: &str, state: PluginState, version: Option<&Version>) -> Self {
-        Self {
-            name: name.into(),
-            digest: version.map(|version| version.id.digest.clone()),
-            state,
-            built_in: false,
-            kinds: version.map(Version::kinds).unwrap_or_default(),
-            size_bytes: version.map(|version| version.size_bytes),
-            loading: false,
-            error: None,
-        }
     }
 }
 
@@ -171,14 +77,20 @@ struct Slot {
 }
 
 pub struct Plugins {
+    /// Its folder is a copy of what a shared log has, and so no place to send a user to.
+    is_mirror: bool,
     loader: Loader,
     folder: Folder,
     /// `None` for a command that only looks.
     kept: Option<Kept>,
     slots: Mutex<BTreeMap<String, Slot>>,
+    /// On a shared log. `folder` is then its mirror.
+    archive: Option<Arc<dyn Archive>>,
+    /// Why files of the user's folder have not reached a shared log.
+    rejected: Mutex<BTreeMap<String, String>>,
     /// In the order of `BUILT_IN_OPERATIONS`, each from its first use on.
     operations: [OnceCell<Arc<Version>>; 2],
-    lanes: [Semaphore; 2],
+    compilers: [Semaphore; 2],
     /// Held while the folder, the slots or the kept copies change.
     changing: tokio::sync::Mutex<()>,
     changes: watch::Sender<()>,
@@ -186,30 +98,36 @@ pub struct Plugins {
 
 impl Plugins {
     /// For the server, which holds the data folder's lock.
-    pub async fn open(config: &Config) -> anyhow::Result<Arc<Self>> {
+    pub async fn open(config: &Config, archive: Option<Arc<dyn Archive>>) -> anyhow::Result<Arc<Self>> {
         let data = |name| config.server.data_dir.join(name);
         let _ = std::fs::remove_dir_all(data("granted"));
         let loader = Loader::new(config.plugins.clone(), Some(data("compiled")), data("granted"));
-        let plugins = Self::load(config, loader, Some(Kept { folder: data("components") })).await?;
-        for name in config.plugins.named.keys().filter(|name| !plugins.exists(name)) {
-            tracing::warn!(plugin = name, "the config has a section for this plugin, and the folder has no file");
-        }
-        Ok(plugins)
+        let folder = if archive.is_some() { data("mirror") } else { config.server.plugin_dir.clone() };
+        Self::load(config, Folder(folder), loader, Some(Kept::within(&config.server.data_dir)), archive).await
     }
 
     /// Leaves the data folder alone.
-    pub async fn inspect(config: &Config) -> anyhow::Result<Arc<Self>> {
-        Self::load(config, Loader::for_command(config.plugins.clone()), None).await
+    pub async fn inspect(config: &Config, folder: &std::path::Path) -> anyhow::Result<Arc<Self>> {
+        Self::load(config, Folder(folder.into()), Loader::for_command(config.plugins.clone()), None, None).await
     }
 
-    async fn load(config: &Config, loader: Loader, kept: Option<Kept>) -> anyhow::Result<Arc<Self>> {
+    async fn load(
+        config: &Config,
+        folder: Folder,
+        loader: Loader,
+        kept: Option<Kept>,
+        archive: Option<Arc<dyn Archive>>,
+    ) -> anyhow::Result<Arc<Self>> {
         let plugins = Arc::new(Self {
             loader,
-            folder: Folder(config.server.plugin_dir.clone()),
+            folder,
             kept,
+            archive,
+            is_mirror: config.log.is_some(),
+            rejected: Mutex::default(),
             slots: Mutex::default(),
             operations: Default::default(),
-            lanes: LANES.map(Semaphore::new),
+            compilers: COMPILERS.map(Semaphore::new),
             changing: tokio::sync::Mutex::default(),
             changes: watch::Sender::new(()),
         });
@@ -219,15 +137,7 @@ impl Plugins {
 
     /// It is built in or has a file, which need not be good.
     pub fn exists(&self, name: &str) -> bool {
-        Self::is_built_in(name) || Self::is_built_in_operation(name) || self.slots.lock().contains_key(name)
-    }
-
-    pub fn is_built_in(name: &str) -> bool {
-        BUILT_IN.contains_key(name)
-    }
-
-    pub fn is_built_in_operation(name: &str) -> bool {
-        BUILT_IN_OPERATIONS.iter().any(|(known, _)| *known == name)
+        Self::is_built_in_strategy(name) || Self::is_built_in_operation(name) || self.slots.lock().contains_key(name)
     }
 
     /// The operation that has this name now.
@@ -252,38 +162,21 @@ impl Plugins {
         }
     }
 
-    /// Whether no file has this name, and it is one slip of the fingers away from a built-in strategy's.
-    pub fn is_misspelt(&self, name: &str) -> bool {
-        let is_near = |known: &&str| strsim::damerau_levenshtein(known, &name.to_lowercase()) <= 1;
-        !self.exists(name) && BUILT_IN.keys().any(is_near)
-    }
-
     /// Tells of each change to what is active.
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
     }
 
-    pub fn list(&self) -> Vec<Listing> {
-        let strategies = BUILT_IN.iter().map(|(name, package)| (name, package, "strategy"));
-        let operations = BUILT_IN_OPERATIONS.iter().map(|(name, package)| (name, package, "operation"));
-        let built_in = strategies.chain(operations).map(|(name, package, kind)| Listing {
-            digest: Some(package.id.digest.clone()),
-            built_in: true,
-            kinds: vec![kind],
-            size_bytes: Some(package.code.len()),
-            ..Listing::new(name, PluginState::Active, None)
-        });
-        let slots = self.slots.lock();
-        let files = slots.iter().map(|(name, slot)| {
-            let state = match (&slot.active, &slot.loading) {
-                (Some(_), _) => PluginState::Active,
-                (None, Some(_)) if slot.problem.is_none() => PluginState::Loading,
-                (None, _) => PluginState::Failed,
-            };
-            let (loading, error) = (slot.loading.is_some(), slot.problem.clone());
-            Listing { loading, error, ..Listing::new(name, state, slot.active.as_deref()) }
-        });
-        built_in.chain(files).collect()
+    pub fn note_rejected(&self, name: &str, problem: Option<String>) {
+        match problem {
+            Some(problem) => self.rejected.lock().insert(name.into(), problem),
+            None => self.rejected.lock().remove(name),
+        };
+    }
+
+    /// The versions that anything holds.
+    pub fn loaded(&self) -> Vec<VersionId> {
+        self.loader.live().iter().map(|version| version.id.clone()).collect()
     }
 
     /// The version that a plugin in the folder has now.
@@ -294,15 +187,15 @@ impl Plugins {
             Some(_) => format!("{name}.wasm is being compiled"),
             None => format!(
                 "there is no strategy `{name}`: it is not one of {}, and {} has no {name}.wasm",
-                Vec::from_iter(BUILT_IN.keys().copied()).join(", "),
-                self.folder.0.display()
+                Vec::from_iter(BUILT_IN_STRATEGIES.keys().copied()).join(", "),
+                if self.is_mirror { "the plugin folder".into() } else { self.folder.0.display().to_string() }
             ),
         }))
     }
 
     /// A version that was recorded, or without an id, a built-in strategy. This may compile.
     pub async fn recorded(&self, name: &str, id: Option<&VersionId>) -> Result<Arc<Version>> {
-        let loaded = match (id, BUILT_IN.get(name)) {
+        let loaded = match (id, BUILT_IN_STRATEGIES.get(name)) {
             (Some(id), _) => self
                 .kept_version(name, id)
                 .await
@@ -316,6 +209,12 @@ impl Plugins {
     async fn kept_version(&self, name: &str, id: &VersionId) -> anyhow::Result<Arc<Version>> {
         if let Some(version) = self.loader.find(name, id) {
             return Ok(version);
+        }
+        if let Some(archive) = &self.archive {
+            let grants =
+                futures_util::future::OptionFuture::from(id.grants.as_ref().map(|digest| archive.fetch(digest)));
+            let package = Package::new(archive.fetch(&id.digest).await?, grants.await.transpose()?);
+            return self.loader.load(name, &Arc::new(package)).await;
         }
         let (kept, id) = (self.kept.clone().context("no copy of it is kept")?, id.clone());
         self.loader.load(name, &Arc::new(blocking(move || kept.read(&id)).await?)).await

@@ -3,7 +3,7 @@
 use super::Services;
 use super::outbound::Outbound;
 use super::output::{Allowance, Source, Stream, Transcript};
-use super::slow_lane::{self, Stopped};
+use super::slow_calls::{self, Stopped};
 use crate::config::{self, plugin_setting};
 use crate::error::Code;
 use crate::live::Live;
@@ -199,7 +199,7 @@ impl Sandbox {
     ) -> Result<Result<T, E>, Stopped> {
         let (span, start) =
             (tracing::trace_span!("plugin.call", plugin = self.name, function), std::time::Instant::now());
-        let outcome = slow_lane::run(limit, call).instrument(span.clone()).await;
+        let outcome = slow_calls::run(limit, call).instrument(span.clone()).await;
         self.meter.called(start);
         match &outcome {
             Ok(Ok(_)) => {}

@@ -3,7 +3,7 @@
 use super::bindings::operation::shardwright::plugin::{config, events, http, sql};
 use super::bindings::shardwright::plugin::types;
 use super::sandbox::Guest;
-use super::slow_lane::Stopped;
+use super::slow_calls::Stopped;
 use super::{Version, imports, outbound};
 use crate::config::plugin_setting;
 use crate::error::{Code, Error, Result, excerpt, shorten};

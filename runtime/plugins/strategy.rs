@@ -4,7 +4,7 @@ use super::bindings::StrategyPlugin;
 use super::bindings::exports::shardwright::plugin::strategy as wit;
 use super::bindings::shardwright::plugin::types;
 use super::sandbox::{self, Guest};
-use super::slow_lane::Stopped;
+use super::slow_calls::Stopped;
 use super::{Version, imports};
 use crate::error::{Code, Error, excerpt, shorten};
 use crate::ids::ShardId;

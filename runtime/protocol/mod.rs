@@ -6,8 +6,8 @@
 //! A *branch* is one transaction's work on one shard. [`commit`] ends a transaction's branches:
 //!
 //! - Branches that only read are released.
-//! - One writing branch commits locally. If the answer is lost, the outcome is *in doubt*. A saga's
-//!   step is logged with its decision, so there even one branch goes through both phases.
+//! - One writing branch commits locally. If the answer is lost, the outcome is *in doubt*. What logs
+//!   more with its decision (a saga's step, a batch of an import) has both phases even so.
 //! - Several writing branches prepare. When all have voted yes, the *decision* is synced to the
 //!   log, and from then on the transaction is committed whatever happens. Each branch commits,
 //!   and its part of the decision is forgotten. An abort is never logged before acting on it: a
@@ -24,14 +24,13 @@
 //! once the log knows all that they prove. For one shard, the two never run at the same time.
 //!
 //! [`turnstile`] keeps readers from seeing half a commit, and [`deadlock`] breaks cycles of waits.
-//! They, [`saga`] and [`relay`] have their own essays.
-//!
-//! Left out: more than one coordinator.
+//! They, [`saga`], [`relay`] and [`membership`], which is for several coordinators, have their own essays.
 
 mod backoff;
 pub mod cleanup;
 pub mod commit;
 pub mod deadlock;
+pub mod membership;
 pub mod recovery;
 pub mod relay;
 pub mod saga;

@@ -128,6 +128,18 @@ impl Routed<'_> {
                     view.name, table.name
                 ));
             }
+            let own = &placed.layout.shards()[0];
+            if matches!(view.kind, TableKind::View(_))
+                && !placed.is_distributed()
+                && let Some(table) = placements.find_any(|table, name| {
+                    !table.layout.shards().contains(own) && table.name != placed.name && view.is_view_of(name)
+                })
+            {
+                return unsupported(format!(
+                    "the view `{}` is on `{own}`, and the rows of `{}` are not; use the table, or name a `shard`",
+                    view.name, table.name
+                ));
+            }
         }
         match described.first() {
             Some(table) if self.writes_every_copy() => self.check_defaults(table),

@@ -48,7 +48,7 @@ impl Routed<'_> {
         match &plan.combine {
             Combine::Sort(sort) => rows.push(row("merge", None, &sort.description(), None)),
             Combine::Finish(finish) => {
-                rows.push(row("merge", Some(&finish.lead.id), &finish.why, Some(&finish.query.sql)))
+                rows.push(row("merge", Some(&finish.finisher.id), &finish.why, Some(&finish.query.sql)))
             }
             Combine::Move(moved) => {
                 for (target, delete) in plan.targets.iter().zip(&moved.deletes) {

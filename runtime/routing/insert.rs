@@ -54,8 +54,7 @@ fn position_of(key: &str, insert: &Insert, table: Option<&Table>) -> Option<usiz
 impl Router {
     pub(super) async fn split_insert(&self, routed: &Routed<'_>) -> Result<Shares> {
         let (table, name) = (&routed.tables[0], &routed.statement.relations[0].name);
-        let (Some(insert), Some(types), Some(strategy)) =
-            (&routed.statement.insert, table.key_types(), &table.strategy)
+        let (Some(insert), Some(types), Some(strategy)) = (&routed.statement.insert, table.key_types(), &table.rule)
         else {
             return Err(Code::Internal.error("the statement is no INSERT into a sharded table"));
         };

@@ -26,7 +26,7 @@ fn key_type_in(table: &Table, key: &str) -> Result<KeyType> {
 }
 
 /// An engine that lacks a type may keep it as text.
-fn holds(column: KeyKind, key: KeyKind) -> bool {
+pub fn holds(column: KeyKind, key: KeyKind) -> bool {
     column == key || (column == KeyKind::Text && key.has_canonical_text())
 }
 
@@ -81,7 +81,7 @@ impl Router {
         if collation_changed {
             self.placements.note_key_types(placed, key_types_in(table, placed.key())?).await?;
         }
-        match plan_is_stale.filter(|_| !placed.strategy.as_ref().is_some_and(|strategy| strategy.folds_text())) {
+        match plan_is_stale.filter(|_| !placed.rule().is_some_and(|strategy| strategy.folds_text())) {
             Some(key) => {
                 Err(Code::Conflict.error(format!("the collation of `{key}` has changed; send the request again")))
             }

@@ -14,18 +14,24 @@ mod placed;
 mod placements;
 mod plan;
 mod prune;
+mod recorded;
 mod rows;
+mod rule;
 mod targets;
+mod tenancy;
 mod validity;
 mod waiting;
 
-pub use key_type::{agreed_key_types, key_types_in};
+pub use key_type::{agreed_key_types, holds, key_types_in};
 pub use merge::{Finish, Order, Sort};
 pub use moves::Move;
 pub use placed::Placed;
-pub use placements::{Placements, record_name};
+pub use placements::{OTHERS, Placements, record_name};
 pub use plan::{Combine, Plan, Target};
+pub use recorded::{Changing, shard_is_needed};
 pub use rows::{Destination, Receiver};
+pub use rule::{Rule, name_in, order_of};
+pub use tenancy::{Epoch, Freeze, Life, Tenancy};
 pub use validity::{Validity, validity_column};
 
 use crate::error::{Code, Result};
@@ -126,7 +132,8 @@ impl Router {
         }
         let is_pure =
             statement.functions.iter().all(|(kind, _)| matches!(kind, FunctionKind::Pure | FunctionKind::Aggregate));
-        let mut plan = Plan { targets, may_write, is_pure, combine, tables: Vec::new() };
+        let can_share = is_pure && !statement.sees_its_transaction;
+        let mut plan = Plan { targets, may_write, can_share, combine, tables: Vec::new() };
         if statement.is_explained {
             return Ok(routed.explain(plan));
         }

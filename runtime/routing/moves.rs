@@ -107,7 +107,7 @@ impl Router {
     /// The one shard that the rows go to, if the new key is given outright.
     async fn known_destination(&self, routed: &Routed<'_>, update: &Update, stop: &Stop) -> Result<Option<ShardId>> {
         let table = &routed.tables[0];
-        let (Some(types), Some(strategy)) = (table.key_types(), table.strategy()) else { return Ok(None) };
+        let (Some(types), Some(strategy)) = (table.key_types(), table.rule()) else { return Ok(None) };
         let (mut key, mut given) = (Vec::new(), Vec::new());
         for (name, key_type) in table.key().iter().zip(types.iter()) {
             let constant = update.settings.iter().find(|set| set.column == *name).and_then(|set| set.constant.as_ref());

@@ -1,36 +1,33 @@
 //! One table's placement, ready to route.
 
+use super::{Life, Rule};
 use crate::config;
 use crate::error::{Code, Error, Result};
 use crate::ids::{ShardId, VersionId};
-use crate::log::{KeyType, Layout, Placement};
-use crate::plugins::{Plugins, Strategy, Version};
+use crate::log::{KeyType, Layout, Moving, Placement};
+use crate::plugins::{Plugins, Version};
+use crate::shards::Shards;
 use crate::sql::TableName;
 use crate::value::{KeyKind, PerColumn};
 use parking_lot::Mutex;
 use std::borrow::Cow;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 
 pub struct Placed {
     pub name: String,
+    /// During a rebalancing, it has the old shards and the new.
     pub layout: Layout,
+    /// As the log has it. It differs from `layout` only during a rebalancing.
+    pub recorded: Layout,
+    pub moving: Option<Moving>,
     /// Why its strategy cannot be used yet. Until it can, nothing is recorded and no row is placed.
     pub waiting: Option<Error>,
     /// The version that would not start, if that is why it waits.
     tried: Option<VersionId>,
-    /// Set once another placement has taken its place.
-    retired: AtomicBool,
-    /// The commits that move its rows.
-    pub moves: MoveCount,
-    pub(super) strategy: Option<Strategy>,
+    pub life: Arc<Life>,
+    pub(super) rule: Option<Rule>,
     pub(super) key_types: Mutex<Option<PerColumn<KeyType>>>,
-}
-
-#[derive(Default)]
-pub struct MoveCount {
-    pub begun: AtomicU64,
-    pub ended: AtomicU64,
 }
 
 fn layout_of(table: &config::Table, version: Option<&Version>) -> Layout {
@@ -47,7 +44,7 @@ fn layout_of(table: &config::Table, version: Option<&Version>) -> Layout {
 /// The plugin from the folder that a table's config names, if it names one.
 fn wanted_version(table: &config::Table, plugins: &Plugins) -> Result<Option<Arc<Version>>> {
     match table {
-        config::Table::Sharded { strategy, .. } if !Plugins::is_built_in(strategy) => {
+        config::Table::Sharded { strategy, .. } if !Plugins::is_built_in_strategy(strategy) => {
             plugins.active(strategy).map(Some)
         }
         _ => Ok(None),
@@ -61,20 +58,32 @@ pub fn wanted_layout(table: &config::Table, plugins: &Plugins) -> Result<Layout>
 
 impl Placed {
     pub(super) fn without_strategy(name: &str, layout: Layout) -> Self {
-        let (retired, moves, key_types) = Default::default();
-        Self { name: name.into(), layout, waiting: None, tried: None, retired, moves, strategy: None, key_types }
+        let ((life, key_types), recorded) = (Default::default(), layout.clone());
+        Self {
+            name: name.into(),
+            layout,
+            recorded,
+            moving: None,
+            waiting: None,
+            tried: None,
+            life,
+            rule: None,
+            key_types,
+        }
     }
 
-    pub(super) async fn recorded(name: &str, placement: Placement, plugins: &Plugins) -> Result<Self> {
-        let Placement { layout, key_type } = placement;
-        let strategy = match &layout {
-            Layout::Sharded { strategy, digest, grants, params, shards, .. } => {
-                let id = digest.clone().map(|digest| VersionId { digest, grants: grants.clone() });
-                Some(Strategy::start(plugins.recorded(strategy, id.as_ref()).await?, shards, params).await?)
-            }
-            _ => None,
-        };
-        Ok(Self { strategy, key_types: key_type.into(), ..Self::without_strategy(name, layout) })
+    /// A placement that is being rebalanced needs the shards. `before` is the one that it takes over from.
+    pub async fn recorded(
+        name: &str,
+        placement: Placement,
+        means: (&Plugins, Option<&Shards>),
+        before: Option<&Self>,
+    ) -> Result<Self> {
+        let rule = Rule::start((name, &placement), means, before.and_then(Self::rule)).await?;
+        let Placement { layout: recorded, key_type, moving } = placement;
+        let layout = moving.as_ref().map_or_else(|| recorded.clone(), |moving| moving.to.widened(&recorded));
+        let life = before.map(|before| before.life.clone()).unwrap_or_default();
+        Ok(Self { rule, recorded, moving, life, key_types: key_type.into(), ..Self::without_strategy(name, layout) })
     }
 
     /// A table that has no rows yet. It waits if its plugin is missing or will not start, since that
@@ -87,8 +96,8 @@ impl Placed {
             Ok(version) => version,
             Err(cause) => return Ok(waiting(cause, None)),
         };
-        let placement = Placement { layout: layout_of(table, version.as_deref()), key_type: None };
-        match (Self::recorded(name, placement, plugins).await, version) {
+        let placement = Placement { layout: layout_of(table, version.as_deref()), key_type: None, moving: None };
+        match (Self::recorded(name, placement, (plugins, None), None).await, version) {
             (Err(cause), Some(version)) => Ok(waiting(cause, Some(version.id.clone()))),
             (placed, _) => placed,
         }
@@ -103,11 +112,11 @@ impl Placed {
     }
 
     pub(super) fn retire(&self) {
-        self.retired.store(true, Ordering::SeqCst);
+        self.life.is_over.store(true, Ordering::SeqCst);
     }
 
     pub(super) fn is_current(&self) -> bool {
-        !self.retired.load(Ordering::SeqCst)
+        !self.life.is_over.load(Ordering::SeqCst)
     }
 
     pub fn check_current(&self) -> Result<()> {
@@ -124,8 +133,38 @@ impl Placed {
     }
 
     /// What the log should have for it.
-    pub(super) fn placement(&self) -> Option<Placement> {
-        self.waiting.is_none().then(|| Placement { layout: self.layout.clone(), key_type: self.key_types() })
+    pub fn placement(&self) -> Option<Placement> {
+        self.waiting.is_none().then(|| Placement {
+            layout: self.recorded.clone(),
+            key_type: self.key_types(),
+            moving: self.moving.clone(),
+        })
+    }
+
+    /// Takes over what another node has learnt of its key. Says `false` if the record is of another placement.
+    pub(super) fn learn_from(&self, Placement { layout, key_type, moving }: &Placement) -> bool {
+        let kinds =
+            |types: &Option<PerColumn<KeyType>>| Some(Vec::from_iter(types.as_ref()?.iter().map(|one| one.kind)));
+        let mut known = self.key_types.lock();
+        let is_same = self.waiting.is_none()
+            && self.recorded == *layout
+            && self.moving == *moving
+            && (known.is_none() || kinds(&known) == kinds(key_type));
+        if is_same {
+            known.clone_from(key_type);
+        }
+        is_same
+    }
+
+    /// Its rows or its placement are changing, and the log may be ahead of what is here.
+    pub fn is_frozen(&self) -> bool {
+        self.life.is_frozen()
+    }
+
+    pub fn check_at_rest(&self) -> Result<()> {
+        let moving =
+            || Code::WrongState.error(format!("`{}` is being rebalanced; let that finish, or cancel it", self.name));
+        if self.moving.is_none() { Ok(()) } else { Err(moving()) }
     }
 
     pub(super) fn check_ready(&self) -> Result<()> {
@@ -135,16 +174,13 @@ impl Placed {
         self.waiting.as_ref().map_or(Ok(()), |cause| Err(unavailable(cause)))
     }
 
-    pub fn strategy(&self) -> Option<&Strategy> {
-        self.strategy.as_ref()
+    pub fn rule(&self) -> Option<&Rule> {
+        self.rule.as_ref()
     }
 
     /// The columns of its shard key, or none if it is not sharded.
     pub fn key(&self) -> &[String] {
-        match &self.layout {
-            Layout::Sharded { key, .. } => key,
-            _ => &[],
-        }
+        self.layout.key()
     }
 
     pub fn is_sharded(&self) -> bool {
@@ -179,20 +215,26 @@ impl Placed {
 
     /// Whether all keys that the databases call equal are on one shard.
     pub(super) fn keeps_equal_keys_together(&self) -> bool {
-        let (Some(types), Some(strategy)) = (self.key_types(), &self.strategy) else { return false };
+        let (Some(types), Some(strategy)) = (self.key_types(), &self.rule) else { return false };
         strategy.folds_text() || !types.iter().any(|one| one.kind == KeyKind::Text && one.case_blind)
     }
 
     /// Whether a key leads to the same shard in both tables.
     pub(super) fn is_colocated_with(&self, other: &Self) -> bool {
-        fn rule(layout: &Layout) -> Option<impl PartialEq> {
-            let Layout::Sharded { strategy, digest, grants, params, shards, sites, .. } = layout else { return None };
-            Some((strategy, digest, grants, params, shards, sites))
-        }
+        let moves_alike = match (&self.moving, &other.moving) {
+            (Some(ours), Some(theirs)) => {
+                ours.to.has_same_rule(&theirs.to) && (&ours.front, &ours.back) == (&theirs.front, &theirs.back)
+            }
+            (ours, theirs) => {
+                ours.iter().all(|ours| ours.to == self.recorded)
+                    && theirs.iter().all(|theirs| theirs.to == other.recorded)
+            }
+        };
         let kinds = |table: &Self| table.key_types().map(|types| Vec::from_iter(types.iter().map(|one| one.kind)));
         self.keeps_equal_keys_together()
             && other.keeps_equal_keys_together()
-            && rule(&self.layout) == rule(&other.layout)
+            && moves_alike
+            && self.recorded.has_same_rule(&other.recorded)
             && kinds(self) == kinds(other)
     }
 

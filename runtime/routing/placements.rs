@@ -2,35 +2,43 @@
 //! is held as pending, since applying it without moving rows would strand them.
 
 use super::placed::{Placed, wanted_layout};
+use super::recorded::{Changing, LOCK, check_shards};
 use crate::config::{self, Config};
 use crate::error::{Code, Result};
 use crate::failpoint::{self, Point};
 use crate::ids::ShardId;
 use crate::live::Live;
 use crate::log::{KeyType, Layout, Log, Placement, Wait};
+use crate::nodes::Nodes;
 use crate::plugins::Plugins;
+use crate::shards::Shards;
 use crate::sql::TableName;
 use crate::value::PerColumn;
 use anyhow::Context;
 use parking_lot::RwLock;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use tokio::sync::{Mutex, OwnedMutexGuard, watch};
+use tokio::sync::{Mutex, watch};
 
 /// Stands for every table that has no placement of its own.
-const OTHERS: &str = "*";
+pub const OTHERS: &str = "*";
 
 pub struct Placements {
-    log: Arc<Log>,
+    pub(super) log: Arc<Log>,
+    pub(super) nodes: Arc<Nodes>,
+    pub(super) shards: Arc<Shards>,
     pub(super) plugins: Arc<Plugins>,
     pub(super) configured: Live<BTreeMap<String, config::Table>>,
     temporal: Live<BTreeMap<String, Arc<config::Temporal>>>,
     /// Where the config would put the tables that it does not name.
     first_shard: Layout,
-    others: Arc<Placed>,
-    tables: RwLock<BTreeMap<String, Arc<Placed>>>,
-    /// Held from reading a placement until its change is in the log.
+    pub(super) others: RwLock<Arc<Placed>>,
+    pub(super) tables: RwLock<BTreeMap<String, Arc<Placed>>>,
+    /// Those of `tables` that are being rebalanced.
+    pub(super) moving: Live<Vec<Arc<Placed>>>,
+    /// Held while those change.
     pub(super) changing: Arc<Mutex<()>>,
+    pub(super) freezing: Arc<Mutex<()>>,
     /// Tells of each change to `tables`.
     pub(super) replaced: watch::Sender<()>,
 }
@@ -81,23 +89,17 @@ async fn place_new(
 
 impl Placements {
     /// Records the placements of the configured tables that have none.
-    pub async fn load(config: &Config, log: Arc<Log>, plugins: Arc<Plugins>) -> anyhow::Result<Arc<Self>> {
-        let mut tables = BTreeMap::new();
+    pub async fn load(
+        config: &Config,
+        (log, nodes): (Arc<Log>, Arc<Nodes>),
+        shards: Arc<Shards>,
+        plugins: Arc<Plugins>,
+    ) -> anyhow::Result<Arc<Self>> {
+        let (mut tables, alone) = (BTreeMap::new(), log.lock(LOCK).await?);
         for (name, placement) in log.placements().await? {
-            let is_missing = |id: &&ShardId| config.shards.iter().all(|shard| shard.id != **id);
-            if let Some(missing) = placement.layout.databases().find(is_missing) {
-                let whose = if name == OTHERS {
-                    "the tables that the config does not name".into()
-                } else {
-                    format!("table `{name}`")
-                };
-                let lack =
-                    if config.profiles.iter().any(|shard| shard.id == *missing) { "has no url" } else { "is not" };
-                anyhow::bail!("shard `{missing}` {lack} in the config, but holds rows of {whose}; put it back");
-            }
-            let placed =
-                Placed::recorded(&name, placement, &plugins).await.with_context(|| format!("table `{name}`"))?;
-            tables.insert(name, Arc::new(placed));
+            check_shards(&name, &placement, &shards)?;
+            let placed = Placed::recorded(&name, placement, (&plugins, Some(&shards)), None).await;
+            tables.insert(name.clone(), Arc::new(placed.with_context(|| format!("table `{name}`"))?));
         }
 
         let configured = by_record_name(&config.tables);
@@ -111,11 +113,31 @@ impl Placements {
             .await;
         tables.extend(new.into_iter().map(|placed| (placed.name.clone(), Arc::new(placed))));
 
-        let others = tables.remove(OTHERS).context("the default placement is missing")?;
+        let others = tables.remove(OTHERS).context("the default placement is missing")?.into();
+        let (moving, freezing) =
+            (Live::new(tables.values().filter(|table| table.moving.is_some()).cloned().collect()), Arc::default());
         let (tables, changing, replaced) = (tables.into(), Arc::default(), watch::Sender::new(()));
         let (configured, temporal) = (Live::new(configured), Live::new(temporal_tables(config)));
-        let placements =
-            Arc::new(Self { log, plugins, configured, temporal, first_shard, others, tables, changing, replaced });
+
+        let placements = Arc::new(Self {
+            log,
+            nodes,
+            shards,
+            plugins,
+            configured,
+            temporal,
+            first_shard,
+            others,
+            tables,
+            moving,
+            changing,
+            freezing,
+            replaced,
+        });
+        drop(alone);
+        if !placements.nodes.is_lone() {
+            placements.nodes.follow(&placements, async |placements| placements.refresh().await).await?;
+        }
         placements.follow_plugins();
         Ok(placements)
     }
@@ -134,7 +156,7 @@ impl Placements {
         self.temporal.set(temporal_tables(config));
         self.configured.set(configured);
         for (name, placed) in changes {
-            let changing = self.changing.clone().lock_owned().await;
+            let changing = self.begin_change().await?;
             // A write may have pinned it meanwhile.
             let is_unrecorded = self.tables.read().get(&name).is_none_or(|known| known.waiting.is_some());
             if is_unrecorded {
@@ -147,7 +169,7 @@ impl Placements {
 
     /// Gives a table another placement, or none. It goes on even if the caller is cancelled: rows that
     /// were placed by one layout while the log had another would be lost at the next start.
-    pub(super) async fn replace(self: &Arc<Self>, changing: OwnedMutexGuard<()>, name: &str, new: Option<Placed>) {
+    pub(super) async fn replace(self: &Arc<Self>, changing: Changing, name: &str, new: Option<Placed>) {
         let old = self.tables.read().get(name).cloned();
         old.iter().for_each(|old| old.retire());
         let (placements, name, new) = (self.clone(), name.to_owned(), new.map(Arc::new));
@@ -173,26 +195,43 @@ impl Placements {
         let wanted = match self.configured.get().get(&table.name) {
             Some(configured) => wanted_layout(configured, &self.plugins),
             None if table.name == OTHERS => Ok(self.first_shard.clone()),
-            None => Ok(self.others.layout.clone()),
+            None => Ok(self.others().layout.clone()),
         };
-        (table.waiting.is_none() && wanted.as_ref() != Ok(&table.layout)).then_some(wanted)
+        (table.waiting.is_none() && wanted.as_ref() != Ok(&table.recorded)).then_some(wanted)
     }
 
     pub fn list(&self) -> Vec<Arc<Placed>> {
-        let others = self.pending(&self.others).is_some().then_some(&self.others);
-        others.into_iter().chain(self.tables.read().values()).cloned().collect()
+        let others = Some(self.others()).filter(|others| self.pending(others).is_some());
+        others.into_iter().chain(self.tables.read().values().cloned()).collect()
+    }
+
+    /// By the name that [`record_name`] gives.
+    pub fn get(&self, name: &str) -> Option<Arc<Placed>> {
+        if name == OTHERS { Some(self.others()) } else { self.tables.read().get(name).cloned() }
+    }
+
+    /// Of the tables that have none of their own.
+    pub fn others(&self) -> Arc<Placed> {
+        self.others.read().clone()
+    }
+
+    pub fn moving(&self) -> Arc<Vec<Arc<Placed>>> {
+        self.moving.get()
     }
 
     /// The shard of the tables that the config does not name.
-    pub fn home(&self) -> &ShardId {
-        &self.others.layout.shards()[0]
+    pub fn home(&self) -> ShardId {
+        self.others.read().layout.shards()[0].clone()
     }
 
     /// The first sharded or replicated table that passes `test`, which also gets its name without a schema.
     pub fn find_distributed(&self, test: impl Fn(&Placed, &str) -> bool) -> Option<Arc<Placed>> {
-        let passes = |table: &&Arc<Placed>| {
-            table.is_distributed() && test(table, table.name.rsplit('.').next().unwrap_or_default())
-        };
+        self.find_any(|table, name| table.is_distributed() && test(table, name))
+    }
+
+    /// The test also gets the table's name without its schema.
+    pub fn find_any(&self, test: impl Fn(&Placed, &str) -> bool) -> Option<Arc<Placed>> {
+        let passes = |table: &&Arc<Placed>| test(table, table.name.rsplit('.').next().unwrap_or_default());
         self.tables.read().values().find(passes).cloned()
     }
 
@@ -220,19 +259,21 @@ impl Placements {
             Some(table) => {
                 Err(Code::Unsupported.error(format!("`{name}` may be the table `{0}`; write it as `{0}`", table.name)))
             }
-            None => Ok(self.others.clone()),
+            None => Ok(self.others()),
         }
     }
 
     /// Pins a table that the config does not name, so that naming it later strands no row. `found` is what routed the write.
     pub(super) async fn note_write(self: &Arc<Self>, name: &TableName, found: &Arc<Placed>) -> Result<()> {
-        if !Arc::ptr_eq(found, &self.others) {
+        if found.name != OTHERS {
             return Ok(());
         }
-        let (name, changing) = (record_name(name), self.changing.clone().lock_owned().await);
+        let (name, changing) = (record_name(name), self.begin_change().await?);
         let known = self.tables.read().get(&name).cloned();
         match known {
-            None => self.replace(changing, &name, Some(Placed::without_strategy(&name, found.layout.clone()))).await,
+            None => {
+                self.replace(changing, &name, Some(Placed::without_strategy(&name, self.others().layout.clone()))).await
+            }
             Some(known) if known.layout == found.layout => {}
             Some(_) => return Err(Code::Conflict.error(format!("table `{name}` has just got a placement"))),
         }
@@ -241,24 +282,30 @@ impl Placements {
 
     /// Records the types of a key's columns. Each kind is set once, and `case_blind` is never taken back.
     pub(super) async fn note_key_types(&self, table: &Arc<Placed>, seen: PerColumn<KeyType>) -> Result<()> {
-        let _changing = self.changing.lock().await;
+        let _changing = self.begin_change().await?;
         table.check_current()?;
         let merge =
             |(known, seen): (&KeyType, &KeyType)| KeyType { case_blind: known.case_blind || seen.case_blind, ..*known };
-        let known = table.key_types();
+        // A rebalancing may have gone on since the caller found the table.
+        let current = self.get(&table.name).unwrap_or_else(|| table.clone());
+        let known = current.key_types();
         let key_type = Some(known.as_ref().unwrap_or(&seen).iter().zip(seen.iter()).map(merge).collect());
         if key_type != known {
-            let placement = Placement { layout: table.layout.clone(), key_type };
+            let placement = Placement {
+                layout: current.recorded.clone(),
+                key_type: key_type.clone(),
+                moving: current.moving.clone(),
+            };
             self.log.write(Wait::Durable, |batch| batch.place(&table.name, Some(&placement))).await;
-            *table.key_types.lock() = placement.key_type;
         }
+        [&current, table].into_iter().for_each(|table| table.key_types.lock().clone_from(&key_type));
         Ok(())
     }
 
     /// A table that exists on none of its shards has no rows to strand, so its pending change applies.
     pub async fn note_dropped(self: &Arc<Self>, name: &TableName) -> Result<()> {
         let name = record_name(name);
-        let changing = self.changing.clone().lock_owned().await;
+        let changing = self.begin_change().await?;
         let fresh = match self.configured.get().get(&name) {
             Some(table) => Some(Placed::fresh(&name, table, &self.plugins).await),
             None => None,
@@ -266,6 +313,7 @@ impl Placements {
         let fresh = fresh.transpose().map_err(|error| error.context(format!("the config of table `{name}`")))?;
         self.log.forget_imports(&name).await?;
         self.replace(changing, &name, fresh).await;
-        Ok(())
+        // A plan that another node has made must fail before the table can be there again.
+        self.nodes.spread_news().await
     }
 }

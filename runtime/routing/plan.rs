@@ -11,8 +11,8 @@ pub struct Plan {
     pub targets: Vec<Target>,
     /// It writes, takes locks, or calls a function that might.
     pub may_write: bool,
-    /// It calls only functions that depend on their arguments alone.
-    pub is_pure: bool,
+    /// Unless its tables say otherwise, it does the same in a transaction that others have used as in its own.
+    pub can_share: bool,
     pub combine: Combine,
     /// For each relation.
     pub tables: Vec<Arc<Placed>>,
@@ -21,7 +21,18 @@ pub struct Plan {
 impl Plan {
     /// For an operation that runs no statement.
     pub fn nothing() -> Self {
-        Self { targets: Vec::new(), may_write: false, is_pure: true, combine: Combine::Concatenate, tables: Vec::new() }
+        Self {
+            targets: Vec::new(),
+            may_write: false,
+            can_share: true,
+            combine: Combine::Concatenate,
+            tables: Vec::new(),
+        }
+    }
+
+    /// It looks for rows on several shards, and so needs a cut, or a watch for rows that move. A split INSERT does not.
+    pub fn searches_several(&self) -> bool {
+        self.targets.len() > 1 && self.targets[0].rows.is_empty()
     }
 
     /// Call once the statement has run, when its locks hold off any DROP. A table that was dropped and

@@ -1,10 +1,10 @@
 //! The shards that can hold the rows which pass a filter.
 
+use super::Rule;
 use super::{MAX_KEY_BYTES, Placed};
 use crate::error::Result;
 use crate::ids::ShardId;
 use crate::log::KeyType;
-use crate::plugins::Strategy;
 use crate::sql::{Comparison, Filter, Operand};
 use crate::value::{ColumnType, Key, KeyKind, Param};
 use std::collections::BTreeSet;
@@ -43,7 +43,7 @@ const MAX_PREFIXES: usize = 100;
 struct Pruner<'a> {
     columns: &'a [String],
     types: &'a [KeyType],
-    strategy: &'a Strategy,
+    strategy: &'a Rule,
     params: &'a [Param],
     /// The bytes of the keys made so far.
     spent: AtomicUsize,
@@ -53,7 +53,7 @@ struct Pruner<'a> {
 type Reach = Option<BTreeSet<ShardId>>;
 
 pub async fn shards_for(table: &Placed, filter: &Filter, params: &[Param]) -> Result<BTreeSet<ShardId>> {
-    let reach = match (table.key_types(), &table.strategy) {
+    let reach = match (table.key_types(), &table.rule) {
         (Some(types), Some(strategy)) => {
             Pruner { columns: table.key(), types: &types, strategy, params, spent: 0.into() }.reach(filter).await?
         }
@@ -129,7 +129,7 @@ impl Pruner<'_> {
     }
 
     async fn route(&self, keys: Vec<Vec<Key>>) -> Result<Reach> {
-        Ok(Some(self.strategy.route(keys).await?.into_iter().flatten().collect()))
+        Ok(Some(self.strategy.find(keys).await?.into_iter().flatten().collect()))
     }
 
     async fn reach(&self, filter: &Filter) -> Result<Reach> {

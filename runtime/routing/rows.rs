@@ -26,7 +26,7 @@ pub struct Destination {
     pub table: Arc<Table>,
 }
 
-fn key_of(value: &Value, kind: KeyKind) -> Result<Option<Key>> {
+pub(super) fn key_of(value: &Value, kind: KeyKind) -> Result<Option<Key>> {
     match (value, kind) {
         (Value::Int(number), KeyKind::Number) if let Ok(number) = i64::try_from(*number) => {
             Ok(Some(Key::Integer(number)))
@@ -77,7 +77,7 @@ impl Receiver {
         blame: impl Fn(usize, crate::error::Error) -> crate::error::Error,
     ) -> Result<Option<Vec<ShardId>>> {
         let rows = || values.chunks(columns.len()).enumerate();
-        let (Some(strategy), Some(types)) = (self.placed.strategy(), self.placed.key_types()) else {
+        let (Some(strategy), Some(types)) = (self.placed.rule(), self.placed.key_types()) else {
             return Ok(None);
         };
         self.check_columns(columns)?;

@@ -82,7 +82,7 @@ impl Router {
         may_write: bool,
     ) -> Result<ShardId> {
         let Some(first) = tables.iter().find(|table| table.is_sharded()).or(tables.first()) else {
-            return Ok(self.placements.home().clone());
+            return Ok(self.placements.home());
         };
         let has_all = |id: &&ShardId| {
             let database = first.layout.database(id);

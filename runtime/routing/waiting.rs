@@ -31,7 +31,10 @@ impl Placements {
             let _ = timeout(RETRY, changed).await;
             let Some(configured) = placements.configured.get().get(&table.name).cloned() else { return };
             let Ok(fresh) = Placed::fresh(&table.name, &configured, &placements.plugins).await else { return };
-            let changing = placements.changing.clone().lock_owned().await;
+            let Ok(changing) = placements.begin_change().await else {
+                tokio::time::sleep(CATCH_UP).await;
+                return placements.try_again_later(table);
+            };
             if table.is_current() {
                 let is_served = fresh.waiting.is_none();
                 placements.replace(changing, &table.name, Some(fresh)).await;

@@ -72,6 +72,7 @@ impl Sagas {
             }
             _ if reason.chars().count() > MAX_REASON_CHARS => "the `reason` is too long",
             _ => {
+                self.until_own(id).await?;
                 let (answer, answered) = oneshot::channel();
                 self.send(id, Command { name, request, answer })?;
                 return answered.await.map_err(|_| Code::ShuttingDown.error("the server is shutting down"))?;

@@ -6,7 +6,6 @@
 use crate::error::{Code, Result, excerpt};
 use crate::value::Param;
 use hashlink::LinkedHashMap;
-
 use parking_lot::Mutex;
 use serde_json::value::RawValue;
 use std::collections::HashMap;

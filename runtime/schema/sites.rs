@@ -36,7 +36,12 @@ impl Spelling<'_> {
         let table = TableName(parts.iter().map(|part| Some((script.word(*part)?, false))).collect::<Option<_>>()?);
         let placed =
             self.placements.find(&table).ok().filter(|_| BEFORE_TABLE.contains(&before) || before == "column")?;
-        placed.layout.site(self.shard).map(|site| site.name_of(&name))
+        let pending = self.placements.pending(&placed).and_then(Result::ok);
+        [&placed.layout]
+            .into_iter()
+            .chain(&pending)
+            .find_map(|layout| layout.site(self.shard))
+            .map(|site| site.name_of(&name))
     }
 
     pub fn render(&self, ddl: &Ddl, engine: Engine) -> Result<String> {

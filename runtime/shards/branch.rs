@@ -2,11 +2,10 @@
 
 use super::occupancy::Presence;
 use super::pool::{Lease, Pool};
-use super::query::text;
 use super::session::{Mode, Savepoint, Session, in_doubt};
 use super::{Budget, Load, Marker, Outcome, Query, Rank, Shard};
 use crate::engine::{Engine, Isolation};
-use crate::error::{Code, Result, shorten};
+use crate::error::{Code, Result};
 use crate::ids::{Digest, TransactionId};
 use crate::protocol::Durability;
 use crate::telemetry::traced;
@@ -180,6 +179,20 @@ impl Branch {
         traced(phase!("shard.execute", self.shard), self.call(|session| session.run(query, budget))).await
     }
 
+    /// Runs the first query, and those after it that can share its round trip and give no rows. An error's `operation`
+    /// is the position of its query.
+    pub async fn run_some(&mut self, queries: &[&Query], budget: &Budget) -> Result<Vec<Outcome>> {
+        let mut outcomes = Vec::new();
+        if queries.len() > 1 {
+            outcomes =
+                traced(phase!("shard.execute", self.shard), self.call(|session| session.run_at_once(queries))).await?;
+        }
+        if let Some(first) = queries.first().filter(|_| outcomes.is_empty()) {
+            outcomes.push(self.run(first, budget).await.map_err(|error| error.in_operation(0))?);
+        }
+        Ok(outcomes)
+    }
+
     pub async fn load(&mut self, load: &Load<'_>) -> Result<()> {
         traced(phase!("shard.load", self.shard), self.call(|session| session.load(load))).await
     }
@@ -213,24 +226,32 @@ impl Branch {
         self.call(|session| session.script("SET CONSTRAINTS ALL IMMEDIATE")).await
     }
 
-    /// On MySQL, fails if the last SELECT let through a value that an UPDATE would have refused.
-    pub async fn check_warnings(&mut self) -> Result<()> {
-        let shown = self.run(&Query::own(Engine::MySql, "SHOW WARNINGS", &[]), &Budget::for_own_use()).await?;
-        match shown.rows.iter().flatten().find(|row| text(row, 0) != "Note") {
-            Some(warning) => Err(Code::DataError.error(shorten(text(warning, 2), 1000)).on(&self.shard.id)),
-            None => Ok(()),
+    /// Lets SQLite's rows refer to those that a later statement inserts or deletes.
+    pub async fn defer_foreign_keys(&mut self) -> Result<()> {
+        if self.shard.engine == Engine::Sqlite {
+            self.call(|session| session.script("PRAGMA defer_foreign_keys = ON")).await
+        } else {
+            Ok(())
         }
+    }
+
+    /// Only PostgreSQL has a limit this short, and for one transaction.
+    pub async fn limit_lock_waits(&mut self, limit: std::time::Duration) -> Result<()> {
+        if self.shard.engine != Engine::Postgres {
+            return Ok(());
+        }
+        let sql = format!("SET LOCAL lock_timeout = {}", limit.as_millis());
+        self.call(|session| session.script(&sql)).await
+    }
+
+    pub async fn check_last_read(&mut self) -> Result<()> {
+        self.call(|session| session.check_last_read()).await
     }
 
     /// Writes a row of the runtime's own, and deletes it again.
     pub async fn touch(&mut self) -> Result<()> {
         let sql = self.shard.touch(&Marker::scratch());
         self.call(|session| session.script(&sql)).await
-    }
-
-    /// Stores the reply in the marker that holds the idempotency key.
-    pub async fn keep_reply(&mut self, key: &Digest, reply: &[u8]) -> Result<()> {
-        self.run(&self.shard.store_reply(key, reply), &Budget::for_own_use()).await.map(drop)
     }
 
     pub async fn prepare(&mut self, deadline: Instant) -> Result<Vec<u8>> {

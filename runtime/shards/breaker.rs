@@ -142,7 +142,7 @@ impl Shard {
         for is_exclusive in [false, true] {
             let mut queue = claims.iter().filter(|(_, claim)| !claim.has_turn && claim.is_exclusive == is_exclusive);
             let is_stuck = queue.clone().next().and_then(|(_, claim)| claim.waits_since).is_some_and(|since| {
-                since.elapsed() > patience && self.pool(is_exclusive).since_last_turn() > patience
+                super::uptime() - since > patience && self.pool(is_exclusive).since_last_turn() > patience
             });
             if let Some((first, _)) = queue.nth(share).filter(|_| is_stuck) {
                 let problem =

@@ -3,7 +3,7 @@
 use super::Shard;
 use super::query::text;
 use crate::engine::Engine;
-use crate::error::Result;
+use crate::error::{Code, Result};
 use crate::sql::TableName;
 use crate::value::{ColumnType, Param, Value};
 use parking_lot::Mutex;
@@ -77,7 +77,6 @@ impl Column {
             generated: false,
             element: None,
             case_blind: false,
-
             positional: true,
             varying_default: !crate::sql::is_constant(default),
             counts_on_null: false,
@@ -130,7 +129,7 @@ impl Column {
 }
 
 /// Whether a view's definition may name a table. A definition that we may not read may name anything.
-fn mentions(definition: &str, name: &str) -> bool {
+pub(super) fn mentions(definition: &str, name: &str) -> bool {
     let is_name_char = |c: char| c.is_alphanumeric() || c == '_';
     definition.is_empty()
         || definition.match_indices(name).any(|(at, _)| {
@@ -222,6 +221,18 @@ impl Shard {
             entries.tables.insert(name.clone(), (Instant::now(), table.clone()));
         }
         Ok(table)
+    }
+
+    /// As [`Self::table`], for a name in lower case, as a placement has it. Also gives its spelling here.
+    pub async fn table_in_any_case(&self, name: &TableName) -> Result<(TableName, Arc<Table>)> {
+        if let Some(table) = self.table(name).await? {
+            return Ok((name.clone(), table));
+        }
+        let missing =
+            || Code::UnknownTable.error(format!("there is no table `{name}` on shard `{}`", self.id)).on(&self.id);
+        let name = self.spelling_of(name).await?.ok_or_else(missing)?;
+        let table = self.table(&name).await?.ok_or_else(missing)?;
+        Ok((name, table))
     }
 
     /// As [`Self::table`], without the cache.

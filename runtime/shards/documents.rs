@@ -19,6 +19,10 @@ pub struct Address {
 }
 
 impl Address {
+    pub fn slot(&self) -> &Digest {
+        &self.slot
+    }
+
     pub fn new(partition_key: String, id: String) -> Self {
         Self { slot: Digest::of(format!("{partition_key}\n{id}")), partition_key, id }
     }

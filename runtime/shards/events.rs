@@ -1,9 +1,10 @@
 //! Reads a shard's events and a backfill's rows, and deletes those that are spent.
 
-use super::outbox::{LIST_LENGTH, inserts, list};
+use super::outbox::{LIST_LENGTH, inserts};
 use super::query::{number, text};
 use super::{Query, Shard};
 use crate::error::Result;
+use crate::ids::list;
 use crate::value::Value;
 
 const PAGE_EVENTS: usize = 500;

@@ -20,6 +20,11 @@ pub enum Health {
 struct State {
     /// A sweep has settled the decisions from before this process started.
     swept: bool,
+    /// How often this node has heard that others have departed, and after how many of those a sweep has succeeded.
+    departures: u64,
+    swept_departures: u64,
+    /// Another node has left a decided branch to recovery.
+    deferred_elsewhere: bool,
     /// Decided branches that this process has left to recovery.
     deferred: BTreeSet<Serial>,
     /// Why the last sweep failed.
@@ -29,7 +34,11 @@ struct State {
 
 impl State {
     fn is_open(&self) -> bool {
-        self.swept && self.deferred.is_empty()
+        self.was_swept() && self.deferred.is_empty() && !self.deferred_elsewhere
+    }
+
+    fn was_swept(&self) -> bool {
+        self.swept && self.swept_departures == self.departures
     }
 
     fn refusal(&self) -> Error {
@@ -37,6 +46,15 @@ impl State {
             .clone()
             .unwrap_or_else(|| Code::ShardUnavailable.error("the shard is finishing committed transactions"))
     }
+}
+
+/// How the gate stood when a sweep began.
+#[derive(Clone, Copy)]
+pub struct Occasion {
+    pub is_first: bool,
+    /// It waits for this sweep.
+    pub is_closed: bool,
+    departures: u64,
 }
 
 #[derive(Default)]
@@ -71,8 +89,29 @@ impl Gate {
         drop(changes.wait_for(is_done).await);
     }
 
+    /// Since the start, and since the last departure of a node.
     pub fn was_swept(&self) -> bool {
-        self.state.borrow().swept
+        self.state.borrow().was_swept()
+    }
+
+    pub fn begin_sweep(&self) -> Occasion {
+        let state = self.state.borrow();
+        Occasion { is_first: !state.swept, is_closed: !state.was_swept(), departures: state.departures }
+    }
+
+    pub fn close_for_departure(&self) {
+        self.state.send_modify(|state| state.departures += 1);
+        self.request_sweep();
+    }
+
+    /// The decided branches that this node has left to recovery.
+    pub fn deferred(&self) -> BTreeSet<Serial> {
+        self.state.borrow().deferred.clone()
+    }
+
+    pub fn set_deferred_elsewhere(&self, is_deferred: bool) {
+        self.state
+            .send_if_modified(|state| std::mem::replace(&mut state.deferred_elsewhere, is_deferred) != is_deferred);
     }
 
     pub fn health(&self) -> (Health, Option<Error>) {
@@ -117,12 +156,12 @@ impl Gate {
         self.state.send_if_modified(|state| state.deferred.remove(serial));
     }
 
-    pub fn end_sweep(&self, result: Result<()>) {
+    pub fn end_sweep(&self, occasion: Occasion, result: Result<()>) {
         self.state.send_modify(|state| {
             state.sweeps += 1;
             state.problem = result.err();
             match &state.problem {
-                None => state.swept = true,
+                None => (state.swept, state.swept_departures) = (true, occasion.departures),
                 // It may be another database than the one that holds the rows.
                 Some(problem) if problem.code == Code::ShardMisconfigured => state.swept = false,
                 Some(_) => {}

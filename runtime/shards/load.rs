@@ -21,6 +21,8 @@ pub struct Load<'a> {
     pub values: &'a [Value],
     /// Each row's line in its file, if there is a file.
     pub lines: &'a [u64],
+    /// The rows are stored elsewhere already, so none may replace another, whatever the table's ON CONFLICT clause says.
+    pub is_move: bool,
 }
 
 impl Load<'_> {
@@ -44,7 +46,8 @@ impl Load<'_> {
 
     pub(super) fn insert(&self, engine: Engine, rows: usize) -> String {
         let row = format!("({})", vec!["?"; self.columns.len()].join(", "));
-        format!("INSERT INTO {} VALUES {}", self.target(engine), vec![row; rows].join(", "))
+        let strictly = if self.is_move && engine == Engine::Sqlite { " OR ABORT" } else { "" };
+        format!("INSERT{strictly} INTO {} VALUES {}", self.target(engine), vec![row; rows].join(", "))
     }
 
     /// The rows of each INSERT. Their numbers are powers of two, so that few statements are prepared.
@@ -83,7 +86,7 @@ impl Load<'_> {
 }
 
 /// A value that a database gave, to be stored as it is.
-fn argument(number: usize, value: &Value, engine: Engine) -> Argument {
+pub(super) fn argument(number: usize, value: &Value, engine: Engine) -> Argument {
     let text = |text: &str| (Param::text(text), ColumnType::Text(None));
     let (param, column) = match value {
         Value::Null => (Param::Null, ColumnType::Other),
@@ -107,7 +110,7 @@ impl Query {
         row: &[Value],
         ending: Option<Self>,
     ) -> Result<Self> {
-        let load = Load { name, table, columns, values: row, lines: &[] };
+        let load = Load { name, table, columns, values: row, lines: &[], is_move: false };
         let (ending, mut arguments) = ending.map(|ending| (ending.sql, ending.arguments)).unwrap_or_default();
         let values = (1..).zip(row).map(|(number, value)| argument(number, value, engine));
         let sql = if engine == Engine::Postgres {

@@ -4,7 +4,6 @@
 //! are of types that admit only letters, digits, `_` and `-`.
 
 use super::query::text;
-
 use super::{Query, Shard};
 use crate::error::{Code, Result};
 use crate::ids::{Digest, Serial, TransactionId};
@@ -12,6 +11,7 @@ use crate::value::{ColumnType, Value};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use std::time::Duration;
 
+const INSERT: &str = "INSERT INTO shardwright_commits (log_id, slot, txn, kind) VALUES";
 /// MariaDB turns a longer IN list into a join.
 const DELETE_BATCH: usize = 500;
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -29,6 +29,10 @@ impl Marker {
         Self { id: TransactionId::new(None, chrono::Utc::now()), key: None, local: false }
     }
 
+    fn kind(&self) -> &'static str {
+        if self.local { "local" } else { "branch" }
+    }
+
     /// An idempotency key takes the primary key's place, so that the database admits it only once.
     fn slot(&self) -> String {
         self.key.as_ref().map_or_else(|| self.id.serial().to_string(), Digest::to_string)
@@ -37,18 +41,21 @@ impl Marker {
 
 impl Shard {
     pub(super) fn insert_marker(&self, marker: &Marker) -> String {
-        let (log, slot, id, kind) =
-            (&self.log, marker.slot(), &marker.id, if marker.local { "local" } else { "branch" });
-        format!(
-            "INSERT INTO shardwright_commits (log_id, slot, txn, kind) VALUES ('{log}', '{slot}', '{id}', '{kind}')"
-        )
+        format!("{INSERT} ('{}', '{}', '{}', '{}')", self.log, marker.slot(), marker.id, marker.kind())
     }
 
-    pub(super) fn store_reply(&self, key: &Digest, reply: &[u8]) -> Query {
+    /// The same with parameters. It fails if the marker's idempotency key is taken.
+    pub fn store_marker(&self, marker: &Marker) -> Query {
+        let values = [self.log.as_ref(), &marker.slot(), marker.id.as_ref(), marker.kind()];
+        Query { writes: true, ..Query::own(self.engine, &format!("{INSERT} (?, ?, ?, ?)"), &values) }
+    }
+
+    /// Stores the reply in the marker that holds the idempotency key.
+    pub fn store_reply(&self, key: &Digest, reply: &[u8]) -> Query {
         let sql = "UPDATE shardwright_commits SET reply = ? WHERE log_id = ? AND slot = ?";
         let mut query =
             Query::own(self.engine, sql, &[&BASE64_STANDARD.encode(reply), self.log.as_ref(), key.as_ref()]);
-        query.arguments[0].column = ColumnType::Bytes;
+        (query.arguments[0].column, query.writes) = (ColumnType::Bytes, true);
         query
     }
 
@@ -72,12 +79,16 @@ impl Shard {
         })
     }
 
-    pub async fn markers(&self, limit: usize) -> Result<Vec<Marker>> {
-        let sql = format!("SELECT slot, txn, kind FROM shardwright_commits WHERE log_id = ? LIMIT {limit}");
+    /// A page, in the order of their slots.
+    pub async fn markers(&self, after: Option<&Marker>, limit: usize) -> Result<Vec<Marker>> {
+        let after = after.map(Marker::slot).unwrap_or_default();
+        let sql = format!(
+            "SELECT slot, txn, kind FROM shardwright_commits WHERE log_id = ? AND slot > ? ORDER BY slot LIMIT {limit}"
+        );
         let marker = |row: &Vec<Value>| {
             Ok(Marker { id: text(row, 1).parse()?, key: text(row, 0).parse().ok(), local: text(row, 2) == "local" })
         };
-        self.look_up(&Query::own(self.engine, &sql, &[self.log.as_ref()])).await?.iter().map(marker).collect()
+        self.look_up(&Query::own(self.engine, &sql, &[self.log.as_ref(), &after])).await?.iter().map(marker).collect()
     }
 
     pub async fn delete_markers(&self, markers: &[&Marker]) -> Result<()> {

@@ -8,7 +8,9 @@ mod ddl;
 mod documents;
 mod enrolment;
 mod events;
+mod fence;
 mod gate;
+mod links;
 mod load;
 mod lock_waits;
 mod markers;
@@ -20,6 +22,7 @@ mod pool;
 mod postgres;
 mod prepared;
 mod query;
+mod ranges;
 mod session;
 mod shard;
 mod sqlite;
@@ -30,15 +33,18 @@ pub use ddl::{Action, Applied, Change};
 pub use documents::{Address, Document};
 pub use enrolment::Enrolment;
 pub use events::{Filter, Listed, Page, Shelf};
-pub use gate::Health;
+pub use fence::Confirm;
+pub use gate::{Health, Occasion};
+pub use links::{Links, Referrer};
 pub use load::Load;
 pub use lock_waits::Blocker;
 pub use markers::Marker;
 pub use merging::{Description, Heading, ROWS, Shape, slot};
-pub use occupancy::{Claim, Claims, Rank};
+pub use occupancy::{Claim, Claims, Rank, uptime};
 pub use pool::PoolUse;
 pub use prepared::{Lineage, Owner, Prepared};
 pub use query::{Argument, Budget, Outcome, Query, Rows};
+pub use ranges::{KeyRange, Part, Selection};
 pub use session::Savepoint;
 pub use shard::Shard;
 
@@ -55,8 +61,8 @@ pub struct Shards {
 
 impl Shards {
     /// Connects to nothing yet.
-    pub fn new(config: &Config, log: &LogId) -> Result<Self> {
-        let shard = |config: &config::Shard| Ok((config.id.clone(), Arc::new(Shard::new(config, log)?)));
+    pub fn new(config: &Config, log: &LogId, node: Option<Confirm>) -> Result<Self> {
+        let shard = |config: &config::Shard| Ok((config.id.clone(), Arc::new(Shard::new(config, log, node.clone())?)));
         let profiles = config.profiles.iter().map(|profile| (profile.id.clone(), profile.clone())).collect();
         Ok(Self { databases: config.shards.iter().map(shard).collect::<Result<_>>()?, profiles })
     }

@@ -1,36 +1,46 @@
 //! Who holds a shard's connections and who waits, so that deadlock detection and the breaker can step in.
 
 use crate::error::{Error, Result};
-use crate::ids::Serial;
+use crate::ids::{NodeId, Serial};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 use tokio::sync::oneshot;
 
-/// Stands for a transaction through all its attempts. A younger one's is higher.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Rank(u64);
+/// Stands for a transaction through all its attempts. A younger one's is higher, as far as the nodes' clocks agree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Rank(u64, NodeId);
 
 fn next_number() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(0);
     NEXT.fetch_add(1, Ordering::Relaxed)
 }
 
+/// This process's own clock, in a form that other nodes can compare with its other readings.
+pub fn uptime() -> Duration {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    START.elapsed()
+}
+
 impl Rank {
     pub fn next() -> Self {
-        Self(next_number())
+        static LAST: AtomicU64 = AtomicU64::new(0);
+        LAST.fetch_max(chrono::Utc::now().timestamp_micros().unsigned_abs(), Ordering::Relaxed);
+        Self(LAST.fetch_add(1, Ordering::Relaxed), NodeId::own())
     }
 
     /// Younger than all others, so that a deadlock ends this one.
     pub fn yielding() -> Self {
-        Self(next_number() | 1 << 63)
+        let Self(number, node) = Self::next();
+        Self(number | 1 << 63, node)
     }
 }
 
 /// One transaction's claim on one connection.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Claim {
     pub rank: Rank,
     /// It is for the one writing connection of a shard that has only one.
@@ -39,8 +49,8 @@ pub struct Claim {
     /// The server's number for the connection.
     pub backend: Option<u64>,
     pub serial: Option<Serial>,
-    /// Since when it has waited for its turn, or for the shard's answer.
-    pub waits_since: Option<Instant>,
+    /// The [`uptime`] since which it has waited for its turn, or for the shard's answer.
+    pub waits_since: Option<Duration>,
     /// The wait can be cut short without leaving an outcome in doubt.
     pub can_stop: bool,
 }
@@ -97,7 +107,7 @@ impl Presence {
         }
     }
 
-    fn show(&self, waits_since: Option<Instant>, stop: Option<oneshot::Sender<Error>>) {
+    fn show(&self, waits_since: Option<Duration>, stop: Option<oneshot::Sender<Error>>) {
         if let Some(entry) = self.all.0.lock().get_mut(&self.number) {
             (entry.claim.waits_since, entry.claim.can_stop) = (waits_since, stop.is_some());
             entry.stop = stop;
@@ -113,7 +123,7 @@ impl Presence {
             }
         }
         let (stop, stopped) = oneshot::channel();
-        self.show(Some(Instant::now()), can_stop.then_some(stop));
+        self.show(Some(uptime()), can_stop.then_some(stop));
         let _waiting = Waiting(self);
         tokio::select! {
             biased;

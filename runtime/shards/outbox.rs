@@ -8,7 +8,7 @@ use super::{Branch, Budget, Query, Shard};
 use crate::engine::{Engine, Isolation};
 use crate::envelope::Event;
 use crate::error::{Code, Error, Result};
-use crate::ids::Digest;
+use crate::ids::{Digest, list};
 use sha2::{Digest as _, Sha256};
 use std::collections::BTreeSet;
 
@@ -23,10 +23,6 @@ const INSERT_BYTES: usize = 1 << 20;
 
 pub(super) fn now() -> i64 {
     chrono::Utc::now().timestamp_millis()
-}
-
-pub(super) fn list(items: impl Iterator<Item = impl ToString>) -> String {
-    items.map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }
 
 /// Their numbers of rows are powers of two, so that few statements are prepared.
@@ -178,6 +174,13 @@ impl Shard {
         let sql = "SELECT pos, (SELECT min(seq) FROM shardwright_outbox) FROM shardwright_event_head";
         let row = self.read_events(sql, &[]).await.map_err(explain_missing)?.concat();
         Ok((number(&row, 0) as u64, number(&row, 1) != 0))
+    }
+
+    /// Whether it still knows outside events by their ids, or holds the rows of a backfill.
+    pub async fn has_inbox_or_backfill(&self) -> Result<bool> {
+        let sql =
+            "SELECT 1 WHERE EXISTS (SELECT 1 FROM shardwright_inbox) OR EXISTS (SELECT 1 FROM shardwright_backfill)";
+        Ok(!self.read_events(sql, &[]).await?.is_empty())
     }
 
     /// Gives the oldest rows of the outbox positions after `floor`. It returns as [`Self::event_head`] does.

@@ -88,7 +88,7 @@ impl Shard {
     pub async fn all_prepared(&self) -> Result<Vec<Prepared>> {
         let listed = self.upkeep(async {
             let mut session = self.upkeep_readers.get().await?;
-            session.end_orphans().await?;
+            session.end_abandoned().await?;
             let listed = session.prepared().await;
             session.finish(listed)
         });

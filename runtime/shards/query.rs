@@ -188,7 +188,7 @@ impl Budget {
         }
     }
 
-    pub(super) fn for_own_use() -> Self {
+    pub fn for_own_use() -> Self {
         Self::new(64 << 20)
     }
 

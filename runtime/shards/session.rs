@@ -1,5 +1,6 @@
 //! The participant interface: what one connection to one engine must be able to do.
 
+use super::fence::Badge;
 use super::{Blocker, Budget, Description, Load, Outcome, Query, Shape, Table};
 use crate::engine::Isolation;
 use crate::error::{Code, Error, Result};
@@ -82,6 +83,11 @@ pub trait Session: Send {
 
     async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome>;
 
+    /// Runs as many of the first queries as it can in one round trip, which may be none. An error's `operation` may tell whose it is.
+    async fn run_at_once(&mut self, _queries: &[&Query]) -> Result<Vec<Outcome>> {
+        Ok(Vec::new())
+    }
+
     async fn load(&mut self, load: &Load<'_>) -> Result<()>;
 
     async fn describe_query(&mut self, query: &Query) -> Result<Description>;
@@ -143,8 +149,18 @@ pub trait Session: Send {
     }
 
     /// Ends the connections that [`Session::abandon`] could not reach.
-    async fn end_orphans(&mut self) -> Result<()> {
+    async fn end_abandoned(&mut self) -> Result<()> {
         Ok(())
+    }
+
+    /// Takes a lock until the connection ends, by which [`Session::end_wearers`] finds it.
+    async fn wear(&mut self, _badge: Badge) -> Result<()> {
+        Err(Code::Internal.error("this engine serves one node alone"))
+    }
+
+    /// Tells the connections with this badge to end, and gives their number.
+    async fn end_wearers(&mut self, _badge: Badge) -> Result<usize> {
+        Err(Code::Internal.error("this engine serves one node alone"))
     }
 
     /// Refuses to drop a table if the engine would take other tables' rows with it.
@@ -159,6 +175,11 @@ pub trait Session: Send {
 
     /// Each view's name and definition.
     async fn views(&mut self) -> Result<Vec<Vec<Value>>>;
+
+    /// Fails if the last SELECT let through a value that an UPDATE would have refused.
+    async fn check_last_read(&mut self) -> Result<()> {
+        Ok(())
+    }
 
     /// Server settings that break a promise, each with its remedy.
     async fn warnings(&mut self) -> Result<Vec<String>>;
@@ -176,16 +197,16 @@ impl dyn Session + '_ {
 
 /// Abandoned connections that the server may still keep, with their locks. Each sweep tries again to end them.
 #[derive(Default)]
-pub struct Orphans(parking_lot::Mutex<BTreeSet<String>>);
+pub struct Abandoned(parking_lot::Mutex<BTreeSet<String>>);
 
-impl Orphans {
+impl Abandoned {
     /// A server admits fewer connections than this.
     const MAX: usize = 10_000;
 
     pub fn add(&self, handle: &str) {
-        let mut orphans = self.0.lock();
-        if orphans.len() < Self::MAX {
-            orphans.insert(handle.into());
+        let mut abandoned = self.0.lock();
+        if abandoned.len() < Self::MAX {
+            abandoned.insert(handle.into());
         }
     }
 

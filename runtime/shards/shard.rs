@@ -2,6 +2,7 @@
 
 use super::breaker::Breaker;
 use super::catalog::Catalog;
+use super::fence::{Badged, Confirm};
 use super::gate::Gate;
 use super::merging::Known;
 use super::occupancy::Occupancy;
@@ -59,7 +60,7 @@ pub struct Shard {
 }
 
 impl Shard {
-    pub(super) fn new(config: &config::Shard, log: &LogId) -> Result<Self> {
+    pub(super) fn new(config: &config::Shard, log: &LogId, node: Option<Confirm>) -> Result<Self> {
         let prefix = branch_prefix(log, &config.id);
         let in_config = |error: crate::error::Error| error.context(format!("the url of shard `{}`", config.id));
         let connector: Arc<dyn Connector> = match &config.url {
@@ -68,6 +69,8 @@ impl Shard {
             ShardUrl::Sqlite(path) => Arc::new(sqlite::File::new(path)),
         };
         let engine = config.url.engine();
+        let connector =
+            if engine == Engine::Sqlite { connector } else { Badged::around(connector, log, &config.id, node) };
         let readers = Pool::new(&connector, Access::Read, config.max_connections);
         let upkeep_readers = Pool::new(&connector, Access::Read, UPKEEP_CONNECTIONS);
         let (writers, upkeep_writers) = if engine == Engine::Sqlite {
@@ -203,7 +206,7 @@ impl Shard {
     }
 
     /// Forgets all that depends on the schema.
-    pub(super) fn schema_changed(&self) {
+    pub fn schema_changed(&self) {
         self.catalog.clear();
         self.known_queries.clear();
         self.known_shapes.clear();

@@ -117,6 +117,8 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
     } = walk;
     // The parser takes these for a column and an ordinary function.
     let disguised = script.words(body.clone()).find(|word| ["distinctrow", "rownum"].contains(&&**word));
+    let is_telling = |word: String| ["xmin", "xmax", "cmin", "cmax", "conflict", "default"].contains(&&*word);
+    let sees_its_transaction = script.words(body.clone()).any(is_telling);
     let select = query.and_then(|query| Select::read(&script, body.clone(), query, main_sources));
     let obstacle = match main {
         ast::Statement::Update(ast::Update { order_by, limit, .. })
@@ -144,6 +146,7 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
         hints,
         named_queries,
         functions,
+        sees_its_transaction,
         needs_one_shard: disguised.map(|word| word.to_uppercase()).or(obstacle).or(drawn),
         lock_tokens: select.as_ref().map(|select| select.locks.clone()).unwrap_or_default(),
         select: select.filter(|select| !select.is_plain()).map(Box::new),

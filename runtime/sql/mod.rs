@@ -57,6 +57,9 @@ pub struct Statement {
     pub named_queries: Vec<String>,
     /// The first function of each kind that it calls.
     pub functions: Vec<(FunctionKind, String)>,
+    /// It could tell, without an error, that an earlier statement had the same transaction id and time: by a row's
+    /// version, or by a column default that it sets or collides with.
+    pub sees_its_transaction: bool,
     /// The construct that keeps it from running on several shards.
     pub needs_one_shard: Option<String>,
     /// If its result is more than the shards' results put end to end.

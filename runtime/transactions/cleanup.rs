@@ -4,7 +4,7 @@ use super::Coordinator;
 use super::recovery::settled;
 use crate::error::Result;
 use crate::failpoint::{self, Point};
-use crate::log::{History, KeptReply, Wait};
+use crate::log::{Batch, History, KeptReply, Wait};
 use crate::protocol::cleanup::{Cleanup, Effect};
 use crate::protocol::recovery::{Event, Serials};
 use crate::protocol::{State, Vote};
@@ -14,6 +14,8 @@ use std::time::Duration;
 
 /// Markers read at once.
 const PAGE: usize = 5000;
+/// Kept replies read at once.
+const REPLIES: usize = 32;
 const TRIM_INTERVAL: Duration = Duration::from_secs(30);
 
 fn among<'a>(markers: &'a [Marker], serials: &Serials) -> Vec<&'a Marker> {
@@ -21,73 +23,75 @@ fn among<'a>(markers: &'a [Marker], serials: &Serials) -> Vec<&'a Marker> {
 }
 
 impl Coordinator {
+    /// It sees every marker from before the call, however many of them are other nodes' to delete.
     pub(super) async fn clean_up(&self, shard: &Shard) -> Result<()> {
-        while self.clean_page(shard).await? > PAGE / 2 {}
+        let mut after = None;
+        while let Some(last) = self.clean_page(shard, after.as_ref()).await? {
+            after = Some(last);
+        }
         Ok(())
     }
 
-    /// Returns the number of markers deleted.
-    async fn clean_page(&self, shard: &Shard) -> Result<usize> {
-        let (mut cleanup, mut effect) = Cleanup::start();
-        let (mut markers, mut deleted) = (Vec::new(), 0);
+    /// Gives the last marker of a full page.
+    async fn clean_page(&self, shard: &Shard, after: Option<&Marker>) -> Result<Option<Marker>> {
+        let ((mut cleanup, mut effect), mut markers) = (Cleanup::start(), Vec::new());
         loop {
             let event = match &effect {
                 Effect::ListMarkers => {
-                    markers = shard.markers(PAGE).await?;
+                    markers = shard.markers(after, PAGE).await?;
                     Event::Listed(markers.iter().map(|marker| marker.id.serial()).collect())
                 }
-                Effect::ListInFlight => Event::Listed(self.in_flight.serials()),
+                Effect::ListInFlight => {
+                    let serials = Vec::from_iter(markers.iter().map(|marker| marker.id.serial()));
+                    Event::Listed(self.in_flight_among(serials.iter()).await?)
+                }
                 Effect::ListDecisions => Event::Listed(self.log.decisions(&shard.id).await?),
                 Effect::Harvest(spent) => {
-                    for marker in among(&markers, spent).into_iter().filter(|marker| marker.local) {
-                        self.harvest(shard, marker).await?;
-                    }
-                    self.log.write(Wait::Durable, |_| {}).await;
+                    let local = Vec::from_iter(among(&markers, spent).into_iter().filter(|marker| marker.local));
+                    let harvest = self.harvest(shard, &local).await?;
+                    self.log.write(Wait::Durable, |batch| batch.append(harvest)).await;
                     Event::Done
                 }
                 Effect::DeleteMarkers(spent) => {
                     failpoint::reach(Point::BeforeMarkerDelete).await;
                     shard.delete_markers(&among(&markers, spent)).await?;
-                    deleted = spent.len();
+
                     Event::Done
                 }
-                Effect::End => return Ok(deleted),
+                Effect::End => return Ok(markers.get(PAGE - 1).cloned()),
             };
             effect = cleanup.handle(event);
         }
     }
 
-    /// Gives the log what a crash, or a lost answer, kept from it.
-    async fn harvest(&self, shard: &Shard, marker: &Marker) -> Result<()> {
-        let serial = marker.id.serial();
-        let history = match self.log.history(&serial).await? {
-            Some(known) if known.state == State::Committed => None,
-            Some(doubted) => Some(settled(doubted, shard, true)),
-            None => {
-                let votes = [(shard.id.clone(), Vote::Pending)].into();
-                Some(History::new(marker.id.clone(), State::Committed, votes))
+    /// What a crash, or a lost answer, kept from the log.
+    async fn harvest(&self, shard: &Shard, markers: &[&Marker]) -> Result<Batch> {
+        let histories = self.log.histories(markers.iter().map(|marker| marker.id.serial()).collect()).await?;
+        let keys = Vec::from_iter(markers.iter().filter_map(|marker| marker.key.as_ref()));
+        let mut harvest = Batch::default();
+        for (marker, known) in markers.iter().zip(histories) {
+            let history = match known {
+                Some(known) if known.state == State::Committed => continue,
+                Some(doubted) => settled(doubted, shard, true),
+                None => History::new(marker.id.clone(), State::Committed, [(shard.id.clone(), Vote::Pending)].into()),
+            };
+            harvest.record(&history);
+            harvest.settle_doubt(&shard.id, &marker.id.serial());
+        }
+        for keys in keys.chunks(REPLIES) {
+            for key in self.log.without_replies(keys).await? {
+                if let Some(bytes) = shard.kept_reply(key).await? {
+                    harvest.keep_reply(key, &KeptReply::from_bytes(&bytes)?);
+                    // At once, since it may be large.
+                    self.log.write(Wait::Visible, |batch| batch.append(std::mem::take(&mut harvest))).await;
+                }
             }
-        };
-        let mut kept = None;
-        if let Some(key) = &marker.key
-            && self.log.reply(key).await?.is_none()
-            && let Some(bytes) = shard.kept_reply(key).await?
-        {
-            kept = Some((key, KeptReply::from_bytes(&bytes)?));
         }
-        if history.is_some() || kept.is_some() {
-            self.log
-                .write(Wait::Visible, |batch| {
-                    history.inspect(|history| batch.record(history));
-                    kept.inspect(|(key, reply)| batch.keep_reply(key, reply));
-                    batch.settle_doubt(&shard.id, &serial);
-                })
-                .await;
-        }
-        Ok(())
+        Ok(harvest)
     }
 
     pub(super) async fn trim_log(self: Arc<Self>) {
+        self.nodes.until_lead().await;
         loop {
             let settings = self.settings.get();
             let shortest = settings.key_retention.min(settings.history_retention);

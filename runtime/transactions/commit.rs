@@ -4,16 +4,16 @@ use super::cuts::Pass;
 use super::in_flight::Entry;
 use super::moves::Moving;
 use super::open::Branches;
-use super::{Coordinator, Failure, Reply};
-use crate::error::{Class, Code, Error, Result};
+use super::{Coordinator, Failure, Reply, outcome};
+use crate::error::{Code, Error, Result};
 use crate::failpoint::{self, Point};
-use crate::ids::{self, Digest, ShardId};
-use crate::log::{Batch, Doubt, History, KeptReply, Moment, Phase, Wait};
+use crate::ids::{Digest, ShardId};
+use crate::log::{Batch, History, KeptReply, Moment, Phase, Wait};
 use crate::protocol::commit::{Commit, Effect, Event};
 use crate::protocol::turnstile::Party;
 use crate::protocol::{State, Vote};
+use crate::routing::Tenancy;
 use crate::shards::Branch;
-use crate::telemetry;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use serde_json::value::RawValue;
@@ -39,6 +39,7 @@ pub struct Ending<'a> {
     pub branches: Branches,
     /// Shards that it read, and that have no branch any more.
     pub released: Vec<ShardId>,
+    pub tenancy: Tenancy,
     pub result: Result<Succeeded>,
     pub key: Option<Digest>,
     pub deadline: Instant,
@@ -65,8 +66,13 @@ struct Driver<'a> {
     key: Option<Digest>,
     deadline: Instant,
     answer: Option<Answer<'a>>,
-    /// From before it shows on any shard until the reply.
+    /// These two from before it shows on any shard until the reply.
     pass: Option<Pass<'a>>,
+    moving: Option<Moving>,
+    /// The caller can bear an outcome in doubt. One that logs more with the decision cannot.
+    may_doubt: bool,
+    /// Until the log has all that the outcome leaves to recovery.
+    tenancy: Option<Tenancy>,
     decided: bool,
     timeline: Vec<Moment>,
     deferred: Vec<ShardId>,
@@ -92,7 +98,7 @@ impl Coordinator {
         ending: Ending<'_>,
         then: impl FnOnce(Result<Reply, Failure>) -> T + Send,
     ) -> T {
-        let Ending { entry, branches, released, result, key, deadline } = ending;
+        let Ending { entry, branches, released, tenancy, result, key, deadline } = ending;
         let (result, mut told) = (entry.seal().and(result), None);
         let timeline = vec![entry.moment(if result.is_ok() { Phase::Executed } else { Phase::Failed }, None)];
         let moving = result.is_ok().then(|| Moving::begin(&branches));
@@ -109,13 +115,13 @@ impl Coordinator {
             idle: branches.into_iter().map(|(shard, open)| (shard, open.branch)).collect(),
             calls: FuturesUnordered::new(),
             redo: BTreeMap::new(),
+            may_doubt: result.as_ref().is_ok_and(|succeeded| succeeded.changes.is_none()),
+            moving,
+            tenancy: Some(tenancy),
             result,
             key,
             deadline,
-            answer: Some(Box::new(|outcome| {
-                drop(moving);
-                told = Some(then(outcome));
-            })),
+            answer: Some(Box::new(|outcome| told = Some(then(outcome)))),
             pass: None,
             decided: false,
             timeline,
@@ -219,6 +225,11 @@ impl Driver<'_> {
             Effect::Defer(shard) => {
                 let branch = self.idle.remove(&shard).expect("a branch that fails to commit is held");
                 branch.shard.gate.defer(self.entry.serial.clone());
+                if !self.coordinator.nodes.is_lone() {
+                    let mut deferral = Batch::default();
+                    deferral.defer(&shard, &self.entry.serial);
+                    self.log_or_doubt(deferral).await;
+                }
                 self.deferred.push(shard.clone());
                 self.unsettled.push(shard);
             }
@@ -297,7 +308,25 @@ impl Driver<'_> {
     fn history(&self, state: State) -> History {
         let (id, votes) = (self.entry.id.clone(), self.machine.votes().clone());
         let (error, timeline) = (self.result.as_ref().err().cloned(), self.timeline.clone());
-        History { id, state, votes, finished_at: Some(chrono::Utc::now()), error, timeline }
+        History { id, state, votes, finished_at: Some(chrono::Utc::now()), error, timeline, convoy: None }
+    }
+
+    /// Waits for a durable write however long it takes, but tells a client that its outcome is in doubt once a shared
+    /// log has long been out of reach.
+    async fn log_or_doubt(&mut self, changes: Batch) {
+        let log = &self.coordinator.log;
+        let mut written = std::pin::pin!(log.write(Wait::Durable, |batch| batch.append(changes)));
+        let lost = tokio::select! {
+            biased;
+            () = &mut written => return,
+            lost = log.given_up(), if self.may_doubt => lost,
+        };
+        let error = Code::InDoubt.error(format!("the log will tell the outcome once it is back: {lost}"));
+        let error = Error { retryable: self.key.is_some(), ..error };
+        if let Some(answer) = self.answer.take() {
+            answer(Err(Failure::of(self.entry.id.clone(), State::InDoubt, error)));
+        }
+        written.await
     }
 
     async fn sync_decision(&mut self) {
@@ -306,69 +335,41 @@ impl Driver<'_> {
             (self.history(State::Committed), &self.entry.serial, std::mem::take(&mut self.redo));
         // It stays if a crash comes before the whole timeline is logged.
         history.timeline.push(self.entry.moment(Phase::Decided, None));
-        let kept = self.key.as_ref().zip(self.result.as_ref().ok().and_then(|succeeded| succeeded.kept.as_ref()));
-        let decision = |batch: &mut Batch| {
-            redo.iter().for_each(|(shard, redo)| batch.decide(shard, serial, redo));
-            batch.record(&history);
-            kept.inspect(|(key, reply)| batch.keep_reply(key, reply));
-            batch.append(changes.unwrap_or_default());
-        };
-        self.coordinator.log.write(Wait::Durable, decision).instrument(tracing::trace_span!("log.decide")).await;
+        let kept = self.result.as_ref().ok().and_then(|succeeded| succeeded.kept.as_ref());
+        let mut decision = outcome::records(&history, self.key.as_ref(), kept);
+        redo.iter().for_each(|(shard, redo)| decision.decide(shard, serial, redo));
+        decision.append(changes.unwrap_or_default());
+        self.log_or_doubt(decision).instrument(tracing::trace_span!("log.decide")).await;
         self.timeline.push(self.entry.moment(Phase::Decided, None));
         self.decided = true;
     }
 
     async fn reply(&mut self, state: State) {
-        self.pass = None;
+        (self.pass, self.moving) = (None, None);
         if let (State::InDoubt, Err(error)) = (state, &mut self.result) {
             error.retryable = self.key.is_some();
         }
         let history = self.history(state);
-        self.entry.count(&history);
-        history.error.iter().for_each(|error| telemetry::mark_failed(&tracing::Span::current(), error.code));
-        let writer = history.votes.iter().find(|(_, vote)| **vote != Vote::ReadOnly).map(|(shard, _)| shard.clone());
-        let doubted = writer.clone().filter(|_| state == State::InDoubt);
-        let (id, key, shards) =
-            (self.entry.id.clone(), self.key.clone(), Vec::from_iter(history.votes.keys().cloned()));
-        let (reply, kept) = match &mut self.result {
-            Ok(Succeeded { results, kept, .. }) => {
-                tracing::info!(shards = %ids::list(&shards), "committed");
-                let (results, pending_shards) = (std::mem::take(results), self.deferred.clone());
-                let (id, votes) = (id.clone(), history.votes.clone());
-                (
-                    Ok(Reply { id, state, shards, pending_shards, results, attempts: None, votes, replayed: false }),
-                    kept.take(),
-                )
-            }
-            Err(error) => {
-                let outcome = if doubted.is_some() { "in doubt" } else { "rolled back" };
-                // Other messages may quote the values of a row.
-                let is_ours =
-                    error.code.class() == Class::Unavailable || matches!(error.code, Code::Timeout | Code::Cancelled);
-                let (shard, cause) = (error.shard.as_ref().map(AsRef::as_ref), is_ours.then_some(&error.message));
-                tracing::info!(code = %error.code, operation = error.operation, shard, cause, "{outcome}");
-                (Err(Failure::of(id.clone(), state, error.clone())), None)
-            }
-        };
-        let outcome = |batch: &mut Batch| {
-            batch.record(&history);
-            key.as_ref().zip(kept.as_ref()).inspect(|(key, reply)| batch.keep_reply(key, reply));
-            doubted.as_ref().inspect(|shard| batch.doubt(shard, &Doubt { id: id.clone(), key: key.clone() }));
-        };
+        let succeeded = self.result.as_mut().map(|done| (std::mem::take(&mut done.results), done.kept.take()));
+        let (results, kept) = succeeded.unwrap_or_default();
+        let reply = outcome::announce(&mut self.entry, &history, results, self.deferred.clone());
+        let records = |batch: &mut Batch| *batch = outcome::records(&history, self.key.as_ref(), kept.as_ref());
 
         // A local commit's marker is its durable record, and a read without a key needs none.
-        let can_wait = state == State::Committed && (writer.is_some() || key.is_none());
+        let writer = outcome::first_writer(&history);
+        let can_wait = state == State::Committed && (writer.is_some() || self.key.is_none());
         let log = &self.coordinator.log;
         if !can_wait {
-            log.write(Wait::Durable, outcome).await;
+            log.write(Wait::Durable, records).await;
         }
+        self.tenancy = None;
         self.entry.update(|shown| shown.clone_from(&history));
         if let Some(answer) = self.answer.take() {
             answer(reply);
         }
         if can_wait && !(self.decided && self.deferred.is_empty()) {
-            log.write(Wait::Visible, outcome).await;
+            log.write(Wait::Visible, records).await;
         }
-        self.unsettled.extend(doubted);
+        self.unsettled.extend(writer.filter(|_| state == State::InDoubt).cloned());
     }
 }

@@ -1,10 +1,13 @@
 //! Opens snapshots that make one consistent cut, by the rules of [`crate::protocol::turnstile`].
 
+use super::joint_cuts::Holds;
 use super::open::{AtCut, Branches, OpenBranch};
+use crate::engine::Engine;
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
+use crate::nodes::Nodes;
 use crate::protocol::turnstile::{Party, Ticket, Turnstile};
-use crate::shards::Shard;
+use crate::shards::{Shard, Shards};
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
@@ -15,12 +18,14 @@ use tokio::time::{Instant, timeout_at};
 
 /// How long a reader holds commits back. If that was too short, it lets them go and tries again with twice as long.
 const FIRST_HOLD: Duration = Duration::from_millis(100);
-const LONGEST_HOLD: Duration = Duration::from_secs(2);
+pub(super) const LONGEST_HOLD: Duration = Duration::from_secs(2);
 
-#[derive(Default)]
 pub struct Cuts {
-    turnstile: Mutex<Turnstile>,
+    pub(super) turnstile: Mutex<Turnstile>,
     changed: Notify,
+    pub(super) nodes: Arc<Nodes>,
+    pub(super) shards: Arc<Shards>,
+    pub(super) holds: Holds,
 }
 
 /// A place at the turnstile, until it is dropped.
@@ -37,6 +42,10 @@ impl Drop for Pass<'_> {
 }
 
 impl Cuts {
+    pub fn new(nodes: Arc<Nodes>, shards: Arc<Shards>) -> Self {
+        Self { turnstile: Mutex::default(), changed: Notify::new(), nodes, shards, holds: Holds::default() }
+    }
+
     async fn until(&self, holds: impl Fn(&Turnstile) -> bool) {
         loop {
             let changed = self.changed.notified();
@@ -54,6 +63,7 @@ impl Cuts {
         pass
     }
 
+    /// Those of this node.
     pub async fn outlast_commits(&self, shards: &[ShardId]) {
         let newest = self.turnstile.lock().half_applied(shards).max();
         self.until(|turnstile| turnstile.half_applied(shards).all(|ticket| Some(ticket) > newest)).await;
@@ -61,7 +71,7 @@ impl Cuts {
 
     /// Waits until each commit that shows on one of these shards shows on all. The caller bounds the wait.
     pub async fn settled(&self, shards: &[Arc<Shard>]) -> Result<()> {
-        self.outlast_commits(&Vec::from_iter(shards.iter().map(|shard| shard.id.clone()))).await;
+        self.outlast_all_commits(&Vec::from_iter(shards.iter().map(|shard| shard.id.clone()))).await?;
         match shards.iter().find(|shard| !shard.gate.is_open()) {
             Some(shard) => Err(Code::Conflict.error("the shard is finishing committed transactions").on(&shard.id)),
             None => Ok(()),
@@ -85,8 +95,19 @@ impl Cuts {
                     }
                 }
             }
-            if self.try_once(members, hold, &mut lost).await {
-                return lost;
+            let shards = Vec::from_iter(members.iter().map(|open| open.branch.shard.id.clone()));
+            let is_taken = async {
+                let is_taken = self.try_once(members, &shards, hold, &mut lost).await?;
+                // Another node may be dead. Nobody is held back again until it answers, or has departed.
+                if !is_taken {
+                    self.outlast_all_commits(&shards).await?;
+                }
+                Result::<_>::Ok(is_taken)
+            };
+            match is_taken.await {
+                Ok(true) => return lost,
+                Ok(false) => {}
+                Err(error) => return shards.into_iter().map(|shard| (shard, error.clone())).chain(lost).collect(),
             }
             hold = LONGEST_HOLD.min(2 * hold);
         }
@@ -95,27 +116,39 @@ impl Cuts {
     async fn try_once(
         &self,
         members: Vec<&mut OpenBranch>,
+        shards: &[ShardId],
         hold: Duration,
         lost: &mut BTreeMap<ShardId, Error>,
-    ) -> bool {
-        let shards: Vec<_> = members.iter().map(|open| open.branch.shard.id.clone()).collect();
-        let mut held = None;
+    ) -> Result<bool> {
+        let (mut held, mut elsewhere) = (None, None);
         if shards.len() > 1 {
             // A commit may be stuck. Wait for those under way before holding anybody back.
-            self.outlast_commits(&shards).await;
+            self.outlast_commits(shards).await;
             let deadline = Instant::now() + hold;
-            match timeout_at(deadline, self.pass(Party::Reader, shards.clone())).await {
+            let passes =
+                async { tokio::join!(self.pass(Party::Reader, shards.into()), self.hold_elsewhere(shards, hold)) };
+            match timeout_at(deadline, passes).await {
                 // A closed gate stands for a commit that has left the turnstile unfinished.
-                Ok(pass) if members.iter().all(|open| open.branch.shard.gate.is_open()) => {
-                    held = Some((pass, deadline))
+                Ok((pass, Some(holding))) if members.iter().all(|open| open.branch.shard.gate.is_open()) => {
+                    (held, elsewhere) = (Some((pass, deadline)), Some(holding))
                 }
-                _ => return false,
+                _ => return Ok(false),
             }
         }
         let mut opening = Vec::new();
         for open in members {
-            let version = self.turnstile.lock().version(&open.branch.shard.id);
-            open.cut = if open.branch.is_exclusive() { AtCut::Alone } else { AtCut::Version(version) };
+            let shard = &open.branch.shard;
+            open.cut = match open.branch.is_exclusive() {
+                true => AtCut::Alone,
+                // These are never checked, so the other nodes need not be asked.
+                _ if !self.nodes.is_lone() && (open.branch.is_reader() || shard.engine == Engine::Postgres) => {
+                    AtCut::Version(None)
+                }
+                _ => match timeout_at(Instant::now() + hold, self.version(&shard.id)).await {
+                    Ok(version) => AtCut::Version(version?),
+                    Err(_) => return Ok(false),
+                },
+            };
             opening.push(open.branch.snapshot());
         }
         let mut opening = join_all(opening);
@@ -130,14 +163,17 @@ impl Cuts {
                 }
             }
         };
-        lost.extend(shards.into_iter().zip(opened).filter_map(|(shard, opened)| Some((shard, opened.err()?))));
-        is_in_time
+        lost.extend(shards.iter().cloned().zip(opened).filter_map(|(shard, opened)| Some((shard, opened.err()?))));
+        match elsewhere {
+            Some(holding) if is_in_time => holding.release().await,
+            _ => Ok(is_in_time),
+        }
     }
 
-    pub fn check_unchanged(&self, shard: &ShardId, cut: AtCut) -> Result<()> {
+    pub async fn check_unchanged(&self, shard: &ShardId, cut: AtCut) -> Result<()> {
         match cut {
             AtCut::Alone => Ok(()),
-            AtCut::Version(then @ Some(_)) if then == self.turnstile.lock().version(shard) => Ok(()),
+            AtCut::Version(then @ Some(_)) if then == self.version(shard).await? => Ok(()),
             AtCut::Version(_) => Err(Code::Conflict
                 .error("another transaction has committed on this shard since the snapshot")
                 .on(shard)),

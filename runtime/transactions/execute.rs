@@ -27,6 +27,12 @@ impl Step {
         self.versioning.is_some() || matches!(self.plan.combine, Combine::Move(_) | Combine::Ready(_))
     }
 
+    /// Its outcome, from those of all its targets.
+    pub async fn conclude(&self, parts: Vec<Outcome>, budget: &Budget) -> Result<Outcome> {
+        self.plan.check_current()?;
+        self.check_count(combine(&self.plan, parts, budget).await?)
+    }
+
     fn check_count(&self, outcome: Outcome) -> Result<Outcome> {
         let Some(expected) = self.expect_rows.filter(|expected| *expected != outcome.count()) else {
             return Ok(outcome);
@@ -119,8 +125,7 @@ async fn run_on(open: &mut OpenBranch, steps: &[Step], budget: &Budget, progress
                 let part = target.check(open.branch.run(&target.query, budget).await?)?;
                 open.has_shown |= part.rows.is_some();
                 let Some(parts) = progress.lock().add(operation, position, part) else { return Ok(()) };
-                step.plan.check_current()?;
-                let outcome = step.check_count(combine(&step.plan, parts, budget).await?)?;
+                let outcome = step.conclude(parts, budget).await?;
                 progress.lock().outcomes[operation] = outcome;
                 Result::<_>::Ok(())
             };
@@ -185,11 +190,15 @@ impl Coordinator {
         branches: &mut Branches,
         budget: &Budget,
     ) -> Result<Vec<Outcome>> {
-        let watch = moves::Watch::begin(steps, branches)?;
+        let mut watch = moves::Watch::of(steps, branches, &self.nodes);
+        if let Some(watch) = &mut watch {
+            Box::pin(watch.begin(steps, &self.nodes)).await?;
+        }
         let outcomes = self.run_in_order(steps, branches, budget).await;
         // A missed row may also be why `expect_rows` was not met.
-        if outcomes.as_ref().err().is_none_or(|error| error.code == Code::UnexpectedRowCount) {
-            watch.check()?;
+        let may_have_missed = outcomes.as_ref().err().is_none_or(|error| error.code == Code::UnexpectedRowCount);
+        if let Some(watch) = watch.filter(|_| may_have_missed) {
+            Box::pin(watch.check(&self.nodes)).await?;
         }
         outcomes
     }

@@ -53,15 +53,19 @@ pub struct Entry<'a> {
     pub serial: Serial,
     pub abort: Abort,
     start: Instant,
-    is_counted: bool,
+    awaits_count: bool,
 }
 
 impl InFlight {
     pub fn enter(&self, id: TransactionId, rank: Rank, abort: Abort) -> Entry<'_> {
+        self.enter_as(id, rank, abort, true)
+    }
+
+    pub fn enter_as(&self, id: TransactionId, rank: Rank, abort: Abort, is_counted: bool) -> Entry<'_> {
         let (history, serial) = (History::new(id.clone(), State::Active, BTreeMap::new()), id.serial());
-        METRICS.started.inc();
+        METRICS.started.inc_by(is_counted.into());
         self.0.lock().insert(serial.clone(), Running { history, rank, is_sealed: false, abort: abort.clone() });
-        Entry { all: self, id, serial, abort, start: Instant::now(), is_counted: false }
+        Entry { all: self, id, serial, abort, start: Instant::now(), awaits_count: is_counted }
     }
 
     pub fn serials(&self) -> BTreeSet<Serial> {
@@ -97,12 +101,21 @@ impl Entry<'_> {
         if self.abort.signal.is_cancelled() { Err(self.abort.error()) } else { Ok(()) }
     }
 
+    /// After its convoy has rolled back.
+    pub fn reopen(&self) {
+        if let Some(Running { history, is_sealed, .. }) = self.all.0.lock().get_mut(&self.serial) {
+            (*history, *is_sealed) = (History::new(self.id.clone(), State::Active, BTreeMap::new()), false);
+        }
+    }
+
     pub fn moment(&self, phase: Phase, shard: Option<&ShardId>) -> Moment {
         Moment(self.start.elapsed().as_micros() as u64, phase, shard.cloned())
     }
 
     pub fn count(&mut self, History { state, votes, error, .. }: &History) {
-        self.is_counted = true;
+        if !std::mem::take(&mut self.awaits_count) {
+            return;
+        }
         METRICS.duration.observe(self.start.elapsed().as_secs_f64());
         METRICS.shards.observe(votes.len() as f64);
         let Some(Error { code, .. }) = error else { return METRICS.committed.inc() };
@@ -122,7 +135,7 @@ impl Entry<'_> {
 impl Drop for Entry<'_> {
     fn drop(&mut self) {
         self.all.0.lock().remove(&self.serial);
-        if !self.is_counted {
+        if self.awaits_count {
             METRICS.discarded.inc();
         }
     }

@@ -5,7 +5,7 @@ use crate::error::{Code, Result};
 use crate::ids::{ShardId, TransactionId};
 use crate::log::{History, Moment, Phase};
 use crate::protocol::State;
-use crate::shards::{Blocker, Claim, Claims, Rank, Shard};
+use crate::shards::{Blocker, Claim, Claims, Rank, Shard, uptime};
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -96,7 +96,7 @@ impl Coordinator {
                         Claim { waits_since: Some(_), .. } => BranchState::Busy,
                         _ => BranchState::Idle,
                     },
-                    waiting_ms: claim.waits_since.map(|since| since.elapsed().as_millis() as u64),
+                    waiting_ms: claim.waits_since.map(|since| (uptime() - since).as_millis() as u64),
                     connection: claim.backend,
                     blocked_by: holders(shard, &claims, claim, &ids).await,
                 });

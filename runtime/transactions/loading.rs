@@ -7,7 +7,7 @@ use super::{Coordinator, Failure, Reply};
 use crate::error::Result;
 use crate::ids::{ShardId, TransactionId};
 use crate::log::Batch;
-use crate::routing::{Destination, Receiver};
+use crate::routing::{Destination, Receiver, Tenancy};
 use crate::shards::{Load, Role};
 use crate::value::Value;
 use futures_util::future::join_all;
@@ -74,6 +74,7 @@ pub struct Loading<'a> {
 }
 
 impl Coordinator {
+    /// The caller must be a tenant of the receiver's table.
     pub fn loading<'a>(&'a self, receiver: &'a Receiver, is_logged: bool, timeout: Duration) -> Loading<'a> {
         let (opener, branches, deadline) = (Opener::new(None), Branches::new(), Instant::now() + timeout);
         let entry =
@@ -85,7 +86,7 @@ impl Coordinator {
 async fn load_on(open: &mut OpenBranch, shares: &[(Destination, Chunk)]) -> Result<()> {
     for (Destination { shard, name, table }, Chunk { columns, values, lines }) in shares {
         if shard.id == open.branch.shard.id {
-            open.branch.load(&Load { name, table, columns, values, lines }).await?;
+            open.branch.load(&Load { name, table, columns, values, lines, is_move: false }).await?;
         }
     }
     Ok(())
@@ -149,8 +150,15 @@ impl Loading<'_> {
             changes = coordinator.until(deadline, self.timeout, decided).await.and(changes);
         }
         let result = changes.map(|changes| Succeeded { results: Box::default(), kept: None, changes });
-        let ending =
-            Ending { entry: self.entry, branches: self.branches, released: Vec::new(), result, key: None, deadline };
+        let ending = Ending {
+            entry: self.entry,
+            branches: self.branches,
+            released: Vec::new(),
+            tenancy: Tenancy::default(),
+            result,
+            key: None,
+            deadline,
+        };
         coordinator.end(ending, |outcome| outcome.map(Some)).await
     }
 }

@@ -3,33 +3,38 @@
 mod cleanup;
 mod combine;
 mod commit;
+mod convoys;
 mod cuts;
 mod deadlocks;
 mod execute;
+mod freezing;
 mod in_flight;
 mod inspection;
 mod interactive;
 mod interleave;
-mod keys;
+mod joint_cuts;
 mod lanes;
 mod loading;
 mod moves;
 mod open;
 mod options;
+mod other_nodes;
 mod outbox;
+mod outcome;
 mod plugin_call;
 mod recovery;
 mod request;
 mod run;
+mod seat;
 mod statements;
 mod status;
 mod stepwise;
 mod stream;
 mod versions;
 
+pub use freezing::SCHEMA_LOCK;
 pub use inspection::Inspection;
 pub use interactive::{Command, Standing};
-pub use keys::KeyLocks;
 pub use lanes::MIN_TIME_TO_SHARE;
 pub use loading::{Chunk, Shares};
 pub use open::{Branches, Needed};
@@ -46,10 +51,11 @@ use crate::envelope::Publisher;
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
 use crate::live::Live;
-use crate::log::{Log, Wait};
+use crate::log::{Card, Log, Wait};
+use crate::nodes::{Nodes, SharedPlugins};
 use crate::plugins::Plugins;
 use crate::routing::{Placements, Router};
-use crate::shards::Shards;
+use crate::shards::{Confirm, Shards};
 use futures_util::future::join_all;
 use std::sync::Arc;
 use std::time::Duration;
@@ -67,6 +73,8 @@ pub struct Coordinator {
     pub shards: Arc<Shards>,
     pub router: Router,
     pub plugins: Arc<Plugins>,
+    pub shared_plugins: Option<Arc<SharedPlugins>>,
+    pub nodes: Arc<Nodes>,
     pub limits: config::Limits,
     pub log: Arc<Log>,
     pub settings: Live<config::Transactions>,
@@ -74,9 +82,10 @@ pub struct Coordinator {
     in_flight: in_flight::InFlight,
     /// Held while a shard's recovery adds to a history, which other shards' may want to as well.
     amending: tokio::sync::Mutex<()>,
-    keys: keys::KeyLocks,
     lanes: lanes::Lanes,
-    cuts: cuts::Cuts,
+    /// The freeze that this node has asked the others for.
+    freezing: tokio::sync::watch::Sender<Option<u64>>,
+    cuts: Arc<cuts::Cuts>,
     conversations: interactive::Conversations,
     admission: Arc<Semaphore>,
     running: TaskTracker,
@@ -87,51 +96,81 @@ pub struct Coordinator {
 }
 
 impl Coordinator {
-    /// `adopt` names the shards whose databases are to be accepted though the log does not know them.
-    pub async fn start(config: &Config, adopt: &[ShardId]) -> anyhow::Result<Arc<Self>> {
-        let log = Arc::new(Log::open(&config.server.data_dir).await?);
-        let shards = Arc::new(Shards::new(config, log.id())?);
+    /// It takes no work before [`Self::start`].
+    pub async fn open_on(log: Arc<Log>, config: &Config, adopt: &[ShardId]) -> anyhow::Result<Arc<Self>> {
+        let confirm = log.shared().cloned().map(|shared| -> Confirm {
+            Arc::new(move || {
+                let shared = shared.clone();
+                Box::pin(async move { shared.version().await.map(drop) })
+            })
+        });
+        let shards = Arc::new(Shards::new(config, log.id(), confirm)?);
         adopt.iter().try_for_each(|shard| shards.get(shard).map(drop))?;
         let is_gone = |id: &ShardId| shards.iter().all(|shard| shard.id != *id);
         if let Some((shard, _)) = log.unfinished().await?.iter().find(|(shard, _)| is_gone(shard)) {
-            anyhow::bail!("shard `{shard}` is not in the config, but has transactions to finish; put it back");
+            anyhow::bail!(
+                "shard `{shard}` is not in the config, but has transactions to finish; put it back until `shardwright shard retire {shard}` succeeds"
+            );
         }
-        for shard in log.drained().await?.iter().flat_map(|shard| shards.get(shard)) {
-            tracing::warn!(shard = %shard.id, "the shard is drained, and takes no work until it is resumed");
-            shard.gate.set_drained(true);
+        let gates = shards.clone();
+        let nodes =
+            Nodes::new(log.shared(), move || gates.iter().for_each(|shard| shard.gate.close_for_departure())).await?;
+        let (plugins, shared_plugins) = match nodes.is_lone() {
+            true => (Plugins::open(config, None).await?, None),
+            false => SharedPlugins::open(config, log.clone(), nodes.clone())
+                .await
+                .map(|all| (all.plugins.clone(), Some(all)))?,
+        };
+        for name in config.plugins.named.keys().filter(|name| !plugins.exists(name)) {
+            tracing::warn!(plugin = name, "the config has a section for this plugin, and the folder has no file");
         }
-        let plugins = Plugins::open(config).await?;
-        let placements = Placements::load(config, log.clone(), plugins.clone()).await?;
+        let placements =
+            Placements::load(config, (log.clone(), nodes.clone()), shards.clone(), plugins.clone()).await?;
 
         let source = config.events.source.clone().unwrap_or_else(|| format!("/shardwright/{}", log.id()));
         let coordinator = Arc::new(Self {
             router: Router::new(shards.clone(), placements, config.limits.sql_bytes),
             publisher: Publisher { source, max_bytes: config.events.max_bytes },
+            cuts: Arc::new(cuts::Cuts::new(nodes.clone(), shards.clone())),
             shards,
             plugins,
+            shared_plugins,
+            nodes,
             limits: config.limits,
             log,
             settings: Live::new(config.transactions),
             amending: tokio::sync::Mutex::default(),
             in_flight: in_flight::InFlight::default(),
-            keys: keys::KeyLocks::default(),
             lanes: lanes::Lanes::default(),
-            cuts: cuts::Cuts::default(),
+            freezing: Default::default(),
             conversations: interactive::Conversations::default(),
             closing: CancellationToken::new(),
             admission: Arc::new(Semaphore::new(config.limits.requests_in_flight)),
             running: TaskTracker::new(),
             stopping: CancellationToken::new(),
         });
-        for shard in coordinator.shards.iter() {
-            tokio::spawn(coordinator.clone().look_after(shard.clone(), adopt.contains(&shard.id)));
-            let share = config.limits.requests_in_flight.div_ceil(4);
-            tokio::spawn(shard.clone().keep_watch(config.transactions.breaker_timeout, share));
+        coordinator.meet_other_nodes().await?;
+        for shard in coordinator.shards.iter().filter(|shard| shard.gate.is_drained()) {
+            tracing::warn!(shard = %shard.id, "the shard is drained, and takes no work until it is resumed");
         }
-        tokio::spawn(coordinator.clone().detect_deadlocks());
-        tokio::spawn(coordinator.clone().trim_log());
-        let _ = timeout(FIRST_SWEEP_WAIT, join_all(coordinator.shards.iter().map(|shard| shard.gate.pass()))).await;
         Ok(coordinator)
+    }
+
+    /// `adopt` names the shards whose databases are to be accepted though the log does not know them. A node must
+    /// answer the others by now, as its `card` says.
+    pub async fn start(self: &Arc<Self>, adopt: &[ShardId], card: Option<Card>) -> Result<()> {
+        if let Some(card) = card {
+            self.announce(&card).await?;
+        }
+        for shard in self.shards.iter() {
+            tokio::spawn(self.clone().look_after(shard.clone(), adopt.contains(&shard.id)));
+            let share = self.limits.requests_in_flight.div_ceil(4);
+            tokio::spawn(shard.clone().keep_watch(self.settings.get().breaker_timeout, share));
+        }
+        tokio::spawn(self.clone().detect_deadlocks());
+        tokio::spawn(self.clone().trim_log());
+        let _ = timeout(FIRST_SWEEP_WAIT, join_all(self.shards.iter().map(|shard| shard.gate.pass()))).await;
+        Ok(())
     }
 
     /// Runs a task that a shutdown waits for.
@@ -151,8 +190,8 @@ impl Coordinator {
     }
 
     /// Waits until each commit that shows on this shard shows on all its others, or their gates are closed.
-    pub async fn outlast_commits(&self, shard: &ShardId) {
-        self.cuts.outlast_commits(std::slice::from_ref(shard)).await;
+    pub async fn outlast_commits(&self, shard: &ShardId) -> Result<()> {
+        self.cuts.outlast_all_commits(std::slice::from_ref(shard)).await
     }
 
     /// One of the places for a request in flight.
@@ -183,7 +222,13 @@ impl Coordinator {
             self.stopping.cancel();
             let _ = timeout(LAST_WAIT, all_done).await;
         }
-        self.log.write(Wait::Durable, |_| {}).await;
+        tokio::select! {
+            () = self.log.write(Wait::Durable, |_| {}) => {}
+            _ = self.log.given_up() => {}
+        }
+        if let Some(shared) = self.log.shared() {
+            shared.leave().await;
+        }
     }
 }
 

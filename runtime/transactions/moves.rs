@@ -1,11 +1,14 @@
 //! Carries out a [`Move`], and fails the writes that may have missed a row while it moved.
 
+use super::Coordinator;
 use super::execute::{Step, run_insert, run_query};
 use super::open::Branches;
-use crate::engine::Engine;
 use crate::error::{Code, Error, Result};
+use crate::log::Roster;
+use crate::nodes::{Nodes, Question};
 use crate::routing::{Move, Placed, Plan, Router, Target};
 use crate::shards::{Budget, Outcome};
+use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -15,49 +18,95 @@ pub struct Moving(Vec<Arc<Placed>>);
 impl Moving {
     pub fn begin(branches: &Branches) -> Self {
         let tables: Vec<_> = branches.values().flat_map(|open| &open.moved).cloned().collect();
-        tables.iter().for_each(|table| _ = table.moves.begun.fetch_add(1, SeqCst));
+        tables.iter().for_each(|table| _ = table.life.moves_begun.fetch_add(1, SeqCst));
         Self(tables)
     }
 }
 
 impl Drop for Moving {
     fn drop(&mut self) {
-        self.0.iter().for_each(|table| _ = table.moves.ended.fetch_add(1, SeqCst));
+        self.0.iter().for_each(|table| _ = table.life.moves_ended.fetch_add(1, SeqCst));
     }
 }
 
 /// A statement that looks for rows on several shards takes them in turn. A row that moves meanwhile can be on neither
 /// when it comes by, where one database would have followed the row.
-pub struct Watch<'a>(Vec<(usize, &'a Placed, u64)>);
+pub struct Watch<'a> {
+    /// Each with its operation.
+    tables: Vec<(usize, &'a Placed)>,
+    ended: Vec<u64>,
+    roster: Arc<Roster>,
+}
 
-fn raced(operation: usize, table: &Placed) -> Error {
+/// For each of these tables, the commits that move its rows that have begun and ended.
+#[derive(Serialize, Deserialize)]
+struct Moves(Vec<String>);
+
+impl Question for Moves {
+    const NAME: &str = "moves";
+    type Answer = Vec<(u64, u64)>;
+}
+
+fn counts(table: &Placed) -> (u64, u64) {
+    let ended = table.life.moves_ended.load(SeqCst);
+    (table.life.moves_begun.load(SeqCst), ended)
+}
+
+fn raced((operation, table): &(usize, &Placed)) -> Error {
     Code::Conflict
         .error(format!("rows of `{}` moved between shards while the statement ran", table.name))
-        .in_operation(operation)
+        .in_operation(*operation)
+}
+
+impl Coordinator {
+    pub(super) fn answer_about_moves(self: &Arc<Self>) {
+        self.nodes.answer(self, async |own, Moves(names)| {
+            let find = |name: &String| own.router.placements.get(name).map(|table| counts(&table));
+            Ok(names.iter().map(|name| find(name).unwrap_or_default()).collect())
+        });
+    }
 }
 
 impl<'a> Watch<'a> {
-    pub fn begin(steps: &'a [Step], branches: &Branches) -> Result<Self> {
-        let mut watched = Vec::new();
-        let is_alone = |target: &Target| branches.get(&target.shard.id).is_some_and(|open| open.branch.is_exclusive());
-        for (operation, Step { plan, .. }) in steps.iter().enumerate() {
-            let searches = plan.may_write && plan.targets.len() > 1 && plan.targets[0].rows.is_empty();
-            for table in
-                plan.tables.iter().filter(|table| searches && table.is_sharded() && !plan.targets.iter().all(is_alone))
-            {
-                watched.push((operation, &**table, table.moves.ended.load(SeqCst)));
-                if table.moves.begun.load(SeqCst) > 0 && plan.targets.iter().any(|target| !target.shard.gate.is_open())
-                {
-                    return Err(raced(operation, table));
-                }
-            }
+    /// Over all nodes.
+    async fn count(&self, nodes: &Nodes) -> Result<Vec<(u64, u64)>> {
+        let mut sums = Vec::from_iter(self.tables.iter().map(|(_, table)| counts(table)));
+        for answer in nodes.ask_all(&Moves(self.tables.iter().map(|(_, table)| table.name.clone()).collect())).await? {
+            sums.iter_mut().zip(answer).for_each(|(sum, (begun, ended))| *sum = (sum.0 + begun, sum.1 + ended));
         }
-        Ok(Self(watched))
+        nodes.catch_up().await.map(|()| sums)
     }
 
-    pub fn check(&self) -> Result<()> {
-        let moved = self.0.iter().find(|(_, table, ended)| table.moves.begun.load(SeqCst) != *ended);
-        moved.map_or(Ok(()), |(operation, table, _)| Err(raced(*operation, table)))
+    /// `None` if there is nothing to watch.
+    pub fn of(steps: &'a [Step], branches: &Branches, nodes: &Nodes) -> Option<Box<Self>> {
+        let mut tables = Vec::new();
+        let is_alone = |target: &Target| branches.get(&target.shard.id).is_some_and(|open| open.branch.is_exclusive());
+        for (operation, Step { plan, .. }) in steps.iter().enumerate() {
+            let searches = plan.may_write && plan.searches_several();
+            let is_watched =
+                |table: &&Arc<Placed>| searches && table.is_sharded() && !plan.targets.iter().all(is_alone);
+            tables.extend(plan.tables.iter().filter(is_watched).map(|table| (operation, &**table)));
+        }
+        (!tables.is_empty()).then(|| Box::new(Self { tables, ended: Vec::new(), roster: nodes.roster() }))
+    }
+
+    pub async fn begin(&mut self, steps: &[Step], nodes: &Nodes) -> Result<()> {
+        for (watched, (begun, ended)) in self.tables.iter().zip(self.count(nodes).await?) {
+            // A node that has departed cannot say whether it has moved any.
+            let may_have_moved = begun > 0 || !nodes.is_lone();
+            if may_have_moved && steps[watched.0].plan.targets.iter().any(|target| !target.shard.gate.is_open()) {
+                return Err(raced(watched));
+            }
+            self.ended.push(ended);
+        }
+        Ok(())
+    }
+
+    pub async fn check(&self, nodes: &Nodes) -> Result<()> {
+        let (counts, now) = (self.count(nodes).await?, nodes.roster());
+        let is_same = now.has_same_nodes(&self.roster);
+        let moved = counts.iter().zip(&self.ended).position(|((begun, _), ended)| begun != ended || !is_same);
+        moved.map_or(Ok(()), |position| Err(raced(&self.tables[position])))
     }
 }
 
@@ -73,9 +122,7 @@ pub async fn run(
         let rows =
             target.check(run_query(&target.shard, &target.query, branches, budget).await?)?.rows.unwrap_or_default();
         if let Some(open) = branches.get_mut(&target.shard.id).filter(|_| !rows.is_empty()) {
-            if target.shard.engine == Engine::MySql {
-                open.branch.check_warnings().await?;
-            }
+            open.branch.check_last_read().await?;
             if !open.moved.iter().any(|table| Arc::ptr_eq(table, &moved.receiver.placed)) {
                 open.moved.push(moved.receiver.placed.clone());
             }

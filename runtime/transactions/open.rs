@@ -179,7 +179,7 @@ impl Coordinator {
     }
 
     /// Makes the checks that the engines do not. Call it after statements have run, when they hold their locks.
-    pub(super) fn check_isolation(&self, opener: Opener, needed: &Needed, branches: &Branches) -> Result<()> {
+    pub(super) async fn check_isolation(&self, opener: Opener, needed: &Needed, branches: &mut Branches) -> Result<()> {
         let is_postgres = |open: &OpenBranch| open.branch.shard.engine == Engine::Postgres;
         let has_shown_cut = branches.values().any(|open| is_postgres(open) && open.has_shown);
         let must_be_unchanged = |(shard, open): &(&ShardId, &OpenBranch)| match opener.isolation {
@@ -190,9 +190,11 @@ impl Coordinator {
             }
             _ => false,
         };
-        branches
-            .iter()
-            .filter(must_be_unchanged)
-            .try_for_each(|(shard, open)| self.cuts.check_unchanged(shard, open.cut))
+        let checks =
+            Vec::from_iter(branches.iter().filter(must_be_unchanged).map(|(shard, open)| (shard.clone(), open.cut)));
+        for (shard, cut) in checks {
+            Box::pin(self.cuts.check_unchanged(&shard, cut)).await?;
+        }
+        Ok(())
     }
 }

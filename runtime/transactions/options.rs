@@ -31,6 +31,8 @@ pub struct Options {
     pub max_attempts: u32,
     pub backoff: Backoff,
     pub trace: Option<Trace>,
+    /// The most transactions that may share its commit.
+    pub convoy_size: usize,
 }
 
 fn duration(field: &str, millis: Option<u64>, default: Duration) -> Result<Duration> {
@@ -70,6 +72,7 @@ impl Options {
             max_attempts: request.max_attempts.unwrap_or(attempts),
             backoff,
             trace: request.trace.clone(),
+            convoy_size: settings.convoy_size,
         })
     }
 }

@@ -122,8 +122,10 @@ impl Stepwise<'_> {
                         if let Some(before_request) = before_request.take() {
                             before_request.await;
                         }
-                        line.unsure.fetch_add(1, Ordering::SeqCst);
-                        let _ = answer.send(Ok(()));
+                        // A node that has been frozen may have lost this work to another.
+                        let confirmed = self.coordinator.nodes.catch_up().await;
+                        line.unsure.fetch_add(confirmed.is_ok().into(), Ordering::SeqCst);
+                        let _ = answer.send(confirmed);
                     }
                 }
             }

@@ -8,13 +8,15 @@ use crate::ids::Serial;
 use crate::log::{Batch, Doubt, History, Moment, Phase, Wait};
 use crate::protocol::recovery::{Effect, Event, Serials, Sweep};
 use crate::protocol::{Durability, State};
-use crate::shards::{Enrolment, Marker, Shard};
+use crate::shards::{Enrolment, Marker, Occasion, Shard};
+use futures_util::future::OptionFuture;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tracing::Instrument;
 
 /// Between sweeps, however many requests wait at the gate.
 const REST: Duration = Duration::from_millis(25);
+const RACE_LOOKS: usize = 4;
 
 impl Coordinator {
     pub(super) async fn look_after(self: Arc<Self>, shard: Arc<Shard>, mut adopt: bool) {
@@ -23,8 +25,13 @@ impl Coordinator {
         let forever = async {
             loop {
                 let interval = self.settings.get().recovery_interval;
-                let (first, (_, old_problem)) = (!shard.gate.was_swept(), shard.gate.health());
-                let result = self.recover(&shard, first, &mut adopt).await;
+                let (occasion, (_, old_problem)) = (shard.gate.begin_sweep(), shard.gate.health());
+                // After the occasion, so that the sweep knows of each departure that it will count as dealt with.
+                if self.nodes.catch_up().await.is_err() {
+                    tokio::time::sleep(REST).await;
+                    continue;
+                }
+                let result = self.recover(&shard, occasion, &mut adopt).await;
                 match (&result, &old_problem) {
                     (Err(problem), old) if old.as_ref().is_none_or(|old| old.code != problem.code) => {
                         tracing::warn!("the shard is unavailable: {problem}");
@@ -33,8 +40,8 @@ impl Coordinator {
                     _ => {}
                 }
                 let swept = result.is_ok();
-                shard.gate.end_sweep(result);
-                if swept && (first || old_problem.is_some()) {
+                shard.gate.end_sweep(occasion, result);
+                if swept && (occasion.is_first || old_problem.is_some()) {
                     shard.warnings().await.unwrap_or_default().iter().for_each(|warning| tracing::warn!("{warning}"));
                 }
                 if swept && let Err(problem) = self.settle_doubts(&shard).await {
@@ -83,7 +90,14 @@ impl Coordinator {
         }
     }
 
-    async fn recover(&self, shard: &Shard, first: bool, adopt: &mut bool) -> Result<()> {
+    async fn recover(&self, shard: &Shard, occasion: Occasion, adopt: &mut bool) -> Result<()> {
+        let first = occasion.is_first;
+        for node in self.nodes.roster().departed.iter().filter(|_| occasion.is_closed) {
+            shard.fence(*node).await?;
+        }
+        // Nodes that start together take turns to make the shard's tables and to count their starts.
+        let _alone =
+            OptionFuture::from(first.then(|| self.log.lock(format!("start/{}", shard.id)))).await.transpose()?;
         let in_log = if first { self.log.starts(&shard.id).await? } else { None };
         let enrolment = match (*adopt, !first || in_log.is_some()) {
             (true, _) => Enrolment::Adopt,
@@ -113,17 +127,17 @@ impl Coordinator {
             }
         }
         // The markers may be the only record of the last local commits before a crash.
-        if first { self.clean_up(shard).await } else { Ok(()) }
+        if occasion.is_closed { self.clean_up(shard).await } else { Ok(()) }
     }
 
     async fn sweep(&self, shard: &Shard) -> Result<()> {
         let (mut sweep, mut effect) = Sweep::start(shard.durability());
-        let mut problem = None;
+        let (mut problem, mut seen) = (None, Serials::new());
         loop {
             if let Effect::End { settled } = effect {
                 return problem.filter(|_| !settled).map_or(Ok(()), Err);
             }
-            let event = self.perform(shard, &effect).await.unwrap_or_else(|error| {
+            let event = self.perform(shard, &effect, &seen).await.unwrap_or_else(|error| {
                 if let Effect::Rollback(serial) = &effect {
                     tracing::warn!(%serial, "cannot roll back a branch yet: {error}");
                 }
@@ -131,22 +145,27 @@ impl Coordinator {
                 problem.get_or_insert(code.error(error).on(&shard.id));
                 Event::Failed
             });
+            if let Event::Listed(serials) = &event {
+                seen.extend(serials.iter().cloned());
+            }
             effect = sweep.handle(event);
         }
     }
 
-    async fn perform(&self, shard: &Shard, effect: &Effect) -> Result<Event> {
+    async fn perform(&self, shard: &Shard, effect: &Effect, seen: &Serials) -> Result<Event> {
         match effect {
             Effect::ListPrepared => return shard.prepared().await.map(Event::Listed),
-            Effect::ListInFlight => return Ok(Event::Listed(self.in_flight.serials())),
+            Effect::ListInFlight => return self.owners_among(shard, seen).await.map(Event::Listed),
             Effect::ListDecisions(prepared) => return self.decisions(shard, prepared).await.map(Event::Listed),
-            Effect::Commit(serial) => shard.resolve(serial, true).await?,
+            Effect::Commit(serial) => self.resolve(shard, serial, true).await?,
             Effect::Rollback(serial) => {
-                shard.resolve(serial, false).await?;
+                self.resolve(shard, serial, false).await?;
                 self.note_recovered(shard, serial, Batch::default()).await?;
                 tracing::info!(%serial, "rolled back a branch that has no decision");
             }
             Effect::FindMarker(serial) if shard.has_marker(serial).await? => {}
+            // Another node has finished it, and cleaned up.
+            Effect::FindMarker(serial) if !self.log.decisions(&shard.id).await?.contains(serial) => {}
             Effect::FindMarker(serial) => {
                 let problem = format!(
                     "branch {serial} is neither prepared nor committed; restarting the database brings it back"
@@ -164,6 +183,9 @@ impl Coordinator {
                 failpoint::reach(Point::AfterRecoveryCommit).await;
                 let mut forgotten = Batch::default();
                 forgotten.forget(&shard.id, serial);
+                if !self.nodes.is_lone() {
+                    forgotten.end_deferral(&shard.id, serial);
+                }
                 let id = self.note_recovered(shard, serial, forgotten).await?;
                 shard.gate.settle(serial);
                 tracing::info!(%id, "finished a committed branch");
@@ -171,6 +193,18 @@ impl Coordinator {
             Effect::End { .. } => {}
         }
         Ok(Event::Done)
+    }
+
+    /// Other nodes may be ending the same branch in the same way.
+    async fn resolve(&self, shard: &Shard, serial: &Serial, commit: bool) -> Result<()> {
+        let resolved = shard.resolve(serial, commit).await;
+        for _ in (0..RACE_LOOKS).filter(|_| resolved.is_err() && !self.nodes.is_lone()) {
+            if !shard.prepared().await?.contains(serial) {
+                return Ok(());
+            }
+            tokio::time::sleep(REST).await;
+        }
+        resolved
     }
 
     /// Adds to the transaction's timeline, together with `changes`. Gives its id, as far as that is known.
@@ -193,12 +227,14 @@ impl Coordinator {
         Ok(decided)
     }
 
-    /// Clean-up settles a doubt before it deletes the marker, so a missing marker here means no commit.
+    /// Clean-up logs a commit before it deletes the marker. So there was none if the marker is missing, and after
+    /// that the log does not tell of one.
     async fn settle_doubts(&self, shard: &Shard) -> Result<()> {
         for Doubt { id, key } in self.log.doubts(&shard.id).await? {
             let serial = id.serial();
             let committed = shard.probe(&Marker { id: id.clone(), key, local: true }).await?;
-            let history = self.log.history(&serial).await?.map(|history| settled(history, shard, committed));
+            let history = self.log.history(&serial).await?.filter(|history| history.state == State::InDoubt);
+            let history = history.map(|history| settled(history, shard, committed));
             self.log
                 .write(Wait::Durable, |batch| {
                     history.inspect(|history| batch.record(history));

@@ -1,15 +1,19 @@
 //! A one-shot transaction, from its request until it is ready to commit or roll back, and its retries.
 
 use super::commit::{Ending, Succeeded};
-use super::in_flight::Abort;
+use super::execute::Step;
+use super::in_flight::{Abort, Entry};
+use super::lanes::{Admitted, Kind, MIN_TIME_TO_SHARE, Place, Ticket};
 use super::open::{self, Branches, Needed, Opener};
+use super::seat::Seat;
 use super::{Admission, Coordinator, Failure, Options, Reply};
 use crate::error::{Class, Code, Error, Result};
 use crate::failpoint::{self, Point};
-use crate::ids::{Digest, TransactionId};
+use crate::ids::{Digest, ShardId, TransactionId};
 use crate::log::KeptReply;
 use crate::protocol::State;
-use crate::shards::Shard;
+use crate::routing::Tenancy;
+use crate::shards::{Budget, Marker, Outcome, Shard};
 use crate::telemetry::METRICS;
 use serde_json::value::RawValue;
 use std::sync::Arc;
@@ -29,7 +33,13 @@ pub trait Work: Send + Sync + 'static {
         &self,
         coordinator: &Coordinator,
         id: &TransactionId,
+        tenancy: &mut Tenancy,
     ) -> impl Future<Output = Result<(Self::Plan, Needed)>> + Send;
+
+    /// Its statements, if it is nothing more, and so may run in a convoy.
+    fn steps(_: &Self::Plan) -> Option<&Arc<[Step]>> {
+        None
+    }
 
     /// Gives the reply's results.
     fn run(
@@ -49,7 +59,7 @@ pub struct Idempotency {
 type Answer = oneshot::Sender<Result<Reply, Failure>>;
 
 struct OneShot<'a, W> {
-    coordinator: &'a Coordinator,
+    coordinator: &'a Arc<Coordinator>,
     work: W,
     options: Options,
     idempotency: Option<Idempotency>,
@@ -57,16 +67,28 @@ struct OneShot<'a, W> {
     deadline: Instant,
 }
 
+#[derive(Default)]
 struct Attempt {
+    place: Option<Place>,
     branches: Branches,
+    tenancy: Tenancy,
     /// No earlier request with its key has committed. Until that is known, a failure is no rollback.
     is_first: bool,
 }
 
+enum Ready {
+    ToCommit(Succeeded),
+    /// It has ended in a convoy, or a request with the same idempotency key has committed.
+    ToAnswer(Result<Reply, Failure>),
+}
+
 enum Executed {
-    Now(Succeeded),
-    /// A request with the same idempotency key has committed.
-    Before(Result<Reply>),
+    Alone(Ready),
+    InConvoy(Succeeded, Seat),
+}
+
+pub(super) fn results_of(outcomes: &[Outcome]) -> Result<Box<RawValue>> {
+    serde_json::value::to_raw_value(outcomes).map_err(|error| Code::Internal.error(error))
 }
 
 pub(super) fn timed_out(timeout: Duration) -> Error {
@@ -118,8 +140,9 @@ impl<W: Work> OneShot<'_, W> {
         let _key_lock = match &self.idempotency {
             None => None,
             Some(Idempotency { key, .. }) => tokio::select! {
-                lock = tokio::time::timeout_at(self.deadline, self.coordinator.keys.lock(key)) => match lock {
-                    Ok(lock) => Some(lock),
+                lock = tokio::time::timeout_at(self.deadline, self.coordinator.log.lock(format!("key/{key}"))) => match lock {
+                    Ok(Ok(lock)) => Some(lock),
+                    Ok(Err(error)) => return drop(answer.send(Err(error.into()))),
                     Err(_) => {
                         let error = Code::InProgress.error("a request with this idempotency key is still running");
                         return drop(answer.send(Err(error.into())));
@@ -161,17 +184,12 @@ impl<W: Work> OneShot<'_, W> {
     /// Answers, or gives the answer back with the wait before the next attempt.
     async fn attempt(&self, id: TransactionId, number: u32, mut answer: Answer) -> Option<(Answer, Duration)> {
         let Self { coordinator, deadline, .. } = *self;
-        let entry = coordinator.in_flight.enter(id, self.opener.rank, Abort::default());
+        let mut entry = coordinator.in_flight.enter(id, self.opener.rank, Abort::default());
         METRICS.retries.inc_by((number > 1).into());
-        let mut attempt = Attempt { branches: Branches::new(), is_first: self.idempotency.is_none() };
-        let executing = Box::pin(self.execute(&entry.id, &mut attempt));
-        let executed = tokio::select! {
-            biased;
-            () = answer.closed() => Err(client_left()),
-            aborted = entry.abort.wait() => Err(aborted),
-            executed = coordinator.until(deadline, self.options.timeout, executing) => executed,
-        };
+        let (executed, Attempt { place, branches, tenancy, is_first }) =
+            self.reach_end(&mut entry, number, &mut answer).await;
         let conclude = |mut outcome: Result<Reply, Failure>| {
+            drop(place);
             if let Some(pause) = outcome.as_ref().err().and_then(|failure| self.pause_after(number, failure)) {
                 return Some((answer, pause));
             }
@@ -183,12 +201,12 @@ impl<W: Work> OneShot<'_, W> {
             drop(answer.send(outcome));
             None
         };
-        let Attempt { branches, is_first } = attempt;
+
         let result = match executed {
-            Ok(Executed::Now(succeeded)) => Ok(succeeded),
-            Ok(Executed::Before(replay)) => {
+            Ok(Ready::ToCommit(succeeded)) => Ok(succeeded),
+            Ok(Ready::ToAnswer(outcome)) => {
                 open::abandon(branches).await;
-                return conclude(replay.map_err(Failure::from));
+                return conclude(outcome);
             }
             Err(error) if !is_first || (branches.is_empty() && error.code.class() == Class::Invalid) => {
                 let error = entry.seal().err().unwrap_or(error);
@@ -197,18 +215,76 @@ impl<W: Work> OneShot<'_, W> {
             }
             Err(error) => Err(error),
         };
-        let key = self.idempotency.as_ref().map(|idempotency| idempotency.key.clone());
-        coordinator.end(Ending { entry, branches, released: Vec::new(), result, key, deadline }, conclude).await
+        let key = self.key().cloned();
+        coordinator
+            .end(Ending { entry, branches, released: Vec::new(), tenancy, result, key, deadline }, conclude)
+            .await
     }
 
-    async fn execute(&self, id: &TransactionId, Attempt { branches, is_first }: &mut Attempt) -> Result<Executed> {
-        let key = self.idempotency.as_ref().map(|idempotency| &idempotency.key);
+    /// Runs the statements, and again alone if they were in a convoy that did not commit.
+    async fn reach_end(&self, entry: &mut Entry<'_>, number: u32, answer: &mut Answer) -> (Result<Ready>, Attempt) {
+        let mut may_share = number == 1 && self.options.isolation.is_none() && self.options.convoy_size > 1;
+        loop {
+            let mut attempt = Attempt { is_first: self.idempotency.is_none(), ..Attempt::default() };
+            let executing = Box::pin(self.execute(&entry.id, &mut attempt, std::mem::take(&mut may_share)));
+            let executed = tokio::select! {
+                biased;
+                () = answer.closed() => Err(client_left()),
+                aborted = entry.abort.wait() => Err(aborted),
+                executed = self.coordinator.until(self.deadline, self.options.timeout, executing) => executed,
+            };
+            let ready = match executed {
+                Ok(Executed::InConvoy(succeeded, seat)) => {
+                    match seat.commit_as(self.coordinator, entry, succeeded, self.key()).await {
+                        Some(outcome) => Ok(Ready::ToAnswer(outcome)),
+                        None => continue,
+                    }
+                }
+                Ok(Executed::Alone(ready)) => Ok(ready),
+                Err(error) => Err(error),
+            };
+            return (ready, attempt);
+        }
+    }
+
+    fn key(&self) -> Option<&Digest> {
+        self.idempotency.as_ref().map(|idempotency| &idempotency.key)
+    }
+
+    async fn execute(&self, id: &TransactionId, attempt: &mut Attempt, may_share: bool) -> Result<Executed> {
         if let Some(replay) = self.replay(None).await? {
             return Ok(replay);
         }
-        let (plan, needed) = self.work.plan(self.coordinator, id).await?;
+        let (plan, needed) = self.work.plan(self.coordinator, id, &mut attempt.tenancy).await?;
         failpoint::reach(Point::AfterPlanning).await;
-        let taken_on = self.coordinator.open(self.opener, &needed, (id, key), branches).await?;
+        let time_left = self.deadline - Instant::now();
+        if let Some(steps) = W::steps(&plan).filter(|_| may_share && time_left >= MIN_TIME_TO_SHARE) {
+            let marker = || Marker { id: id.clone(), key: self.key().cloned(), local: true };
+            let ticket = Ticket {
+                kind: Kind::OneShots,
+                steps: steps.clone(),
+                marker: (needed.0.len() == 1).then(marker),
+                convoy_size: self.options.convoy_size,
+                deadline: Some(self.deadline),
+            };
+            let patience = self.coordinator.convoy_patience().min(time_left / 2);
+            match tokio::time::timeout(patience, self.coordinator.join_lane(ticket)).await {
+                Ok(Admitted::Alone(place)) => attempt.place = place,
+                Ok(Admitted::Shared(outcomes, seat)) => {
+                    if let Some(replay) = self.replay(None).await? {
+                        return Ok(replay);
+                    }
+                    if let Ok(succeeded) = self.succeeded(id, seat.shards.clone(), results_of(&outcomes)?) {
+                        return Ok(Executed::InConvoy(succeeded, seat));
+                    }
+                }
+                Err(_) => {}
+            }
+        }
+
+        let (Attempt { place, branches, is_first, .. }, start) = (attempt, Instant::now());
+        let taken_on = self.coordinator.open(self.opener, &needed, (id, self.key()), branches).await?;
+        place.iter().for_each(|place| place.observe(start.elapsed()));
         // Even if the key was free: since the first look, clean-up may have moved it from its marker to the log.
         if let Some(replay) = self.replay(taken_on.as_deref()).await? {
             return Ok(replay);
@@ -216,20 +292,27 @@ impl<W: Work> OneShot<'_, W> {
         *is_first = true;
 
         let results = self.work.run(self.coordinator, &plan, branches).await?;
-        self.coordinator.check_isolation(self.opener, &needed, branches)?;
-        let Some(Idempotency { key, fingerprint }) = &self.idempotency else {
-            return Ok(Executed::Now(Succeeded { results, kept: None, changes: None }));
+        self.coordinator.check_isolation(self.opener, &needed, branches).await?;
+        let succeeded = self.succeeded(id, branches.keys().cloned().collect(), results)?;
+        if let Some((key, kept)) = self.key().zip(succeeded.kept.as_ref())
+            && let [only] = branches.values_mut().filter(|open| open.writes).collect::<Vec<_>>().as_mut_slice()
+        {
+            let update = only.branch.shard.store_reply(key, &kept.to_bytes());
+            only.branch.run(&update, &Budget::for_own_use()).await?;
+        }
+        Ok(Executed::Alone(Ready::ToCommit(succeeded)))
+    }
+
+    fn succeeded(&self, id: &TransactionId, shards: Vec<ShardId>, results: Box<RawValue>) -> Result<Succeeded> {
+        let Some(Idempotency { fingerprint, .. }) = &self.idempotency else {
+            return Ok(Succeeded { results, kept: None, changes: None });
         };
         if results.get().len() > MAX_KEPT_REPLY_BYTES {
             let most = MAX_KEPT_REPLY_BYTES >> 20;
             return Err(Code::ResultTooLarge.error(format!("the results are kept for a resend with the idempotency key, so they may have {most} MiB; split the request")));
         }
-        let shards = branches.keys().cloned().collect();
         let kept = KeptReply { id: id.clone(), fingerprint: fingerprint.clone(), shards, results: results.clone() };
-        if let [only] = branches.values_mut().filter(|open| open.writes).collect::<Vec<_>>().as_mut_slice() {
-            only.branch.keep_reply(key, &kept.to_bytes()).await?;
-        }
-        Ok(Executed::Now(Succeeded { results, kept: Some(kept), changes: None }))
+        Ok(Succeeded { results, kept: Some(kept), changes: None })
     }
 
     /// `taken_on` is the shard whose marker holds the key.
@@ -246,6 +329,6 @@ impl<W: Work> OneShot<'_, W> {
         if kept.is_none() && taken_on.is_some() {
             return Err(Code::Conflict.error("the idempotency key has just expired"));
         }
-        Ok(kept.map(|kept| Executed::Before(Reply::replay(kept, fingerprint))))
+        Ok(kept.map(|kept| Executed::Alone(Ready::ToAnswer(Reply::replay(kept, fingerprint).map_err(Failure::from)))))
     }
 }

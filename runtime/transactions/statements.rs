@@ -3,17 +3,21 @@
 use super::execute::{self, Step};
 use super::open::{self, Branches, Needed, Opener};
 use super::outbox::Outbox;
+use super::run::results_of;
 use super::{Admission, Coordinator, Failure, Idempotency, Operation, Options, Reply, Request, Work, time_limit};
 use crate::envelope::{Origin, Trace};
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, ShardId, TransactionId};
-use crate::routing::Plan;
+use crate::routing::{Epoch, Plan, Tenancy};
 use crate::shards::{Budget, Outcome, Role};
 use crate::telemetry::{METRICS, traced};
 use serde_json::value::RawValue;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use tokio::time::Instant;
+
+/// A longer transaction gains little from a shared commit, and would hold the others up.
+const MAX_STEPS_TO_SHARE: usize = 16;
 
 struct Statements {
     operations: Vec<Operation>,
@@ -22,17 +26,27 @@ struct Statements {
 }
 
 impl Work for Statements {
-    type Plan = (Vec<Step>, Outbox);
+    type Plan = (Arc<[Step]>, Outbox);
 
-    async fn plan(&self, coordinator: &Coordinator, id: &TransactionId) -> Result<(Self::Plan, Needed)> {
-        let steps = coordinator.plan(&self.operations, BTreeSet::new(), self.read_only).await?;
+    async fn plan(
+        &self,
+        coordinator: &Coordinator,
+        id: &TransactionId,
+        tenancy: &mut Tenancy,
+    ) -> Result<(Self::Plan, Needed)> {
+        let steps = coordinator.plan(&self.operations, BTreeSet::new(), self.read_only, tenancy).await?;
         let (mut needed, mut outbox) = (execute::needed(&steps), Outbox::default());
         if self.operations.iter().any(|operation| operation.publish.is_some()) {
             outbox.note(coordinator, &self.operations, &steps, &Origin::root(id, self.trace.clone()))?;
             outbox.place(coordinator).await?;
             outbox.add_shards_to(&mut needed);
         }
-        Ok(((steps, outbox), needed))
+        Ok(((steps.into(), outbox), needed))
+    }
+
+    /// One that publishes has a step with no shard, which no convoy takes.
+    fn steps((steps, _): &Self::Plan) -> Option<&Arc<[Step]>> {
+        (steps.len() <= MAX_STEPS_TO_SHARE).then_some(steps)
     }
 
     async fn run(
@@ -43,7 +57,7 @@ impl Work for Statements {
     ) -> Result<Box<RawValue>> {
         let outcomes = coordinator.execute(steps, branches, &Budget::new(coordinator.limits.result_bytes)).await?;
         outbox.store(branches).await?;
-        serde_json::value::to_raw_value(&outcomes).map_err(|error| Code::Internal.error(error))
+        results_of(&outcomes)
     }
 }
 
@@ -100,7 +114,33 @@ impl Coordinator {
         }
     }
 
+    /// The plans hold for as long as the tenancy does.
     pub(super) async fn plan(
+        &self,
+        operations: &[Operation],
+        in_use: BTreeSet<ShardId>,
+        read_only: bool,
+        tenancy: &mut Tenancy,
+    ) -> Result<Vec<Step>> {
+        let mut was_refused = false;
+        loop {
+            let (epoch, steps) = (Epoch::now(), self.plan_once(operations, in_use.clone(), read_only).await);
+            // It may have seen one of two joined tables before a batch, and the other after it.
+            if steps.as_ref().is_err_and(|error| error.code == Code::Unsupported) && !was_refused {
+                was_refused = true;
+                self.router.placements.until_thawed().await;
+                if Epoch::now() != epoch {
+                    continue;
+                }
+            }
+            let steps = steps?;
+            if tenancy.enter(steps.iter().flat_map(|step| &step.plan.tables).collect(), epoch).await? {
+                return Ok(steps);
+            }
+        }
+    }
+
+    async fn plan_once(
         &self,
         operations: &[Operation],
         mut in_use: BTreeSet<ShardId>,
@@ -147,9 +187,12 @@ impl Coordinator {
         METRICS.queries.inc();
         let mut branches = Branches::new();
         let read = async {
-            let steps = self.plan(&[operation], BTreeSet::new(), true).await?;
+            let mut tenancy = Tenancy::default();
+            let steps = self.plan(&[operation], BTreeSet::new(), true, &mut tenancy).await?;
             Opener::new(None).begin(&execute::needed(&steps), |_, _| Role::Reader, &mut branches).await?;
             self.cut_readers(&mut branches).await?;
+            // No later move shows in a cut.
+            let _tenancy = Some(tenancy).filter(|_| branches.len() < 2);
             self.execute(&steps, &mut branches, &Budget::new(self.limits.result_bytes)).await
         };
         let outcomes = self.until(Instant::now() + timeout, timeout, read).await;

@@ -5,12 +5,14 @@ use super::in_flight::Running;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Serial, ShardId, TransactionId};
 use crate::log::History;
+use crate::nodes::Question;
 use crate::protocol::{State, Vote};
 use crate::shards::Rank;
 use chrono::{DateTime, Utc};
 use schemars::JsonSchema;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 /// Records read at once when looking for those that match.
 const SCAN_PAGE: usize = 1000;
@@ -29,6 +31,9 @@ pub struct Status {
     pub finished_at: Option<DateTime<Utc>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<Error>,
+    /// The transaction in which it ran and committed, together with others.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub convoy: Option<TransactionId>,
 }
 
 pub struct Selection {
@@ -42,32 +47,46 @@ pub struct Selection {
     pub limit: usize,
 }
 
+#[derive(Serialize, Deserialize)]
+struct AllRunning;
+
+impl Question for AllRunning {
+    const NAME: &str = "running";
+    type Answer = Vec<History>;
+}
+
 impl Status {
     pub(super) fn new(history: History, unfinished: &[(ShardId, Serial)]) -> Self {
-        let History { id, state, votes, finished_at, error, .. } = history;
-        let serial = id.serial();
+        let serial = history.deciding_serial();
+        let History { id, state, votes, finished_at, error, convoy, .. } = history;
         let pending_shards =
             unfinished.iter().filter(|(_, of)| *of == serial).map(|(shard, _)| shard.clone()).collect();
         Self {
+            started_at: id.serial().time(),
             id,
             state,
             shards: votes.keys().cloned().collect(),
             pending_shards,
             votes,
-            started_at: serial.time(),
             finished_at,
             error,
+            convoy,
         }
     }
 }
 
 impl Coordinator {
+    pub(super) fn answer_about_running(self: &Arc<Self>) {
+        self.nodes.answer(self, async |own, AllRunning| Ok(own.shown(own.in_flight.all())));
+    }
+
     /// What is left to recovery. A live transaction's decision stays in the log a moment after its commit.
     pub async fn left_to_recovery(&self) -> Result<Vec<(ShardId, Serial)>> {
         let live = self.in_flight.serials();
         let mut unfinished = self.log.unfinished().await?;
         unfinished.retain(|(shard, serial)| {
-            !live.contains(serial) || self.shards.get(shard).is_ok_and(|shard| !shard.gate.is_open())
+            let is_live = live.contains(serial) || self.nodes.is_other_member(serial.node());
+            !is_live || self.shards.get(shard).is_ok_and(|shard| !shard.gate.is_open())
         });
         Ok(unfinished)
     }
@@ -102,7 +121,12 @@ impl Coordinator {
     }
 
     pub(super) async fn history(&self, id: &TransactionId) -> Result<History> {
-        let unswept = self.shards.iter().find(|shard| !shard.gate.was_swept());
+        let unswept = || self.shards.iter().filter(|shard| !shard.gate.was_swept());
+        // Its node may have just departed.
+        if !self.nodes.is_lone() && self.log.history(&id.serial()).await?.is_none() {
+            futures_util::future::join_all(unswept().map(|shard| shard.gate.pass())).await;
+        }
+        let unswept = unswept().next();
         // In this order, since a transaction leaves memory only once the log has it.
         let history = match self.in_flight.get(&id.serial()) {
             Some(live) => self.shown(vec![live]).pop(),
@@ -125,10 +149,16 @@ impl Coordinator {
         let matches = |history: &History| {
             selection.state.is_none_or(|state| state == history.state)
                 && selection.name.as_ref().is_none_or(|name| name == history.id.name())
-                && selection.pending.is_none_or(|wanted| wanted == pending.contains(&history.id.serial()))
+                && selection.pending.is_none_or(|wanted| match wanted {
+                    // A convoy stands for its riders.
+                    true => pending.contains(&history.id.serial()),
+                    false => !pending.contains(&history.deciding_serial()),
+                })
                 && selection.shard.as_ref().is_none_or(|shard| history.votes.contains_key(shard))
         };
-        let live = self.shown(self.in_flight.all()).into_iter().map(|history| (history.id.serial(), history));
+        let elsewhere = self.nodes.ask_all(&AllRunning).await?.concat();
+        let live =
+            self.shown(self.in_flight.all()).into_iter().chain(elsewhere).map(|history| (history.id.serial(), history));
         let live: BTreeMap<_, _> =
             live.filter(|(serial, _)| start.as_ref().is_none_or(|start| serial < start)).collect();
 

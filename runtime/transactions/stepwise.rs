@@ -7,15 +7,18 @@
 use super::commit::{Ending, Succeeded};
 use super::execute::{self, Step};
 use super::in_flight::{Abort, Entry};
-use super::lanes::{Admitted, Place, Seat};
+use super::lanes::{Admitted, Kind, Place, Ticket};
 use super::open::{self, Branches, Needed, Opener};
 use super::outbox::Outbox;
+use super::seat::{Fare, Seat};
 use super::{Coordinator, Failure, Operation, Reply};
+use crate::engine::Isolation;
 use crate::envelope::Origin;
 use crate::error::{Code, Error, Result};
 use crate::ids::{ShardId, TransactionId};
 use crate::log::{Batch, Wait};
-use crate::shards::{Budget, Outcome, Rank, Role, Shard};
+use crate::routing::Tenancy;
+use crate::shards::{Branch, Budget, Outcome, Rank, Role, Shard};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use tokio::time::Instant;
@@ -29,6 +32,7 @@ pub struct Stepwise<'a> {
     pub(super) abort: Abort,
     opener: Opener,
     branches: Branches,
+    tenancy: Tenancy,
     /// The branches that only other calls have needed so far.
     inherited: BTreeSet<ShardId>,
     budget: Budget,
@@ -38,20 +42,24 @@ pub struct Stepwise<'a> {
     origin: Option<Origin>,
     /// Once there is one, it can only roll back.
     failure: Option<Error>,
-    /// The most steps in a group that it may join.
-    group_size: usize,
+    /// The most steps in a convoy that it may join.
+    convoy_size: usize,
     place: Option<Place>,
     seat: Option<Seat>,
+    /// The metrics count a convoy of one-shot transactions by its riders.
+    is_counted: bool,
+    /// It has one shard, and logs nothing with its commit, which is then a local one and may end in doubt.
+    pub(super) is_local: bool,
 }
 
 pub enum Ended {
     Committed,
-    /// Its group rolled back. Run it again, alone.
+    /// Its convoy rolled back. Run it again, alone.
     Unseated,
 }
 
 impl<'a> Stepwise<'a> {
-    pub(super) fn new(coordinator: &'a Arc<Coordinator>, name: &'a str, place: Option<Place>) -> Self {
+    fn new(coordinator: &'a Arc<Coordinator>, name: &'a str) -> Self {
         Self {
             coordinator,
             name,
@@ -59,23 +67,38 @@ impl<'a> Stepwise<'a> {
             abort: Abort::retryable(),
             opener: Opener::new(None),
             branches: Branches::new(),
+            tenancy: Tenancy::default(),
             inherited: BTreeSet::new(),
             budget: Budget::new(coordinator.limits.result_bytes),
             operations: 0,
             outbox: Outbox::default(),
             origin: None,
             failure: None,
-            group_size: 1,
-            place,
+            convoy_size: 1,
+            place: None,
             seat: None,
+            is_counted: true,
+            is_local: false,
         }
+    }
+
+    /// It takes its riders' locks in no order, so it loses any deadlock.
+    pub(super) fn convoy(coordinator: &'a Arc<Coordinator>, name: &'a str, is_counted: bool, is_local: bool) -> Self {
+        let opener = Opener { rank: Rank::yielding(), isolation: None };
+        Self { opener, is_counted, is_local, ..Self::new(coordinator, name) }
     }
 }
 
 impl Coordinator {
-    /// With a `group_size` above 1, it takes one call of `execute`, and may share a commit; see [`super::lanes`].
-    pub fn stepwise<'a>(self: &'a Arc<Self>, name: &'a str, group_size: usize, origin: Origin) -> Stepwise<'a> {
-        Stepwise { group_size, origin: Some(origin), ..Stepwise::new(self, name, None) }
+    /// It reads the latest rows, and loses any deadlock.
+    pub fn own_work<'a>(self: &'a Arc<Self>, name: &'a str) -> Stepwise<'a> {
+        let opener = Opener { rank: Rank::yielding(), isolation: Some(Isolation::ReadCommitted) };
+        Stepwise { opener, ..Stepwise::new(self, name) }
+    }
+
+    /// With a `convoy_size` above 1, it takes one call of `execute`, and may share a commit; see [`super::lanes`].
+    pub fn stepwise<'a>(self: &'a Arc<Self>, name: &'a str, convoy_size: usize, origin: Origin) -> Stepwise<'a> {
+        Stepwise { convoy_size, origin: Some(origin), ..Stepwise::new(self, name) }
     }
 }
 
@@ -90,7 +113,24 @@ impl Stepwise<'_> {
         let mut needed = Needed::default();
         shards.iter().for_each(|shard| needed.add(shard, false));
         self.opener.rank = Rank::yielding();
-        self.open_as(needed, false).await
+        self.pin().await?;
+        self.open_as(needed, false).await.map(drop)
+    }
+
+    /// A database's default level may keep one snapshot for all of a branch's statements.
+    async fn pin(&mut self) -> Result<()> {
+        self.tenancy.pin(&self.coordinator.router.placements.moving()).await
+    }
+
+    /// For statements of the runtime's own, in a transaction from [`Coordinator::own_work`].
+    pub async fn branch(&mut self, shard: &Arc<Shard>, writes: bool) -> Result<&mut Branch> {
+        let mut needed = Needed::default();
+        needed.add(shard, writes);
+        self.open_as(needed, false).await?;
+        self.branches
+            .get_mut(&shard.id)
+            .map(|open| &mut open.branch)
+            .ok_or_else(|| Code::Internal.error("a branch is missing"))
     }
 
     /// What follows is another plugin call, with limits of its own. Its events go where they would if it were alone.
@@ -127,16 +167,29 @@ impl Stepwise<'_> {
         if self.operations > most {
             return Err(Code::LimitExceeded.error(format!("there are more operations than limits.operations ({most})")));
         }
-        if self.group_size > 1 && self.operations > operations.len() {
+        if self.convoy_size > 1 && self.operations > operations.len() {
             return Err(Code::Internal.error("a step that may share its commit has a second list of statements"));
         }
-        let steps: Arc<[Step]> =
-            self.coordinator.plan(operations, self.branches.keys().cloned().collect(), false).await?.into();
+        if self.convoy_size == 1 {
+            self.pin().await?;
+        }
+        let steps: Arc<[Step]> = self
+            .coordinator
+            .plan(operations, self.branches.keys().cloned().collect(), false, &mut self.tenancy)
+            .await?
+            .into();
         if let Some(origin) = &self.origin {
             self.outbox.note(self.coordinator, operations, &steps, origin)?;
         }
-        if self.group_size > 1 {
-            match self.coordinator.join_lane(&steps, self.group_size).await {
+        if self.convoy_size > 1 {
+            let ticket = Ticket {
+                kind: Kind::SagaSteps,
+                steps: steps.clone(),
+                marker: None,
+                convoy_size: self.convoy_size,
+                deadline: None,
+            };
+            match self.coordinator.join_lane(ticket).await {
                 Admitted::Alone(place) => self.place = place,
                 Admitted::Shared(outcomes, seat) => {
                     self.seat = Some(seat);
@@ -145,12 +198,12 @@ impl Stepwise<'_> {
             }
         }
         self.open(&steps).await?;
-        let outcomes = self.run(&steps).await;
+        let outcomes = self.coordinator.execute(&steps, &mut self.branches, &self.budget).await;
         open::release_readers(&mut self.branches).await;
         outcomes
     }
 
-    pub(super) async fn open(&mut self, steps: &[Step]) -> Result<()> {
+    pub(super) async fn open(&mut self, steps: &[Step]) -> Result<&TransactionId> {
         let mut needed = execute::needed(steps);
         needed.0.iter_mut().for_each(|(shard, (_, writes))| *writes |= execute::may_hide_writes(steps, shard));
         let read = needed.0.iter().filter(|(_, (_, writes))| !writes).map(|(shard, _)| shard);
@@ -167,26 +220,32 @@ impl Stepwise<'_> {
         self.open_as(needed, takes_cut).await
     }
 
-    async fn open_as(&mut self, mut needed: Needed, takes_cut: bool) -> Result<()> {
+    async fn open_as(&mut self, mut needed: Needed, takes_cut: bool) -> Result<&TransactionId> {
         let (is_first, start) = (self.entry.is_none(), Instant::now());
         let enter = || {
             let id = TransactionId::new(Some(self.name), chrono::Utc::now());
-            self.coordinator.in_flight.enter(id, self.opener.rank, self.abort.clone())
+            self.coordinator.in_flight.enter_as(id, self.opener.rank, self.abort.clone(), self.is_counted)
         };
         let id = &self.entry.get_or_insert_with(enter).id;
         needed.0.retain(|shard, (_, writes)| self.branches.get_mut(shard).map(|open| open.writes |= *writes).is_none());
 
-        let role = |_: &Shard, writes: bool| if takes_cut && !writes { Role::Reader } else { Role::OneOfWriters(id) };
+        let writer = if self.is_local { Role::OnlyWriter(id, None) } else { Role::OneOfWriters(id) };
+        let role = |_: &Shard, writes: bool| if takes_cut && !writes { Role::Reader } else { writer };
         self.opener.begin(&needed, role, &mut self.branches).await?;
         self.coordinator.cut_readers(&mut self.branches).await?;
         if let Some(place) = self.place.as_ref().filter(|_| is_first) {
             place.observe(start.elapsed());
         }
-        Ok(())
+        Ok(id)
     }
 
-    pub(super) async fn run(&mut self, steps: &[Step]) -> Result<Vec<Outcome>> {
-        self.coordinator.execute(steps, &mut self.branches, &self.budget).await
+    pub(super) fn shards(&self) -> Vec<ShardId> {
+        self.branches.keys().cloned().collect()
+    }
+
+    /// In the order of their shards' ids.
+    pub(super) fn branches(&mut self) -> impl Iterator<Item = &mut Branch> {
+        self.branches.values_mut().map(|open| &mut open.branch)
     }
 
     async fn store_events(&mut self) -> Result<()> {
@@ -206,37 +265,42 @@ impl Stepwise<'_> {
         if let Some(seat) = self.seat.take() {
             // Its error may come from another step's rows, which will now never commit.
             let Ok(changes) = changes else { return Ok(Ended::Unseated) };
-            return Ok(if seat.commit(changes).await { Ended::Committed } else { Ended::Unseated });
+            let verdict = seat.commit(Fare { changes, reply: None }).await;
+            return Ok(if verdict.is_ok() { Ended::Committed } else { Ended::Unseated });
         }
         if changes.is_ok() {
             let late = |_| Code::Timeout.error("its events could not be stored in time");
             changes = tokio::time::timeout_at(deadline, self.store_events()).await.map_err(late).flatten().and(changes);
         }
-        self.end_and(changes, deadline, |outcome| outcome.map(|()| Ended::Committed)).await
+        self.end_and(changes, deadline, |outcome| outcome.map(|_| Ended::Committed)).await
     }
 
-    /// Calls `then` as soon as the outcome is known, and tidies up afterwards.
+    /// Calls `then` as soon as the outcome is known, with the shards that are left to recovery, and tidies up afterwards.
     pub(super) async fn end_and<T: Send>(
         self,
         changes: Result<Batch>,
         deadline: Instant,
-        then: impl FnOnce(Result<()>) -> T + Send,
+        then: impl FnOnce(Result<Vec<ShardId>>) -> T + Send,
     ) -> T {
-        let Self { coordinator, entry, branches, place, .. } = self;
+        let Self { coordinator, entry, branches, tenancy, place, is_local, .. } = self;
         let changes = entry.as_ref().map_or(Ok(()), Entry::seal).and(changes);
+        let then = |outcome: Result<_>| {
+            drop(place);
+            then(outcome)
+        };
         let Some(entry) = entry.filter(|_| branches.values().any(|open| open.writes)) else {
             open::abandon(branches).await;
-            let Ok(changes) = changes else { return then(changes.map(drop)) };
+            let Ok(changes) = changes else { return then(changes.map(|_| Vec::new())) };
             coordinator.log.write(Wait::Durable, |batch| batch.append(changes)).await;
-            return then(Ok(()));
+            return then(Ok(Vec::new()));
         };
         let span = tracing::info_span!("transaction", id = %entry.id);
-        let result = changes.map(|changes| Succeeded { results: Box::default(), kept: None, changes: Some(changes) });
+        let changes = changes.map(|changes| (!is_local).then_some(changes));
+        let result = changes.map(|changes| Succeeded { results: Box::default(), kept: None, changes });
         let tell = |outcome: Result<Reply, Failure>| {
-            drop(place);
-            then(outcome.map(drop).map_err(|failure| failure.error))
+            then(outcome.map(|reply| reply.pending_shards).map_err(|failure| failure.error))
         };
-        let ending = Ending { entry, branches, released: Vec::new(), result, key: None, deadline };
+        let ending = Ending { entry, branches, released: Vec::new(), tenancy, result, key: None, deadline };
         Box::pin(coordinator.end(ending, tell).instrument(span)).await
     }
 }

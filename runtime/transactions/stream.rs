@@ -8,7 +8,7 @@ use super::run::client_left;
 use super::{Admission, Coordinator, Operation, time_limit};
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
-use crate::routing::{Combine, Plan, Sort};
+use crate::routing::{Combine, Plan, Sort, Tenancy};
 use crate::shards::{Budget, Role, Rows};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use std::collections::{BTreeMap, BTreeSet};
@@ -144,7 +144,8 @@ impl Coordinator {
         branches: &mut Branches,
         outlet: &Outlet,
     ) -> Result<()> {
-        let (steps, opener) = (self.plan(&[operation], BTreeSet::new(), true).await?, Opener::new(None));
+        let mut tenancy = Tenancy::default();
+        let (steps, opener) = (self.plan(&[operation], BTreeSet::new(), true, &mut tenancy).await?, Opener::new(None));
         let Step { plan, .. } = &steps[0];
         let interleaves = matches!(plan.combine, Combine::Sort(_)) && seen.is_none();
         if interleaves {
@@ -155,7 +156,12 @@ impl Coordinator {
             self.shards.iter().filter(|_| seen.is_some()).for_each(|shard| needed.add(shard, false));
             opener.begin(&needed, |_, _| Role::Reader, branches).await?;
         }
-        self.cut_readers(branches).await?;
+        match Vec::from_iter(branches.values_mut()).as_mut_slice() {
+            [only] => only.branch.snapshot().await?,
+            _ => self.cut_readers(branches).await?,
+        }
+        // No later move shows in the snapshots.
+        drop(tenancy);
         if let Some(answer) = seen {
             let mut seen = EventsSeen::default();
             for (shard, open) in branches.iter_mut() {

@@ -62,6 +62,8 @@ test("a viewer sees each page without row data, and is told why actions are off"
     [`sagas/${saga}`]: "Resolve…",
     [`transactions/${transaction}`]: "Abort…",
     config: "Reload config…",
+    tables: "Check placement",
+    "shards?show=eu": "Retire…",
     shards: "Drain…",
   };
   for (const [address, name] of Object.entries(actions)) {

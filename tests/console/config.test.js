@@ -97,4 +97,5 @@ test("a reload says what it applied, and a bad config changes nothing", async (t
   await see(page, "A restart is needed");
   await visit(page, "tables");
   await see(card(page, "accounts").locator(".note", { hasText: "another placement" }), "hash");
+  await see(card(page, "accounts"), "until you rebalance it");
 });

@@ -85,7 +85,13 @@ async fn a_viewer_sees_no_row_data_on_any_route(engines: &[Engine]) {
     service.answer("/hook", Answer::Status(400));
     let alerts = format!("alerts.webhook = '{}'\n", service.url("/alerts"));
     let hook = webhook("hook", "t", &service).replace("/hook", "/hook?canary");
-    let cluster = bank::open(engines, &format!("{TOKENS}{IMPATIENT}{HURRY}{alerts}{hook}max_attempts = 1")).await;
+    let moving = "tables.m = { key = 'id', strategy = 'hash', shards = ['a'] }\n";
+    let mut cluster =
+        bank::open(engines, &format!("{moving}{TOKENS}{IMPATIENT}{HURRY}{alerts}{hook}max_attempts = 1")).await;
+    cluster.direct(0, "CREATE TABLE m (id INT, v TEXT); INSERT INTO m VALUES (1, 'canary')").await;
+    cluster.direct(1, "CREATE TABLE m (id INT, v INT)").await;
+    cluster.change_to(&cluster.config.replace("shards = ['a']", "shards = ['b']")).await;
+    cluster.run_failing(&["rebalance", "m"], CANARY);
     let bad = json!({"sql": "SELECT CAST($1::text AS integer)", "params": [CANARY]});
     let failed = cluster.api.operations([json!({"sql": "DELETE FROM ledger"}), bad.clone()]).await.refused(
         409,
@@ -114,7 +120,7 @@ async fn a_viewer_sees_no_row_data_on_any_route(engines: &[Engine]) {
             Some("transactions") => (&failed["id"], ""),
             Some("sagas") => (&saga["id"], ""),
             Some("dead-letters") => (&letter["id"], ""),
-            Some("tables") => (&json!(""), "accounts"),
+            Some("tables") => (&json!(""), "m"),
             _ => (&json!("a"), "hook"),
         };
         let address = path.replace("{id}", id.as_str().unwrap()).replace("{name}", name);
@@ -125,7 +131,16 @@ async fn a_viewer_sees_no_row_data_on_any_route(engines: &[Engine]) {
         }
         shown_to_admins.extend(text(&cluster.api.token, &address).await.contains(CANARY).then(|| path.clone()));
     }
-    let with_data = ["dead-letters/{id}", "sagas", "sagas/{id}", "status", "transactions", "transactions/{id}"];
+    let with_data = [
+        "dead-letters/{id}",
+        "rebalances",
+        "tables/{name}/rebalance",
+        "sagas",
+        "sagas/{id}",
+        "status",
+        "transactions",
+        "transactions/{id}",
+    ];
     assert_eq!(shown_to_admins, BTreeSet::from(with_data.map(|path| format!("/admin/{path}"))));
     service.wait_for("/alerts", 1).await;
     assert!(service.take().iter().filter(|request| request.uri == "/alerts").all(|alert| !alert.body.contains(CANARY)));

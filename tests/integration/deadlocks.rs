@@ -15,7 +15,7 @@ on_shards!([sqlite, postgres, mariadb, mixed]:
 on_shards!([sqlite, mixed]: transactions_that_only_wait_long_are_left_alone, a_one_shot_victim_is_retried);
 
 /// Each takes its own account, and then the next one's. Only the last may be aborted.
-async fn ring(opens: &[Open], accounts: &[i64]) {
+pub async fn ring(opens: &[Open], accounts: &[i64]) {
     for (open, account) in opens.iter().zip(accounts) {
         open.sql(&add(*account, -1)).await.ok();
     }

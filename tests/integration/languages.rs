@@ -142,6 +142,13 @@ fn the_read_model_example_runs_with_one_command() {
     assert!(output.contains("catalog") && !output.contains("WRONG"), "{output}");
 }
 
+#[test]
+#[ignore = "needs database servers: use tests/run"]
+fn the_cluster_example_runs_with_one_command() {
+    let output = shell(Path::new(env!("CARGO_MANIFEST_DIR")), "examples/cluster/run");
+    assert!(output.contains("The cluster kept every account and the total."), "{output}");
+}
+
 /// `renames` turns the README's shard ids into the cluster's.
 async fn example(name: &str, shards: usize, renames: &[(&str, &str)], rows: &str) -> Cluster {
     let folder = tempfile::tempdir().unwrap();

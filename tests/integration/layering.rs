@@ -3,19 +3,20 @@
 use std::path::{Path, PathBuf};
 
 /// A module may use those in the rows below its own.
-const LAYERS: [&[&str]; 13] = [
+const LAYERS: [&[&str]; 14] = [
     &["cli"],
     &["http"],
     &["admin"],
     &["events"],
-    &["bulk", "documents", "sagas", "schema"],
+    &["bulk", "documents", "rebalance", "sagas", "schema"],
     &["transactions"],
     &["routing"],
+    &["nodes"],
     &["log", "plugins", "shards"],
     &["protocol", "sql", "config"],
     &["envelope"],
     &["value"],
-    &["engine", "disk", "failpoint", "live", "telemetry"],
+    &["engine", "disk", "failpoint", "live", "pinning", "telemetry"],
     &["error", "ids"],
 ];
 
@@ -70,7 +71,7 @@ fn each_library_stays_in_its_layer() {
         ("sled::", &["log"]),
         ("wasmtime::", &["plugins"]),
         ("sqlparser::", &["sql", "schema"]),
-        ("sqlx::", &["shards", "cli"]),
+        ("sqlx::", &["shards", "log", "cli"]),
     ];
     for (module, path, code) in runtime() {
         for (library, home) in homes {
@@ -81,10 +82,9 @@ fn each_library_stays_in_its_layer() {
 
 #[test]
 fn the_protocol_has_no_io_clock_or_randomness() {
-    for (_, path, code) in runtime()
-        .into_iter()
-        .filter(|(module, path, _)| module == "protocol" && !path.parent().unwrap().ends_with("tests"))
-    {
+    for (_, path, code) in runtime().into_iter().filter(|(module, path, _)| {
+        module == "protocol" && !path.ancestors().any(|folder| folder.ends_with("protocol/tests"))
+    }) {
         for impure in
             ["async", "tokio", "tracing", "chrono", "rand", "std::time", "std::fs", "std::io", "HashMap", "HashSet"]
         {

@@ -88,3 +88,16 @@ async fn a_connection_that_could_not_be_ended_at_once_is_ended_later(engines: &[
     cluster.api.transact(&transfer("later", 0, 1, 1)).await.ok();
     assert_eq!(bank::audit(&cluster).await, ["before", "later"]);
 }
+
+on_shards!([postgres, mariadb]: a_restart_frees_the_locks_of_a_connection_that_has_outlived_its_server);
+
+async fn a_restart_frees_the_locks_of_a_connection_that_has_outlived_its_server(engines: &[Engine]) {
+    let mut cluster = bank::open(engines, "").await;
+    let link = Link::insert(&mut cluster, 1).await;
+    link.cut_at("PREPARE ", Cut::Stall);
+    cluster.api.launch(bank::transfer("lost", 0, 1, 5), None);
+    eventually("the vote is stalled", async || link.has_cut()).await;
+    cluster.start().await;
+    cluster.api.transact(&bank::transfer("next", 0, 1, 5)).await.ok();
+    assert_eq!(bank::audit(&cluster).await, ["next"]);
+}

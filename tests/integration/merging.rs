@@ -1,5 +1,6 @@
 //! Queries over several shards, by example. `differential` has the generated ones.
 
+use crate::harness::database::is_oracles;
 use crate::harness::{Cluster, Engine, on_shards};
 use serde_json::{Value, json};
 
@@ -96,8 +97,9 @@ async fn pages_groups_and_joins_apply_to_all_rows_once(engines: &[Engine]) {
         .ok();
     assert_eq!((&pruned["shards"], &pruned["results"][0]["rows"]), (&json!(["b"]), &json!([[2]])));
 
+    let returning = if is_oracles(engines[0]) { "" } else { "RETURNING id" };
     let own_writes = json!({"operations": [
-        {"sql": "DELETE FROM sales WHERE id > 3 RETURNING id", "expect_rows": 11},
+        {"sql": format!("DELETE FROM sales WHERE id > 3 {returning}"), "expect_rows": 11},
         {"sql": "SELECT count(*) FROM sales"},
         {"sql": "SELECT id FROM sales ORDER BY id DESC LIMIT 1 FOR UPDATE", "expect_rows": 1},
     ]});

@@ -1,5 +1,6 @@
 //! An UPDATE of the shard key.
 
+use crate::harness::database::is_oracles;
 use crate::harness::{Cluster, Engine, eventually, on_shards};
 use serde_json::json;
 
@@ -53,17 +54,16 @@ async fn a_row_moves_whole_or_not_at_all(engines: &[Engine]) {
     cluster.api.sql("UPDATE pets SET owner = $1", json!([null])).await.refused(400, "missing_shard_key", "NULL");
     assert_eq!(owners_of_pets(&cluster).await, "3|1|2");
 
+    let (returning, returned) =
+        if is_oracles(engines[0]) { ("", json!(null)) } else { ("RETURNING owner, fee", json!([[0, "12.27"]])) };
     let moved = json!({"operations": [
         {"sql": "UPDATE pets SET fee = fee + 1 WHERE owner = 1"},
-        {"sql": "UPDATE pets SET owner = $1, fee = fee * 1.11 WHERE owner = $2 RETURNING owner, fee", "params": ["0", 1], "expect_rows": 1},
+        {"sql": format!("UPDATE pets SET owner = $1, fee = fee * 1.11 WHERE owner = $2 {returning}"), "params": ["0", 1], "expect_rows": 1},
         {"sql": "SELECT fee FROM pets WHERE owner = 0"},
     ]});
     let reply = cluster.api.transact(&moved).await.ok();
     assert_eq!(reply["shards"], json!(["a", "b"]));
-    assert_eq!(
-        (&reply["results"][1]["rows"], &reply["results"][2]["rows"]),
-        (&json!([[0, "12.27"]]), &json!([["12.27"]]))
-    );
+    assert_eq!((&reply["results"][1]["rows"], &reply["results"][2]["rows"]), (&returned, &json!([["12.27"]])));
     let same_shard = cluster.api.sql("UPDATE pets SET owner = 0 WHERE owner = 3", json!([])).await.ok();
     assert_eq!((&same_shard["shards"], &*owners_of_pets(&cluster).await), (&json!(["a"]), "0,0||2"));
 }

@@ -91,7 +91,8 @@ async fn a_shard_that_holds_rows_cannot_leave_the_config() {
     cluster.kill();
     cluster.urls.pop();
     let (succeeded, output) = cluster.cli(&["serve"]);
-    assert!(!succeeded && output.contains("shard `b` is not in the config, but holds rows of table `t`"), "{output}");
+    let says = ["shard `b` is not in the config", "holds rows of table `t`", "`shardwright shard retire b`"];
+    assert!(!succeeded && says.iter().all(|part| output.contains(part)), "{output}");
 }
 
 #[tokio::test]

@@ -1,6 +1,7 @@
 //! The least privileges that `docs/operations.md` names are enough.
 
 use crate::harness::bank::{self, transfer};
+use crate::harness::database::is_oracles;
 use crate::harness::events::{publish, webhook};
 use crate::harness::open::add;
 use crate::harness::{Cluster, Engine, PASSWORD, Service, on_shards, sagas};
@@ -29,6 +30,12 @@ async fn the_manuals_grants_are_enough(engines: &[Engine]) {
             )
             .await;
         cluster.urls[shard] = cluster.urls[shard].replace("//app:", &format!("//{user}:"));
+    }
+    if is_oracles(engines[0]) {
+        cluster.start().await;
+        cluster.wait_for_log("grant it XA_RECOVER_ADMIN").await;
+        cluster.direct(0, "GRANT XA_RECOVER_ADMIN ON *.* TO least0, least1").await;
+        cluster.direct(0, "GRANT SELECT ON performance_schema.* TO least0, least1").await;
     }
     cluster.start_at("after-first-commit=crash").await;
     let mut crashed = transfer("crashed", 0, 1, 1);

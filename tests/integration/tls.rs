@@ -4,7 +4,7 @@ use crate::harness::operating::http_client;
 use crate::harness::{Cluster, Engine};
 
 /// Gives a client that trusts it.
-fn write_certificate(cluster: &Cluster, name: &str) -> reqwest::Client {
+pub fn write_certificate(cluster: &Cluster, name: &str) -> reqwest::Client {
     let made = rcgen::generate_simple_self_signed([name.into()]).unwrap();
     std::fs::write(cluster.path("cert.pem"), made.cert.pem()).unwrap();
     std::fs::write(cluster.path("key.pem"), made.signing_key.serialize_pem()).unwrap();

@@ -1,6 +1,7 @@
 //! Values come back exactly as they went in, or are refused.
 
 use crate::harness::Engine::{self, MariaDb, Postgres, Sqlite};
+use crate::harness::database::is_oracles;
 use crate::harness::{Cluster, on_shards};
 use serde_json::json;
 
@@ -85,10 +86,10 @@ async fn every_type_round_trips_exactly_or_is_refused(engines: &[Engine]) {
     if engines[0] == Postgres {
         cluster.api.schema("CREATE TYPE mood AS ENUM ('ok', 'sad'); CREATE DOMAIN cents AS NUMERIC(8,2)").await.ok();
     }
+    let returning = (!is_oracles(engines[0])).then_some("RETURNING v");
     let engine = [Postgres, MariaDb, Sqlite].iter().position(|engine| *engine == engines[0]).unwrap();
-    for (number, (types, kept, refused)) in
-        CASES.iter().enumerate().filter(|(_, (types, ..))| !types[engine].is_empty())
-    {
+    let exists = |declared: &str| !(declared.is_empty() || declared == "UUID" && is_oracles(engines[0]));
+    for (number, (types, kept, refused)) in CASES.iter().enumerate().filter(|(_, (types, ..))| exists(types[engine])) {
         let declared = types[engine];
         cluster.api.schema(&format!("CREATE TABLE t{number} (id INTEGER, v {declared})")).await.ok();
         let send = async |sql: String, value: &str| {
@@ -98,9 +99,10 @@ async fn every_type_round_trips_exactly_or_is_refused(engines: &[Engine]) {
                 .await
         };
         for (id, value) in kept.iter().chain(&["null"]).enumerate() {
-            let returned = send(format!("INSERT INTO t{number} VALUES ({id}, $1) RETURNING v"), value).await;
+            let returned =
+                send(format!("INSERT INTO t{number} VALUES ({id}, $1) {}", returning.unwrap_or_default()), value).await;
             let read = cluster.api.query(&format!("SELECT v AS renamed FROM t{number} WHERE id = {id}")).await;
-            for reply in [returned, read] {
+            for reply in returning.map(|_| returned).into_iter().chain([read]) {
                 assert!(
                     reply.text.contains(&format!(r#""rows":[[{value}]]"#)),
                     "{value} as {declared}: {}",

@@ -219,3 +219,17 @@ async fn a_subscription_that_is_out_of_the_config_is_owed_a_new_shards_events() 
     cluster.api.drain("away").await;
     assert_eq!(service.take_payloads(), json!(["before", "meanwhile"]));
 }
+
+#[tokio::test]
+async fn an_event_that_is_listed_is_in_the_backlog_until_it_is_delivered() {
+    let service = Service::start().await;
+    let mut cluster = Cluster::prepare(&ONE, &webhook("w", "t", &service)).await;
+    cluster.start_at("after-sequencing=pause").await;
+    cluster.api.publish("t", "key", 1).await;
+    cluster.wait_for_log("paused").await;
+    assert_eq!(cluster.api.items("events").await.len(), 1);
+    assert_eq!(cluster.api.subscription("w").await["backlog"], 1);
+    cluster.signal(rustix::process::Signal::USR1);
+    cluster.api.drain("w").await;
+    assert_eq!(service.take_payloads(), json!([1]));
+}

@@ -20,7 +20,7 @@ const ALL: &str = "SELECT balance FROM accounts";
 const TOTAL: i64 = bank::ACCOUNTS * bank::OPENING;
 
 /// Reads all balances in one of the ways that must be whole.
-async fn read(api: &Api, way: usize) -> i64 {
+pub async fn read(api: &Api, way: usize) -> i64 {
     let halves = ["id IN (0, 3)", "id NOT IN (0, 3)"].map(|half| format!("{ALL} WHERE {half}"));
     let options = match way % 20 {
         0 => json!({"read_only": true}),

@@ -46,7 +46,7 @@ install_js_tools() {
     fi
     stamp=$(cat "$lists/package.json" "$lists/package-lock.json" | cksum)
     [[ $stamp != "$(cat "$target/stamp" 2>/dev/null)" ]] || return 0
-    echo "Installing with npm into $target: jco, eslint and typescript"
+    echo "Installing with npm into $target: jco, eslint, typescript and playwright-core"
     rm -rf "$target" && mkdir "$target" &&
         cp "$lists/package.json" "$lists/package-lock.json" "$target" &&
         (cd "$target" && npm ci --no-audit --no-fund --loglevel=error) &&

@@ -7,7 +7,7 @@ use super::subject::{Setting, Subject};
 use super::trials::{self, Answer, Routed};
 use crate::cli::logging;
 use crate::cli::output::say;
-use crate::error::printable;
+use crate::error::{counted, printable};
 use crate::ids::ShardId;
 use crate::plugins::{Plugins, Version};
 use crate::value::{Key, KeyKind};
@@ -165,7 +165,7 @@ fn describe(version: &Version) {
     for capability in capabilities {
         say!("  {:11}  {}", capability.name, printable(&capability.gets));
     }
-    if Plugins::is_built_in(version.name()) {
+    if Plugins::is_built_in_strategy(version.name()) {
         say!("\nA built-in strategy has this name, so the file needs another in the plugin folder.");
     }
 }
@@ -202,7 +202,7 @@ fn verdict(trials: &[Trial], is_guess: bool) -> anyhow::Result<()> {
     let problems = trials.iter().flat_map(|trial| &trial.findings).filter(|finding| !finding.ok).count();
     let hint =
         if is_guess { "; if it is for one type of key, name that with --key-type, as in `text,number`" } else { "" };
-    anyhow::ensure!(problems == 0, "found {problems} problem{}{hint}", if problems == 1 { "" } else { "s" });
+    anyhow::ensure!(problems == 0, "found {}{hint}", counted(problems, "problem"));
     anyhow::ensure!(!trials.iter().all(Trial::is_declined), "it refuses every key that was tried{hint}");
     let mut shares = trials.iter().flat_map(|trial| &trial.spread).flat_map(|spread| &spread.shards);
     anyhow::ensure!(

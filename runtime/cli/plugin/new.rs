@@ -77,8 +77,8 @@ pub fn run(Arguments { dir, lang, kind }: &Arguments, options: &Options) -> anyh
             && name.chars().all(crate::ids::is_label_char),
         "the folder's name becomes the plugin's, and `{name}` is not a letter and up to 63 letters, digits, `_` or `-`"
     );
-    let is_taken =
-        Plugins::is_built_in(&name) || (!matches!(kind, Kind::Strategy) && Plugins::is_built_in_operation(&name));
+    let is_taken = Plugins::is_built_in_strategy(&name)
+        || (!matches!(kind, Kind::Strategy) && Plugins::is_built_in_operation(&name));
     ensure!(!is_taken, "`{name}` is a built-in plugin; choose another name for the folder");
     let files = files(*kind, *lang);
     if let Some(path) = files.iter().map(|(file, _)| dir.join(file)).find(|path| path.symlink_metadata().is_ok()) {

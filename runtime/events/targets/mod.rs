@@ -116,6 +116,12 @@ impl Target {
     /// `attempt` is the first event's. This must not be cancelled.
     pub async fn deliver(&self, relay: &Events, events: &[&Event], attempt: u32, logged: Logged<'_>) -> Attempt {
         let event = events[0];
+        // A node that has been frozen may have lost the lead, and its request could overtake later events.
+        if !self.has_inbox()
+            && let Err(problem) = relay.coordinator.nodes.catch_up().await
+        {
+            return Attempt::Failed(Fault::ours(problem));
+        }
         let delivered = match &self.kind {
             Kind::Handler(handler) => {
                 return Box::pin(handler.deliver((relay, &self.stopping), events, attempt, logged)).await;

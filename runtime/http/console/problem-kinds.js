@@ -1,5 +1,6 @@
 // Where each kind of problem is mended.
 
+import { resumeRebalance } from "./actions/rebalance.js";
 import { retrySaga } from "./actions/saga.js";
 import { resumeShard, runRecovery } from "./actions/shard.js";
 import { abortTransaction } from "./actions/transaction.js";
@@ -28,11 +29,14 @@ const filtered = (section, link, query) => ({
 const [shard, table] = [item("shards", "Open shard"), item("tables", "Open table")];
 const subscription = item("events", "Open subscription");
 const letters = filtered("events", "Open dead letters", (subscription) => ({ subscription, show: "dead letters" }));
+const config = filtered("config", "Open config", () => ({}));
 const recover = { label: "Run recovery", run: runRecovery };
 
 /** @type {Record<string, Kind>} */
 const KINDS = {
+  log_unavailable: { title: "Log unavailable", ...config },
   log_stalled: { title: "Log stalled", ...filtered("transactions", "Open transactions", () => ({})) },
+  node_silent: { title: "Node silent", ...item("", "Open node") },
   shard_down: { title: "Shard down", ...shard, mend: recover },
   unfinished_decision: {
     title: "Unfinished decision",
@@ -55,11 +59,13 @@ const KINDS = {
   subscription_failing: { title: "Subscription failing", ...subscription },
   subscription_behind: { title: "Subscription behind", ...subscription },
   dead_letters: { title: "Dead letters", ...letters },
+  rebalance_failing: { title: "Rebalancing failing", ...table },
   plugin_failed: { title: "Plugin failed", ...item("plugins", "Open plugin") },
   shard_drained: { title: "Shard drained", ...shard, mend: { label: "Resume…", run: resumeShard } },
   subscription_paused: { title: "Subscription paused", ...subscription },
+  rebalance_paused: { title: "Rebalancing paused", ...table, mend: { label: "Resume…", run: resumeRebalance } },
   table_pending: { title: "Table change pending", ...table },
-  restart_needed: { title: "Restart needed", ...filtered("config", "Open config", () => ({})) },
+  restart_needed: { title: "Restart needed", ...config },
 };
 
 /**

@@ -14,6 +14,7 @@
  * @typedef {object} Status
  * @property {string} version
  * @property {string} log_id
+ * @property {number} [node] On a shared log, the one that has answered.
  * @property {string} started_at
  * @property {string} now
  * @property {{name: string, role: string}} caller
@@ -24,6 +25,12 @@
  * @property {number} event_backlog
  * @property {number} dead_letters
  * @property {Problem[]} problems
+ */
+
+/**
+ * @typedef {{id: number, state: string, is_lead: boolean, is_self: boolean, listen: string | null,
+ *   peer_address: string | null, version: string | null, started_at: string | null,
+ *   active_transactions: number | null, unfinished_sagas: number | null, error?: Fault}} ServerNode
  */
 
 /**
@@ -61,6 +68,7 @@
  * @property {string} state
  * @property {string[]} shards
  * @property {string[]} [pending_shards]
+ * @property {string} [convoy]
  * @property {Record<string, string>} votes
  * @property {string} started_at
  * @property {string} [finished_at]
@@ -93,6 +101,18 @@
  * @typedef {Placement & {name: string, state: string, key_type?: string | string[] | null, container?: string,
  *   temporal?: object, error?: Fault | string, pending: Placement | {error: Fault | string} | null}} Table
  * @typedef {{shard: string, rows: number | null, error?: Fault | string}} RowCount
+ */
+
+/**
+ * @typedef {{table: string, tables: string[], goal: "rebalance" | "repair" | "undo", state: string, rows_moved: number,
+ *   rows_to_move: number, shards_done: string[], rows_per_second: number | null, started_at: string,
+ *   finished_at: string | null, error?: Fault}} Rebalance
+ * @typedef {{name: string, rows: number, rows_to_move: number, moves: {from: string, to: string, rows: number}[],
+ *   spread: {shard: string, before: number, after: number}[], unplaceable_rows: number,
+ *   examples: JsonText}} TableSurvey
+ * @typedef {{rows_to_move: number, unplaceable_rows: number, tables: TableSurvey[], warnings: string[],
+ *   obstacles: string[]}} Survey
+ * @typedef {{survey: Survey | null, rebalance: Rebalance | null}} RebalanceReport
  */
 
 /**

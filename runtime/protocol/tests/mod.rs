@@ -1,7 +1,9 @@
 //! The protocol's machines, driven against a model of shards, a log and crashes.
 
 mod golden;
+mod nodes;
 mod relay;
+mod runs;
 mod saga;
 mod shard;
 mod simulator;

@@ -2,6 +2,7 @@
 
 use crate::ids::Serial;
 use crate::protocol::Durability;
+use crate::protocol::commit::{Effect, Event};
 use crate::protocol::recovery::Serials;
 use std::collections::BTreeMap;
 
@@ -43,6 +44,37 @@ impl Shard {
     pub fn prepared(&self) -> Serials {
         let prepared = self.branches.iter().filter(|(_, branch)| **branch == Branch::Prepared);
         prepared.map(|(serial, _)| serial.clone()).collect()
+    }
+
+    /// To one of a transaction's calls on its branch.
+    pub fn answer(&mut self, serial: &Serial, effect: &Effect, fault: Option<Fault>) -> Option<Event> {
+        let fault = if self.up { fault } else { Some(Fault::LoseRequest) };
+        let (arrives, answered) = (matches!(fault, None | Some(Fault::LoseAnswer)), fault.is_none());
+        Some(match effect {
+            Effect::CommitLocally(_) => {
+                let done = arrives && self.commit(serial, true);
+                self.disconnect(serial);
+                Event::CommittedLocally((answered || fault == Some(Fault::Refuse)).then_some(done && answered))
+            }
+            Effect::Prepare(id) => {
+                if fault == Some(Fault::Delay)
+                    && self.durability != Durability::Redo
+                    && self.branches.remove(serial).is_some()
+                {
+                    self.delayed.insert(serial.clone());
+                }
+                Event::Voted(id.clone(), arrives && self.prepare(serial) && answered)
+            }
+            Effect::Commit(id) => Event::Committed(id.clone(), arrives && self.commit(serial, false) && answered),
+            Effect::Rollback(id) => {
+                if arrives {
+                    self.branches.remove(serial);
+                }
+                self.disconnect(serial);
+                Event::RolledBack(id.clone())
+            }
+            _ => return None,
+        })
     }
 
     pub fn prepare(&mut self, serial: &Serial) -> bool {

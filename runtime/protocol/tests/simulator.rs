@@ -1,5 +1,6 @@
 //! Random interleavings of transactions, sweeps, clean-ups and faults. Each run follows from one number.
 
+use super::runs::{Run, assert_all_hold, assert_caught};
 use super::shard::{Fault, Shard};
 use super::world::{Checked, Sabotage, World, serial};
 use crate::protocol::Durability;
@@ -8,10 +9,6 @@ use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
 
 const STEPS: u32 = 400;
-
-fn runs() -> u64 {
-    std::env::var("SIMULATOR_RUNS").map_or(1000, |runs| runs.parse().unwrap())
-}
 
 fn simulate(world: &mut World, seed: u64) -> Checked {
     let random = &mut StdRng::seed_from_u64(seed);
@@ -46,19 +43,16 @@ fn simulate(world: &mut World, seed: u64) -> Checked {
     world.settle()
 }
 
+fn run(sabotage: Option<Sabotage>, seed: u64) -> Run {
+    let mut world = World::default();
+    world.sabotage = sabotage;
+    (simulate(&mut world, seed), world.trace)
+}
+
 #[test]
 fn every_promise_holds_under_random_faults() {
-    let mut seen = ["Reply(Committed)", "Reply(RolledBack)", "Reply(InDoubt)", "Defer(", "Replay(", "FindMarker("]
-        .map(|step| (step, 0));
-    for seed in 0..runs() {
-        let mut world = World::default();
-        if let Err(broken) = simulate(&mut world, seed) {
-            panic!("{}\nrun {seed}: {broken}", world.trace.join("\n"));
-        }
-        seen.iter_mut()
-            .for_each(|(step, count)| *count += world.trace.iter().filter(|line| line.contains(*step)).count());
-    }
-    assert!(seen.iter().all(|(_, count)| *count >= 50), "the runs are too tame: {seen:?}");
+    let steps = ["Reply(Committed)", "Reply(RolledBack)", "Reply(InDoubt)", "Defer(", "Replay(", "FindMarker("];
+    assert_all_hold(&steps, |seed| run(None, seed));
 }
 
 #[test]
@@ -72,11 +66,6 @@ fn a_broken_rule_is_caught() {
         (Sabotage::MarkersDeletedDespiteDecision, "applied twice"),
         (Sabotage::MarkersDeletedBeforeSync, "applied twice"),
     ] {
-        let caught = (0..20_000).any(|seed| {
-            let mut world = World::default();
-            world.sabotage = Some(sabotage);
-            simulate(&mut world, seed).is_err_and(|broken| broken.starts_with(promise))
-        });
-        assert!(caught, "{sabotage:?} never led to: {promise}");
+        assert_caught(sabotage, promise, |seed| run(Some(sabotage), seed));
     }
 }

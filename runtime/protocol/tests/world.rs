@@ -59,7 +59,7 @@ pub fn serial(number: u32) -> Serial {
 }
 
 /// Debug output, with `t1` for a serial and `pg` for a shard's id.
-fn plain(value: impl std::fmt::Debug) -> String {
+pub fn plain(value: impl std::fmt::Debug) -> String {
     let mut text = format!("{value:?}");
     for (start, prefix) in [("Serial(\"20260101000000-", "t"), ("ShardId(\"", "")] {
         while let Some((before, rest)) = text.split_once(start) {
@@ -70,7 +70,7 @@ fn plain(value: impl std::fmt::Debug) -> String {
     text
 }
 
-fn check(holds: bool, promise: &str, about: &Serial) -> Checked {
+pub fn check(holds: bool, promise: &str, about: &Serial) -> Checked {
     if holds { Ok(()) } else { Err(format!("{promise}: {}", plain(about))) }
 }
 
@@ -146,27 +146,15 @@ impl World {
     }
 
     fn perform(&mut self, serial: &Serial, effect: &Effect, fault: Option<Fault>) -> Option<Event> {
-        let fault =
-            if shard_of(effect).is_some_and(|id| !self.shards[id].up) { Some(Fault::LoseRequest) } else { fault };
-        let (arrives, answered) = (matches!(fault, None | Some(Fault::LoseAnswer)), fault.is_none());
-        match effect {
-            Effect::Release(_) => return None,
-            Effect::CommitLocally(id) => {
-                let done = arrives && self.shard(id).commit(serial, true);
-                self.shard(id).disconnect(serial);
-                let known = answered || fault == Some(Fault::Refuse) || self.broken(Sabotage::DoubtReportedAsRollback);
-                return Some(Event::CommittedLocally(known.then_some(done && answered)));
-            }
-            Effect::Prepare(id) => {
-                let shard = self.shard(id);
-                if fault == Some(Fault::Delay)
-                    && shard.durability != Durability::Redo
-                    && shard.branches.remove(serial).is_some()
-                {
-                    shard.delayed.insert(serial.clone());
+        if let Some(id) = shard_of(effect).filter(|_| !matches!(effect, Effect::Defer(_))) {
+            return match self.shard(id).answer(serial, effect, fault) {
+                Some(Event::CommittedLocally(None)) if self.broken(Sabotage::DoubtReportedAsRollback) => {
+                    Some(Event::CommittedLocally(Some(false)))
                 }
-                return Some(Event::Voted(id.clone(), arrives && shard.prepare(serial) && answered));
-            }
+                event => event,
+            };
+        }
+        match effect {
             Effect::SyncDecision => {
                 self.log.decisions.extend(self.writers[serial].iter().map(|id| (id.clone(), serial.clone())));
                 self.log.committed.insert(serial.clone());
@@ -174,16 +162,6 @@ impl World {
                     self.synced = self.log.clone();
                 }
                 return Some(Event::DecisionSynced);
-            }
-            Effect::Commit(id) => {
-                return Some(Event::Committed(id.clone(), arrives && self.shard(id).commit(serial, false) && answered));
-            }
-            Effect::Rollback(id) => {
-                if arrives {
-                    self.shard(id).branches.remove(serial);
-                }
-                self.shard(id).disconnect(serial);
-                return Some(Event::RolledBack(id.clone()));
             }
             Effect::Defer(id) => {
                 if !self.broken(Sabotage::GateLeftOpen) {
@@ -195,6 +173,7 @@ impl World {
                 self.replies.insert(serial.clone(), *state);
             }
             Effect::Forget(ids) => self.log.decisions.retain(|(id, of)| of != serial || !ids.contains(id)),
+            _ => unreachable!(),
         }
         None
     }
@@ -385,7 +364,7 @@ impl World {
     }
 }
 
-fn shard_of(effect: &Effect) -> Option<&ShardId> {
+pub fn shard_of(effect: &Effect) -> Option<&ShardId> {
     use Effect::*;
     match effect {
         Release(id) | CommitLocally(id) | Prepare(id) | Commit(id) | Rollback(id) | Defer(id) => Some(id),

@@ -1,4 +1,4 @@
-//! Each aggregate as what the shards compute and what the lead makes of that, with the type and digits of the original.
+//! Each aggregate as what the shards compute and what the finisher makes of that, with the type and digits of the original.
 
 use super::Pieces;
 use super::finish::Halt;
@@ -37,7 +37,7 @@ impl Split<'_> {
         self.add(slot)
     }
 
-    /// Whether each shard would compute what the lead would on the same rows.
+    /// Whether each shard would compute what the finisher would on the same rows.
     fn is_portable(&self, call: &Aggregate, argument: &Range<usize>) -> bool {
         let merger = self.merger;
         let column = merger.plain_column(argument);

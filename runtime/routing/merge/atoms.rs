@@ -110,6 +110,6 @@ impl<'a> Grouped<'a> {
             let mut own = self.columns.iter().filter(|(of, _)| *of == relation);
             own.any(|(_, column)| column.name == *name && (!column.nullable || column.counts_on_null))
         };
-        self.merger.lead.tables[relation].unique.iter().any(|columns| columns.iter().all(is_grouped))
+        self.merger.finisher.tables[relation].unique.iter().any(|columns| columns.iter().all(is_grouped))
     }
 }

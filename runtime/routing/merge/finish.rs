@@ -1,4 +1,4 @@
-//! Splits a query in two. Each shard gives rows of *slots*, and the lead runs the query's own clauses on those.
+//! Splits a query in two. Each shard gives rows of *slots*, and the finisher runs the query's own clauses on those.
 
 use super::names::Meaning;
 use super::split::{MAX_SLOTS, Split};
@@ -14,7 +14,7 @@ use std::sync::Arc;
 const MAX_TOKENS: usize = 20_000;
 
 pub struct Finish {
-    pub lead: Arc<Shard>,
+    pub finisher: Arc<Shard>,
     pub query: Query,
     pub shapes: Vec<Shape>,
     /// Of the result.
@@ -35,7 +35,7 @@ impl From<Error> for Halt {
 }
 
 impl Merger<'_> {
-    /// Whether a value that a shard computes reaches the lead with all that the rest of the query may depend on.
+    /// Whether a value that a shard computes reaches the finisher with all that the rest of the query may depend on.
     pub(super) fn check_travels(&self, value: &Range<usize>) -> Result<(), Halt> {
         let has = |sign| value.clone().any(|token| self.script.is(token, sign));
         let is_json = || self.script.words(value.clone()).any(|word| word.starts_with("json")) || has("->");
@@ -120,13 +120,16 @@ impl Merger<'_> {
         for (shape, slot) in shapes.iter_mut().zip(&first.slots) {
             self.retype(shape, slot.like, &slot.tokens)?;
         }
-        let query = self.routed.bind(self.lead, &Split::new(self, groups, &shapes)?.final_query()?)?;
+        let query = self.routed.bind(self.finisher, &Split::new(self, groups, &shapes)?.final_query()?)?;
         let query = Query { read_as: Some(self.headings.iter().map(|heading| heading.declared).collect()), ..query };
         // Within one engine, the values travel as they are stored.
         let is_one_engine = self.stops.iter().all(|stop| stop.shard.engine == self.engine);
         let targets =
             self.on_each(&first.partial(false), |query| Query { read_as: is_one_engine.then(Vec::new), ..query })?;
         let names = self.headings.iter().map(|heading| heading.name.clone()).collect();
-        Ok((targets, Combine::Finish(Box::new(Finish { lead: self.lead.shard.clone(), query, shapes, names, why }))))
+        Ok((
+            targets,
+            Combine::Finish(Box::new(Finish { finisher: self.finisher.shard.clone(), query, shapes, names, why })),
+        ))
     }
 }

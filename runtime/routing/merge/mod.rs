@@ -4,8 +4,8 @@
 //! 2. [`finish`], from partial aggregates: each shard groups its rows, and one database groups those groups.
 //! 3. [`finish`], from columns: the shards only filter and join, and one database does the rest.
 //!
-//! That database is the *lead*. Where the shards differ in engine, types or collations, they are left only the work that
-//! all do alike, so that the answer is the lead's.
+//! That database is the *finisher*. Where the shards differ in engine, types or collations, they are left only the work that
+//! all do alike, so that the answer is the finisher's.
 
 mod aggregates;
 mod atoms;
@@ -33,8 +33,8 @@ struct Merger<'a> {
     script: &'a Script,
     select: &'a Select,
     stops: &'a [Stop],
-    lead: &'a Stop,
-    /// The lead's.
+    finisher: &'a Stop,
+    /// The finisher's.
     engine: Engine,
     /// Every shard would give the same answer on the same rows.
     is_uniform: bool,
@@ -65,19 +65,19 @@ impl Router {
             let profile = self.shards.profile(&stop.id).ok();
             (stop.shard.engine as u8, profile.map(|profile| (profile.tier, profile.priority)))
         };
-        let lead = stops.iter().min_by_key(rank).expect("a merge has several shards");
-        let original = routed.bind(lead, &routed.pieces_with(&[]))?;
-        let described = lead.shard.describe_query(&original).await?;
+        let finisher = stops.iter().min_by_key(rank).expect("a merge has several shards");
+        let original = routed.bind(finisher, &routed.pieces_with(&[]))?;
+        let described = finisher.shard.describe_query(&original).await?;
         let routed = &Routed {
             casts: routed.casts_for(&original, &described.parameters),
             tables: routed.tables.clone(),
             ..*routed
         };
         let headings = &described.headings;
-        let is_uniform = stops.iter().all(|stop| are_alike(lead, stop));
-        let (script, engine) = (&routed.statement.script, lead.shard.engine);
+        let is_uniform = stops.iter().all(|stop| are_alike(finisher, stop));
+        let (script, engine) = (&routed.statement.script, finisher.shard.engine);
         let words_in_sources = script.words(select.with.clone()).chain(script.words(select.from.clone())).collect();
-        Merger { routed, script, select, stops, lead, engine, is_uniform, headings, words_in_sources }.plan().await
+        Merger { routed, script, select, stops, finisher, engine, is_uniform, headings, words_in_sources }.plan().await
     }
 }
 
@@ -156,7 +156,7 @@ impl Merger<'_> {
     }
 
     async fn shapes(&self, query: Pieces, width: usize) -> Result<Vec<Shape>> {
-        let probe = Query { read_as: Some(Vec::new()), ..self.routed.bind(self.lead, &query.text(" LIMIT 0"))? };
-        Ok(self.lead.shard.shapes(&probe, width).await?.to_vec())
+        let probe = Query { read_as: Some(Vec::new()), ..self.routed.bind(self.finisher, &query.text(" LIMIT 0"))? };
+        Ok(self.finisher.shard.shapes(&probe, width).await?.to_vec())
     }
 }

@@ -1,4 +1,4 @@
-//! MySQL's types that travel as text or as plain numbers, and so would reach the lead as another type.
+//! MySQL's types that travel as text or as plain numbers, and so would reach the finisher as another type.
 
 use super::Merger;
 use super::atoms::Atom;
@@ -54,7 +54,7 @@ impl Merger<'_> {
             self.references_in(value).map(|name| Some(self.plain_column(&name.tokens)?.1)).collect();
         let special = match mentioned {
             Some(mentioned) => column.into_iter().chain(mentioned).find(has_own_order),
-            None => self.lead.tables.iter().flat_map(|table| &table.columns).find(has_own_order),
+            None => self.finisher.tables.iter().flat_map(|table| &table.columns).find(has_own_order),
         };
         match (column, special) {
             (Some(Column { column_type: ColumnType::Uuid, .. }), _) => shape.sql_type = "UUID".into(),

@@ -31,7 +31,7 @@ impl<'a> Merger<'a> {
     pub(super) fn column_named(&self, qualifier: Option<&str>, name: &str) -> Option<Meaning<'a>> {
         let sources = self.select.sources.iter().filter(|(source, _)| qualifier.is_none_or(|wanted| wanted == source));
         let with_column = |(source, relation): &'a (String, Option<usize>)| {
-            Some((source, ((*relation)?, self.lead.tables[(*relation)?].column(name)?)))
+            Some((source, ((*relation)?, self.finisher.tables[(*relation)?].column(name)?)))
         };
         let found: Vec<_> = sources.clone().filter_map(with_column).collect();
         // After USING, several have it. It is then the one that is never padded.
@@ -55,7 +55,7 @@ impl<'a> Merger<'a> {
         self.routed.statement.has_table_function
             || name.starts_with("column")
             || self.words_in_sources.contains(name)
-            || self.lead.tables.iter().any(|table| table.column(name).is_some())
+            || self.finisher.tables.iter().any(|table| table.column(name).is_some())
     }
 
     /// Whether a token is within an aggregate's call.
@@ -125,7 +125,7 @@ impl<'a> Merger<'a> {
             self.select.sources.iter().filter(|(name, _)| qualifier.as_ref().is_none_or(|wanted| wanted == name));
         let is_shown = |column: &&Column| column.positional || (column.generated && self.engine == Engine::Sqlite);
         let columns = |relation: usize| {
-            self.lead.tables[relation].columns.iter().filter(is_shown).map(move |one| (relation, one))
+            self.finisher.tables[relation].columns.iter().filter(is_shown).map(move |one| (relation, one))
         };
         sources.filter_map(|(_, relation)| *relation).flat_map(columns).collect()
     }

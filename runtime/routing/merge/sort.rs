@@ -16,7 +16,7 @@ pub struct Sort {
     pub limit: Option<u64>,
     /// Of the result. The shards' rows may have further columns, which are only sorted by.
     pub names: Vec<String>,
-    pub lead: Arc<Shard>,
+    pub finisher: Arc<Shard>,
     /// Takes each row's keys and a number, and gives the numbers in order. It is for values that only a database can compare.
     pub ranking: Query,
     pub shapes: Vec<Shape>,
@@ -43,7 +43,7 @@ impl Sort {
     pub fn description(&self) -> String {
         let mut description = match self.keys.len() {
             0 => "the rows are put end to end".into(),
-            _ => format!("the sorted rows are interleaved, with text in the collation of `{}`", self.lead.id),
+            _ => format!("the sorted rows are interleaved, with text in the collation of `{}`", self.finisher.id),
         };
         description.extend((self.offset > 0).then(|| format!("; the offset is {}", self.offset)));
         description.extend(self.limit.map(|limit| format!("; the limit is {limit}")));
@@ -162,8 +162,8 @@ impl<'a> Merger<'a> {
             offset,
             limit,
             names: self.headings.iter().map(|heading| heading.name.clone()).collect(),
-            lead: self.lead.shard.clone(),
-            ranking: self.routed.bind(self.lead, &ranking.text(slot(keys.len())))?,
+            finisher: self.finisher.shard.clone(),
+            ranking: self.routed.bind(self.finisher, &ranking.text(slot(keys.len())))?,
             shapes,
         };
         Ok(Some((self.on_each(&query, |query| query)?, Combine::Sort(Box::new(sort)))))

@@ -33,7 +33,7 @@ pub(super) struct Split<'a> {
     pub merger: &'a Merger<'a>,
     /// What the query groups by, if the shards are to group too.
     groups: Option<Vec<Range<usize>>>,
-    /// Those values, or else those that the lead alone groups by.
+    /// Those values, or else those that the finisher alone groups by.
     grouped: Grouped<'a>,
     pub slots: Vec<Slot<'a>>,
     /// Keys that the final query must group by as well.

@@ -1,8 +1,9 @@
 //! MySQL's errors, by number.
 
-use crate::error::{Code, Error, shorten};
+use crate::error::{Code, Error, Result, shorten};
 use crate::shards::session::{driver_error, in_doubt};
-use sqlx::mysql::MySqlDatabaseError;
+use sqlx::Row;
+use sqlx::mysql::{MySqlDatabaseError, MySqlRow};
 
 const DEADLOCK: u16 = 1213;
 
@@ -16,7 +17,7 @@ pub fn classify(error: sqlx::Error) -> Error {
     let code = match (server.number(), class) {
         (1044 | 1045 | 1049 | 1130 | 1698 | 3159, _) => Code::ShardMisconfigured,
         (1021 | 1040 | 1053 | 1114 | 1203 | 1226 | 1317 | 1927 | 4031, _) | (_, "08") => Code::ShardUnavailable,
-        (1020 | 1205 | DEADLOCK | 1402 | 1412 | 1613 | 1614 | 1615, _) => Code::Conflict,
+        (1020 | 1205 | DEADLOCK | 1402 | 1412 | 1613 | 1614 | 1615 | 3572, _) => Code::Conflict,
         // An ambiguous column shares the constraints' SQLSTATE.
         (1052, _) => Code::StatementFailed,
         (1364 | 3819, _) | (_, "23") => Code::ConstraintViolation,
@@ -33,4 +34,25 @@ pub fn classify(error: sqlx::Error) -> Error {
 pub fn classify_commit(error: sqlx::Error) -> Error {
     let rolled_back = from_server(&error).is_some_and(|server| server.number() == DEADLOCK);
     if rolled_back { classify(error) } else { in_doubt(classify(error)) }
+}
+
+/// Oracle's MySQL speaks of a fatal error where a privilege is missing.
+pub fn classify_recover(error: sqlx::Error) -> Error {
+    match from_server(&error).map(MySqlDatabaseError::number) {
+        Some(1401) => {
+            Code::ShardMisconfigured.error("its user may not run XA RECOVER: grant it XA_RECOVER_ADMIN on *.*")
+        }
+        _ => classify(error),
+    }
+}
+
+/// Takes the rows of SHOW WARNINGS, of which any but a note is an error.
+pub fn check_warnings(rows: &[MySqlRow]) -> Result<()> {
+    for row in rows {
+        let text = |index| row.try_get_unchecked::<&str, usize>(index).map_err(classify);
+        if text(0)? != "Note" {
+            return Err(Code::DataError.error(shorten(text(2)?, 1000)));
+        }
+    }
+    Ok(())
 }

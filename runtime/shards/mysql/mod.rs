@@ -1,16 +1,14 @@
 //! MySQL and MariaDB, with XA.
-//!
-//! A prepared branch belongs to its connection for as long as the server believes that connection
-//! alive, and others are told that it does not exist. So each connection holds a named lock, and its
-//! branches carry that name: recovery can then find the owner and end it.
 
 mod catalog;
 mod errors;
 mod merge;
+mod owners;
 mod values;
 
+use super::fence::Badge;
 use super::query::{number, text};
-use super::session::{Access, Connector, Mode, Open, Orphans, Session, Spelling};
+use super::session::{Abandoned, Access, Connector, Mode, Open, Session, Spelling};
 use super::{Blocker, Budget, Description, Heading, Load, Outcome, Query, Shape, Table};
 use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
@@ -20,15 +18,13 @@ use crate::value::{ColumnType, Value};
 use async_trait::async_trait;
 use errors::{classify, classify_commit};
 use futures_util::{StreamExt, TryStreamExt};
+use owners::{evict, find_owner};
 use sqlx::mysql::{MySqlColumn, MySqlConnectOptions, MySqlConnection, MySqlQueryResult};
-use sqlx::{AssertSqlSafe, Column, ConnectOptions, Connection, Executor, Row, SqlSafeStr, Statement, TypeInfo};
-use std::collections::{BTreeMap, BTreeSet};
+use sqlx::{AssertSqlSafe, Column, ConnectOptions, Connection, Executor, SqlSafeStr, Statement, TypeInfo};
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
-
-/// On MariaDB, an `XA COMMIT` that races the owner's disconnect can report success and commit nothing.
-const DETACH_GRACE: Duration = Duration::from_millis(250);
 
 /// Without these modes, a value that does not fit is cut to size, and a key of 0 becomes another key.
 /// A sorted stream may leave one shard's rows unread for as long as it runs.
@@ -52,7 +48,7 @@ const LOCK_WAITS: [&str; 2] = [
 pub struct Server {
     options: Arc<MySqlConnectOptions>,
     prefix: Arc<str>,
-    orphans: Arc<Orphans>,
+    abandoned: Arc<Abandoned>,
 }
 
 struct MySql {
@@ -74,7 +70,7 @@ impl Server {
         if options.get_database().is_none() {
             return Err(Code::ShardMisconfigured.error("it names no database, as mysql://app@host/shop does"));
         }
-        Ok(Self { options: options.into(), prefix: branch_prefix.into(), orphans: Arc::default() })
+        Ok(Self { options: options.into(), prefix: branch_prefix.into(), abandoned: Arc::default() })
     }
 
     async fn open(&self) -> Result<MySqlConnection> {
@@ -114,22 +110,6 @@ async fn send(connection: &mut MySqlConnection, sql: &str) -> sqlx::Result<()> {
     connection.execute(sqlx::raw_sql(AssertSqlSafe(sql))).await.map(drop)
 }
 
-/// The id of an owner's connection, if the server still has it.
-async fn find_owner(connection: &mut MySqlConnection, owner: &str) -> Result<Option<u64>> {
-    let query = sqlx::query_scalar("SELECT CAST(IS_USED_LOCK(?) AS UNSIGNED)").bind(owner);
-    query.fetch_one(connection).await.map_err(classify)
-}
-
-/// The caller bounds the wait.
-async fn evict(connection: &mut MySqlConnection, owner: &str) -> Result<()> {
-    while let Some(id) = find_owner(connection, owner).await? {
-        // It may have just left by itself.
-        let _ = send(connection, &format!("KILL CONNECTION {id}")).await;
-        tokio::time::sleep(Duration::from_millis(10)).await;
-    }
-    Ok(())
-}
-
 impl MySql {
     async fn own(&mut self, sql: &str, params: &[&str]) -> Result<Vec<Vec<Value>>> {
         <dyn Session>::rows(self, &Query::own(Engine::MySql, sql, params)).await
@@ -138,26 +118,6 @@ impl MySql {
     async fn insert(&mut self, load: &Load<'_>, rows: Range<usize>) -> Result<()> {
         let (sql, arguments) = (load.insert(Engine::MySql, rows.len()), values::bind_values(load.rows(rows))?);
         sqlx::query_with(AssertSqlSafe(sql), arguments).execute(&mut self.connection).await.map(drop).map_err(classify)
-    }
-
-    /// Of the whole server. Each is its gtrid and its bqual, joined.
-    async fn xids(&mut self) -> Result<Vec<String>> {
-        let rows = self.connection.fetch_all("XA RECOVER").await.map_err(classify)?;
-        Ok(rows
-            .iter()
-            .flat_map(|row| row.try_get_unchecked::<&[u8], _>(3))
-            .map(|xid| String::from_utf8_lossy(xid).into())
-            .collect())
-    }
-
-    /// The prepared branches with this prefix, each with its owner.
-    async fn branches(&mut self, prefix: &str) -> Result<BTreeMap<Serial, String>> {
-        let with_owner = |xid: &String| {
-            let (serial, token) = xid.split_once(prefix)?;
-            let is_token = token.bytes().all(|byte| byte.is_ascii_hexdigit());
-            is_token.then_some((serial.parse().ok()?, xid[serial.len()..].to_owned()))
-        };
-        Ok(self.xids().await?.iter().filter_map(with_owner).collect())
     }
 }
 
@@ -249,7 +209,7 @@ impl Session for MySql {
     }
 
     async fn lock_keys(&mut self, locks: &[u16]) -> Result<()> {
-        let slots = super::outbox::list(locks.iter());
+        let slots = crate::ids::list(locks);
         self.script(&format!(
             "SELECT 1 FROM shardwright_event_locks FORCE INDEX (PRIMARY) WHERE slot IN ({slots}) FOR UPDATE"
         ))
@@ -266,7 +226,9 @@ impl Session for MySql {
 
     async fn lock_waits(&mut self) -> Result<Vec<(u64, Blocker)>> {
         let rows = match self.own(LOCK_WAITS[0], &[]).await {
-            Err(error) if error.code != Code::ShardUnavailable => self.own(LOCK_WAITS[1], &[]).await.or(Err(error))?,
+            Err(error) if error.code != Code::ShardUnavailable => {
+                self.own(LOCK_WAITS[1], &[]).await.map_err(|other| error.context(other))?
+            }
             rows => rows?,
         };
         Ok(rows.iter().map(|row| (number(row, 0) as u64, Blocker::Backend(number(row, 1) as u64))).collect())
@@ -306,29 +268,31 @@ impl Session for MySql {
     }
 
     async fn resolve(&mut self, prefix: &str, serial: &Serial, commit: bool) -> Result<()> {
-        let branches = self.branches(prefix).await?;
-        let owner = branches.get(serial).ok_or_else(|| Code::DoesNotExist.error("the branch is no longer prepared"))?;
-        if !self.detached.contains(owner) {
-            evict(&mut self.connection, owner).await?;
-            // After a crash there are many, and one grace period serves them all.
-            let mut gone = BTreeSet::new();
-            for owner in branches.values() {
-                if find_owner(&mut self.connection, owner).await?.is_none() {
-                    gone.insert(owner.clone());
-                }
-            }
-            tokio::time::sleep(DETACH_GRACE).await;
-            self.detached = gone;
-        }
+        let owner = self.detach(prefix, serial).await?;
         self.script(&format!("XA {} '{serial}', '{owner}'", if commit { "COMMIT" } else { "ROLLBACK" })).await
     }
 
-    async fn end_orphans(&mut self) -> Result<()> {
-        for owner in self.server.orphans.all() {
+    async fn end_abandoned(&mut self) -> Result<()> {
+        for owner in self.server.abandoned.all() {
             evict(&mut self.connection, &owner).await?;
-            self.server.orphans.ended(&owner);
+            self.server.abandoned.ended(&owner);
         }
         Ok(())
+    }
+
+    /// A named lock cannot be shared, so each connection adds its own number to the name.
+    async fn wear(&mut self, Badge(high, low): Badge) -> Result<()> {
+        self.script(&format!("DO GET_LOCK(CONCAT('sw1:node:{high}:{low}:', CONNECTION_ID()), 0)")).await
+    }
+
+    async fn end_wearers(&mut self, Badge(high, low): Badge) -> Result<usize> {
+        let sql = "SELECT id FROM information_schema.processlist WHERE IS_USED_LOCK(CONCAT(?, id)) IS NOT NULL";
+        let wearers = self.own(sql, &[&format!("sw1:node:{high}:{low}:")]).await?;
+        for row in &wearers {
+            // It may have just left by itself.
+            let _ = self.script(&format!("KILL CONNECTION {}", number(row, 0))).await;
+        }
+        Ok(wearers.len())
     }
 
     async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>> {
@@ -343,6 +307,11 @@ impl Session for MySql {
 
     async fn views(&mut self) -> Result<Vec<Vec<Value>>> {
         self.own(catalog::VIEWS, &[]).await
+    }
+
+    async fn check_last_read(&mut self) -> Result<()> {
+        // As text, since Oracle's MySQL cannot prepare it.
+        errors::check_warnings(&self.connection.fetch_all("SHOW WARNINGS").await.map_err(classify)?)
     }
 
     async fn warnings(&mut self) -> Result<Vec<String>> {
@@ -369,10 +338,10 @@ impl Session for MySql {
     async fn abandon(self: Box<Self>) {
         let Self { connection, server, owner, .. } = *self;
         drop(connection);
-        server.orphans.add(&owner);
+        server.abandoned.add(&owner);
         if let Ok(mut other) = server.open().await {
             if evict(&mut other, &owner).await.is_ok() {
-                server.orphans.ended(&owner);
+                server.abandoned.ended(&owner);
             }
             let _ = other.close().await;
         }

@@ -16,11 +16,11 @@ const MAX_DIMENSIONS: usize = 6;
 const JSONB: u32 = 3802;
 const VOID: u32 = 2278;
 
-fn oid(described: &PgTypeInfo) -> u32 {
+pub fn oid(described: &PgTypeInfo) -> u32 {
     described.oid().map_or(0, |oid| oid.0)
 }
 
-fn column_type(described: &PgTypeInfo) -> Option<ColumnType> {
+pub fn column_type(described: &PgTypeInfo) -> Option<ColumnType> {
     Some(match oid(described) {
         16 => ColumnType::Bool,
         17 => ColumnType::Bytes,

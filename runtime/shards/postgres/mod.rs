@@ -6,11 +6,13 @@ mod copy;
 mod errors;
 mod merge;
 mod numeric;
+mod pipeline;
 mod rare_types;
 pub(super) mod text;
 
+use super::fence::Badge;
 use super::query::{number, text};
-use super::session::{Access, Connector, Mode, Open, Orphans, Session, Spelling};
+use super::session::{Abandoned, Access, Connector, Mode, Open, Session, Spelling};
 use super::{Blocker, Budget, Description, Load, Outcome, Query, Shape, Table};
 use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
@@ -46,7 +48,7 @@ const KEY_LOCK_CLASS: i32 = 0x5357_6576;
 pub struct Server {
     options: Arc<PgConnectOptions>,
     prefix: Arc<str>,
-    orphans: Arc<Orphans>,
+    abandoned: Arc<Abandoned>,
 }
 
 struct Postgres {
@@ -60,6 +62,8 @@ struct Postgres {
     terminate: String,
     /// A cached statement has outlived its table's shape.
     stale: bool,
+    /// The statements that SQL's own PREPARE has given a number.
+    named: std::collections::HashMap<String, usize>,
 }
 
 impl Server {
@@ -69,7 +73,7 @@ impl Server {
         Ok(Self {
             options: options.application_name(&name).into(),
             prefix: branch_prefix.into(),
-            orphans: Arc::default(),
+            abandoned: Arc::default(),
         })
     }
 
@@ -115,6 +119,7 @@ impl Connector for Server {
             pid,
             terminate,
             stale: false,
+            named: Default::default(),
         }))
     }
 }
@@ -154,6 +159,10 @@ impl Session for Postgres {
         let results = results.inspect_err(|error| *stale |= errors::is_stale_plan(error)).map_err(classify).boxed();
         Outcome::collect(query, budget, statement.columns(), results, PgQueryResult::rows_affected, codec::decode_cell)
             .await
+    }
+
+    async fn run_at_once(&mut self, queries: &[&Query]) -> Result<Vec<Outcome>> {
+        pipeline::run(self, queries).await
     }
 
     async fn load(&mut self, load: &Load<'_>) -> Result<()> {
@@ -269,12 +278,22 @@ impl Session for Postgres {
         self.script(&format!("{} PREPARED '{prefix}{serial}'", if commit { "COMMIT" } else { "ROLLBACK" })).await
     }
 
-    async fn end_orphans(&mut self) -> Result<()> {
-        for terminate in self.server.orphans.all() {
+    async fn end_abandoned(&mut self) -> Result<()> {
+        for terminate in self.server.abandoned.all() {
             self.script(&terminate).await?;
-            self.server.orphans.ended(&terminate);
+            self.server.abandoned.ended(&terminate);
         }
         Ok(())
+    }
+
+    async fn wear(&mut self, Badge(class, object): Badge) -> Result<()> {
+        self.script(&format!("SELECT pg_advisory_lock_shared({class}, {object})")).await
+    }
+
+    async fn end_wearers(&mut self, Badge(class, object): Badge) -> Result<usize> {
+        let sql = "SELECT pg_terminate_backend(pid) FROM pg_locks \
+            WHERE locktype = 'advisory' AND objsubid = 2 AND classid::text = ? AND objid::text = ?";
+        Ok(self.own(sql, &[&class.to_string(), &object.to_string()]).await?.len())
     }
 
     async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>> {
@@ -306,10 +325,10 @@ impl Session for Postgres {
     async fn abandon(self: Box<Self>) {
         let Self { connection, server, terminate, .. } = *self;
         drop(connection);
-        server.orphans.add(&terminate);
+        server.abandoned.add(&terminate);
         if let Ok(mut other) = server.open().await {
             if other.execute(sqlx::raw_sql(AssertSqlSafe(&*terminate))).await.is_ok() {
-                server.orphans.ended(&terminate);
+                server.abandoned.ended(&terminate);
             }
             let _ = other.close().await;
         }

@@ -140,7 +140,7 @@ impl<'a> Conversation<'a> {
     async fn end(self, result: Result<()>, call: Option<Call>) {
         let Self { coordinator, entry, participants, deadline, .. } = self;
         let votes = participants.votes();
-        let Participants { mut enlisted, branches, spare, .. } = participants;
+        let Participants { mut enlisted, branches, spare, tenancy, .. } = participants;
         enlisted.retain(|shard| !branches.contains_key(shard));
         let result = result.map(|()| Succeeded { results: Box::default(), kept: None, changes: None });
         let id = entry.id.clone();
@@ -155,7 +155,8 @@ impl<'a> Conversation<'a> {
             };
             Some(call.answer(outcome))
         };
-        let ending = Ending { entry, branches, released: enlisted.into_iter().collect(), result, key: None, deadline };
+        let ending =
+            Ending { entry, branches, released: enlisted.into_iter().collect(), tenancy, result, key: None, deadline };
         tokio::join!(open::abandon(spare), coordinator.end(ending, tell));
     }
 }

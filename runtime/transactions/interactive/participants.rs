@@ -3,9 +3,10 @@
 use super::savepoints::Savepoints;
 use crate::engine::Isolation;
 use crate::envelope::Origin;
-use crate::error::{Class, Error, Result};
+use crate::error::{Class, Code, Error, Result};
 use crate::ids::{ShardId, TransactionId};
 use crate::protocol::Vote;
+use crate::routing::Tenancy;
 use crate::shards::{Budget, Outcome, Role, Shard};
 use crate::transactions::open::{self, Branches, Needed, Opener};
 use crate::transactions::outbox::Outbox;
@@ -28,6 +29,7 @@ pub struct Participants<'a> {
     missed: BTreeMap<ShardId, Error>,
     pub savepoints: Savepoints,
     pub outbox: Outbox,
+    pub tenancy: Tenancy,
     origin: Origin,
     /// It has given up a branch of its cut, and has no checked one in its place.
     has_gap: bool,
@@ -41,6 +43,7 @@ impl<'a> Participants<'a> {
         Self {
             coordinator,
             outbox: Outbox::default(),
+            tenancy: Tenancy::default(),
             origin: Origin::root(&id, options.trace.clone()),
             id,
             opener,
@@ -76,6 +79,7 @@ impl<'a> Participants<'a> {
         if !self.has_cut() {
             return self.enlist(named).await;
         }
+        self.tenancy.pin(&self.coordinator.router.placements.moving()).await?;
         for shard in self.coordinator.shards.iter() {
             let is_named = named.iter().any(|named| named.id == shard.id);
             let may_write = !self.read_only && (is_named || !shard.has_one_writer());
@@ -126,7 +130,7 @@ impl<'a> Participants<'a> {
         for (shard, cut) in upgraded {
             // The writer sees the latest rows. A serializable transaction has read none here before.
             if !self.opener.is_serializable() {
-                self.coordinator.cuts.check_unchanged(shard, cut)?;
+                self.coordinator.cuts.check_unchanged(shard, cut).await?;
             }
             self.branches.entry(shard.clone()).and_modify(|open| open.cut = cut);
         }
@@ -143,7 +147,16 @@ impl<'a> Participants<'a> {
     }
 
     async fn plan_and_run(&mut self, operations: &[Operation]) -> Result<Vec<Outcome>> {
-        let steps = self.coordinator.plan(operations, self.branches.keys().cloned().collect(), self.read_only).await?;
+        let steps = self
+            .coordinator
+            .plan(operations, self.branches.keys().cloned().collect(), self.read_only, &mut self.tenancy)
+            .await?;
+        // Such a branch has passed the gate before a move's commit was left to recovery.
+        if self.tenancy.has_met_a_move
+            && let Some((shard, _)) = self.branches.iter().find(|(_, open)| !open.branch.shard.gate.is_open())
+        {
+            return Err(Code::Conflict.error("the shard is finishing committed transactions").on(shard));
+        }
         self.outbox.note(self.coordinator, operations, &steps, &self.origin)?;
         let needed = execute::needed(&steps);
         self.reach(&needed, self.opener.is_serializable()).await?;
@@ -158,7 +171,7 @@ impl<'a> Participants<'a> {
         }
         let budget = Budget::new(self.coordinator.limits.result_bytes);
         let outcomes = self.coordinator.execute(&steps, &mut self.branches, &budget).await?;
-        self.coordinator.check_isolation(self.opener, &needed, &self.branches).map(|()| outcomes)
+        self.coordinator.check_isolation(self.opener, &needed, &mut self.branches).await.map(|()| outcomes)
     }
 
     /// The last step before the commit.

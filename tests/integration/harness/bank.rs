@@ -10,15 +10,22 @@ pub const OPENING: i64 = 1000;
 pub const TABLES: &str = "tables.accounts = { key = 'id', strategy = 'modulo' }\n\
     tables.ledger = { key = 'account', strategy = 'modulo' }\n";
 
+pub const SCHEMA: &str = "CREATE TABLE accounts (id BIGINT PRIMARY KEY, balance BIGINT NOT NULL CHECK (balance >= 0));
+    CREATE TABLE ledger (account BIGINT NOT NULL, transfer VARCHAR(40) NOT NULL, amount BIGINT NOT NULL)";
+
 /// Account N is on shard N modulo the number of shards.
 pub async fn open(engines: &[Engine], config: &str) -> Cluster {
-    let schema = "CREATE TABLE accounts (id BIGINT PRIMARY KEY, balance BIGINT NOT NULL CHECK (balance >= 0));
-        CREATE TABLE ledger (account BIGINT NOT NULL, transfer VARCHAR(40) NOT NULL, amount BIGINT NOT NULL)";
-    let cluster = Cluster::new(engines, &format!("{TABLES}{config}"), schema).await;
+    let mut cluster = Cluster::prepare(engines, &format!("{TABLES}{config}")).await;
+    cluster.start().await;
+    fill(&cluster).await;
+    cluster
+}
+
+pub async fn fill(cluster: &Cluster) {
+    cluster.api.schema(SCHEMA).await.ok();
     let rows: Vec<_> = (0..ACCOUNTS).map(|id| format!("({id}, {OPENING})")).collect();
     cluster.api.sql(&format!("INSERT INTO accounts VALUES {}", rows.join(", ")), json!([])).await.ok();
     cluster.settle().await;
-    cluster
 }
 
 pub fn transfer(name: &str, from: i64, to: i64, amount: i64) -> Value {
@@ -31,8 +38,12 @@ pub fn transfer(name: &str, from: i64, to: i64, amount: i64) -> Value {
 
 /// Reads the shards themselves, asserts that each transfer is there whole and once, and returns their names.
 pub async fn audit(cluster: &Cluster) -> Vec<String> {
+    audit_of(cluster, ACCOUNTS).await
+}
+
+pub async fn audit_of(cluster: &Cluster, accounts: i64) -> Vec<String> {
     cluster.settle().await;
-    let (mut transfers, mut balances) = (BTreeMap::<_, Vec<i64>>::new(), vec![OPENING; ACCOUNTS as usize]);
+    let (mut transfers, mut balances) = (BTreeMap::<_, Vec<i64>>::new(), vec![OPENING; accounts as usize]);
     for row in cluster.on_every_shard("SELECT account, transfer, amount FROM ledger").await.concat() {
         let [account, transfer, amount] = row.split(' ').collect::<Vec<_>>()[..] else { panic!("{row}") };
         balances[account.parse::<usize>().unwrap()] += amount.parse::<i64>().unwrap();

@@ -15,7 +15,7 @@ pub struct Cluster {
     pub engines: Vec<Engine>,
     /// What the config says, which a test may point elsewhere.
     pub urls: Vec<String>,
-    direct_urls: Vec<String>,
+    pub direct_urls: Vec<String>,
     /// Shards of one engine share a server.
     pub servers: Vec<Server>,
     /// The config's text before the shards.
@@ -24,6 +24,7 @@ pub struct Cluster {
     pub shard_settings: Vec<&'static str>,
     /// A config to use as it is.
     pub whole_config: Option<String>,
+    pub listen: String,
     pub api: Api,
     process: Option<Child>,
 }
@@ -139,7 +140,8 @@ impl Api {
 
     pub async fn put_plugin(&self, name: &str, code: Vec<u8>) -> Reply {
         let request = self.request(reqwest::Method::PUT, &format!("/admin/plugins/{name}"));
-        self.send(request.bearer_auth(&self.token).body(code)).await.unwrap()
+        // Compiling a Python plugin yields to all other work, and may share two cores with another.
+        self.send(request.bearer_auth(&self.token).timeout(4 * PATIENCE).body(code)).await.unwrap()
     }
 
     pub async fn delete_plugin(&self, name: &str) -> Reply {
@@ -209,6 +211,7 @@ impl Cluster {
             config: config.into(),
             shard_settings: Vec::new(),
             whole_config: None,
+            listen: "127.0.0.1:0".into(),
             api,
             process: None,
         }
@@ -221,6 +224,14 @@ impl Cluster {
             cluster.api.schema(schema).await.ok();
         }
         cluster
+    }
+
+    /// Another server with this config and these databases, in a folder of its own.
+    pub async fn sibling(&self) -> Self {
+        let mut sibling = Self::prepare(&[], &self.config).await;
+        (sibling.engines, sibling.urls, sibling.direct_urls) =
+            (self.engines.clone(), self.urls.clone(), self.direct_urls.clone());
+        sibling
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -238,8 +249,8 @@ impl Cluster {
         let patience =
             if self.config.contains("breaker_timeout") { "" } else { "transactions.breaker_timeout = '60s'" };
         let text = format!(
-            "server.listen = '127.0.0.1:0'\ntransactions.recovery_interval = '50ms'\n{patience}\n{}\n{shards}",
-            self.config
+            "server.listen = '{}'\ntransactions.recovery_interval = '50ms'\n{patience}\n{}\n{shards}",
+            self.listen, self.config
         );
         fs::write(self.path("shardwright.toml"), self.whole_config.as_ref().unwrap_or(&text)).unwrap();
     }
@@ -263,7 +274,7 @@ impl Cluster {
     /// Kills the server if it runs, and starts it with a failpoint armed.
     pub async fn start_at(&mut self, failpoint: &str) {
         self.start_with(
-            Command::new(BINARY)
+            Command::new(std::env::var("SHARDWRIGHT_BINARY").unwrap_or(BINARY.into()))
                 .arg("serve")
                 .env("SHARDWRIGHT_FAILPOINT", failpoint)
                 .env_remove("SHARDWRIGHT_ADMIN_TOKEN"),
@@ -310,6 +321,13 @@ impl Cluster {
 
     pub fn pid(&self) -> u32 {
         self.process.as_ref().unwrap().id()
+    }
+
+    /// `VmRSS` or `VmHWM`, of the running server.
+    pub fn megabytes(&self, field: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(field)).expect("the server runs");
+        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * 1024 / 1_000_000
     }
 
     pub async fn exit_status(&mut self) -> ExitStatus {

@@ -1,4 +1,4 @@
-//! Private PostgreSQL and MariaDB servers that a test may kill.
+//! Private PostgreSQL and MariaDB servers that a test may kill. With `MYSQLD`, Oracle's MySQL takes MariaDB's place.
 
 use super::eventually;
 use rustix::process::{Pid, Signal, geteuid, kill_process};
@@ -9,6 +9,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 pub const PASSWORD: &str = "s3cret-pw";
+/// The default `sql_mode`, except that it takes the zero dates of some tests.
+const MYSQL_OPTIONS: &str = "--innodb-redo-log-capacity=8M --mysqlx=OFF \
+    --sql-mode=ONLY_FULL_GROUP_BY,STRICT_TRANS_TABLES,ERROR_FOR_DIVISION_BY_ZERO,NO_ENGINE_SUBSTITUTION";
 /// PostgreSQL will not run as root.
 const NOBODY: u32 = 65534;
 
@@ -28,6 +31,16 @@ pub struct Server {
     folder: tempfile::TempDir,
 }
 
+/// The path of Oracle's server.
+fn mysqld() -> Option<String> {
+    std::env::var("MYSQLD").ok()
+}
+
+/// Such a server has no RETURNING, no UUID type, and other collations.
+pub fn is_oracles(engine: Engine) -> bool {
+    engine == Engine::MariaDb && mysqld().is_some()
+}
+
 fn program(name: &str) -> PathBuf {
     let versions =
         fs::read_dir("/usr/lib/postgresql").into_iter().flatten().map(|entry| entry.unwrap().path().join("bin"));
@@ -44,17 +57,32 @@ fn succeed(command: &mut Command) {
 }
 
 /// Below the range that outgoing connections use, so that it is still free at a restart.
-pub(super) fn free_port() -> u16 {
-    let free = |port: &u16| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok();
-    std::iter::repeat_with(|| rand::random_range(10_000..32_000)).find(free).unwrap()
+pub fn free_port() -> u16 {
+    // A port is also unbound while its server starts, or is down.
+    static GIVEN: parking_lot::Mutex<Vec<u16>> = parking_lot::Mutex::new(Vec::new());
+    let mut given = GIVEN.lock();
+    let free = |port: &u16| !given.contains(port) && std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok();
+    let port = std::iter::repeat_with(|| rand::random_range(10_000..32_000)).find(free).unwrap();
+    given.push(port);
+    port
 }
 
 /// Runs SQL without the runtime, and returns every cell as text.
 pub async fn direct(url: &str, sql: &str) -> sqlx::Result<Vec<Vec<String>>> {
+    direct_during(url, sql, async {}).await
+}
+
+/// Its connection stays open, with any transaction that it has begun, for as long as `meanwhile` runs.
+pub async fn direct_during(
+    url: &str,
+    sql: &str,
+    meanwhile: impl Future<Output = ()>,
+) -> sqlx::Result<Vec<Vec<String>>> {
     macro_rules! through {
         ($connection:ty) => {{
             let mut connection = <$connection>::connect(url).await?;
             let rows = connection.fetch_all(sqlx::raw_sql(AssertSqlSafe(sql))).await?;
+            meanwhile.await;
             connection.close().await?;
             let mut table = Vec::new();
             for row in rows {
@@ -81,6 +109,9 @@ impl Server {
         if engine == Engine::Postgres {
             let options = ["--no-sync", "-U", "app", "-A", "md5", "-E", "UTF8", "--locale=C", "--pwfile"];
             succeed(server.command("initdb").args(options).arg(password).arg(data));
+        } else if let Some(mysqld) = mysqld() {
+            let options = ["--no-defaults", "--initialize-insecure", "--innodb-redo-log-capacity=8M"];
+            succeed(server.command(&mysqld).args(options).arg(format!("--datadir={}", data.display())));
         } else {
             let options = ["--no-defaults", "--skip-test-db", "--innodb-log-file-size=8M"];
             succeed(server.command("mariadb-install-db").args(options).arg(format!("--datadir={}", data.display())));
@@ -126,18 +157,22 @@ impl Server {
         let (folder, port) = (self.folder.path().display(), self.port);
         let (name, options) = if self.engine == Engine::Postgres {
             let settings = "-c max_prepared_transactions=100 -c max_connections=200 -c shared_buffers=16MB";
-            ("postgres", format!("-D data -h 127.0.0.1 -p {port} -k {folder} {settings}"))
+            ("postgres".into(), format!("-D data -h 127.0.0.1 -p {port} -k {folder} {settings}"))
         } else {
             let users = format!(
                 "CREATE USER IF NOT EXISTS app@'127.0.0.1' IDENTIFIED BY '{PASSWORD}';\nGRANT ALL ON *.* TO app@'127.0.0.1' WITH GRANT OPTION;\n"
             );
-            let settings = "--innodb-log-file-size=8M --innodb-buffer-pool-size=32M --character-set-server=utf8mb4 --skip-name-resolve";
+            let (name, own) = match mysqld() {
+                Some(mysqld) => (mysqld, MYSQL_OPTIONS),
+                None => ("mariadbd".into(), "--innodb-log-file-size=8M"),
+            };
+            let settings = "--innodb-buffer-pool-size=32M --character-set-server=utf8mb4 --skip-name-resolve";
             let place =
                 format!("--datadir={folder}/data --socket={folder}/socket --bind-address=127.0.0.1 --port={port}");
-            ("mariadbd", format!("--no-defaults {place} {settings} --init-file={}", self.write("users.sql", &users)))
+            (name, format!("--no-defaults {place} {own} {settings} --init-file={}", self.write("users.sql", &users)))
         };
         let log = self.folder.path().join("log");
-        let mut command = self.command(name);
+        let mut command = self.command(&name);
         command
             .args(options.split(' '))
             .args(&self.options)

@@ -32,9 +32,20 @@ pub struct Link {
 impl Link {
     /// Restarts the runtime with this shard behind a relay.
     pub async fn insert(cluster: &mut Cluster, shard: usize) -> Self {
-        let (listener, port) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), cluster.server(shard).port);
-        let relayed = format!(":{}/", listener.local_addr().unwrap().port());
-        cluster.urls[shard] = cluster.urls[shard].replace(&format!(":{port}/"), &relayed);
+        let port = cluster.server(shard).port;
+        let link = Self::before(port, &mut cluster.urls[shard]).await;
+        cluster.start().await;
+        link
+    }
+
+    /// Makes the url in `text` lead to its port through a relay.
+    pub async fn before(port: u16, text: &mut String) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        *text = text.replace(&format!(":{port}/"), &format!(":{}/", listener.local_addr().unwrap().port()));
+        if text.starts_with("mysql:") {
+            // The relay must be able to read the statements.
+            text.push_str("?ssl-mode=DISABLED");
+        }
         let link = Self::default();
         let relay = link.clone();
         tokio::spawn(async move {
@@ -44,7 +55,6 @@ impl Link {
                 }
             }
         });
-        cluster.start().await;
         link
     }
 

@@ -2,22 +2,27 @@
 
 pub mod bank;
 mod cluster;
-mod database;
+pub mod database;
 pub mod events;
 pub mod generator;
 pub mod guests;
 mod link;
+pub mod mutation;
 mod nats;
+mod nodes;
 pub mod open;
 pub mod operating;
+pub mod rebalancing;
 pub mod sagas;
 mod service;
+pub mod traffic;
 pub mod wasm;
 
 pub use cluster::{Api, BINARY, Cluster, Reply, cli_command, output_of, run_cli};
 pub use database::{Engine, PASSWORD, Server};
 pub use link::{Cut, Link};
 pub use nats::Nats;
+pub use nodes::Nodes;
 pub use service::{Answer, Service};
 
 use std::time::{Duration, Instant};

@@ -7,6 +7,10 @@ import { toast } from "../widgets/toast.js";
 
 /** @import { Shard } from "../replies.js" */
 
+/** @param {string[]} sharing */
+const drainedWithIt = (sharing) =>
+  sharing.length > 0 && h("p", {}, `These shards share its database, and are drained with it: ${sharing.join(", ")}.`);
+
 /**
  * @param {string} id
  * @param {string[]} sharing The other shards in its database.
@@ -24,8 +28,7 @@ export function drainShard(id, sharing) {
         " until you resume it, also after a restart.",
       ),
       h("p", {}, "Transactions that already have a branch there finish. No rows are moved."),
-      sharing.length > 0 &&
-        h("p", {}, `These shards share its database, and are drained with it: ${sharing.join(", ")}.`),
+      drainedWithIt(sharing),
     ],
     verb: "Drain shard",
     isDestructive: true,
@@ -40,6 +43,29 @@ export function resumeShard(id) {
     effect: "It takes new work again. Make sure that its maintenance is over.",
     verb: "Resume shard",
     run: async (body) => `Shard ${id} is ${(await post(path`admin/shards/${id}/resume`, body)).state}.`,
+  });
+}
+
+/**
+ * @param {string} id
+ * @param {string[]} sharing The other shards in its database.
+ */
+export function retireShard(id, sharing) {
+  ask({
+    title: `Retire the shard ${id}?`,
+    effect: [
+      h("p", {}, h("strong", {}, "It is drained, and may then leave the config."), " Resuming it takes that back."),
+      h(
+        "p",
+        {},
+        "No rows are moved or deleted. While a table, a subscription or a saga needs it, the server refuses, and says what to do first.",
+      ),
+      drainedWithIt(sharing),
+    ],
+    verb: "Retire shard",
+    isDestructive: true,
+    run: (body) =>
+      post(path`admin/shards/${id}/retire`, body).then(() => `Shard ${id} is retired. Take it out of the config.`),
   });
 }
 

@@ -45,10 +45,11 @@ function reload(output) {
 /** @param {AbortSignal} until */
 export function configPage(until) {
   const [server, report] = [region(), h("div", { class: "stack", role: "status" })];
-  watchStatus(({ version, ready, problems, log_id: logId, started_at: start }) => {
+  watchStatus(({ version, node, ready, problems, log_id: logId, started_at: start }) => {
     const restart = problems.find(({ kind }) => kind === "restart_needed");
     const about = {
       State: ready ? badge("ready") : badge("not ready", "warn"),
+      Node: node,
       Version: version,
       "Log id": h("span", { class: "id" }, logId),
       Started: instant(start),

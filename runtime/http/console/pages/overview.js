@@ -8,6 +8,7 @@ import { badge, toneOf } from "../widgets/badge.js";
 import { adminButton, buttonRow } from "../widgets/button.js";
 import { icon } from "../widgets/icon.js";
 import { live, region } from "../widgets/live.js";
+import { nodesPanel } from "../widgets/nodes.js";
 import { note, prose } from "../widgets/notes.js";
 import { pageHeader, panel } from "../widgets/panel.js";
 import { trafficPanel } from "../widgets/traffic.js";
@@ -120,7 +121,9 @@ export function overviewPage(until) {
   const [problems, counts] = [region(), region()];
   watchStatus((status, failure) => {
     problems.show(attention(status, failure !== null));
-    counts.show(headlineCounts(status));
+    // A node without its log knows neither the backlog nor the others' work, and gives zeros for them.
+    const hasLog = status.problems.every(({ kind }) => kind !== "log_unavailable");
+    counts.show(hasLog && headlineCounts(status));
   }, until);
   const shards = live(until, {
     load: (signal) => getAll("shards", { signal }),
@@ -130,6 +133,7 @@ export function overviewPage(until) {
     pageHeader("Overview"),
     problems.element,
     counts.element,
+    nodesPanel(until),
     trafficPanel(until),
     panel({ title: "Shard health" }, shards.element),
   ];

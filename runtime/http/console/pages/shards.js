@@ -1,5 +1,5 @@
 import { resolveOrphan } from "../actions/orphan.js";
-import { drainShard, resumeShard, runRecovery } from "../actions/shard.js";
+import { drainShard, resumeShard, retireShard, runRecovery } from "../actions/shard.js";
 import { addressOf, addressOfItem } from "../address.js";
 import { asApiError, get, getAll, post } from "../api.js";
 import { h } from "../dom.js";
@@ -73,17 +73,21 @@ function backlog(number, oldestMs, href) {
 /** @param {Shard[]} shards */
 function shardTable(shards) {
   /** @param {Shard} shard */
-  function actions({ state, database }) {
+  function actions({ id, state, database }) {
     const sharing = shards
       .filter((other) => other.database === database && other.id !== database)
       .map((other) => other.id);
     const isDrained = state === "draining" || state === "drained";
-    return buttonRow(
-      adminButton("Recover", () => runRecovery(database)),
-      isDrained
-        ? adminButton("Resume…", () => resumeShard(database), { style: "primary" })
-        : adminButton("Drain…", () => drainShard(database, sharing)),
-    );
+    const refusal = id !== database && `This shard is in the database of ${database}, which is retired as a whole.`;
+    return [
+      buttonRow(
+        adminButton("Recover", () => runRecovery(database)),
+        isDrained
+          ? adminButton("Resume…", () => resumeShard(database), { style: "primary" })
+          : adminButton("Drain…", () => drainShard(database, sharing)),
+      ),
+      buttonRow(adminButton("Retire…", () => retireShard(id, sharing), { style: "danger", refusal })),
+    ];
   }
   return table(shards, ({ id }) => id, [
     { title: "Shard", style: "wide", cell: identity },

@@ -1,19 +1,21 @@
+import { checkPlacement, rebalanceTable } from "../actions/rebalance.js";
 import { asApiError, get, getAll, path, request } from "../api.js";
 import { h } from "../dom.js";
-import { bar } from "../drawings/bar.js";
-import { clock, count, counted, shortDigest } from "../format.js";
+import { clock, counted, shortDigest } from "../format.js";
 import { shapeOf } from "../json.js";
 import { serverNow } from "../status.js";
 import { tableBadge } from "../widgets/badge.js";
-import { button, buttonRow } from "../widgets/button.js";
+import { adminButton, button, buttonRow } from "../widgets/button.js";
 import { field, form, setOptions, submitButton, textInput } from "../widgets/form.js";
 import { live } from "../widgets/live.js";
 import { empty, explain, faultLine, note } from "../widgets/notes.js";
 import { facts, pageHeader, panel } from "../widgets/panel.js";
+import { rebalanceOf } from "../widgets/rebalance.js";
+import { spreadMeters } from "../widgets/spread.js";
 import { folded, jsonBlock, muted, secondLine, shardLinks } from "../widgets/values.js";
 
 /** @import { Child } from "../dom.js" */
-/** @import { Placement, RowCount, Table } from "../replies.js" */
+/** @import { Placement, Rebalance, RowCount, Table } from "../replies.js" */
 
 /** The server counts for up to 20 s. */
 const COUNT_TIMEOUT_MS = 30_000;
@@ -37,16 +39,22 @@ function placementFacts({ kind, key, strategy, digest, params, shards }, keyType
   ];
 }
 
-/** @param {Table["pending"]} pending */
-function pendingChange(pending) {
+/**
+ * @param {Table} table
+ * @param {Rebalance} [rebalance]
+ */
+function pendingChange({ pending }, rebalance) {
   if (!pending) return null;
   if ("error" in pending) {
     return note("warn", "The config asks for a placement that cannot be used", explain(pending.error));
   }
+  if (rebalance?.goal === "rebalance" && rebalance.state !== "done") {
+    return note("info", "The new placement", placementFacts(pending));
+  }
   const advice = h(
     "p",
     {},
-    "The table keeps working as it is. The change applies once the table is dropped, and reverting the config clears it.",
+    "The table keeps working as it is until you rebalance it. Reverting the config clears the change.",
   );
   return note("warn", "The config asks for another placement", [placementFacts(pending), advice]);
 }
@@ -57,21 +65,12 @@ function pendingChange(pending) {
  */
 function spreadBars({ kind }, { shards, at }) {
   const known = shards.flatMap(({ rows }) => rows ?? []);
-  const [most, total] = [Math.max(0, ...known), known.reduce((sum, rows) => sum + rows, 0)];
-  const isWhole = known.length === shards.length;
-  const hasShares = kind === "sharded" && isWhole && total > 0;
-  const lines = shards.map(({ shard, rows, error }) => [
-    h("span", {}, shard),
-    rows === null ? h("div", {}, faultLine(error)) : bar(rows, most),
-    h(
-      "span",
-      {},
-      rows === null ? "–" : count(rows),
-      rows !== null && hasShares && muted(` · ${Math.round((100 * rows) / total)}%`),
-    ),
-  ]);
+  const [total, isWhole] = [known.reduce((sum, rows) => sum + rows, 0), known.length === shards.length];
   const sum = kind !== "replicated" && isWhole ? `${counted(total, "row")}, counted` : "Counted";
-  return [h("div", { class: "meters spread" }, lines), secondLine(`${sum} at ${clock(at)} UTC.`)];
+  return [
+    spreadMeters(shards, { hasShares: kind === "sharded" && isWhole }),
+    secondLine(`${sum} at ${clock(at)} UTC.`),
+  ];
 }
 
 /**
@@ -153,20 +152,30 @@ export function tablesPage(until) {
   }
 
   /** @param {Table} table */
-  function card(table) {
-    const { name, state, container, temporal, error, pending } = table;
+  function actions({ name, kind, state, pending }) {
+    const isAtRest = state === "active" || state === "pending";
+    const refusal =
+      pending !== null && "error" in pending && "The new placement cannot be used. Mend the config first.";
+    return buttonRow(
+      button("Count rows", () => countRows(name)),
+      kind === "sharded" && isAtRest && adminButton("Check placement", () => checkPlacement(name, until)),
+      state === "pending" &&
+        adminButton("Rebalance…", () => rebalanceTable(name, until), { style: "primary", refusal }),
+    );
+  }
+
+  /**
+   * @param {Table} table
+   * @param {Rebalance[]} rebalances
+   */
+  function card(table, rebalances) {
+    const { name, state, container, temporal, error } = table;
+    const rebalance = rebalances.find(({ tables }) => tables.includes(name));
     const traits = [container && `container ${container}`, temporal && "temporal"].filter(Boolean).join(" · ");
     return h(
       "article",
       { class: "card", "aria-label": name, "data-key": name, "data-row": true, tabindex: -1 },
-      h(
-        "div",
-        { class: "card-head" },
-        h("h3", {}, name),
-        tableBadge(state),
-        muted(traits),
-        buttonRow(button("Count rows", () => countRows(name))),
-      ),
+      h("div", { class: "card-head" }, h("h3", {}, name), tableBadge(state), muted(traits), actions(table)),
       h(
         "div",
         { class: "halves" },
@@ -179,19 +188,24 @@ export function tablesPage(until) {
           " ",
           h("a", { href: "#/plugins" }, "Open plugins"),
         ]),
-      pendingChange(pending),
+      rebalance && rebalanceOf(rebalance, name),
+      pendingChange(table, rebalance),
     );
   }
 
   const placements = live(until, {
-    everyMs: 5000,
     async load(signal) {
-      const tables = await getAll("tables", { signal, verbatim: ["params"] });
+      const [tables, rebalances] = await Promise.all([
+        getAll("tables", { signal, verbatim: ["params"] }),
+        getAll("rebalances", { signal }),
+      ]);
       finder.offer(tables);
-      return tables;
+      return { tables, rebalances };
     },
-    render: (tables) =>
-      tables.length > 0 ? tables.map(card) : empty("No tables yet.", "Name them in the config, and apply a schema."),
+    render: ({ tables, rebalances }) =>
+      tables.length > 0
+        ? tables.map((table) => card(table, rebalances))
+        : empty("No tables yet.", "Name them in the config, and apply a schema."),
   });
   return [
     pageHeader("Tables", "Where each table's rows live."),
@@ -199,7 +213,7 @@ export function tablesPage(until) {
     panel(
       {
         title: "Placements",
-        summary: "Counting reads the whole table on each shard, so it happens only when you ask.",
+        summary: "Counts and checks read the whole table on each shard, so they happen only when you ask.",
       },
       placements.element,
     ),

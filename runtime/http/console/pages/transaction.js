@@ -140,6 +140,7 @@ function details(transaction) {
         Started: instant(start),
         Finished: end && instant(end),
         Duration: duration(lasted(transaction)),
+        "Committed in": transaction.convoy && idLink("transactions", transaction.convoy),
       }),
       !hasEnded(transaction) && adminButton("Abort…", () => abortTransaction(id), { style: "danger", refusal }),
     ),

@@ -5,8 +5,20 @@ import { words } from "../format.js";
 
 /** @type {Record<Tone, string[]>} */
 const STATES = {
-  good: ["up", "committed", "completed", "active", "prepared", "done", "valid", "ready"],
-  bad: ["critical", "down", "stuck", "failed", "in_doubt", "abort", "waiting", "blocked", "missing", "refused"],
+  good: ["up", "committed", "completed", "active", "prepared", "done", "valid", "ready", "serving"],
+  bad: [
+    "critical",
+    "down",
+    "stuck",
+    "failed",
+    "in_doubt",
+    "abort",
+    "waiting",
+    "blocked",
+    "missing",
+    "refused",
+    "silent",
+  ],
   warn: [
     "warning",
     "recovering",
@@ -20,7 +32,7 @@ const STATES = {
     "unknown",
     "queued",
   ],
-  info: ["notice", "running", "preparing", "committing", "loading", "backfilling", "busy"],
+  info: ["notice", "running", "preparing", "committing", "loading", "backfilling", "busy", "rebalancing", "starting"],
 };
 
 /** @param {string} state */

@@ -27,6 +27,8 @@ function open(title, build) {
   dialog.append(...nodes(build(() => dialog.close())));
   document.body.append(dialog);
   dialog.showModal();
+  // Its first field has taken the focus, and may have scrolled what must be read first out of sight.
+  dialog.scrollTop = 0;
   return dialog;
 }
 
@@ -35,11 +37,11 @@ function open(title, build) {
  * @param {Child} content
  */
 export function inform(title, content) {
-  open(title, (close) => [content, buttonRow(button("Close", close))]);
+  open(title, (close) => h("div", { class: "stack" }, content, buttonRow(button("Close", close))));
 }
 
 /** @param {unknown} error */
-export function actionFailure(error) {
+function actionFailure(error) {
   const fault = asApiError(error);
   if (fault.code !== "unreachable") return { title: "That did not succeed", body: explain(fault) };
   const body = `${fault.message} The action may or may not have been carried out: the audit list will tell.`;

@@ -2,6 +2,8 @@ import { get } from "../api.js";
 import { h } from "../dom.js";
 import { lineChart } from "../drawings/chart.js";
 import { count, duration } from "../format.js";
+import { patch } from "../patch.js";
+import { watchStatus } from "../status.js";
 import { setOptions } from "./form.js";
 import { live } from "./live.js";
 import { panel } from "./panel.js";
@@ -60,5 +62,10 @@ export function trafficPanel(until) {
         CHARTS.map((chart) => lineChart(chart, samples, cursor, moveCursor)),
       ),
   });
-  return panel({ title: "Traffic", tools: range }, element);
+  const whose = h("span");
+  watchStatus(
+    ({ node }) => patch(whose, node !== undefined && `These figures are this node's alone: node ${node}.`),
+    until,
+  );
+  return panel({ title: "Traffic", summary: whose, tools: range }, element);
 }

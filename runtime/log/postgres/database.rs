@@ -1,0 +1,149 @@
+//! Connections to the shared log's database, and its tables.
+
+use crate::config::{self, ShardUrl};
+use crate::error::{Code, Error, Result};
+use anyhow::Context;
+use parking_lot::Mutex;
+use sqlx::postgres::{PgConnectOptions, PgConnection, PgRow};
+use sqlx::{ConnectOptions, Connection, Execute, Executor, FromRow, Postgres};
+use std::time::Duration;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+/// Of all the `shardwright_log*` tables together.
+const FORMAT: i32 = 1;
+const READERS: usize = 6;
+pub const PATIENCE: Duration = Duration::from_secs(5);
+/// For a call that may carry a plugin, or a page of large records.
+pub const LONG_PATIENCE: Duration = Duration::from_secs(30);
+
+/// A plan that is made while the table is small must not scan it once it is large. The keep-alives free the
+/// connections of a node whose machine has vanished.
+const SET_UP: &str = "SET enable_seqscan = off; SET plan_cache_mode = force_generic_plan; SET jit = off; \
+    SET default_transaction_isolation = 'read committed'; SET statement_timeout = 0; SET lock_timeout = '4s'; \
+    SET tcp_keepalives_idle = 30; SET tcp_keepalives_interval = 10; SET tcp_keepalives_count = 3; \
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+
+pub trait Row: for<'r> FromRow<'r, PgRow> + Send {}
+
+impl<T: for<'r> FromRow<'r, PgRow> + Send> Row for T {}
+
+pub struct Database {
+    options: PgConnectOptions,
+    pub location: String,
+    idle: Mutex<Vec<PgConnection>>,
+    turns: Semaphore,
+}
+
+/// One connection, which is made anew after any call that fails or is cancelled.
+#[derive(Default)]
+pub struct Line(Option<PgConnection>);
+
+impl Database {
+    pub fn new(settings: &config::SharedLog) -> anyhow::Result<Self> {
+        let ShardUrl::Postgres(url) = &settings.url else { anyhow::bail!("a shared log is in PostgreSQL") };
+        let options = PgConnectOptions::from_url(url).context("the url of [log]")?.disable_statement_logging();
+        Ok(Self { options, location: settings.url.location(), idle: Mutex::default(), turns: Semaphore::new(READERS) })
+    }
+
+    pub fn lost(&self, cause: impl std::fmt::Display) -> Error {
+        Code::LogUnavailable.error(format!(
+            "this node cannot use the log at {}, and takes no work until it can: {cause}",
+            self.location
+        ))
+    }
+
+    async fn within<T>(&self, patience: Duration, call: impl Future<Output = sqlx::Result<T>>) -> Result<T> {
+        let late = |_| self.lost(format!("no answer within {} s", patience.as_secs()));
+        timeout(patience, call).await.map_err(late)?.map_err(|error| self.lost(error))
+    }
+
+    /// `name` shows in `pg_stat_activity`.
+    pub async fn connect(&self, name: &str) -> Result<PgConnection> {
+        let (connection, is_standby) = self
+            .within(PATIENCE, async {
+                let mut connection = self.options.clone().application_name(name).connect().await?;
+                connection.execute(SET_UP).await?;
+                let is_standby = sqlx::query_scalar("SELECT pg_is_in_recovery()").fetch_one(&mut connection).await?;
+                Ok((connection, is_standby))
+            })
+            .await?;
+        if is_standby { Err(self.lost("that server is a standby, whose answers may be old")) } else { Ok(connection) }
+    }
+
+    /// The statement must be safe to repeat, since an idle connection may have died long ago.
+    pub async fn call<'q, T: Row, Statement: Execute<'q, Postgres> + 'q>(
+        &self,
+        (Line(kept), name): (&mut Line, &str),
+        patience: Duration,
+        statement: impl Fn() -> Statement,
+    ) -> Result<Vec<T>> {
+        loop {
+            let is_old = kept.is_some();
+            let mut connection = match kept.take() {
+                Some(connection) => connection,
+                None => self.connect(name).await?,
+            };
+            match self.within(patience, connection.fetch_all(statement())).await {
+                Ok(rows) => {
+                    *kept = Some(connection);
+                    return rows.iter().map(|row| T::from_row(row).map_err(|error| self.lost(error))).collect();
+                }
+                Err(_) if is_old => self.idle.lock().clear(),
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// As [`Self::call`], on a connection that all share.
+    pub async fn ask<'q, T: Row, Statement: Execute<'q, Postgres> + 'q>(
+        &self,
+        statement: impl Fn() -> Statement,
+    ) -> Result<Vec<T>> {
+        let _turn =
+            timeout(LONG_PATIENCE, self.turns.acquire()).await.map_err(|_| self.lost("its connections are busy"))?;
+        let mut line = Line(self.idle.lock().pop());
+        let answer = self.call((&mut line, "shardwright"), LONG_PATIENCE, statement).await;
+        self.idle.lock().extend(line.0);
+        answer
+    }
+
+    /// Whether the database has a log that this release can read.
+    pub async fn has_tables(connection: &mut PgConnection) -> anyhow::Result<bool> {
+        let exists = sqlx::query_scalar("SELECT to_regclass('shardwright_log_state') IS NOT NULL");
+        if !exists.fetch_one(&mut *connection).await? {
+            return Ok(false);
+        }
+        let format: i32 = sqlx::query_scalar("SELECT format FROM shardwright_log_state").fetch_one(connection).await?;
+        anyhow::ensure!(format <= FORMAT, "its tables were made by a newer release of Shardwright; run that release");
+        Ok(true)
+    }
+
+    /// Creates the tables unless they are there. Until the transaction ends, nobody else does.
+    pub async fn begin_with_tables(connection: &mut PgConnection) -> anyhow::Result<sqlx::PgTransaction<'_>> {
+        let mut transaction = connection.begin().await?;
+        // "SWlg" in ASCII. A node that freezes here must not keep the others from starting.
+        let alone = "SET LOCAL idle_in_transaction_session_timeout = '30s'; SET LOCAL lock_timeout = '60s'; \
+            SELECT pg_advisory_xact_lock(1398238311, 0)";
+        transaction.execute(alone).await?;
+        if !Self::has_tables(&mut transaction).await? {
+            transaction.execute(include_str!("schema.sql")).await.context("cannot create its tables")?;
+            let state = sqlx::query("INSERT INTO shardwright_log_state (format, secret) VALUES ($1, $2)");
+            state.bind(FORMAT).bind(hex::encode(rand::random::<[u8; 32]>())).execute(&mut *transaction).await?;
+        }
+        Ok(transaction)
+    }
+
+    /// Server settings that break a promise, each with its remedy.
+    pub async fn warnings(&self) -> Result<Vec<String>> {
+        let sql = "SELECT current_setting('fsync') = 'off', current_setting('autovacuum') = 'off', \
+            current_setting('synchronous_standby_names') = '' AND EXISTS (SELECT FROM pg_stat_replication)";
+        let (no_sync, no_vacuum, lags) = self.ask(|| sql).await?.pop().unwrap_or_default();
+        let checks = [
+            (no_sync, "a power cut can lose the log's decisions: set `fsync = on` in postgresql.conf"),
+            (no_vacuum, "the log's tables will grow without end: set `autovacuum = on` in postgresql.conf"),
+            (lags, "a failover to a replica can lose the log's decisions: set `synchronous_standby_names`"),
+        ];
+        Ok(checks.into_iter().filter(|(wrong, _)| *wrong).map(|(_, warning)| warning.into()).collect())
+    }
+}

@@ -1,0 +1,57 @@
+//! What the log stores of rebalancing. These shapes are a released format: add optional fields only.
+
+use super::records::encode;
+use super::store::Change;
+use super::{Batch, Front, Log, under};
+use crate::error::{Error, Result};
+use chrono::{DateTime, Utc};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+#[schemars(rename = "RebalanceGoal")]
+pub enum Goal {
+    /// To apply a pending placement.
+    Rebalance,
+    /// To move the rows that the placement in force puts elsewhere.
+    Repair,
+    /// To take the rows of a cancelled rebalancing back.
+    Undo,
+}
+
+/// The latest one of each table stays, under the name of the first of its tables.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct RebalanceRecord {
+    /// It is never empty.
+    pub tables: Vec<String>,
+    pub goal: Goal,
+    pub paused: bool,
+    pub rows_per_second: Option<u64>,
+    /// As counted at its start.
+    pub rows_to_move: u64,
+    pub rows_moved: u64,
+    pub front: Front,
+    /// It has been through all the shards once.
+    pub has_passed_all: bool,
+    pub started_at: DateTime<Utc>,
+    pub finished_at: Option<DateTime<Utc>>,
+    /// Why its last batch has failed.
+    pub error: Option<Error>,
+}
+
+impl Batch {
+    pub fn rebalance(&mut self, record: &RebalanceRecord) {
+        self.0.extend(record.tables.first().map(|table| Change::Put(format!("rebalance/{table}"), encode(record))));
+    }
+
+    pub fn forget_rebalance(&mut self, record: &RebalanceRecord) {
+        self.0.extend(record.tables.first().map(|table| Change::Delete(format!("rebalance/{table}"))));
+    }
+}
+
+impl Log {
+    pub async fn rebalances(&self) -> Result<Vec<RebalanceRecord>> {
+        self.values(under("rebalance")).await
+    }
+}

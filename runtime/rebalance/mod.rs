@@ -1,0 +1,172 @@
+//! Applies a table's pending placement while the table is served, and moves rows that are on the wrong shard.
+//!
+//! A *front* goes through each old shard in the order of the keys. A key's rows are on its new shard if the front has
+//! passed it, and on its old one if not, so a statement with a key still has one shard. A *batch* freezes the tables,
+//! moves the rows of the next range of keys, and logs the new front with its decision. So routing and rows change
+//! together or not at all, whatever is killed.
+//!
+//! Tables that are placed alike share one front, which keeps their joins and foreign keys within a shard.
+
+mod carry;
+mod cohort;
+mod home;
+mod pace;
+mod plan;
+mod runner;
+mod start;
+mod steer;
+mod survey;
+mod view;
+
+pub use steer::Steer;
+pub use survey::Survey;
+pub use view::{RebalanceState, View};
+
+use crate::error::{Code, Result};
+use crate::log::{Goal, Layout, Placement, RebalanceRecord};
+use crate::nodes::Question;
+use crate::routing::OTHERS;
+use crate::transactions::{Coordinator, SCHEMA_LOCK};
+use cohort::Cohort;
+use parking_lot::Mutex;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+/// For tables that move in one transaction.
+const WHOLE_TIME: Duration = Duration::from_secs(120);
+/// For an operator's request to find a moment without transactions, schema changes and batches.
+const PATIENCE: Duration = Duration::from_secs(30);
+const RETRY: Duration = Duration::from_millis(500);
+
+/// It is answered once the node could route by this placement.
+#[derive(Serialize, Deserialize)]
+struct Rehearse(String, Placement);
+
+impl Question for Rehearse {
+    const NAME: &str = "rehearse";
+    type Answer = ();
+}
+
+#[derive(Default, Serialize, JsonSchema)]
+#[schemars(rename = "RebalanceReport")]
+pub struct Report {
+    /// None if nothing is pending, or the table's rebalancing was under way.
+    pub survey: Option<Survey>,
+    /// None if nothing was started.
+    pub rebalance: Option<View>,
+}
+
+pub struct Rebalancer {
+    coordinator: Arc<Coordinator>,
+    /// Held from reading a record until its change is in the log. Only the lead changes any.
+    steering: tokio::sync::Mutex<()>,
+    /// Wakes each runner, by the name of its record.
+    running: Mutex<BTreeMap<String, Arc<Notify>>>,
+    /// Once this is set, no further batch starts.
+    pub stopping: CancellationToken,
+}
+
+fn new_record(tables: Vec<String>, goal: Goal, rows_to_move: u64, rows_per_second: Option<u64>) -> RebalanceRecord {
+    let (paused, rows_moved, front, has_passed_all, finished_at, error) = Default::default();
+    let started_at = chrono::Utc::now();
+    RebalanceRecord {
+        tables,
+        goal,
+        paused,
+        rows_per_second,
+        rows_to_move,
+        rows_moved,
+        front,
+        has_passed_all,
+        started_at,
+        finished_at,
+        error,
+    }
+}
+
+/// A write that has pinned an unsharded table is a tenant of the default placement.
+fn to_freeze(cohort: &Cohort) -> Vec<String> {
+    let is_unsharded = cohort.0.iter().any(|member| matches!(member.from, Layout::Single { .. }));
+    cohort.names().into_iter().chain(is_unsharded.then(|| OTHERS.into())).collect()
+}
+
+impl Rebalancer {
+    pub fn open(coordinator: Arc<Coordinator>) -> Arc<Self> {
+        let (steering, running, stopping) = Default::default();
+        let rebalancer = Arc::new(Self { coordinator, steering, running, stopping });
+        rebalancer.coordinator.nodes.answer(&rebalancer.coordinator, async |own, Rehearse(table, placement)| {
+            own.router.placements.rehearsal(&table, placement).await.map(drop)
+        });
+        tokio::spawn(rebalancer.clone().resume_as_lead());
+        rebalancer
+    }
+
+    async fn resume_as_lead(self: Arc<Self>) {
+        self.coordinator.nodes.until_lead().await;
+        let resume = async || {
+            self.coordinator.nodes.catch_up().await?;
+            let (_alone, records) = (self.steering.lock().await, self.coordinator.log.rebalances().await?);
+            records.iter().filter(|record| record.finished_at.is_none()).for_each(|record| self.wake(record));
+            Result::<_>::Ok(())
+        };
+        while resume().await.is_err() {
+            sleep(RETRY).await;
+        }
+    }
+
+    /// The latest that the table has been part of.
+    async fn record(&self, table: &str) -> Result<Option<RebalanceRecord>> {
+        Ok(self
+            .coordinator
+            .log
+            .rebalances()
+            .await?
+            .into_iter()
+            .find(|record| record.tables.iter().any(|name| name == table)))
+    }
+
+    /// It is not done until routing has its placements, a moment after the log.
+    fn show(&self, record: RebalanceRecord) -> View {
+        let placements = &self.coordinator.router.placements;
+        let is_frozen = |name: &String| placements.get(name).is_some_and(|table| table.is_frozen());
+        let finished_at = record.finished_at.filter(|_| !record.tables.iter().any(is_frozen));
+        RebalanceRecord { finished_at, ..record }.into()
+    }
+
+    pub async fn list(&self) -> Result<Vec<View>> {
+        Ok(self.coordinator.log.rebalances().await?.into_iter().map(|record| self.show(record)).collect())
+    }
+
+    pub async fn view(&self, table: &str) -> Result<View> {
+        let name = &plan::find(&self.coordinator, table)?.name;
+        let never = || Code::NotFound.error(format!("`{name}` has not been rebalanced"));
+        Ok(self.show(self.record(name).await?.ok_or_else(never)?))
+    }
+
+    /// Runs an operator's change to its end. It tries again while the tables' transactions do not end.
+    async fn act<T: Send + 'static, Action: Future<Output = Result<T>> + Send>(
+        self: &Arc<Self>,
+        action: impl Fn(Arc<Self>) -> Action + Send + 'static,
+    ) -> Result<T> {
+        let (own, deadline) = (self.clone(), Instant::now() + PATIENCE);
+        let acting = async move {
+            loop {
+                let busy = |_| Code::InProgress.error("a schema change or a large batch is still running");
+                let no_ddl = timeout(PATIENCE, own.coordinator.log.lock(SCHEMA_LOCK)).await.map_err(busy)??;
+                let alone = own.steering.lock().await;
+                match action(own.clone()).await {
+                    Err(error) if error.code == Code::Conflict && Instant::now() < deadline => drop((no_ddl, alone)),
+                    done => return done,
+                }
+                sleep(RETRY).await;
+            }
+        };
+        self.coordinator.carry_out(acting).await
+    }
+}

@@ -1,0 +1,210 @@
+//! Takes one rebalancing through its batches, on the lead.
+
+use super::carry::Carrier;
+use super::cohort::{Cohort, Member};
+use super::pace::Pace;
+use super::{Rebalancer, survey};
+use crate::error::{Code, Result};
+use crate::failpoint::{self, Point};
+use crate::ids::ShardId;
+use crate::log::{Batch, Front, Goal, Placement, RebalanceRecord, Wait};
+use crate::shards::KeyRange;
+use crate::transactions::SCHEMA_LOCK;
+use crate::value::{Param, Value};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::time::{Instant, sleep, timeout};
+
+/// For the shards to prepare.
+const PREPARE_TIME: Duration = Duration::from_secs(5);
+/// For what is read before the tables are frozen.
+const PLAN_TIME: Duration = Duration::from_secs(60);
+const RETRY: Duration = Duration::from_secs(1);
+
+/// How a frozen transaction went.
+pub struct Held {
+    pub moved: u64,
+    pub took: Duration,
+    pub was_awaited: bool,
+}
+
+/// Where the next batch ends: at so many rows of the table that has the most. `None` is the shard's end.
+async fn boundary(cohort: &Cohort, source: &ShardId, from: Option<&[Param]>, rows: u64) -> Result<Option<Vec<Param>>> {
+    let mut before: Option<Vec<Param>> = None;
+    for part in cohort.0.iter().filter_map(|member| member.parts.get(source)) {
+        let query = part.boundary(KeyRange { from, before: before.as_deref() }, rows - 1)?;
+        before = survey::first_row(part, &query).await?.map(|key| key.iter().map(Value::to_param).collect()).or(before);
+    }
+    Ok(before)
+}
+
+impl Rebalancer {
+    /// Runs `work` in one transaction while the tables are frozen. It gives what to log with the commit, and a number
+    /// of rows. Call it with the schema's lock held. This must not be cancelled.
+    pub(super) async fn while_frozen(
+        &self,
+        tables: &[String],
+        limit: Duration,
+        work: impl AsyncFnOnce(&mut Carrier<'_>) -> Result<(Batch, u64)>,
+    ) -> Result<Held> {
+        let (frozen, mut carrier) = (self.coordinator.freeze(tables).await?, Carrier::new(&self.coordinator));
+        let start = Instant::now();
+        let carried = async {
+            // Such a commit may yet land.
+            for shard in self.coordinator.shards.iter() {
+                if !self.coordinator.log.doubts(&shard.id).await?.is_empty() {
+                    return Err(Code::Conflict.error("it waits for a commit in doubt to be settled").on(&shard.id));
+                }
+            }
+            work(&mut carrier).await
+        };
+        let slow = |_| Code::Timeout.error("a batch took too long, and is tried again with fewer rows or more time");
+        let carried = timeout(limit, carried).await.map_err(slow).flatten();
+        let moved = carried.as_ref().map_or(0, |(_, moved)| *moved);
+        if moved > 0 {
+            failpoint::reach(Point::AfterCarrying).await;
+        }
+        let ended = carrier
+            .transaction
+            .end(carried.map(|(changes, _)| changes), Instant::now() + PREPARE_TIME.max(limit))
+            .await;
+        if moved > 0 {
+            failpoint::reach(Point::AfterBatch).await;
+        }
+        let was_awaited = frozen.thaw().await;
+        ended.map(|_| Held { moved, took: start.elapsed(), was_awaited })
+    }
+
+    pub(super) fn placement(&self, table: &str) -> Result<Placement> {
+        let placement = self.coordinator.router.placements.get(table).and_then(|table| table.placement());
+        placement
+            .filter(|placement| placement.moving.is_some())
+            .ok_or_else(|| Code::Internal.error(format!("`{table}` is not being rebalanced")))
+    }
+
+    /// Each member goes from where its rows may be to where they must end.
+    async fn group_of(&self, record: &RebalanceRecord) -> Result<Cohort> {
+        let mut members = Vec::new();
+        for name in &record.tables {
+            let placement = self.placement(name)?;
+            let [old, new] = [placement.layouts().next(), placement.layouts().last()]
+                .map(|layout| layout.unwrap_or(&placement.layout).clone());
+            let layouts = if record.goal == Goal::Undo { (new, old) } else { (old, new) };
+            members.push(Member::read(&self.coordinator.shards, name, layouts, false).await?);
+        }
+        Cohort::link(members).await
+    }
+
+    /// The record, and the placements with their fronts where it has its own.
+    fn progress(&self, record: &RebalanceRecord) -> Result<Batch> {
+        let mut changes = Batch::default();
+        changes.rebalance(record);
+        for name in record.tables.iter().filter(|_| record.goal != Goal::Repair && !record.has_passed_all) {
+            let mut placement = self.placement(name)?;
+            if let Some(moving) = &mut placement.moving {
+                *moving.back.as_mut().unwrap_or(&mut moving.front) = record.front.clone();
+            }
+            changes.place(name, Some(&placement));
+        }
+        Ok(changes)
+    }
+
+    async fn finish(&self, mut record: RebalanceRecord, cohort: &Cohort, limit: Duration) -> Result<Held> {
+        let finish = async |carrier: &mut Carrier<'_>| {
+            let mut changes = Batch::default();
+            for member in &cohort.0 {
+                // A statement that names its shard may have put a row behind the front.
+                for id in member.from.shards().iter().filter(|id| !member.to.shards().contains(id)) {
+                    carrier.check_empty(member, id).await?;
+                }
+                let key_type = self.placement(&member.name)?.key_type.filter(|_| !member.to.key().is_empty());
+                changes.place(&member.name, Some(&Placement { layout: member.to.clone(), key_type, moving: None }));
+            }
+            changes.rebalance(&RebalanceRecord {
+                finished_at: Some(chrono::Utc::now()),
+                error: None,
+                ..record.clone()
+            });
+            Ok((changes, 0))
+        };
+        let finished = self.while_frozen(&cohort.names(), limit, finish).await;
+        match &finished {
+            Ok(_) => tracing::info!(
+                tables = record.tables.join(", "),
+                rows = record.rows_moved,
+                "the rebalancing has finished"
+            ),
+            Err(error) if error.code == Code::PlacementConflict => {
+                (record.front, record.has_passed_all) = (Front::default(), true);
+                self.coordinator.log.write(Wait::Durable, |batch| batch.rebalance(&record)).await;
+            }
+            Err(_) => {}
+        }
+        finished
+    }
+
+    async fn advance(&self, mut record: RebalanceRecord, pace: &Pace) -> Result<Held> {
+        let Front { done, at } = record.front.clone();
+        let plan = async {
+            let cohort = self.group_of(&record).await?;
+            let source = cohort.0[0].from.shards().iter().find(|id| !done.contains(id)).cloned();
+            let Some(source) = source else { return Ok((cohort, None)) };
+            let before =
+                boundary(&cohort, &source, at.as_ref().map(|(_, key)| &key[..]), pace.rows(record.rows_per_second))
+                    .await?;
+            Ok((cohort, Some((source, before))))
+        };
+        let late = |_| Code::ShardUnavailable.error("the shards take too long to tell where the next batch ends");
+        let (cohort, next) = timeout(PLAN_TIME, plan).await.map_err(late).flatten()?;
+        let Some((source, before)) = next else { return self.finish(record, &cohort, pace.limit).await };
+        let carry = async |carrier: &mut Carrier<'_>| {
+            let range = KeyRange { from: at.as_ref().map(|(_, key)| &key[..]), before: before.as_deref() };
+            let moved = carrier.move_range(&cohort, &source, range, record.goal == Goal::Repair).await?;
+            record.front.at = before.clone().map(|key| (source.clone(), key));
+            record.front.done.extend(before.is_none().then(|| source.clone()));
+            (record.rows_moved, record.error) = (record.rows_moved + moved, None);
+            Ok((self.progress(&record)?, moved))
+        };
+        self.while_frozen(&cohort.names(), pace.limit, carry).await
+    }
+
+    /// Gives the wait until the next step, or `None` if there is none to take.
+    async fn step(&self, table: &str, pace: &mut Pace) -> Result<Option<Duration>> {
+        let (_no_ddl, _alone) = (self.coordinator.log.lock(SCHEMA_LOCK).await?, self.steering.lock().await);
+        let record = self.record(table).await?.filter(|record| !record.paused && record.finished_at.is_none());
+        let Some(record) = record.filter(|_| !self.stopping.is_cancelled()) else {
+            self.running.lock().remove(table);
+            return Ok(None);
+        };
+        let rate = record.rows_per_second;
+        let error = match self.advance(record, pace).await {
+            Ok(Held { moved, took, was_awaited }) => return Ok(Some(pace.succeeded(took, moved, was_awaited, rate))),
+            Err(error) => error,
+        };
+        if let Some(record) = self.record(table).await?.filter(|record| record.error.as_ref() != Some(&error)) {
+            tracing::warn!(table, code = %error.code, "a batch of the rebalancing has failed, and is tried again");
+            let record = RebalanceRecord { error: Some(error.clone()), ..record };
+            self.coordinator.log.write(Wait::Durable, |batch| batch.rebalance(&record)).await;
+        }
+        Ok(Some(pace.failed(matches!(error.code, Code::Timeout | Code::ResultTooLarge))))
+    }
+
+    /// Starts a runner unless it has one, and cuts that one's rest short. Call it with `steering` held.
+    pub(super) fn wake(self: &Arc<Self>, record: &RebalanceRecord) {
+        let (rebalancer, table, mut running) = (self.clone(), record.tables[0].clone(), self.running.lock());
+        if let Some(woken) = running.get(&table) {
+            return woken.notify_one();
+        }
+        let woken = running.entry(table.clone()).or_default().clone();
+        self.coordinator.track(async move {
+            let mut pace = Pace::default();
+            while let Some(rest) = rebalancer.step(&table, &mut pace).await.unwrap_or(Some(RETRY)) {
+                tokio::select! {
+                    () = sleep(rest) => {}
+                    () = woken.notified() => {}
+                    () = rebalancer.stopping.cancelled() => return,
+                }
+            }
+        });
+    }
+}

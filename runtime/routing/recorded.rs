@@ -1,0 +1,112 @@
+//! Keeps the placements in memory the same as those in the log, which other nodes and rebalancing change.
+
+use super::{Freeze, OTHERS, Placed, Placements};
+use crate::error::{Code, Error, Result};
+use crate::ids::ShardId;
+use crate::log::{Lock, Placement};
+use crate::shards::Shards;
+use std::sync::Arc;
+use tokio::sync::OwnedMutexGuard;
+
+pub(super) const LOCK: &str = "placements";
+
+/// Held from reading a placement until its change is in the log.
+pub struct Changing {
+    _of_all_nodes: Lock,
+    _of_this_node: OwnedMutexGuard<()>,
+}
+
+/// Why a shard cannot go yet, and what to do.
+pub fn shard_is_needed(shard: &ShardId, table: &str) -> Error {
+    let (whose, step) = match table {
+        OTHERS => ("the tables that the config does not name".into(), "make another shard the first".into()),
+        _ => (
+            format!("table `{table}`"),
+            format!("give the table `shards` without `{shard}`, or if it has no section, make another shard the first"),
+        ),
+    };
+    Code::WrongState.error(format!(
+        "shard `{shard}` holds rows of {whose}. To remove it, keep it in the config, {step}, run `shardwright rebalance '{table}'`, \
+         and then `shardwright shard retire {shard}`"
+    ))
+}
+
+pub(super) fn check_shards(table: &str, placement: &Placement, shards: &Shards) -> Result<()> {
+    let mut databases = placement.layouts().flat_map(|layout| layout.databases());
+    let Some(missing) = databases.find(|id| shards.iter().all(|shard| shard.id != **id)) else { return Ok(()) };
+    let lack = if shards.profile(missing).is_ok() { "has no url" } else { "is not" };
+    let needed =
+        shard_is_needed(missing, table).context(format!("shard `{missing}` {lack} in the config; put it back"));
+    Err(Code::ShardMisconfigured.error(needed))
+}
+
+impl Placements {
+    /// Call it with `changing` held.
+    async fn read_log(&self) -> Result<()> {
+        let (recorded, known) = (self.log.placements().await?, self.tables.read().clone());
+        for (name, dropped) in
+            known.iter().filter(|(name, table)| table.waiting.is_none() && !recorded.contains_key(*name))
+        {
+            dropped.retire();
+            self.tables.write().remove(name);
+        }
+        for (name, placement) in recorded {
+            let old = self.get(&name);
+            if old.as_ref().is_some_and(|old| old.learn_from(&placement)) {
+                continue;
+            }
+            check_shards(&name, &placement, &self.shards)?;
+            // Only rebalancing freezes a table. Any other has been dropped, and made anew.
+            let before =
+                old.as_deref().filter(|old| old.is_frozen() || old.moving.is_some() || placement.moving.is_some());
+            let new = Arc::new(Placed::recorded(&name, placement, (&self.plugins, Some(&self.shards)), before).await?);
+            old.iter().filter(|_| before.is_none()).for_each(|old| old.retire());
+            if name == OTHERS {
+                *self.others.write() = new;
+            } else {
+                self.tables.write().insert(name, new);
+            }
+            self.replaced.send_replace(());
+        }
+        self.moving.set(self.tables.read().values().filter(|table| table.moving.is_some()).cloned().collect());
+        Ok(())
+    }
+
+    pub async fn refresh(&self) -> Result<()> {
+        let _changing = self.changing.lock().await;
+        self.read_log().await
+    }
+
+    /// Until it is dropped, the placements in memory are those of the log, and nobody else changes them.
+    pub async fn begin_change(&self) -> Result<Changing> {
+        let changing = Changing {
+            _of_all_nodes: self.log.lock(LOCK).await?,
+            _of_this_node: self.changing.clone().lock_owned().await,
+        };
+        if !self.nodes.is_lone() {
+            Box::pin(self.read_log()).await?;
+        }
+        Ok(changing)
+    }
+
+    /// For a holder that has written placements to the log itself.
+    pub async fn adopt_change(&self, _: &Changing) -> Result<()> {
+        self.read_log().await
+    }
+
+    /// Starts a placement that is not in force, for its strategy's answers.
+    pub async fn rehearsal(&self, table: &str, placement: Placement) -> Result<Placed> {
+        check_shards(table, &placement, &self.shards)?;
+        Placed::recorded(table, placement, (&self.plugins, Some(&self.shards)), None).await
+    }
+
+    pub async fn until_thawed(&self) {
+        drop(self.freezing.lock().await);
+    }
+
+    /// One freeze follows another.
+    pub async fn freeze(&self, tables: &[String]) -> Freeze {
+        let alone = self.freezing.clone().lock_owned().await;
+        Freeze::begin(tables.iter().filter_map(|name| self.get(name)).map(|table| table.life.clone()).collect(), alone)
+    }
+}

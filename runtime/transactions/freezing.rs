@@ -1,0 +1,113 @@
+//! Freezes tables on every node, so that their rows and placements can change.
+//!
+//! Another node keeps its freeze until this one says that it is over, or has departed, and then catches up before it thaws.
+
+use super::Coordinator;
+use crate::error::{Code, Result};
+use crate::ids::NodeId;
+use crate::log::Lock;
+use crate::nodes::Question;
+use crate::routing::{Changing, Freeze};
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::oneshot;
+use tokio::time::{sleep, timeout};
+
+/// Held during a freeze, and by a node while it begins to serve, since that was not asked.
+pub(super) const LOCK: &str = "freeze";
+/// Held while the schema changes, and while rows move.
+pub const SCHEMA_LOCK: &str = "schema";
+/// How long new transactions wait for the old ones to end. Then the freeze gives way.
+const VACATE: Duration = Duration::from_millis(500);
+const RETRY: Duration = Duration::from_millis(50);
+
+/// It is answered once the tables have no tenants.
+#[derive(Serialize, Deserialize)]
+struct FreezeTables {
+    by: NodeId,
+    id: u64,
+    tables: Vec<String>,
+}
+
+impl Question for FreezeTables {
+    const NAME: &str = "freeze";
+    type Answer = bool;
+}
+
+/// It is answered once that freeze is over.
+#[derive(Serialize, Deserialize)]
+struct Thaw(u64);
+
+impl Question for Thaw {
+    const NAME: &str = "thaw";
+    type Answer = ();
+}
+
+struct Asking<'a>(&'a Coordinator);
+
+impl Drop for Asking<'_> {
+    fn drop(&mut self) {
+        self.0.freezing.send_replace(None);
+    }
+}
+
+/// No transaction uses the tables, and nobody else changes a placement. After any write, it must end by [`Frozen::thaw`].
+pub struct Frozen<'a> {
+    changing: Changing,
+    freeze: Freeze,
+    asking: Asking<'a>,
+    _alone: Lock,
+}
+
+impl Frozen<'_> {
+    /// Says whether a transaction may have waited.
+    pub async fn thaw(self) -> bool {
+        let Asking(coordinator) = self.asking;
+        while let Err(problem) = coordinator.router.placements.adopt_change(&self.changing).await {
+            tracing::warn!("tables wait for their new placements: {problem}");
+            sleep(10 * RETRY).await;
+        }
+        self.freeze.has_held_anybody_up() || !coordinator.nodes.peers().is_empty()
+    }
+}
+
+impl Coordinator {
+    pub(super) fn answer_about_freezes(self: &Arc<Self>) {
+        self.nodes.answer(self, async |own, asked: FreezeTables| {
+            let (vacant, answer) = oneshot::channel();
+            own.nodes.catch_up().await?;
+            tokio::spawn(async move { own.stay_frozen(asked, vacant).await });
+            Ok(answer.await.is_ok())
+        });
+        self.nodes.answer(self, async |own, Thaw(id)| {
+            drop(own.freezing.subscribe().wait_for(|current| *current != Some(id)).await);
+            Ok(())
+        });
+    }
+
+    async fn stay_frozen(&self, FreezeTables { by, id, tables }: FreezeTables, vacant: oneshot::Sender<()>) {
+        let freeze = self.router.placements.freeze(&tables).await;
+        if timeout(VACATE, freeze.until_vacant()).await.is_err() || vacant.send(()).is_err() {
+            return;
+        }
+        while self.nodes.ask(by, &Thaw(id)).await.is_err() || self.nodes.catch_up().await.is_err() {
+            sleep(RETRY).await;
+        }
+    }
+
+    /// Fails with `conflict` if the tables' transactions do not end soon.
+    pub async fn freeze(&self, tables: &[String]) -> Result<Frozen<'_>> {
+        let alone = self.log.lock(LOCK).await?;
+        self.nodes.catch_up().await?;
+        let question = FreezeTables { by: self.nodes.own, id: rand::random(), tables: tables.into() };
+        self.freezing.send_replace(Some(question.id));
+        let (asking, freeze) = (Asking(self), self.router.placements.freeze(tables).await);
+        let vacated = timeout(VACATE, async { tokio::join!(freeze.until_vacant(), self.nodes.ask_all(&question)).1 });
+        if vacated.await.ok().transpose()?.is_none_or(|answers| answers.contains(&false)) {
+            return Err(Code::Conflict
+                .error(format!("it waits for open transactions or imports that use {} to end", tables.join(", "))));
+        }
+        Ok(Frozen { changing: self.router.placements.begin_change().await?, freeze, asking, _alone: alone })
+    }
+}

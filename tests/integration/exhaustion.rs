@@ -1,0 +1,131 @@
+//! A full disk, and far more requests than the server takes.
+
+use crate::harness::Engine::Sqlite;
+use crate::harness::bank::{self, ACCOUNTS, transfer};
+use crate::harness::{Cluster, output_of};
+use futures_util::future::join_all;
+use rustix::process::{Resource, Rlimit, geteuid, getrlimit, setrlimit};
+use std::io::Write;
+use std::process::Command;
+
+/// A file system of 16 MB.
+struct Disk(tempfile::TempDir);
+
+fn as_root(program: &str) -> Command {
+    let mut command = Command::new(if geteuid().is_root() { "env" } else { "sudo" });
+    command.arg(program);
+    command
+}
+
+impl Disk {
+    fn new() -> Self {
+        let (folder, options) = (tempfile::tempdir().unwrap(), format!("size=16m,uid={}", geteuid().as_raw()));
+        let (mounted, output) =
+            output_of(as_root("mount").args(["-t", "tmpfs", "-o", &options, "tmpfs"]).arg(folder.path()));
+        assert!(mounted, "{output}");
+        Self(folder)
+    }
+
+    fn fill(&self) {
+        let mut ballast = std::fs::File::create(self.0.path().join("ballast")).unwrap();
+        while ballast.write_all(&[1; 4096]).is_ok() {}
+    }
+
+    fn free(&self) {
+        std::fs::remove_file(self.0.path().join("ballast")).unwrap();
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        output_of(as_root("umount").arg("--lazy").arg(self.0.path()));
+    }
+}
+
+fn nth_transfer(number: i64) -> (String, serde_json::Value) {
+    let name = format!("t{number:06}");
+    (name.clone(), transfer(&name, number % ACCOUNTS, (number + number / ACCOUNTS) % ACCOUNTS, 1))
+}
+
+/// Sends transfers until one does not commit, and gives their number.
+async fn until_one_fails(cluster: &Cluster) -> i64 {
+    for number in 0..5000 {
+        let (name, body) = nth_transfer(number);
+        match cluster.api.try_transact(&body, Some(&name)).await {
+            Some(reply) if reply.status == 200 => {}
+            Some(reply) if !reply.text.contains("full") => panic!("the error does not name its cause: {}", reply.text),
+            _ => return number + 1,
+        }
+    }
+    panic!("the full disk has stopped nothing");
+}
+
+async fn resend_and_audit(cluster: &Cluster, count: i64) {
+    cluster.settle().await;
+    for (name, body) in (0..count).map(nth_transfer) {
+        cluster.api.try_transact(&body, Some(&name)).await.unwrap().ok();
+    }
+    assert_eq!(bank::audit(cluster).await, Vec::from_iter((0..count).map(|number| nth_transfer(number).0)));
+}
+
+#[tokio::test]
+#[ignore = "needs root or sudo, to mount a small disk: use tests/run"]
+async fn a_full_disk_under_the_log_stops_the_server_and_loses_nothing() {
+    let disk = Disk::new();
+    let mut cluster = Cluster::prepare(&[Sqlite; 3], bank::TABLES).await;
+    std::os::unix::fs::symlink(disk.0.path(), cluster.path("data")).unwrap();
+    cluster.start().await;
+    bank::fill(&cluster).await;
+    disk.fill();
+    let count = until_one_fails(&cluster).await;
+    cluster.exit_status().await;
+    assert!(cluster.log().contains("the log cannot be written") && cluster.log().contains("No space left"));
+    cluster.run_failing(&["serve"], "No space left");
+    disk.free();
+    cluster.start().await;
+    resend_and_audit(&cluster, count).await;
+}
+
+#[tokio::test]
+#[ignore = "needs root or sudo, to mount a small disk: use tests/run"]
+async fn a_full_disk_under_a_shard_fails_its_writes_until_there_is_room() {
+    let (disk, mut cluster) = (Disk::new(), Cluster::prepare(&[Sqlite; 3], bank::TABLES).await);
+    cluster.urls[1] = format!("sqlite://{}/b.db", disk.0.path().display());
+    cluster.direct_urls = cluster.urls.clone();
+    cluster.start().await;
+    bank::fill(&cluster).await;
+    disk.fill();
+    let count = until_one_fails(&cluster).await;
+    cluster.api.sql("UPDATE accounts SET balance = balance WHERE id IN (0, 3)", serde_json::json!([])).await.ok();
+    disk.free();
+    resend_and_audit(&cluster, count).await;
+}
+
+/// `OVERLOAD_LIMIT=1024` tries it at the server's default.
+#[tokio::test(flavor = "multi_thread")]
+async fn ten_times_the_limit_of_requests_are_each_applied_or_told_to_come_back() {
+    let limit: i64 = std::env::var("OVERLOAD_LIMIT").map_or(40, |limit| limit.parse().unwrap());
+    let files = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
+    let cluster = bank::open(&[Sqlite; 3], &format!("limits.requests_in_flight = {limit}")).await;
+    let client = |number| {
+        let (api, (name, body)) = (cluster.api.clone(), nth_transfer(number));
+        tokio::spawn(async move { (api.try_transact(&body, Some(&name)).await, name) })
+    };
+    let clients = join_all((0..10 * limit).map(client));
+    cluster.api.get("/admin/status").await.ok();
+    let (mut committed, mut refused, mut unanswered) = (Vec::new(), 0, Vec::new());
+    for ended in clients.await {
+        match ended.unwrap() {
+            (Some(reply), name) if reply.status == 200 => committed.push(name),
+            (Some(reply), _) => {
+                refused += usize::from(reply.refused(429, "overloaded", "")["error"]["retryable"] == true)
+            }
+            (None, name) => unanswered.push(name),
+        }
+    }
+    println!("{} committed, {refused} refused, with a peak of {} MB", committed.len(), cluster.megabytes("VmHWM"));
+    assert_eq!(unanswered, [""; 0]);
+    assert!(refused > 0 && committed.len() as i64 >= limit && committed.len() + refused == 10 * limit as usize);
+    assert_eq!(bank::audit(&cluster).await, committed);
+}
