@@ -1,6 +1,23 @@
 //! File operations that are bounded, and that survive a power cut.
 
+use std::time::{Duration, Instant};
 use std::{fs, io, io::Write, path::Path};
+
+/// A server that was just killed may hold its lock a moment longer.
+const LOCK_WAIT: Duration = Duration::from_secs(2);
+
+/// The lock lasts until the file is dropped.
+pub fn lock(file: fs::File) -> io::Result<fs::File> {
+    let deadline = Instant::now() + LOCK_WAIT;
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(fs::TryLockError::Error(error)) => return Err(error),
+            Err(_) if Instant::now() < deadline => std::thread::sleep(LOCK_WAIT / 100),
+            Err(_) => return Err(io::Error::other("another shardwright process is using it")),
+        }
+    }
+}
 
 /// Makes a file's contents, or a folder's list of names, durable.
 pub fn sync(path: &Path) -> io::Result<()> {

@@ -7,6 +7,7 @@ mod database;
 use super::tests::{committed, now, shard};
 use super::*;
 use crate::config;
+use crate::ids::Digest;
 use database::{Engine, Server};
 use futures_util::future::join_all;
 use rand::{RngExt, SeedableRng, rngs::StdRng};

@@ -4,6 +4,7 @@
 mod mutation;
 
 use super::*;
+use crate::ids::Digest;
 use mutation::{mutate, mutate_bytes, runs};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
@@ -69,11 +70,12 @@ async fn a_damaged_record_is_an_error() {
 async fn a_damaged_entry_of_sled_is_an_error() {
     for run in 0..runs(20) {
         let (random, folder) = (&mut StdRng::seed_from_u64(run), stored_folder());
-        let db = sled::Config::new().path(folder.path().join("data/log")).flush_every_ms(None).open().unwrap();
+        let path = folder.path().join(["data/log/notes", "data/log"][run as usize % 2]);
+        let db = sled::Config::new().path(path).flush_every_ms(None).open().unwrap();
         let entries = Vec::from_iter(db.iter().map(Result::unwrap));
-        assert!(entries[0].0.starts_with(b"\0note"));
-        let (key, value) = if run % 2 == 0 { &entries[0] } else { entries.choose(random).unwrap() };
-        db.insert(key, [mutate_bytes(random, &value[..4]), mutate_bytes(random, &value[4..])].concat()).unwrap();
+        let (key, value) = if run % 2 == 0 { entries.last() } else { entries.choose(random) }.unwrap();
+        let (head, rest) = value.split_at(value.len().min(4));
+        db.insert(key, [mutate_bytes(random, head), mutate_bytes(random, rest)].concat()).unwrap();
         db.flush().unwrap();
         drop((entries, db));
         match Log::open_own(&folder.path().join("data")).await {

@@ -6,18 +6,17 @@ mod conformance;
 #[cfg(test)]
 mod fuzzing;
 mod imports;
+mod local;
 mod locks;
 mod opening;
 mod operators;
 mod postgres;
 mod rebalances;
 mod records;
+mod replies;
 mod retention;
 mod sagas;
 mod shared_state;
-mod sled_edits;
-mod sled_store;
-mod sled_tree;
 mod stall;
 mod store;
 mod subscriptions;
@@ -36,7 +35,7 @@ pub use store::Wait;
 pub use subscriptions::{BackfillRecord, DeadLetter, FeedId, LetterId, Progress, SubscriptionRecord};
 
 use crate::error::{Error, Result};
-use crate::ids::{Digest, LogId, Serial, ShardId};
+use crate::ids::{LogId, Serial, ShardId};
 use records::{decode, encode};
 use serde::de::DeserializeOwned;
 use std::collections::{BTreeMap, BTreeSet};
@@ -73,11 +72,6 @@ impl Batch {
 
     pub fn record(&mut self, history: &History) {
         self.0.push(Change::Put(format!("history/{}", history.id.serial()), encode(history)));
-    }
-
-    pub fn keep_reply(&mut self, key: &Digest, reply: &KeptReply) {
-        self.0.push(Change::Put(format!("reply/{key}"), reply.to_bytes()));
-        self.0.push(Change::Put(format!("reply-age/{}/{key}", reply.id.serial()), records::wrap(&[])));
     }
 
     pub fn doubt(&mut self, shard: &ShardId, doubt: &Doubt) {
@@ -195,15 +189,6 @@ impl Log {
             scan.keys.end = format!("history/{serial}");
         }
         self.values(scan).await
-    }
-
-    pub async fn reply(&self, key: &Digest) -> Result<Option<KeptReply>> {
-        self.get(format!("reply/{key}")).await
-    }
-
-    pub async fn without_replies<'a>(&self, keys: &[&'a Digest]) -> Result<Vec<&'a Digest>> {
-        let stored = self.store.get_each(keys.iter().map(|key| format!("reply/{key}")).collect()).await?;
-        Ok(keys.iter().zip(stored).filter(|(_, stored)| stored.is_none()).map(|(key, _)| *key).collect())
     }
 
     pub async fn placements(&self) -> Result<BTreeMap<String, Placement>> {

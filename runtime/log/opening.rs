@@ -1,9 +1,10 @@
 //! Opens the log that a config names, and refuses one that would stand in for another.
 
+use super::local::LocalStore;
 use super::postgres::{Reader, SharedLog};
 use super::records::{decode, encode};
 use super::store::{Change, Store, Wait};
-use super::{Log, Placement, placements_in, sled_store, under};
+use super::{Log, Placement, placements_in, under};
 use crate::config::{self, Config};
 use crate::disk;
 use crate::ids::{LogId, NodeId};
@@ -31,7 +32,7 @@ impl Log {
     pub async fn open_own(data_dir: &Path) -> anyhow::Result<Self> {
         let folder = data_dir.join("log");
         let context = || format!("cannot open the log in {}", folder.display());
-        let store = sled_store::SledStore::open(&folder).with_context(context)?;
+        let store = LocalStore::open(&folder).with_context(context)?;
         let id = match store.get("id".into()).await.with_context(context)? {
             Some(stored) => decode(&stored).with_context(context)?,
             None => {
@@ -56,7 +57,7 @@ impl Log {
 
     async fn open_as_node(data_dir: &Path, settings: &config::SharedLog) -> anyhow::Result<Self> {
         disk::create_folder(data_dir)?;
-        let folder_lock = sled_store::lock(File::create(data_dir.join("lock"))?);
+        let folder_lock = disk::lock(File::create(data_dir.join("lock"))?);
         let folder_lock = folder_lock
             .with_context(|| format!("cannot use {}; each node needs a data folder of its own", data_dir.display()))?;
         let last = disk::read_text(&data_dir.join(LAST_NODE), 100).unwrap_or_default();

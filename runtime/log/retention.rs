@@ -4,7 +4,7 @@ use super::store::{Change, Scan, Wait};
 use super::{Log, last_part, under};
 use crate::config;
 use crate::error::Result;
-use crate::ids::{Digest, Serial};
+use crate::ids::Serial;
 use chrono::{DateTime, Utc};
 use std::collections::BTreeSet;
 
@@ -13,25 +13,9 @@ const PAGE: usize = 500;
 
 impl Log {
     pub async fn trim(&self, now: DateTime<Utc>, keep: &config::Transactions) -> Result<()> {
-        self.trim_replies(&Serial::floor(now - keep.key_retention)).await?;
+        self.trim_replies(&Serial::floor(now - keep.key_retention), PAGE).await?;
         self.trim_imports(now, keep.key_retention).await?;
         self.trim_history(&Serial::floor(now - keep.history_retention), keep.history_records).await
-    }
-
-    async fn trim_replies(&self, oldest: &Serial) -> Result<()> {
-        loop {
-            let mut scan = Scan { limit: PAGE, ..under("reply-age") };
-            scan.keys.end = format!("reply-age/{oldest}");
-            let mut changes = Vec::new();
-            for key in self.store.keys(scan).await? {
-                changes.push(Change::Delete(format!("reply/{}", last_part::<Digest>(&key)?)));
-                changes.push(Change::Delete(key));
-            }
-            if changes.is_empty() {
-                return Ok(());
-            }
-            self.store.write(changes, Wait::Visible).await;
-        }
     }
 
     async fn trim_history(&self, oldest: &Serial, mut room: usize) -> Result<()> {

@@ -191,8 +191,8 @@ async fn the_decision_is_synced_before_any_shard_commits() {
             .find(|index| parts.iter().all(|part| calls[*index].contains(part)))
             .unwrap_or_else(|| panic!("no call has {parts:?}"))
     };
-    let logged = find(0, &["pwrite64(", "log/db>", "XS-traced-"]);
-    let sync = find(logged, &["fdatasync(", "log/db>"]);
+    let logged = find(0, &["pwrite64(", "log/notes/db>", "XS-traced-"]);
+    let sync = find(logged, &["fdatasync(", "log/notes/db>"]);
     let synced = find(sync, &[&format!("{} ", calls[sync].split(' ').next().unwrap()), "fdatasync", "= 0"]);
     for wal in ["a.db-wal>", "b.db-wal>"] {
         let written = find(0, &["pwrite64(", wal, "traced"]);

@@ -177,7 +177,7 @@ async fn a_log_whose_disk_hangs_is_not_ready_and_says_so() {
         "inject=fdatasync:delay_enter=12s:when=60",
         "-P",
     ]);
-    cluster.start_with(strace.arg(cluster.path("data/log/db")).args([BINARY, "serve"])).await;
+    cluster.start_with(strace.arg(cluster.path("data/log/notes/db")).args([BINARY, "serve"])).await;
     let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", cluster.pid())).unwrap();
     let api = cluster.api.clone();
     let load = tokio::spawn(async move {

@@ -33,7 +33,9 @@ async fn a_megabyte_of_rollback_data_comes_back_whole_after_a_kill() {
     assert_eq!(states(&saga), "compensated failed");
     let detail = cluster.api.saga_once(saga["id"].as_str().unwrap(), "compensated").await;
     assert!(detail["steps"][0]["rollback_data"].as_str().unwrap().starts_with("AAECAwQF"));
-    assert_eq!(std::fs::read_dir(cluster.path("data/log/blobs")).unwrap().count(), 0);
+    for blobs in ["data/log/blobs", "data/log/notes/blobs"] {
+        assert_eq!(std::fs::read_dir(cluster.path(blobs)).unwrap().count(), 0);
+    }
 }
 
 #[tokio::test]

@@ -71,7 +71,9 @@ async fn a_replay_repeats_randomness_triggers_cascades_and_replacements_exactly(
     cluster.settle().await;
     assert_eq!(dump(&cluster).await, committed);
     assert_eq!(cluster.direct(1, "SELECT n FROM other").await, ["1"]);
-    assert_eq!(std::fs::read_dir(cluster.path("data/log/blobs")).unwrap().count(), 0);
+    for blobs in ["data/log/blobs", "data/log/notes/blobs"] {
+        assert_eq!(std::fs::read_dir(cluster.path(blobs)).unwrap().count(), 0);
+    }
 }
 
 #[tokio::test]

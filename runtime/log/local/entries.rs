@@ -1,0 +1,114 @@
+//! Each key's latest value: in sled once it is folded, and until then in memory.
+
+use super::tree::Tree;
+use crate::log::records::{decode, encode};
+use sled::IVec;
+use std::cmp::Ordering;
+use std::collections::BTreeMap;
+use std::ops::{Bound, Range};
+use std::sync::Arc;
+
+/// How many notes are folded. No record's key starts with a NUL.
+const FOLDED: &[u8] = b"\0folded";
+
+/// A key, and its new value or `None` to remove it.
+pub type Edit = (Vec<u8>, Option<Vec<u8>>);
+
+type Layer = BTreeMap<IVec, Option<IVec>>;
+/// In order. A key that is removed may come with `None`.
+type Run<'a> = Box<dyn Iterator<Item = sled::Result<(IVec, Option<IVec>)>> + 'a>;
+
+/// Each layer hides those after it.
+pub struct Entries {
+    recent: Layer,
+    /// What the latest fold has written, or is still writing.
+    folding: Arc<Layer>,
+    tree: Arc<Tree>,
+    /// Of the edits that made `recent`.
+    pub unfolded_bytes: usize,
+}
+
+pub fn size((key, value): &Edit) -> usize {
+    5 + key.len() + value.as_ref().map_or(0, Vec::len)
+}
+
+fn directed<'a>(
+    run: impl DoubleEndedIterator<Item = sled::Result<(IVec, Option<IVec>)>> + 'a,
+    backwards: bool,
+) -> Run<'a> {
+    if backwards { Box::new(run.rev()) } else { Box::new(run) }
+}
+
+fn hiding<'a>(upper: Run<'a>, lower: Run<'a>, backwards: bool) -> Run<'a> {
+    let (mut upper, mut lower) = (upper.peekable(), lower.peekable());
+    Box::new(std::iter::from_fn(move || {
+        let order = match (upper.peek(), lower.peek()) {
+            (Some(Ok((above, _))), Some(Ok((below, _)))) if backwards => below.cmp(above),
+            (Some(Ok((above, _))), Some(Ok((below, _)))) => above.cmp(below),
+            (None, _) | (_, Some(Err(_))) => Ordering::Greater,
+            _ => Ordering::Less,
+        };
+        let below = if order.is_ge() { lower.next() } else { None };
+        if order.is_le() { upper.next() } else { below }
+    }))
+}
+
+impl Entries {
+    pub fn new(tree: Tree) -> Self {
+        Self { recent: Layer::new(), folding: Arc::default(), tree: Arc::new(tree), unfolded_bytes: 0 }
+    }
+
+    pub fn folded_notes(&self) -> anyhow::Result<u64> {
+        Ok(self.tree.get(FOLDED)?.map(|stored| decode(&stored)).transpose()?.unwrap_or(0))
+    }
+
+    pub fn set(&mut self, edit: &Edit) {
+        self.unfolded_bytes += size(edit);
+        self.recent.insert(edit.0.as_slice().into(), edit.1.as_deref().map(Into::into));
+    }
+
+    pub fn get(&self, key: &[u8]) -> anyhow::Result<Option<IVec>> {
+        match self.recent.get(key).or_else(|| self.folding.get(key)) {
+            Some(value) => Ok(value.clone()),
+            None => self.tree.get(key),
+        }
+    }
+
+    pub fn range(&self, keys: Range<&[u8]>, backwards: bool) -> Run<'_> {
+        if keys.is_empty() {
+            return Box::new(std::iter::empty());
+        }
+        let bounds = (Bound::Included(keys.start), Bound::Excluded(keys.end));
+        let folded = self.tree.range(keys).map(|entry| entry.map(|(key, value)| (key, Some(value))));
+        [&*self.folding, &self.recent].into_iter().fold(directed(folded, backwards), |lower, layer| {
+            let upper = layer.range::<[u8], _>(bounds).map(|(key, value)| Ok((key.clone(), value.clone())));
+            hiding(directed(upper, backwards), lower, backwards)
+        })
+    }
+
+    /// The fold before must have ended. Every edit must be in the first `notes` notes, and those must be
+    /// durable: a crash can leave any part of a fold, which only they can complete.
+    pub fn start_fold(&mut self, notes: u64) -> Fold {
+        (self.folding, self.unfolded_bytes) = (Arc::new(std::mem::take(&mut self.recent)), 0);
+        Fold { layer: self.folding.clone(), tree: self.tree.clone(), notes }
+    }
+}
+
+pub struct Fold {
+    layer: Arc<Layer>,
+    pub tree: Arc<Tree>,
+    notes: u64,
+}
+
+impl Fold {
+    /// Gives the number of notes that no start will need again.
+    pub fn run(&self) -> anyhow::Result<u64> {
+        for (key, value) in self.layer.iter() {
+            self.tree.set(key, value.clone())?;
+        }
+        // Last, because a crash keeps some prefix of sled's writes.
+        self.tree.set(FOLDED, Some(encode(&self.notes).into()))?;
+        self.tree.sync()?;
+        Ok(self.notes)
+    }
+}

@@ -1,0 +1,100 @@
+//! A lone server's log, in two sled databases.
+//!
+//! A write goes to the end of the [`notes`], and is durable once they are synced. All the writes that queue up meanwhile
+//! share the next sync. A second thread later *folds* the notes into the [`entries`], where each key has its place. Most
+//! decisions are forgotten by then, and never get there.
+//!
+//! In one database, a commit would wait for all of that work, and the short-lived notes would lie between records that
+//! are kept for a day, in segments that sled could not reuse.
+
+mod chunks;
+mod entries;
+mod notes;
+#[cfg(test)]
+mod tests;
+mod tree;
+mod writer;
+
+use super::store::{Change, Scan, Store, Wait};
+use crate::disk;
+use crate::error::{Code, Result};
+use entries::Entries;
+use notes::Notes;
+use parking_lot::Mutex;
+use std::fs::File;
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use tokio::sync::{Semaphore, oneshot};
+use tree::Tree;
+use writer::{Write, stop};
+
+const ENTRIES_CACHE_BYTES: u64 = 16 << 20;
+const NOTES_CACHE_BYTES: u64 = 4 << 20;
+const MAX_READERS: usize = 4;
+
+pub struct LocalStore {
+    /// The lock keeps a reader from seeing half of a write.
+    entries: Arc<Mutex<Entries>>,
+    /// As long as the number of callers, since each waits for its write.
+    queue: mpsc::Sender<Write>,
+    /// Readers take turns anyway. They queue here, and not each on a thread of its own.
+    reading: Arc<Semaphore>,
+}
+
+impl LocalStore {
+    pub fn open(folder: &Path) -> anyhow::Result<Self> {
+        disk::create_folder(folder)?;
+        let (lock, notes) = (disk::lock(File::create(folder.join("lock"))?)?, folder.join("notes"));
+        // The notes are created first.
+        anyhow::ensure!(
+            Tree::exists(&notes) || !Tree::exists(folder),
+            "it has lost `notes`, which holds its latest writes; restore the whole data folder"
+        );
+        let notes = Tree::open(&notes, NOTES_CACHE_BYTES)?;
+        let mut entries = Entries::new(Tree::open(folder, ENTRIES_CACHE_BYTES)?);
+        let notes = Notes::open(notes, entries.folded_notes()?, |edit| entries.set(edit))?;
+        let entries = Arc::new(Mutex::new(entries));
+        let queue = writer::start(notes, entries.clone(), lock)?;
+        Ok(Self { entries, queue, reading: Arc::new(Semaphore::new(MAX_READERS)) })
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Entries) -> anyhow::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (entries, turn) = (self.entries.clone(), self.reading.clone().acquire_owned().await);
+        let result = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            read(&entries.lock())
+        })
+        .await;
+        let result = result.map_err(anyhow::Error::from).flatten();
+        result.map_err(|error| Code::Internal.error(format!("cannot read the log: {error:#}")))
+    }
+}
+
+#[async_trait::async_trait]
+impl Store for LocalStore {
+    async fn write(&self, changes: Vec<Change>, wait: Wait) {
+        let (done, written) = oneshot::channel();
+        if self.queue.send(Write { changes, wait, done }).is_err() || written.await.is_err() {
+            stop("its writer has ended");
+        }
+    }
+
+    async fn get_each(&self, keys: Vec<String>) -> Result<Vec<Option<Vec<u8>>>> {
+        self.read(move |entries| keys.iter().map(|key| chunks::get(entries, key)).collect()).await
+    }
+
+    async fn scan(&self, scan: Scan) -> Result<Vec<(String, Vec<u8>)>> {
+        self.read(move |entries| {
+            let found = chunks::firsts(entries, &scan)?.into_iter();
+            found.map(|(key, first)| chunks::assemble(entries, &key, &first).map(|value| (key, value))).collect()
+        })
+        .await
+    }
+
+    async fn keys(&self, scan: Scan) -> Result<Vec<String>> {
+        self.read(move |entries| Ok(chunks::firsts(entries, &scan)?.into_iter().map(|(key, _)| key).collect())).await
+    }
+}
