@@ -83,6 +83,15 @@ wait_for_server() {
     cat "$1/server.log" >&2 && exit 1
 }
 
+# Usage: api_in FOLDER ROUTE [CURL_FLAG]...
+api_in() {
+    curl --silent --show-error --fail --max-time 600 --noproxy '*' -H "Authorization: Bearer $(<"$1/data/admin-token")" \
+        "http://$(<"$1/data/address")$2" "${@:3}"
+}
+api() {
+    api_in . "$@"
+}
+
 memory() {
     echo "$1: $(awk '/^VmRSS|^VmHWM/ { printf "%s %d MB  ", $1, $2 / 1000 }' "/proc/$server/status")"
 }
