@@ -39,6 +39,7 @@ use crate::ids::{LogId, Serial, ShardId};
 use records::{decode, encode};
 use serde::de::DeserializeOwned;
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 use store::{Change, Scan, Store};
 
@@ -150,6 +151,15 @@ impl Log {
 
     async fn values<T: DeserializeOwned>(&self, scan: Scan) -> Result<Vec<T>> {
         self.store.scan(scan).await?.iter().map(|(_, stored)| decode(stored)).collect()
+    }
+
+    /// The first keys of a range, which then starts after them. A store may be slow to pass keys that were just removed.
+    async fn take_keys(&self, keys: &mut Range<String>, limit: usize) -> Result<Vec<String>> {
+        let page = self.store.keys(Scan { keys: keys.clone(), limit, backwards: false }).await?;
+        if let Some(last) = page.last() {
+            keys.start = format!("{last}\x01");
+        }
+        Ok(page)
     }
 
     /// The decisions that await a shard.

@@ -4,7 +4,7 @@
 //! the reply itself lies in the order of age, in which it is also removed.
 
 use super::records::encode;
-use super::store::{Change, Scan, Wait};
+use super::store::{Change, Wait};
 use super::{Batch, KeptReply, Log, last_part, under};
 use crate::error::Result;
 use crate::ids::{Digest, Serial};
@@ -34,16 +34,14 @@ impl Log {
 
     pub(super) async fn trim_replies(&self, oldest: &Serial, page: usize) -> Result<()> {
         let mut keys = under("reply").keys.start..format!("reply/{oldest}");
-        loop {
-            let old = self.store.keys(Scan { keys: keys.clone(), limit: page, backwards: false }).await?;
-            let Some(last) = old.last() else { return Ok(()) };
-            keys.start.clone_from(last);
+        while let old @ [_, ..] = &self.take_keys(&mut keys, page).await?[..] {
             let mut changes = Vec::new();
             for key in old {
-                changes.push(Change::Delete(index_key(&last_part(&key)?)));
-                changes.push(Change::Delete(key));
+                changes.push(Change::Delete(index_key(&last_part(key)?)));
+                changes.push(Change::Delete(key.clone()));
             }
             self.store.write(changes, Wait::Visible).await;
         }
+        Ok(())
     }
 }

@@ -203,10 +203,9 @@ impl Log {
 
     /// Removes the sagas that ended before a time, with their idempotency keys.
     pub async fn purge_sagas(&self, before: DateTime<Utc>) -> Result<()> {
+        let mut aged = under("saga-age").keys.start..format!("saga-age/{}", Serial::floor(before));
         loop {
-            let mut scan = Scan { limit: PURGE_PAGE, ..under("saga-age") };
-            scan.keys.end = format!("saga-age/{}", Serial::floor(before));
-            let mut keys = self.store.keys(scan).await?;
+            let mut keys = self.take_keys(&mut aged, PURGE_PAGE).await?;
             let serials = keys.iter().map(|aged| last_part(aged)).collect::<Result<Vec<Serial>>>()?;
             let heads = Vec::from_iter(serials.iter().map(|serial| format!("{}/{serial}", folder(true))));
             // In one read, so that it keeps up with a server at full load.

@@ -187,9 +187,8 @@ impl Log {
 
     pub async fn forget_subscription(&self, name: &str) -> Result<()> {
         for folder in ["dead", "dead-body", "inbox", "progress"] {
-            while let keys @ [_, ..] =
-                &self.store.keys(Scan { limit: PAGE, ..under(&format!("{folder}/{name}")) }).await?[..]
-            {
+            let mut rest = under(&format!("{folder}/{name}")).keys;
+            while let keys @ [_, ..] = &self.take_keys(&mut rest, PAGE).await?[..] {
                 self.store.write(keys.iter().cloned().map(Change::Delete).collect(), Wait::Visible).await;
             }
         }

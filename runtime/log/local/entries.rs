@@ -74,7 +74,7 @@ impl Entries {
         }
     }
 
-    pub fn range(&self, keys: Range<&[u8]>, backwards: bool) -> Run<'_> {
+    pub fn range<'a>(&'a self, keys: Range<&'a [u8]>, backwards: bool) -> Run<'a> {
         if keys.is_empty() {
             return Box::new(std::iter::empty());
         }

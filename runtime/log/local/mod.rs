@@ -26,11 +26,21 @@ use std::path::Path;
 use std::sync::{Arc, mpsc};
 use tokio::sync::{Semaphore, oneshot};
 use tree::Tree;
-use writer::{Write, stop};
+use writer::Write;
 
 const ENTRIES_CACHE_BYTES: u64 = 16 << 20;
 const NOTES_CACHE_BYTES: u64 = 4 << 20;
 const MAX_READERS: usize = 4;
+
+fn stop(cause: impl std::fmt::Display) -> ! {
+    tracing::error!("stopping, because the log cannot be written: {cause:#}");
+    std::process::abort()
+}
+
+/// A failure stops the process while its callers still wait, or one of them would stop it first, without the cause.
+fn or_stop<T>(written: anyhow::Result<T>) -> T {
+    written.unwrap_or_else(|error| stop(error))
+}
 
 pub struct LocalStore {
     /// The lock keeps a reader from seeing half of a write.

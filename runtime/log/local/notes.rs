@@ -34,7 +34,7 @@ fn number_of(key: &[u8]) -> anyhow::Result<u64> {
 impl Notes {
     /// Replays the whole writes that come after the first `folded` notes.
     pub fn open(tree: Tree, folded: u64, mut replay: impl FnMut(&Edit)) -> anyhow::Result<Self> {
-        let first = tree.range(..).keys().next().transpose()?.map_or(Ok(0), |key| number_of(&key))?;
+        let first = tree.range(..).next().transpose()?.map_or(Ok(0), |(key, _)| number_of(&key))?;
         let mismatch = "its `db` and its `notes` are from different moments; restore the whole data folder";
         // The last folded note is never removed, so that this can be told.
         anyhow::ensure!(folded == 0 || tree.get(&(folded - 1).to_be_bytes())?.is_some(), mismatch);

@@ -43,6 +43,15 @@ async fn a_kill_during_an_earlier_open_does_not_block_the_next() {
     assert_eq!(Log::open_own(folder.path()).await.unwrap().id(), &id);
 }
 
+#[tokio::test]
+async fn a_kill_during_the_first_open_does_not_block_the_next() {
+    let (whole, folder) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    drop(LocalStore::open(whole.path()).unwrap());
+    let conf = fs::read(whole.path().join("conf")).unwrap();
+    fs::write(folder.path().join("conf"), &conf[..conf.len() - 4]).unwrap();
+    assert_eq!(contents(folder.path()).await, []);
+}
+
 fn everything() -> Scan {
     Scan { keys: "a".into().."~".into(), limit: usize::MAX, backwards: false }
 }

@@ -1,8 +1,8 @@
 //! The two threads that write: one takes the notes, and the other folds them.
 
-use super::chunks;
 use super::entries::{Entries, Fold};
 use super::notes::Notes;
+use super::{chunks, or_stop};
 use crate::log::store::{Change, Wait};
 use crate::telemetry::METRICS;
 use parking_lot::Mutex;
@@ -24,16 +24,6 @@ pub struct Write {
     pub changes: Vec<Change>,
     pub wait: Wait,
     pub done: oneshot::Sender<()>,
-}
-
-pub fn stop(cause: impl std::fmt::Display) -> ! {
-    tracing::error!("stopping, because the log cannot be written: {cause:#}");
-    std::process::abort()
-}
-
-/// A failure stops the process while its callers still wait, or one of them would stop it first, without the cause.
-fn or_stop<T>(written: anyhow::Result<T>) -> T {
-    written.unwrap_or_else(|error| stop(error))
 }
 
 fn acknowledge(writes: Vec<Write>) {
