@@ -1,5 +1,7 @@
 //! Bounds the open connections. When there is no room, one that only sits there goes, so that nobody can
 //! lock others out by opening connections and sending nothing, or sending slowly.
+//!
+//! That is the last resort, since its client may be just about to use it. Before that, replies ask to close.
 
 use crate::telemetry::METRICS;
 use parking_lot::Mutex;
@@ -20,14 +22,17 @@ struct Standing {
 
 pub struct Connection {
     standing: Mutex<Standing>,
-    pub evicted: Notify,
+    asked_to_leave: Notify,
+    /// The server's places, and how many of them replies try to keep free.
+    room: Option<(Arc<Semaphore>, usize)>,
 }
 
 impl Default for Connection {
     fn default() -> Self {
         Self {
             standing: Mutex::new(Standing { idle_since: Some(Instant::now()), has_shown_token: false }),
-            evicted: Notify::new(),
+            asked_to_leave: Notify::new(),
+            room: None,
         }
     }
 }
@@ -42,6 +47,21 @@ impl Drop for Busy {
 }
 
 impl Connection {
+    /// Whether it should close after its reply.
+    pub fn is_crowded(&self) -> bool {
+        self.room.as_ref().is_some_and(|(places, reserve)| places.available_permits() < *reserve)
+    }
+
+    /// Poll this after the connection's own work, which may find a request that a busy server had not read yet.
+    pub async fn evicted(&self) {
+        loop {
+            self.asked_to_leave.notified().await;
+            if self.standing.lock().idle_since.is_some_and(|since| since.elapsed() >= GRACE) {
+                return METRICS.evictions.inc();
+            }
+        }
+    }
+
     pub fn busy(self: &Arc<Self>) -> Busy {
         *self.standing.lock() = Standing { idle_since: None, has_shown_token: true };
         Busy(self.clone())
@@ -67,6 +87,7 @@ pub struct Connections {
     places: Arc<Semaphore>,
     open: Open,
     count: u64,
+    reserve: usize,
 }
 
 /// Keeps a connection listed.
@@ -85,20 +106,21 @@ impl Drop for Place {
 
 impl Connections {
     pub fn new(most: usize) -> Self {
-        Self { places: Arc::new(Semaphore::new(most)), open: Open::default(), count: 0 }
+        let places = Arc::new(Semaphore::new(most));
+        Self { places, open: Open::default(), count: 0, reserve: most / 4 }
     }
 
     /// Strangers go first, and among equals the one that has sat longest.
     fn evict_one(&self) {
-        let (mut open, now) = (self.open.lock(), Instant::now());
-        let idle = open.iter().filter_map(|(number, connection)| {
+        let open = self.open.lock();
+        let idle = open.values().filter_map(|connection| {
             let Standing { idle_since, has_shown_token } = *connection.standing.lock();
-            Some((has_shown_token, idle_since?, *number))
+            Some(((has_shown_token, idle_since?), connection))
         });
-        let first = idle.min().filter(|(_, since, _)| now.saturating_duration_since(*since) >= GRACE);
-        if let Some(victim) = first.and_then(|(.., number)| open.remove(&number)) {
-            METRICS.evictions.inc();
-            victim.evicted.notify_one();
+        if let Some(((_, since), victim)) = idle.min_by_key(|(rank, _)| *rank)
+            && since.elapsed() >= GRACE
+        {
+            victim.asked_to_leave.notify_one();
         }
     }
 
@@ -110,7 +132,7 @@ impl Connections {
             permit =
                 tokio::time::timeout(LOOK_AGAIN, self.places.clone().acquire_owned()).await.ok().and_then(Result::ok);
         }
-        let connection = Arc::<Connection>::default();
+        let connection = Arc::new(Connection { room: Some((self.places.clone(), self.reserve)), ..Default::default() });
         self.count += 1;
         self.open.lock().insert(self.count, connection.clone());
         Place { connection, open: self.open.clone(), number: self.count, _permit: permit }

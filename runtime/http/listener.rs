@@ -4,6 +4,8 @@ use super::PeerPort;
 use super::connections::{Connection, Connections};
 use crate::admin::{Admin, Identity};
 use axum::Router;
+use axum::http::{HeaderValue, header::CONNECTION};
+use futures_util::TryFutureExt;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
@@ -37,7 +39,13 @@ async fn talk(
     let app = TowerToHyperService::new(app);
     let service = service_fn(move |mut request: hyper::Request<Incoming>| {
         request.extensions_mut().insert(connection.clone());
-        app.call(request)
+        let connection = connection.clone();
+        app.call(request).map_ok(move |mut response| {
+            if connection.is_crowded() {
+                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            }
+            response
+        })
     });
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
@@ -77,6 +85,8 @@ pub(super) async fn accept(
     stop: impl Future<Output = ()>,
 ) -> impl Future<Output = ()> {
     let (mut connections, open) = (Connections::new(most_connections), GracefulShutdown::new());
+    // The system's longest queue, in place of 128. It drops what does not fit, and clients then wait for seconds.
+    let _ = rustix::net::listen(&listener, i32::MAX);
     let accept = async {
         loop {
             let stream = match listener.accept().await {
@@ -91,8 +101,9 @@ pub(super) async fn accept(
             let served = greet(stream, identity(), app.clone(), place.connection.clone(), open.watcher());
             tokio::spawn(async move {
                 tokio::select! {
+                    biased;
                     () = served => {}
-                    () = place.connection.evicted.notified() => {}
+                    () = place.connection.evicted() => {}
                 }
                 drop(place);
             });

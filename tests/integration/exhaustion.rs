@@ -2,11 +2,15 @@
 
 use crate::harness::Engine::Sqlite;
 use crate::harness::bank::{self, ACCOUNTS, transfer};
-use crate::harness::{Cluster, output_of};
-use futures_util::future::join_all;
-use rustix::process::{Resource, Rlimit, geteuid, getrlimit, setrlimit};
+use crate::harness::operating::http_client;
+use crate::harness::{Api, Cluster, PATIENCE, allow_many_files, output_of};
+use futures_util::future::{join, join_all};
+use rustix::process::geteuid;
+use serde_json::Value;
 use std::io::Write;
 use std::process::Command;
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
 
 /// A file system of 16 MB.
 struct Disk(tempfile::TempDir);
@@ -42,7 +46,7 @@ impl Drop for Disk {
     }
 }
 
-fn nth_transfer(number: i64) -> (String, serde_json::Value) {
+fn nth_transfer(number: i64) -> (String, Value) {
     let name = format!("t{number:06}");
     (name.clone(), transfer(&name, number % ACCOUNTS, (number + number / ACCOUNTS) % ACCOUNTS, 1))
 }
@@ -101,31 +105,49 @@ async fn a_full_disk_under_a_shard_fails_its_writes_until_there_is_room() {
     resend_and_audit(&cluster, count).await;
 }
 
-/// `OVERLOAD_LIMIT=1024` tries it at the server's default.
-#[tokio::test(flavor = "multi_thread")]
-async fn ten_times_the_limit_of_requests_are_each_applied_or_told_to_come_back() {
-    let limit: i64 = std::env::var("OVERLOAD_LIMIT").map_or(40, |limit| limit.parse().unwrap());
-    let files = getrlimit(Resource::Nofile);
-    setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
-    let cluster = bank::open(&[Sqlite; 3], &format!("limits.requests_in_flight = {limit}")).await;
-    let client = |number| {
-        let (api, (name, body)) = (cluster.api.clone(), nth_transfer(number));
-        tokio::spawn(async move { (api.try_transact(&body, Some(&name)).await, name) })
-    };
-    let clients = join_all((0..10 * limit).map(client));
-    cluster.api.get("/admin/status").await.ok();
-    let (mut committed, mut refused, mut unanswered) = (Vec::new(), 0, Vec::new());
-    for ended in clients.await {
-        match ended.unwrap() {
-            (Some(reply), name) if reply.status == 200 => committed.push(name),
-            (Some(reply), _) => {
-                refused += usize::from(reply.refused(429, "overloaded", "")["error"]["retryable"] == true)
+/// Sends at once, as a client on a machine of its own would. A task among thousands could leave its new connection
+/// silent for so long that the server rightly closes it. The connection stays open after the reply.
+fn ask(api: &Api, line: &str, key: &str, body: &str) -> impl Future<Output = (u16, Value, TcpStream)> + use<> {
+    let mut stream = std::net::TcpStream::connect(&api.address).unwrap();
+    let headers = format!("Host: x\r\nAuthorization: Bearer {}\r\nIdempotency-Key: {key}", api.token);
+    let request = format!("{line} HTTP/1.1\r\n{headers}\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+    stream.write_all(request.as_bytes()).and_then(|()| stream.set_nonblocking(true)).unwrap();
+    async move {
+        let (mut stream, mut reply) = (TcpStream::from_std(stream).unwrap(), Vec::new());
+        loop {
+            assert_ne!(stream.read_buf(&mut reply).await.unwrap(), 0, "no answer");
+            if let Some((head, body)) = str::from_utf8(&reply).unwrap().split_once("\r\n\r\n")
+                && let Ok(body) = serde_json::from_str(body)
+            {
+                return (head[9..12].parse().unwrap(), body, stream);
             }
-            (None, name) => unanswered.push(name),
         }
     }
-    println!("{} committed, {refused} refused, with a peak of {} MB", committed.len(), cluster.megabytes("VmHWM"));
-    assert_eq!(unanswered, [""; 0]);
-    assert!(refused > 0 && committed.len() as i64 >= limit && committed.len() + refused == 10 * limit as usize);
+}
+
+/// They are also twice the connections that the server keeps open. `OVERLOAD_LIMIT=1024` tries it at the default.
+#[tokio::test(flavor = "multi_thread")]
+async fn ten_times_the_limit_of_requests_are_each_applied_or_told_to_come_back() {
+    let limit: i64 = std::env::var("OVERLOAD_LIMIT").map_or(100, |limit| limit.parse().unwrap());
+    allow_many_files();
+    let mut cluster = bank::open(&[Sqlite; 3], &format!("limits.requests_in_flight = {limit}")).await;
+    let (names, clients): (Vec<_>, Vec<_>) = (0..10 * limit)
+        .map(nth_transfer)
+        .map(|(name, body)| (name.clone(), ask(&cluster.api, "POST /v1/transactions", &name, &body.to_string())))
+        .unzip();
+    let all = join(ask(&cluster.api, "GET /admin/status", "none", ""), join_all(clients));
+    let ((operators_status, ..), replies) = tokio::time::timeout(PATIENCE, all).await.unwrap();
+    assert_eq!(operators_status, 200);
+    let mut committed = Vec::new();
+    for (name, (status, body, _)) in names.into_iter().zip(replies) {
+        match (status, &body["error"]) {
+            (200, _) => committed.push(name),
+            (429, error) if error["code"] == "overloaded" && error["retryable"] == true => {}
+            _ => panic!("{status} {body}"),
+        }
+    }
+    println!("{} committed, with a peak of {} MB", committed.len(), cluster.megabytes("VmHWM"));
+    assert!((limit..10 * limit).contains(&(committed.len() as i64)));
+    cluster.api.http = http_client([]);
     assert_eq!(bank::audit(&cluster).await, committed);
 }

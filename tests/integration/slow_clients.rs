@@ -1,7 +1,7 @@
 //! Clients that send nothing, send slowly, or send too much.
 
 use crate::harness::operating::http_client;
-use crate::harness::{Api, Cluster, Engine, eventually};
+use crate::harness::{Api, Cluster, Engine, allow_many_files, eventually};
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -21,12 +21,7 @@ fn head(api: &Api, length: usize) -> String {
 
 #[tokio::test]
 async fn more_idle_and_slow_connections_than_there_is_room_for_lock_nobody_out() {
-    let files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    rustix::process::setrlimit(
-        rustix::process::Resource::Nofile,
-        rustix::process::Rlimit { current: files.maximum, ..files },
-    )
-    .unwrap();
+    allow_many_files();
     // That leaves room for 512 connections.
     let cluster = Cluster::new(&[Engine::Sqlite], "limits.requests_in_flight = 2", "").await;
     let endless = json!({"operations": [{"sql": "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT count(*) FROM n"}]});
@@ -44,6 +39,27 @@ async fn more_idle_and_slow_connections_than_there_is_room_for_lock_nobody_out()
     assert!(api.metric("http_connections_evicted_total").await >= 1000.0);
     api.abort(&api.items("transactions?state=active").await[0]["id"]).await.ok();
     working.await.unwrap().expect("a connection that is being served stays").refused(409, "cancelled", "an operator");
+}
+
+#[tokio::test]
+async fn when_places_are_short_a_reply_closes_its_connection() {
+    allow_many_files();
+    let cluster = Cluster::new(&[Engine::Sqlite], "limits.requests_in_flight = 2", "").await;
+    let closes = async || {
+        let api = Api { http: http_client([]), ..cluster.api.clone() };
+        let response = api.posting("/v1/query", json!({"sql": "SELECT 1"})).send().await.unwrap();
+        assert_eq!(response.status(), 200);
+        response.headers().get("connection").is_some_and(|value| value == "close")
+    };
+    assert!(!closes().await);
+    let mut held = Vec::new();
+    for _ in 0..400 {
+        held.push(send(&cluster.api, "").await);
+    }
+    assert!(closes().await);
+    drop(held);
+    eventually("connections are kept again", async || !closes().await).await;
+    assert_eq!(cluster.api.metric("http_connections_evicted_total").await, 0.0);
 }
 
 #[tokio::test]

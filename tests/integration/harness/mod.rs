@@ -38,6 +38,13 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     }
 }
 
+/// For a test that holds hundreds of connections.
+pub fn allow_many_files() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let files = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
+}
+
 /// Makes a test of each function for each named set of shards. Those that need servers are ignored by default.
 macro_rules! on_shards {
     ($sets:tt: $($test:ident),+ $(,)?) => { $($crate::harness::on_shards!(@test $test $sets);)+ };
