@@ -28,8 +28,9 @@ use tokio::sync::{Semaphore, oneshot};
 use tree::Tree;
 use writer::Write;
 
-const ENTRIES_CACHE_BYTES: u64 = 16 << 20;
-const NOTES_CACHE_BYTES: u64 = 4 << 20;
+/// Small, because sled holds several times as much.
+const ENTRIES_CACHE_BYTES: u64 = 4 << 20;
+const NOTES_CACHE_BYTES: u64 = 1 << 20;
 const MAX_READERS: usize = 4;
 
 fn stop(cause: impl std::fmt::Display) -> ! {

@@ -21,12 +21,11 @@ pub const CHUNK: usize = 3 << 10;
 /// sled's default, which a database keeps for life.
 const SEGMENT_BYTES: i64 = 512 << 10;
 /// Up to this size, no work is spent on reclaiming space.
-const SMALL_FILE_BYTES: u64 = 16 << 20;
-/// For 64 pages, since sled rewrites a page after ten changes to it.
-const CHANGES_PER_ROUND: u16 = 640;
-/// A round that writes less has moved hardly a page.
-const IDLE_ROUND_BYTES: i64 = 32 << 10;
-const MAX_ROUNDS: usize = 64;
+const SMALL_FILE_BYTES: i64 = 16 << 20;
+/// More than most segments hold.
+const PAGES_PER_SEGMENT: i64 = 256;
+/// sled rewrites a page after this many changes to it.
+const CHANGES_PER_REWRITE: i64 = 10;
 
 pub struct Tree {
     db: sled::Db,
@@ -34,6 +33,8 @@ pub struct Tree {
     /// So many segments are durable, of all that sled has ever filled.
     synced: AtomicI64,
     syncing: Mutex<()>,
+    /// So many more pages are to be moved.
+    to_move: AtomicI64,
 }
 
 impl Tree {
@@ -60,7 +61,8 @@ impl Tree {
         }
         // Without sled's own flusher, every flush is ours, and has its sync.
         let db = sled::Config::new().path(folder).cache_capacity(cache_bytes).flush_every_ms(None).open()?;
-        let tree = Self { db, file: File::open(folder.join("db"))?, synced: 0.into(), syncing: Mutex::new(()) };
+        let file = File::open(folder.join("db"))?;
+        let tree = Self { db, file, synced: 0.into(), syncing: Mutex::new(()), to_move: 0.into() };
         tree.sync()?;
         for entry in fs::read_dir(folder)? {
             disk::sync(&entry?.path())?;
@@ -123,29 +125,29 @@ impl Tree {
         self.sync_written()
     }
 
-    /// Runs `write`. If that has made the file grow, then frees segments for the next writes.
+    /// Runs `write`. If that has made the file grow, then this call and the next ones free all the segments that they can.
     ///
-    /// sled moves one page out of a mostly dead segment for each page that it rewrites. That is too few when keys are
-    /// random, and its own flusher, which moves more, would write without our syncs. So a page of no use is rewritten.
+    /// sled lists the pages of mostly dead segments, and moves one for each page that it rewrites. That is too few, and its
+    /// own flusher, which moves more, would write without our syncs. So a page of no use is rewritten. The list starts
+    /// at the front of the file and keeps pages that have moved already, so only a pass over all of it reaches the end.
     pub fn reclaiming(&self, write: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<()> {
-        let before = self.file.metadata()?.len();
+        let length = || self.file.metadata().map(|about| about.len().cast_signed());
+        let pages_in = |bytes: i64| bytes * PAGES_PER_SEGMENT / SEGMENT_BYTES;
+        let (before, start) = (length()?, self.written());
         write()?;
-        if self.file.metadata()?.len() <= before.max(SMALL_FILE_BYTES) {
-            return Ok(());
-        }
-        let scratch = self.db.open_tree("scratch")?;
-        for _ in 0..MAX_ROUNDS {
-            let start = self.written();
-            for change in 0..CHANGES_PER_ROUND {
-                scratch.insert([], &change.to_be_bytes())?;
+        let after = length()?;
+        let to_move = if after > before.max(SMALL_FILE_BYTES) { pages_in(after) } else { self.to_move.load(SeqCst) };
+        // Faster than the list grows, and yet in proportion to the work.
+        let now = to_move.min(pages_in(self.written() - start));
+        self.to_move.store(to_move - now, SeqCst);
+        if now > 0 {
+            let scratch = self.db.open_tree("scratch")?;
+            for change in 0..now * CHANGES_PER_REWRITE {
+                scratch.insert([], &[change as u8])?;
                 self.after_write()?;
             }
-            self.db.flush()?;
-            if self.written() - start < IDLE_ROUND_BYTES {
-                break;
-            }
         }
-        self.after_write()
+        Ok(())
     }
 }
 
