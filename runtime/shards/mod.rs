@@ -13,6 +13,7 @@ mod gate;
 mod links;
 mod load;
 mod lock_waits;
+mod long_statements;
 mod markers;
 mod merging;
 mod mysql;

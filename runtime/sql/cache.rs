@@ -6,10 +6,14 @@ use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 use std::sync::Arc;
 
-/// Of SQL text. The parsed form is many times larger.
-const CAPACITY_BYTES: usize = 512 << 10;
-const MAX_CACHED_BYTES: usize = 64 << 10;
+/// By [`memory_of`]. It holds about a thousand usual statements.
+const CAPACITY_BYTES: usize = 16 << 20;
 const MAX_SHORT_BYTES: usize = 4 << 10;
+
+/// An estimate. The text is the least of it: a short `INSERT` takes a hundred times that.
+fn memory_of(text: &str, statement: &Statement) -> usize {
+    (2 << 10) + 256 * statement.script.all().len() + 4 * text.len()
+}
 
 #[derive(Default)]
 struct Recent {
@@ -43,17 +47,37 @@ impl Statements {
         // Even a short statement can make the parser backtrack for long.
         let parsed = tokio::task::spawn_blocking(move || (parse(&owned), turn).0).await;
         let statement = Arc::new(parsed.map_err(|error| Code::Internal.error(error))??);
-        if text.len() <= MAX_CACHED_BYTES {
+        let bytes = memory_of(text, &statement);
+        if bytes <= CAPACITY_BYTES / 2 {
             let mut recent = self.recent.lock();
             if recent.statements.insert(text.to_owned(), statement.clone()).is_none() {
-                recent.bytes += text.len();
+                recent.bytes += bytes;
             }
             while recent.bytes > CAPACITY_BYTES
-                && let Some((oldest, _)) = recent.statements.pop_front()
+                && let Some((text, oldest)) = recent.statements.pop_front()
             {
-                recent.bytes -= oldest.len();
+                recent.bytes -= memory_of(&text, &oldest);
             }
         }
         Ok(statement)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn statements_with_their_values_in_the_text_push_out_each_other_and_not_one_in_use() {
+        let statements = Statements::new(1 << 20);
+        let in_use = statements.get("SELECT $1").await.unwrap();
+        for number in 0..5000 {
+            statements.get(&format!("INSERT INTO t VALUES ({number}, 'a')")).await.unwrap();
+            assert!(Arc::ptr_eq(&in_use, &statements.get("SELECT $1").await.unwrap()));
+        }
+        let kept = statements.recent.lock().statements.len();
+        assert!((2000..4000).contains(&kept), "{kept}");
+        statements.get(&format!("INSERT INTO t VALUES (1){}", ",(1)".repeat(10_000))).await.unwrap();
+        assert_eq!(statements.recent.lock().statements.len(), kept);
     }
 }

@@ -1,12 +1,12 @@
-//! A full disk, and far more requests than the server takes.
+//! A full disk, far more requests than the server takes, and more SQL than a connection should keep.
 
-use crate::harness::Engine::Sqlite;
+use crate::harness::Engine::{self, Postgres, Sqlite};
 use crate::harness::bank::{self, ACCOUNTS, transfer};
 use crate::harness::operating::http_client;
-use crate::harness::{Api, Cluster, PATIENCE, allow_many_files, output_of};
+use crate::harness::{Api, Cluster, PATIENCE, allow_many_files, on_shards, output_of};
 use futures_util::future::{join, join_all};
 use rustix::process::geteuid;
-use serde_json::Value;
+use serde_json::{Value, json};
 use std::io::Write;
 use std::process::Command;
 use tokio::io::AsyncReadExt;
@@ -100,7 +100,7 @@ async fn a_full_disk_under_a_shard_fails_its_writes_until_there_is_room() {
     bank::fill(&cluster).await;
     disk.fill();
     let count = until_one_fails(&cluster).await;
-    cluster.api.sql("UPDATE accounts SET balance = balance WHERE id IN (0, 3)", serde_json::json!([])).await.ok();
+    cluster.api.sql("UPDATE accounts SET balance = balance WHERE id IN (0, 3)", json!([])).await.ok();
     disk.free();
     resend_and_audit(&cluster, count).await;
 }
@@ -150,4 +150,21 @@ async fn ten_times_the_limit_of_requests_are_each_applied_or_told_to_come_back()
     assert!((limit..10 * limit).contains(&(committed.len() as i64)));
     cluster.api.http = http_client([]);
     assert_eq!(bank::audit(&cluster).await, committed);
+}
+
+on_shards!([sqlite, postgres, mariadb]: long_statements_are_forgotten_in_the_middle_of_their_transaction);
+
+async fn long_statements_are_forgotten_in_the_middle_of_their_transaction(engines: &[Engine]) {
+    let cluster = Cluster::new(&engines[..1], "", "CREATE TABLE notes (n BIGINT, note TEXT)").await;
+    let insert = |n: usize| json!({"sql": format!("INSERT INTO notes VALUES ($1, '{}')", "x".repeat(60_000 + n)), "params": [n]});
+    let ending_with = |last: Value| Vec::from_iter((0..20).map(insert).chain([last]));
+    let missed = json!({"sql": "DELETE FROM notes", "expect_rows": 0});
+    cluster.api.operations(ending_with(missed)).await.refused(409, "unexpected_row_count", "met 20");
+    let (sql, count) = match engines[0] {
+        Postgres => ("SELECT count(*) FROM pg_prepared_statements WHERE length(statement) > 60000", 4),
+        _ => ("SELECT count(*) FROM notes", 20),
+    };
+    let reply = cluster.api.operations(ending_with(json!({"sql": sql}))).await.ok();
+    assert_eq!(reply["results"][20]["rows"], json!([[count]]));
+    assert_eq!(cluster.direct(0, "SELECT count(*), sum(length(note)) FROM notes").await, ["20 1200190"]);
 }

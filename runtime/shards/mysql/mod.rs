@@ -7,6 +7,7 @@ mod owners;
 mod values;
 
 use super::fence::Badge;
+use super::long_statements::LongStatements;
 use super::query::{number, text};
 use super::session::{Abandoned, Access, Connector, Mode, Open, Session, Spelling};
 use super::{Blocker, Budget, Description, Heading, Load, Outcome, Query, Shape, Table};
@@ -53,6 +54,7 @@ pub struct Server {
 
 struct MySql {
     connection: MySqlConnection,
+    long: LongStatements,
     server: Server,
     open: Open,
     id: u64,
@@ -101,8 +103,8 @@ impl Connector for Server {
         let id = find_owner(&mut connection, &owner).await?.unwrap_or_default();
         let setting = connection.fetch_optional("SHOW VARIABLES LIKE 'innodb_snapshot_isolation'").await;
         let checks_snapshot = setting.map_err(classify)?.map(|_| false);
-        let (server, detached) = (self.clone(), BTreeSet::new());
-        Ok(Box::new(MySql { connection, server, open: Open::Nothing, id, checks_snapshot, owner, detached }))
+        let (long, server, detached) = (LongStatements::default(), self.clone(), BTreeSet::new());
+        Ok(Box::new(MySql { connection, long, server, open: Open::Nothing, id, checks_snapshot, owner, detached }))
     }
 }
 
@@ -117,6 +119,7 @@ impl MySql {
 
     async fn insert(&mut self, load: &Load<'_>, rows: Range<usize>) -> Result<()> {
         let (sql, arguments) = (load.insert(Engine::MySql, rows.len()), values::bind_values(load.rows(rows))?);
+        self.long.make_room(&mut self.connection, &sql).await.map_err(classify)?;
         sqlx::query_with(AssertSqlSafe(sql), arguments).execute(&mut self.connection).await.map(drop).map_err(classify)
     }
 }
@@ -129,6 +132,7 @@ impl Session for MySql {
 
     async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome> {
         let arguments = values::bind(&query.arguments)?;
+        self.long.make_room(&mut self.connection, &query.sql).await.map_err(classify)?;
         let statement =
             self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await.map_err(classify)?;
         let results = self.connection.fetch_many(statement.query_with(arguments)).map_err(classify).boxed();

@@ -11,6 +11,7 @@ mod rare_types;
 pub(super) mod text;
 
 use super::fence::Badge;
+use super::long_statements::LongStatements;
 use super::query::{number, text};
 use super::session::{Abandoned, Access, Connector, Mode, Open, Session, Spelling};
 use super::{Blocker, Budget, Description, Load, Outcome, Query, Shape, Table};
@@ -53,6 +54,7 @@ pub struct Server {
 
 struct Postgres {
     connection: PgConnection,
+    long: LongStatements,
     server: Server,
     open: Open,
     /// The open transaction only reads, and is serializable. Rolled back, its reads would protect nothing.
@@ -113,6 +115,7 @@ impl Connector for Server {
         let (server, pid) = (self.clone(), pid.unsigned_abs().into());
         Ok(Box::new(Postgres {
             connection,
+            long: LongStatements::default(),
             server,
             open: Open::Nothing,
             commits_reads: false,
@@ -143,6 +146,7 @@ impl Session for Postgres {
     async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome> {
         // sqlx caches a statement by its text and sends parameters in binary, so each value must be
         // encoded as the type that the server described, whatever its JSON type.
+        self.long.make_room(&mut self.connection, &query.sql).await.map_err(classify)?;
         let statement =
             self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await.map_err(classify)?;
         let types = statement.parameters().and_then(Either::left).unwrap_or_default();

@@ -7,6 +7,7 @@ use super::Postgres;
 use super::codec::{column_type, oid};
 use super::errors::classify;
 use crate::error::{Code, Result};
+use crate::shards::long_statements::SHORT_BYTES;
 use crate::shards::{Outcome, Query};
 use crate::value::{Param, Value};
 use futures_util::TryStreamExt;
@@ -49,7 +50,7 @@ fn literal(param: &Param, described: &PgTypeInfo) -> Option<String> {
 impl Postgres {
     async fn call_of(&mut self, query: &Query) -> Result<Option<String>> {
         let is_full = self.named.len() == MAX_NAMED && !self.named.contains_key(&query.sql);
-        if !query.writes || query.arguments.is_empty() || is_full {
+        if !query.writes || query.arguments.is_empty() || query.sql.len() > SHORT_BYTES || is_full {
             return Ok(None);
         }
         // This also proves that the text is one statement.

@@ -9,6 +9,7 @@ mod native;
 mod redo;
 mod values;
 
+use super::long_statements::LongStatements;
 use super::query::text;
 use super::session::{Access, Connector, Mode, Savepoint, Session, Spelling};
 use super::{Budget, Description, Load, Outcome, Query, Shape, Table};
@@ -42,6 +43,7 @@ pub struct File {
 
 struct Sqlite {
     connection: SqliteConnection,
+    long: LongStatements,
     /// Dropping a future does not stop a running statement. Setting this does.
     stop: Arc<AtomicBool>,
     /// On the connection that runs transactions' writes.
@@ -99,7 +101,7 @@ impl Connector for File {
 
         let is_pooled = matches!(access, Access::Read | Access::Write | Access::Merge);
         let schema_version = Some(integer(&mut connection, SCHEMA_VERSION).await?).filter(|_| is_pooled);
-        let mut session = Sqlite { connection, stop, capture: None, schema_version };
+        let mut session = Sqlite { connection, long: LongStatements::default(), stop, capture: None, schema_version };
         match access {
             Access::Read => session.script("PRAGMA query_only = ON").await?,
             Access::Write => session.capture = Some(Capture::install(&mut session).await?),
@@ -127,6 +129,7 @@ impl Sqlite {
         };
         let arguments =
             redo::Cell::bind(load.rows(rows.clone()).iter().enumerate().map(cell).collect::<Result<Vec<_>>>()?)?;
+        self.long.make_room(&mut self.connection, &sql).await.map_err(classify)?;
         let done = sqlx::query_with(AssertSqlSafe(sql), arguments).execute(&mut self.connection).await;
         Load::check_count(done.map_err(classify)?.rows_affected(), rows.len())
     }
@@ -140,6 +143,7 @@ impl Session for Sqlite {
 
     async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome> {
         let arguments = values::bind(&query.arguments)?;
+        self.long.make_room(&mut self.connection, &query.sql).await.map_err(classify)?;
         let statement =
             self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await.map_err(classify)?;
         let results = self.connection.fetch_many(statement.query_with(arguments)).map_err(classify).boxed();
