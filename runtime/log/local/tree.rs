@@ -21,7 +21,7 @@ pub const CHUNK: usize = 3 << 10;
 /// sled's default, which a database keeps for life.
 const SEGMENT_BYTES: i64 = 512 << 10;
 /// Up to this size, no work is spent on reclaiming space.
-const SMALL_FILE_BYTES: i64 = 16 << 20;
+const SMALL_FILE_BYTES: u64 = 16 << 20;
 /// More than most segments hold.
 const PAGES_PER_SEGMENT: i64 = 256;
 /// sled rewrites a page after this many changes to it.
@@ -33,8 +33,6 @@ pub struct Tree {
     /// So many segments are durable, of all that sled has ever filled.
     synced: AtomicI64,
     syncing: Mutex<()>,
-    /// So many more pages are to be moved.
-    to_move: AtomicI64,
 }
 
 impl Tree {
@@ -61,8 +59,7 @@ impl Tree {
         }
         // Without sled's own flusher, every flush is ours, and has its sync.
         let db = sled::Config::new().path(folder).cache_capacity(cache_bytes).flush_every_ms(None).open()?;
-        let file = File::open(folder.join("db"))?;
-        let tree = Self { db, file, synced: 0.into(), syncing: Mutex::new(()), to_move: 0.into() };
+        let tree = Self { db, file: File::open(folder.join("db"))?, synced: 0.into(), syncing: Mutex::new(()) };
         tree.sync()?;
         for entry in fs::read_dir(folder)? {
             disk::sync(&entry?.path())?;
@@ -125,24 +122,18 @@ impl Tree {
         self.sync_written()
     }
 
-    /// Runs `write`. If that has made the file grow, then this call and the next ones free all the segments that they can.
+    /// Runs `write`, and then frees segments in proportion to what it has written.
     ///
     /// sled lists the pages of mostly dead segments, and moves one for each page that it rewrites. That is too few, and its
-    /// own flusher, which moves more, would write without our syncs. So a page of no use is rewritten. The list starts
-    /// at the front of the file and keeps pages that have moved already, so only a pass over all of it reaches the end.
+    /// own flusher, which moves more, would write without our syncs. So a page of no use is rewritten. This cannot wait
+    /// until the file grows: the list is long by then, and the file would gain a little each time.
     pub fn reclaiming(&self, write: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<()> {
-        let length = || self.file.metadata().map(|about| about.len().cast_signed());
-        let pages_in = |bytes: i64| bytes * PAGES_PER_SEGMENT / SEGMENT_BYTES;
-        let (before, start) = (length()?, self.written());
+        let start = self.written();
         write()?;
-        let after = length()?;
-        let to_move = if after > before.max(SMALL_FILE_BYTES) { pages_in(after) } else { self.to_move.load(SeqCst) };
-        // Faster than the list grows, and yet in proportion to the work.
-        let now = to_move.min(pages_in(self.written() - start));
-        self.to_move.store(to_move - now, SeqCst);
-        if now > 0 {
+        if self.file.metadata()?.len() > SMALL_FILE_BYTES {
+            let pages = (self.written() - start) * PAGES_PER_SEGMENT / SEGMENT_BYTES;
             let scratch = self.db.open_tree("scratch")?;
-            for change in 0..now * CHANGES_PER_REWRITE {
+            for change in 0..pages * CHANGES_PER_REWRITE {
                 scratch.insert([], &[change as u8])?;
                 self.after_write()?;
             }
