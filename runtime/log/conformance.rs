@@ -7,9 +7,9 @@ mod database;
 use super::tests::{committed, now, shard};
 use super::*;
 use crate::config;
-use crate::ids::Digest;
+use crate::protocol::Vote;
 use database::{Engine, Server};
-use futures_util::future::join_all;
+use futures_util::future::{FutureExt, join_all};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use serde_json::value::RawValue;
 use std::time::Duration;
@@ -76,6 +76,7 @@ macro_rules! on_both {
 on_both!(
     random_writes_and_scans_agree_with_a_sorted_map_also_after_a_restart,
     a_batch_shows_whole_or_not_at_all,
+    a_write_has_its_place_from_its_first_poll,
     a_shard_sees_only_its_own_decisions,
     trimming_keeps_what_is_recent_or_unfinished,
     a_lock_has_one_holder_and_is_freed_by_a_waiter_that_leaves,
@@ -153,6 +154,15 @@ async fn a_batch_shows_whole_or_not_at_all(place: Place) {
     join_all((0..6).map(write)).await;
 }
 
+async fn a_write_has_its_place_from_its_first_poll(place: Place) {
+    let log = place.open().await;
+    let enrol = |id: &'static str| log.write(Wait::Durable, move |batch| batch.enrol(&shard(id), 1));
+    let mut first = std::pin::pin!(enrol("first"));
+    let _ = first.as_mut().now_or_never();
+    enrol("second").await;
+    assert_eq!(log.starts(&shard("first")).await.unwrap(), Some(1));
+}
+
 async fn a_shard_sees_only_its_own_decisions(place: Place) {
     let log = place.open().await;
     for id in ["eu-2", "eu0", "eu_"] {
@@ -163,7 +173,8 @@ async fn a_shard_sees_only_its_own_decisions(place: Place) {
 
 async fn trimming_keeps_what_is_recent_or_unfinished(place: Place) {
     let log = place.open().await;
-    let all = [1, 2, 23, 25, 26].map(committed);
+    let mut all = [1, 2, 23, 25, 26, 27].map(committed);
+    (all[5].convoy, all[5].votes) = (Some(all[4].id.clone()), [(shard("a"), Vote::Prepared)].into());
     let key = |history: &History| Digest::of(history.id.as_ref());
     log.write(Wait::Visible, |batch| {
         for history in &all {
@@ -179,8 +190,8 @@ async fn trimming_keeps_what_is_recent_or_unfinished(place: Place) {
     log.trim(now(), &crate::config::Transactions { history_records: 2, ..Default::default() }).await.unwrap();
 
     let left: Vec<_> = log.history_before(None, 10).await.unwrap().into_iter().map(|history| history.id).collect();
-    assert_eq!(left, [0, 1, 4].map(|index| all[index].id.clone()));
-    for (history, kept) in all.iter().zip([true, true, true, false, false]) {
+    assert_eq!(left, [0, 1, 4, 5].map(|index| all[index].id.clone()));
+    for (history, kept) in all.iter().zip([true, true, true, false, false, false]) {
         assert_eq!(log.reply(&key(history)).await.unwrap().is_some(), kept);
     }
 }

@@ -35,7 +35,7 @@ pub use store::Wait;
 pub use subscriptions::{BackfillRecord, DeadLetter, FeedId, LetterId, Progress, SubscriptionRecord};
 
 use crate::error::{Error, Result};
-use crate::ids::{LogId, Serial, ShardId};
+use crate::ids::{Digest, LogId, Serial, ShardId};
 use records::{decode, encode};
 use serde::de::DeserializeOwned;
 use std::collections::{BTreeMap, BTreeSet};
@@ -181,6 +181,16 @@ impl Log {
 
     pub async fn doubts(&self, shard: &ShardId) -> Result<Vec<Doubt>> {
         self.values(under(&format!("doubt/{shard}"))).await
+    }
+
+    /// The shard on which a commit with this idempotency key is in doubt.
+    pub async fn doubted_on(&self, key: &Digest) -> Result<Option<ShardId>> {
+        for (place, stored) in self.store.scan(under("doubt")).await? {
+            if decode::<Doubt>(&stored)?.key.as_ref() == Some(key) {
+                return Ok(Some(shard_and_serial(&place)?.0));
+            }
+        }
+        Ok(None)
     }
 
     pub async fn history(&self, serial: &Serial) -> Result<Option<History>> {

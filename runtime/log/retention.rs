@@ -18,6 +18,19 @@ impl Log {
         self.trim_history(&Serial::floor(now - keep.history_retention), keep.history_records).await
     }
 
+    async fn spare_unfinished(&self, surplus: &mut BTreeSet<Serial>) -> Result<()> {
+        let unfinished = BTreeSet::from_iter(self.unfinished().await?.into_iter().map(|(_, serial)| serial));
+        if unfinished.is_empty() {
+            return Ok(());
+        }
+        for history in self.histories(surplus.iter().cloned().collect()).await?.into_iter().flatten() {
+            if unfinished.contains(&history.deciding_serial()) {
+                surplus.remove(&history.id.serial());
+            }
+        }
+        Ok(())
+    }
+
     async fn trim_history(&self, oldest: &Serial, mut room: usize) -> Result<()> {
         let mut keys = under("history").keys;
         loop {
@@ -34,9 +47,7 @@ impl Log {
                 }
             }
             if !surplus.is_empty() {
-                for (_, serial) in self.unfinished().await? {
-                    surplus.remove(&serial);
-                }
+                self.spare_unfinished(&mut surplus).await?;
                 let changes = surplus.iter().map(|serial| Change::Delete(format!("history/{serial}")));
                 self.store.write(changes.collect(), Wait::Visible).await;
             }

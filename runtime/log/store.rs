@@ -27,6 +27,8 @@ pub struct Scan {
 pub trait Store: Send + Sync {
     /// Applies all the changes or none. This cannot fail: after a failed write nobody knows what is
     /// on disk, so the store finds out, or never returns and leaves the outcome to recovery.
+    ///
+    /// A write takes its place in the order when it is first polled.
     async fn write(&self, changes: Vec<Change>, wait: Wait);
 
     async fn get_each(&self, keys: Vec<String>) -> Result<Vec<Option<Vec<u8>>>>;

@@ -55,6 +55,13 @@ impl Member {
         Ok(member)
     }
 
+    /// It was read without the schema's lock, and rows on a shard that has got the table since would be left behind.
+    pub async fn check_no_new_parts(&self, shards: &Shards) -> Result<()> {
+        let now = Self::read(shards, &self.name, (self.from.clone(), self.to.clone()), true).await?;
+        let Some(id) = now.parts.keys().find(|id| !self.parts.contains_key(*id)) else { return Ok(()) };
+        Err(Code::WrongState.error(format!("`{}` has been made on `{id}` meanwhile; try again", self.name)).on(id))
+    }
+
     pub fn is(&self, id: &ShardId, referrer: &Referrer) -> bool {
         self.parts.get(id).is_some_and(|part| is_same_table(&part.name, &referrer.table))
     }

@@ -9,14 +9,12 @@ use crate::failpoint::{self, Point};
 use crate::ids::ShardId;
 use crate::log::{Batch, Front, Goal, Placement, RebalanceRecord, Wait};
 use crate::shards::KeyRange;
-use crate::transactions::SCHEMA_LOCK;
+use crate::transactions::{PREPARE_TIME, SCHEMA_LOCK};
 use crate::value::{Param, Value};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
-/// For the shards to prepare.
-const PREPARE_TIME: Duration = Duration::from_secs(5);
 /// For what is read before the tables are frozen.
 const PLAN_TIME: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_secs(1);

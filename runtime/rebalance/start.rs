@@ -26,6 +26,9 @@ impl Rebalancer {
                     return Err(Code::WrongState
                         .error(format!("the placement of `{}` has changed meanwhile; try again", member.name)));
                 }
+                if way != Way::ByKey {
+                    member.check_no_new_parts(&self.coordinator.shards).await?;
+                }
                 let mut placement = member.placement_at_end(&self.coordinator)?;
                 let gained = member
                     .shards()

@@ -28,7 +28,7 @@ pub use moves::Move;
 pub use placed::Placed;
 pub use placements::{OTHERS, Placements, record_name};
 pub use plan::{Combine, Plan, Target};
-pub use recorded::{Changing, shard_is_needed};
+pub use recorded::shard_is_needed;
 pub use rows::{Destination, Receiver};
 pub use rule::{Rule, name_in, order_of};
 pub use tenancy::{Epoch, Freeze, Life, Tenancy};

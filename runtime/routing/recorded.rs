@@ -11,8 +11,8 @@ use tokio::sync::OwnedMutexGuard;
 pub(super) const LOCK: &str = "placements";
 
 /// Held from reading a placement until its change is in the log.
-pub struct Changing {
-    _of_all_nodes: Lock,
+pub(super) struct Changing {
+    of_all_nodes: Lock,
     _of_this_node: OwnedMutexGuard<()>,
 }
 
@@ -78,9 +78,9 @@ impl Placements {
     }
 
     /// Until it is dropped, the placements in memory are those of the log, and nobody else changes them.
-    pub async fn begin_change(&self) -> Result<Changing> {
+    pub(super) async fn begin_change(&self) -> Result<Changing> {
         let changing = Changing {
-            _of_all_nodes: self.log.lock(LOCK).await?,
+            of_all_nodes: self.log.lock(LOCK).await?,
             _of_this_node: self.changing.clone().lock_owned().await,
         };
         if !self.nodes.is_lone() {
@@ -89,9 +89,10 @@ impl Placements {
         Ok(changing)
     }
 
-    /// For a holder that has written placements to the log itself.
-    pub async fn adopt_change(&self, _: &Changing) -> Result<()> {
-        self.read_log().await
+    /// For a long change, whose holder writes placements to the log itself and then calls [`Self::refresh`]. Nobody else
+    /// changes them meanwhile, but this node can still catch up, which all its requests wait for.
+    pub async fn reserve(&self) -> Result<Lock> {
+        Ok(self.begin_change().await?.of_all_nodes)
     }
 
     /// Starts a placement that is not in force, for its strategy's answers.

@@ -10,7 +10,7 @@ use crate::ids::SagaId;
 use crate::log::{Attempt, Batch, Condition, StepRecord, Wait};
 use crate::plugins::{Done, Next, StepCall, Undo, Version};
 use crate::protocol::saga::{Direction, END, Outcome};
-use crate::transactions::{Coordinator, Ended, Line, MIN_TIME_TO_SHARE};
+use crate::transactions::{Coordinator, Ended, Line, MIN_TIME_TO_SHARE, PREPARE_TIME};
 use crate::value::{Param, exact_number};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use chrono::Utc;
@@ -20,8 +20,6 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 const KEPT_ATTEMPTS: usize = 20;
-/// A call that ended just in time still gets to prepare.
-const PREPARE_TIME: Duration = Duration::from_secs(5);
 
 pub struct Job {
     pub id: SagaId,

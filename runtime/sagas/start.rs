@@ -7,7 +7,7 @@ use crate::envelope::{Event, Origin};
 use crate::error::{Code, Result, excerpt};
 use crate::failpoint::{self, Point};
 use crate::ids::{Digest, SagaId, is_label};
-use crate::log::{Batch, SagaRecord, StoredSaga, Wait};
+use crate::log::{Batch, SagaRecord, StepRecord, StoredSaga, Wait};
 use crate::plugins::Version;
 use crate::protocol::saga::{Head, SagaState};
 use crate::value::Param;
@@ -16,6 +16,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const MAX_TIMEOUT: Duration = Duration::from_hours(24 * 3650);
+
+/// The built-in `sql` has no effect before its decision, which the log syncs after the saga's start. So such a first stage
+/// can run while that start is still on its way to the disk.
+fn starts_with_sql(steps: &[StepRecord]) -> bool {
+    let first = steps.iter().map(|step| step.progress.stage).min();
+    steps.iter().filter(|step| Some(step.progress.stage) == first).all(|step| step.operation == "sql")
+}
 
 impl Sagas {
     /// Checks a request in full, and gives the saga with the versions that it will hold.
@@ -111,9 +118,16 @@ impl Sagas {
         let id = stored.record.id.clone();
         self.versions.hold(&stored.record.versions, versions);
         let (waiter, commands) = (self.waiters.join(&id), self.schedule.reserve(&id));
-        self.coordinator.log.write(Wait::Durable, |batch| batch.append(changes)).await;
-        failpoint::reach(Point::AfterSagaStart).await;
-        self.launch(id, Some(stored), commands, Some(vec![turn]));
+        let can_overlap = starts_with_sql(&stored.steps) && !failpoint::armed();
+        let logged = self.coordinator.log.write(Wait::Durable, |batch| batch.append(changes));
+        let launch = async { self.launch(id, Some(stored), commands, Some(vec![turn])) };
+        if can_overlap {
+            tokio::join!(biased; logged, launch);
+        } else {
+            logged.await;
+            failpoint::reach(Point::AfterSagaStart).await;
+            launch.await;
+        }
         Ok(waiter)
     }
 

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 /// How soon a change made outside `schema apply` is noticed.
 const FRESH_FOR: Duration = Duration::from_secs(5);
 /// Of an array in PostgreSQL.
-const MAX_DIMENSIONS: usize = 6;
+pub(super) const MAX_DIMENSIONS: usize = 6;
 const MAX_ENTRIES: usize = 10_000;
 
 pub struct Table {

@@ -4,6 +4,7 @@ use super::Coordinator;
 use super::recovery::settled;
 use crate::error::Result;
 use crate::failpoint::{self, Point};
+use crate::ids::Digest;
 use crate::log::{Batch, History, KeptReply, Wait};
 use crate::protocol::cleanup::{Cleanup, Effect};
 use crate::protocol::recovery::{Event, Serials};
@@ -55,7 +56,6 @@ impl Coordinator {
                 Effect::DeleteMarkers(spent) => {
                     failpoint::reach(Point::BeforeMarkerDelete).await;
                     shard.delete_markers(&among(&markers, spent)).await?;
-
                     Event::Done
                 }
                 Effect::End => return Ok(markers.get(PAGE - 1).cloned()),
@@ -67,7 +67,7 @@ impl Coordinator {
     /// What a crash, or a lost answer, kept from the log.
     async fn harvest(&self, shard: &Shard, markers: &[&Marker]) -> Result<Batch> {
         let histories = self.log.histories(markers.iter().map(|marker| marker.id.serial()).collect()).await?;
-        let keys = Vec::from_iter(markers.iter().filter_map(|marker| marker.key.as_ref()));
+        self.harvest_replies(shard, markers.iter().filter_map(|marker| marker.key.as_ref()).collect()).await?;
         let mut harvest = Batch::default();
         for (marker, known) in markers.iter().zip(histories) {
             let history = match known {
@@ -78,16 +78,21 @@ impl Coordinator {
             harvest.record(&history);
             harvest.settle_doubt(&shard.id, &marker.id.serial());
         }
+        Ok(harvest)
+    }
+
+    /// Copies replies from their markers to the log, one by one since each may be large. Call it before their doubts
+    /// are settled, which lets resends and rebalancing go on.
+    pub(super) async fn harvest_replies(&self, shard: &Shard, keys: Vec<&Digest>) -> Result<()> {
         for keys in keys.chunks(REPLIES) {
             for key in self.log.without_replies(keys).await? {
                 if let Some(bytes) = shard.kept_reply(key).await? {
-                    harvest.keep_reply(key, &KeptReply::from_bytes(&bytes)?);
-                    // At once, since it may be large.
-                    self.log.write(Wait::Visible, |batch| batch.append(std::mem::take(&mut harvest))).await;
+                    let reply = KeptReply::from_bytes(&bytes)?;
+                    self.log.write(Wait::Visible, |batch| batch.keep_reply(key, &reply)).await;
                 }
             }
         }
-        Ok(harvest)
+        Ok(())
     }
 
     pub(super) async fn trim_log(self: Arc<Self>) {

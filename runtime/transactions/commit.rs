@@ -362,7 +362,8 @@ impl Driver<'_> {
         if !can_wait {
             log.write(Wait::Durable, records).await;
         }
-        self.tenancy = None;
+        // Until the log has its key, its rows must stay with the marker that a resend would meet.
+        let _tenancy = self.tenancy.take().filter(|_| self.key.is_some());
         self.entry.update(|shown| shown.clone_from(&history));
         if let Some(answer) = self.answer.take() {
             answer(reply);

@@ -10,7 +10,7 @@
 
 use super::lanes::{Admitted, Kind, Place, Rider, Ticket};
 use super::seat::{Fare, Seat, Verdict};
-use super::{Coordinator, Stepwise};
+use super::{Coordinator, PREPARE_TIME, Stepwise};
 use crate::error::{Code, Error, Result};
 use crate::ids::TransactionId;
 use crate::log::{Batch, Wait};
@@ -28,7 +28,6 @@ use tokio::time::{Instant, timeout};
 const CALL_TIMES: [Duration; 2] = [Duration::from_millis(50), Duration::from_millis(250)];
 /// From its BEGIN until all riders are ready to commit.
 const CONVOY_TIME: Duration = Duration::from_secs(1);
-const PREPARE_TIME: Duration = Duration::from_secs(5);
 const MAX_STARTS: usize = 3;
 
 async fn quickly<T>(limit: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {

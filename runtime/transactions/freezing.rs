@@ -7,7 +7,7 @@ use crate::error::{Code, Result};
 use crate::ids::NodeId;
 use crate::log::Lock;
 use crate::nodes::Question;
-use crate::routing::{Changing, Freeze};
+use crate::routing::Freeze;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
@@ -54,7 +54,7 @@ impl Drop for Asking<'_> {
 
 /// No transaction uses the tables, and nobody else changes a placement. After any write, it must end by [`Frozen::thaw`].
 pub struct Frozen<'a> {
-    changing: Changing,
+    _placements: Lock,
     freeze: Freeze,
     asking: Asking<'a>,
     _alone: Lock,
@@ -64,7 +64,7 @@ impl Frozen<'_> {
     /// Says whether a transaction may have waited.
     pub async fn thaw(self) -> bool {
         let Asking(coordinator) = self.asking;
-        while let Err(problem) = coordinator.router.placements.adopt_change(&self.changing).await {
+        while let Err(problem) = coordinator.router.placements.refresh().await {
             tracing::warn!("tables wait for their new placements: {problem}");
             sleep(10 * RETRY).await;
         }
@@ -108,6 +108,8 @@ impl Coordinator {
             return Err(Code::Conflict
                 .error(format!("it waits for open transactions or imports that use {} to end", tables.join(", "))));
         }
-        Ok(Frozen { changing: self.router.placements.begin_change().await?, freeze, asking, _alone: alone })
+        // A last tenant elsewhere may have left a committed branch to recovery, whose rows do not show yet.
+        self.nodes.catch_up().await?;
+        Ok(Frozen { _placements: self.router.placements.reserve().await?, freeze, asking, _alone: alone })
     }
 }

@@ -43,7 +43,7 @@ pub use plugin_call::{Line, check_statement};
 pub use request::{Failure, Operation, Reply, Request};
 pub use run::{Idempotency, Work};
 pub use status::{Selection, Status};
-pub use stepwise::{Ended, Stepwise};
+pub use stepwise::{Ended, PREPARE_TIME, Stepwise};
 pub use stream::{EventsSeen, RowStream};
 
 use crate::config::{self, Config};

@@ -100,11 +100,20 @@ impl Coordinator {
     async fn forget_once(&self) -> Result<()> {
         // Before the gates, which close before a departure shows here.
         let (roster, Some(shared)) = (self.nodes.roster(), self.log.shared()) else { return Ok(()) };
-        let is_fenced = |id: &ShardId| self.shards.get(id).is_ok_and(|shard| shard.gate.was_swept());
-        if !roster.departed.is_empty() && self.log.enrolled().await?.iter().all(is_fenced) {
-            for node in &roster.departed {
-                shared.forget_departed(*node).await?;
+        if roster.departed.is_empty() {
+            return Ok(());
+        }
+        for id in self.log.enrolled().await? {
+            let is_fenced = match self.shards.get(&id) {
+                Ok(shard) => shard.gate.was_swept(),
+                Err(_) => self.log.is_retired(&id).await?,
+            };
+            if !is_fenced {
+                return Ok(());
             }
+        }
+        for node in &roster.departed {
+            shared.forget_departed(*node).await?;
         }
         Ok(())
     }

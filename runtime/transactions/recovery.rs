@@ -232,7 +232,8 @@ impl Coordinator {
     async fn settle_doubts(&self, shard: &Shard) -> Result<()> {
         for Doubt { id, key } in self.log.doubts(&shard.id).await? {
             let serial = id.serial();
-            let committed = shard.probe(&Marker { id: id.clone(), key, local: true }).await?;
+            let committed = shard.probe(&Marker { id: id.clone(), key: key.clone(), local: true }).await?;
+            self.harvest_replies(shard, key.iter().filter(|_| committed).collect()).await?;
             let history = self.log.history(&serial).await?.filter(|history| history.state == State::InDoubt);
             let history = history.map(|history| settled(history, shard, committed));
             self.log

@@ -252,6 +252,7 @@ impl<W: Work> OneShot<'_, W> {
     }
 
     async fn execute(&self, id: &TransactionId, attempt: &mut Attempt, may_share: bool) -> Result<Executed> {
+        self.outwait_doubt().await?;
         if let Some(replay) = self.replay(None).await? {
             return Ok(replay);
         }
@@ -313,6 +314,22 @@ impl<W: Work> OneShot<'_, W> {
         }
         let kept = KeptReply { id: id.clone(), fingerprint: fingerprint.clone(), shards, results: results.clone() };
         Ok(Succeeded { results, kept: Some(kept), changes: None })
+    }
+
+    /// A commit in doubt has its key only in a marker. This request need not meet that: with other options, or other
+    /// statements, it may commit in two phases or on another shard. So does the last commit of a node that has just
+    /// left the key's lock by departing, until the gates that close for that are open again.
+    async fn outwait_doubt(&self) -> Result<()> {
+        let (Some(key), log) = (self.key(), &self.coordinator.log) else { return Ok(()) };
+        let (Some(doubted), ()) = tokio::try_join!(log.doubted_on(key), self.coordinator.nodes.catch_up())? else {
+            return Ok(());
+        };
+        let shard = self.coordinator.shards.get(&doubted)?;
+        if shard.breaker.refusal().is_none() {
+            shard.gate.sweep_anew().await;
+        }
+        let unsettled = Code::ShardUnavailable.error("an earlier request with this idempotency key is still in doubt");
+        log.doubted_on(key).await?.map_or(Ok(()), |shard| Err(unsettled.on(&shard)))
     }
 
     /// `taken_on` is the shard whose marker holds the key.

@@ -21,8 +21,12 @@ use crate::routing::Tenancy;
 use crate::shards::{Branch, Budget, Outcome, Rank, Role, Shard};
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 use tokio::time::Instant;
 use tracing::Instrument;
+
+/// The least that its shards get to prepare, even if its work has ended just in time.
+pub const PREPARE_TIME: Duration = Duration::from_secs(5);
 
 pub struct Stepwise<'a> {
     pub(super) coordinator: &'a Arc<Coordinator>,

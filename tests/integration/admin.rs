@@ -88,8 +88,7 @@ async fn a_no_vote_and_a_stuck_decision_show_and_recovery_runs_on_demand() {
 
     // From here on, only a request starts a sweep.
     cluster.write_config();
-    let slow = std::fs::read_to_string(cluster.path("shardwright.toml")).unwrap().replace("'50ms'", "'1h'");
-    cluster.whole_config = Some(slow);
+    cluster.stop_clean_ups();
     cluster.reload().await.ok();
     assert_eq!(
         cluster.api.post("/admin/recover", json!({"shard": "a"})).await.ok()["shards"][0]["pending_transactions"],

@@ -234,21 +234,20 @@ async fn riders_wait_for_a_slow_local_commit_as_long_as_they_would_alone() {
 #[tokio::test]
 #[ignore = "needs database servers: use tests/run"]
 async fn a_key_that_only_a_marker_holds_is_not_applied_again_in_a_convoy() {
-    let mut cluster = narrow_bank(&[Postgres, Sqlite, Sqlite], "").await;
-    let link = Link::insert(&mut cluster, 0).await;
-    // Clean-up would copy the markers to the log.
-    let config = std::fs::read_to_string(cluster.path("shardwright.toml")).unwrap();
-    cluster.whole_config = Some(config.replace("'50ms'", "'1h'"));
+    // The log forgets each key at once, and its record after it.
+    let forgetful = "transactions.key_retention = '1s'\ntransactions.history_retention = '1s'";
+    let mut cluster = narrow_bank(&[Postgres, Sqlite, Sqlite], forgetful).await;
+    cluster.stop_clean_ups();
     let mut expected = 0;
     let mut waves = 0;
     while let Some(number) = until_convoy(&mut cluster, "constraint_violation", &mut waves).await {
-        let bodies = wave(number, 3);
+        let (bodies, mut last) = (wave(number, 3), Value::Null);
         for mut body in bodies.iter().step_by(5).cloned() {
             // This keeps it out of the lane, and is no part of its fingerprint.
             body["isolation"] = json!("read_committed");
-            link.cut_at("SAVEPOINT g; COMMIT", Cut::LoseAnswer);
-            cluster.api.try_transact(&body, body["name"].as_str()).await.unwrap().refused(503, "in_doubt", "");
+            last = cluster.api.try_transact(&body, body["name"].as_str()).await.unwrap().ok();
         }
+        eventually("the log has forgotten them", async || cluster.api.state_of(&last["id"]).await.is_null()).await;
         pile_up(&cluster, &bodies).await.into_iter().for_each(|reply| drop(reply.unwrap().ok()));
         expected += 2 * WAVE;
     }

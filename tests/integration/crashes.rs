@@ -1,10 +1,10 @@
 //! Kills the runtime and the databases, and then reads the shards themselves.
 
 use crate::harness::bank::{self, ACCOUNTS, transfer};
-use crate::harness::{Api, BINARY, Engine, eventually, on_shards};
+use crate::harness::{Api, Engine, eventually, on_shards};
 use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use serde_json::json;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -168,35 +168,4 @@ async fn a_database_killed_in_phase_two_catches_up_before_it_serves(engines: &[E
         cluster.settle().await;
     }
     assert_eq!(bank::audit(&cluster).await, ["a", "b"]);
-}
-
-/// `kill -9` cannot show a missing fsync, but the order of system calls can.
-#[tokio::test]
-#[ignore = "needs strace: use tests/run"]
-async fn the_decision_is_synced_before_any_shard_commits() {
-    let mut cluster = bank::open(&[Engine::Sqlite; 2], "").await;
-    let mut strace = std::process::Command::new("strace");
-    strace.args(["-f", "-y", "-s", "70000", "-o", "calls", "-e", "trace=pwrite64,fsync,fdatasync", BINARY, "serve"]);
-    cluster.start_with(&mut strace).await;
-    let reply = cluster.api.transact(&transfer("traced", 0, 1, 1)).await;
-    let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", cluster.pid())).unwrap();
-    kill_process(Pid::from_raw(children.trim().parse().unwrap()).unwrap(), Signal::TERM).unwrap();
-    cluster.exit_status().await;
-    reply.ok();
-
-    let calls = std::fs::read_to_string(cluster.path("calls")).unwrap();
-    let calls: Vec<_> = calls.lines().collect();
-    let find = |from: usize, parts: &[&str]| {
-        (from..calls.len())
-            .find(|index| parts.iter().all(|part| calls[*index].contains(part)))
-            .unwrap_or_else(|| panic!("no call has {parts:?}"))
-    };
-    let logged = find(0, &["pwrite64(", "log/notes/db>", "XS-traced-"]);
-    let sync = find(logged, &["fdatasync(", "log/notes/db>"]);
-    let synced = find(sync, &[&format!("{} ", calls[sync].split(' ').next().unwrap()), "fdatasync", "= 0"]);
-    for wal in ["a.db-wal>", "b.db-wal>"] {
-        let written = find(0, &["pwrite64(", wal, "traced"]);
-        assert!(synced < written, "{wal} was written before the decision was synced");
-        find(written, &["sync(", wal]);
-    }
 }

@@ -6,9 +6,10 @@ use serde_json::json;
 
 on_shards!([postgres, mariadb]:
     a_lost_local_commit_is_in_doubt_until_the_shard_tells,
+    a_key_in_doubt_holds_against_a_resend_that_would_not_meet_its_marker,
     a_resend_that_cannot_reach_the_shard_claims_no_rollback,
- a_connection_that_could_not_be_ended_at_once_is_ended_later,
- a_branch_whose_old_connection_lives_on_is_still_committed,
+    a_connection_that_could_not_be_ended_at_once_is_ended_later,
+    a_branch_whose_old_connection_lives_on_is_still_committed,
     a_prepare_that_arrives_after_the_rollback_never_appears,
 );
 
@@ -35,6 +36,31 @@ async fn a_lost_local_commit_is_in_doubt_until_the_shard_tells(engines: &[Engine
         assert_eq!(cluster.api.state_of(&doubt["id"]).await, outcome, "{name}");
     }
     assert_eq!(bank::audit(&cluster).await, ["answer", "keyed-answer", "keyed-request"]);
+}
+
+async fn a_key_in_doubt_holds_against_a_resend_that_would_not_meet_its_marker(engines: &[Engine]) {
+    let mut cluster = bank::open(engines, "").await;
+    let link = Link::insert(&mut cluster, 0).await;
+    cluster.stop_clean_ups();
+    cluster.start().await;
+    for (name, is_settled_first) in [("at-once", false), ("later", true)] {
+        let mut request = transfer(name, 0, 3, 1);
+        request["operations"].as_array_mut().unwrap().push(json!({"sql": "SELECT 1 FROM accounts WHERE id = 1"}));
+        cluster.api.query("SELECT 1 FROM accounts").await.ok();
+        link.cut_at("COMMIT", Cut::LoseAnswer);
+        let doubt = cluster.api.try_transact(&request, Some(name)).await.unwrap().refused(503, "in_doubt", "");
+        if is_settled_first {
+            eventually("it is settled", async || cluster.api.state_of(&doubt["id"]).await == "committed").await;
+        }
+        // The shard that only reads now votes, so there would be two phases.
+        request["isolation"] = json!("serializable");
+        assert_eq!(cluster.api.try_transact(&request, Some(name)).await.unwrap().ok()["id"], doubt["id"]);
+        let elsewhere = cluster.api.try_transact(&transfer(name, 1, 4, 1), Some(name)).await.unwrap();
+        elsewhere.refused(422, "idempotency_key_reused", "");
+    }
+    cluster.whole_config = None;
+    cluster.start().await;
+    assert_eq!(bank::audit(&cluster).await, ["at-once", "later"]);
 }
 
 async fn a_branch_whose_old_connection_lives_on_is_still_committed(engines: &[Engine]) {

@@ -73,6 +73,23 @@ async fn a_replaced_or_deleted_plugin_file_moves_no_row() {
 }
 
 #[tokio::test]
+async fn a_new_version_of_its_strategy_takes_over_by_a_rebalancing() {
+    let mut cluster = Cluster::prepare(&[Sqlite; 2], "tables.t = { key = 'id', strategy = 'mine' }").await;
+    std::fs::write(cluster.path("plugins/mine.wasm"), wasm::strategy('b', "")).unwrap();
+    cluster.start().await;
+    cluster.api.schema("CREATE TABLE t (id INTEGER)").await.ok();
+    cluster.api.sql("INSERT INTO t VALUES (1)", json!([])).await.ok();
+    let uploaded = cluster.api.put_plugin("mine", wasm::strategy('a', "")).await.ok();
+    assert_eq!(cluster.counts("t").await, [0, 1]);
+    assert_eq!(cluster.api.finish_rebalance("t").await["rows_moved"], 1);
+    cluster.start().await;
+    let listed = cluster.api.listed("tables", "t").await;
+    assert!(listed["digest"] == uploaded["digest"] && listed["pending"].is_null(), "{listed}");
+    assert_eq!(cluster.counts("t").await, [1, 0]);
+    assert_found(&cluster, "t", [1]).await;
+}
+
+#[tokio::test]
 async fn a_table_that_the_config_did_not_name_stays_where_it_was_written() {
     let mut cluster = Cluster::new(&[Sqlite; 2], "", "CREATE TABLE plain (id INTEGER)").await;
     cluster.api.sql("INSERT INTO plain VALUES (1), (2)", json!([])).await.ok();

@@ -12,7 +12,7 @@ use crate::failpoint::{self, Point};
 use crate::ids::ShardId;
 use crate::plugins::Version;
 use crate::shards::Shard;
-use crate::transactions::{Line, Stepwise};
+use crate::transactions::{Line, PREPARE_TIME, Stepwise};
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -30,8 +30,6 @@ const SHARE_TIME: Duration = Duration::from_secs(1);
 const CALL_TIME: Duration = Duration::from_millis(250);
 /// After a batch that ran into others' locks, events go alone for this long.
 const LULL: Duration = Duration::from_secs(1);
-/// A call that ended just in time still gets to prepare.
-const PREPARE_TIME: Duration = Duration::from_secs(5);
 
 struct Batching {
     size: usize,

@@ -2,6 +2,7 @@
 
 use super::{errors::classify, numeric, rare_types};
 use crate::error::{Code, Error, Result};
+use crate::shards::catalog::MAX_DIMENSIONS;
 use crate::value::{ColumnType, Param, Value};
 use chrono::{DateTime, NaiveDate};
 use sqlx::encode::IsNull;
@@ -11,7 +12,6 @@ use sqlx::{Column, Postgres, Row, TypeInfo, ValueRef};
 /// PostgreSQL counts from 2000-01-01.
 pub const EPOCH_DAYS: i32 = 10_957;
 pub const EPOCH_MICROS: i64 = EPOCH_DAYS as i64 * 86_400_000_000;
-const MAX_DIMENSIONS: usize = 6;
 
 const JSONB: u32 = 3802;
 const VOID: u32 = 2278;

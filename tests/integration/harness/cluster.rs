@@ -255,6 +255,11 @@ impl Cluster {
         fs::write(self.path("shardwright.toml"), self.whole_config.as_ref().unwrap_or(&text)).unwrap();
     }
 
+    /// From the next start or reload on, a sweep runs only on request, and markers are not copied to the log.
+    pub fn stop_clean_ups(&mut self) {
+        self.whole_config = Some(fs::read_to_string(self.path("shardwright.toml")).unwrap().replace("'50ms'", "'1h'"));
+    }
+
     pub fn cli(&self, arguments: &[&str]) -> (bool, String) {
         self.write_config();
         run_cli(self.folder.path(), arguments)
