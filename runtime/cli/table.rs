@@ -15,7 +15,7 @@ pub enum Command {
     Spread { table: String },
     /// Find rows that are on the wrong shard. It fails if there are any
     Check(super::rebalance::Check),
-    /// Drop a container that has left the config, with all its documents
+    /// Delete all of a container's documents, and drop its tables and placement
     RemoveContainer {
         #[arg(value_name = "DATABASE/CONTAINER")]
         name: String,

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::admin as view;
 use crate::sagas::{ActionName, ActionRequest, View as Saga};
-use crate::transactions::{Inspection, Standing};
+use crate::transactions::{Failure, Inspection, Standing};
 
 const NDJSON: Content = Content::Text("application/x-ndjson");
 const CSV: Content = Content::Text("text/csv");
@@ -46,7 +46,7 @@ fn for_transactions() -> Vec<Route> {
         Route::new(App, "POST /operations/dtc", "run_document_transaction", documents::dtc)
             .about("Write or read documents atomically").header(documents::TOKEN, "Required for a Write, which it makes apply once.")
             .body::<crate::documents::Request>().gives::<documents::Reply>().answers("452", json::<documents::Reply>())
-            .answers("4XX", Content::Nothing).answers("5XX", Content::Nothing),
+            .answers("4XX", Content::Nothing).answers("5XX", Content::Nothing).answers("503", json::<Failure>()),
         Route::new(Viewer, "GET /admin/transactions", "list_transactions", transactions::list)
             .about("List transactions, newest first").query::<transactions::Filter>().lists::<crate::transactions::Status>("transactions"),
         Route::new(Viewer, "GET /admin/transactions/{id}", "inspect_transaction", transactions::inspect)
@@ -143,7 +143,7 @@ fn for_data() -> Vec<Route> {
             .about("Run DDL on the shards where each table lives").body::<crate::schema::Request>()
             .gives::<crate::schema::Report>().answers("409", json::<crate::schema::Report>()),
         Route::new(Action, "DELETE /admin/containers/{database}/{container}", "remove_container", admin::remove_container)
-            .about("Drop a container that has left the config").reason().gives::<admin::RemovedContainer>(),
+            .about("Delete all of a container's documents, and drop its tables").reason().gives::<admin::RemovedContainer>(),
         Route::new(Viewer, "GET /admin/plugins", "list_plugins", plugins::list)
             .about("List plugins").query::<params::ByState<crate::plugins::PluginState>>().lists::<view::PluginView>("plugins"),
         Route::new(Action, "PUT /admin/plugins/{name}", "upload_plugin", plugins::put)

@@ -10,6 +10,7 @@ use crate::protocol::recovery::{Effect, Event, Serials, Sweep};
 use crate::protocol::{Durability, State};
 use crate::shards::{Enrolment, Marker, Occasion, Shard};
 use futures_util::future::OptionFuture;
+use rand::seq::SliceRandom;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tracing::Instrument;
@@ -230,7 +231,10 @@ impl Coordinator {
     /// Clean-up logs a commit before it deletes the marker. So there was none if the marker is missing, and after
     /// that the log does not tell of one.
     async fn settle_doubts(&self, shard: &Shard) -> Result<()> {
-        for Doubt { id, key } in self.log.doubts(&shard.id).await? {
+        let mut doubts = self.log.doubts(&shard.id).await?;
+        // One whose probe keeps timing out must neither hold the next sweep up for long, nor the others for ever.
+        doubts.shuffle(&mut rand::rng());
+        for Doubt { id, key } in doubts {
             let serial = id.serial();
             let committed = shard.probe(&Marker { id: id.clone(), key: key.clone(), local: true }).await?;
             self.harvest_replies(shard, key.iter().filter(|_| committed).collect()).await?;

@@ -317,8 +317,8 @@ impl<W: Work> OneShot<'_, W> {
     }
 
     /// A commit in doubt has its key only in a marker. This request need not meet that: with other options, or other
-    /// statements, it may commit in two phases or on another shard. So does the last commit of a node that has just
-    /// left the key's lock by departing, until the gates that close for that are open again.
+    /// statements, it may commit in two phases or on another shard. The key's lock may also come from a node that has
+    /// just departed. Catching up then closes the gates, so a resend waits until its shard's markers are in the log.
     async fn outwait_doubt(&self) -> Result<()> {
         let (Some(key), log) = (self.key(), &self.coordinator.log) else { return Ok(()) };
         let (Some(doubted), ()) = tokio::try_join!(log.doubted_on(key), self.coordinator.nodes.catch_up())? else {

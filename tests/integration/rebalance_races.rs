@@ -13,12 +13,12 @@ const SCHEMA: &str = "CREATE TABLE t (id BIGINT PRIMARY KEY, n BIGINT NOT NULL)"
 /// For a request to get as far as it can. On a slower machine, a test only misses its race.
 const HEAD_START: Duration = Duration::from_millis(250);
 
-/// As [`about_to_grow`], on two nodes that are then stopped.
+/// As [`about_to_grow`] with even ids, on two nodes that are then stopped.
 async fn nodes_about_to_grow() -> Nodes {
     let mut nodes = Nodes::around(Cluster::prepare(&[Postgres; 3], &hashed(&["t.id"], TWO)).await, 2).await;
     nodes[0].start().await;
     nodes[0].api.apply(SCHEMA).await;
-    nodes[0].api.insert("t", (0..100).map(|id| format!("({id}, 0)"))).await;
+    nodes[0].api.insert("t", (0..100).map(|id| format!("({}, 0)", 2 * id))).await;
     nodes.all.iter_mut().for_each(|node| node.config = node.config.replace(TWO, THREE));
     nodes[0].restart().await;
     nodes[0].api.apply(SCHEMA).await;
@@ -57,10 +57,12 @@ async fn a_batch_waits_for_a_branch_that_another_node_has_just_left_to_recovery(
     let mut nodes = nodes_about_to_grow().await;
     let port = nodes[0].server(0).port;
     let link = Link::before(port, &mut nodes.all[1].urls[0]).await;
+    // Each sweep would catch up too.
+    nodes[0].stop_clean_ups();
     nodes[0].start().await;
     nodes[1].start_at("after-decision=pause").await;
-    nodes[0].api.rebalance_partly("t", 1).await;
-    let rows = Vec::from_iter((1000..1060).map(|id| format!("({id}, 0)"))).join(", ");
+    nodes[0].api.rebalance_partly_at(4, "t", 1).await;
+    let rows = Vec::from_iter((0..100).map(|id| format!("({}, 0)", 2 * id + 1))).join(", ");
     let sent = nodes[1].api.launch(json!({"operations": [{"sql": format!("INSERT INTO t VALUES {rows}")}]}), None);
     nodes[1].wait_for_log("paused at failpoint").await;
     link.keep_cutting("COMMIT PREPARED", Cut::LoseRequest);
@@ -71,7 +73,7 @@ async fn a_batch_waits_for_a_branch_that_another_node_has_just_left_to_recovery(
     nodes[0].api.rebalanced("t").await;
     nodes[0].settle().await;
     nodes[0].api.assert_placed("t").await;
-    assert_eq!(nodes[0].counts("t").await.iter().sum::<u64>(), 160);
+    assert_eq!(nodes[0].counts("t").await.iter().sum::<u64>(), 200);
 }
 
 #[tokio::test]
