@@ -88,8 +88,9 @@ async fn a_poison_event_in_a_backlog_is_the_only_one_that_dies(engines: &[Engine
     {
         assert!(letter["error"]["message"].as_str().unwrap().contains(cause), "{letter}");
     }
-    let commits = cluster.log().matches("XS-h-").count();
-    assert!(commits < 250, "{commits} transactions, so none was shared");
+    // A batch ends after a time, so how many events share one depends on the machine.
+    let commits = cluster.log().lines().filter(|line| line.contains("XS-h-") && line.contains(": committed")).count();
+    assert!((1..300 - endings.len()).contains(&commits), "{commits} commits, so none was shared");
 }
 
 #[tokio::test]

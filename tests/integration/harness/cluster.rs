@@ -1,7 +1,7 @@
 //! A config, its shards `a`, `b`, `c`…, and the server.
 
 use super::database::direct;
-use super::{Engine, PATIENCE, Server, eventually};
+use super::{COMPILE_PATIENCE, Engine, PATIENCE, Server, eventually, within};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use std::fs;
@@ -141,7 +141,7 @@ impl Api {
     pub async fn put_plugin(&self, name: &str, code: Vec<u8>) -> Reply {
         let request = self.request(reqwest::Method::PUT, &format!("/admin/plugins/{name}"));
         // Compiling a Python plugin yields to all other work, and may share two cores with another.
-        self.send(request.bearer_auth(&self.token).timeout(4 * PATIENCE).body(code)).await.unwrap()
+        self.send(request.bearer_auth(&self.token).timeout(COMPILE_PATIENCE).body(code)).await.unwrap()
     }
 
     pub async fn delete_plugin(&self, name: &str) -> Reply {
@@ -294,7 +294,7 @@ impl Cluster {
         let _ = fs::remove_file(&address);
         command.current_dir(self.folder.path()).stderr(fs::File::create(&log).unwrap());
         let process = self.process.insert(command.spawn().unwrap());
-        eventually("the server listens", async || {
+        within(COMPILE_PATIENCE, "the server listens", async || {
             assert!(process.try_wait().unwrap().is_none(), "the server stopped: {}", fs::read_to_string(&log).unwrap());
             address.exists()
         })

@@ -29,11 +29,17 @@ use std::time::{Duration, Instant};
 
 /// Only stops a hung test. No test asserts how long something takes.
 pub const PATIENCE: Duration = Duration::from_secs(90);
+/// For whatever may compile a Python or JavaScript plugin, which is slow in a debug build.
+const COMPILE_PATIENCE: Duration = PATIENCE.saturating_mul(4);
 
-pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+pub async fn eventually(what: &str, holds: impl AsyncFnMut() -> bool) {
+    within(PATIENCE, what, holds).await
+}
+
+async fn within(patience: Duration, what: &str, mut holds: impl AsyncFnMut() -> bool) {
     let start = Instant::now();
     while !holds().await {
-        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(start.elapsed() < patience, "gave up waiting until {what}");
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
 }
