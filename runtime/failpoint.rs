@@ -22,6 +22,8 @@ pub enum Point {
     BeforeForget,
     BeforeLocalCommit,
     AfterLocalCommit,
+    /// A commit has been answered, and the log does not have its last record yet.
+    AfterReply,
     /// Recovery has finished a branch, and has not yet forgotten its decision.
     AfterRecoveryCommit,
     /// Clean-up has copied markers to the log, and has not yet deleted them.

@@ -369,6 +369,7 @@ impl Driver<'_> {
             answer(reply);
         }
         if can_wait && !(self.decided && self.deferred.is_empty()) {
+            failpoint::reach(Point::AfterReply).await;
             log.write(Wait::Visible, records).await;
         }
         self.unsettled.extend(writer.filter(|_| state == State::InDoubt).cloned());

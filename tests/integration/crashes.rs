@@ -48,9 +48,12 @@ async fn a_kill_at_each_point_of_two_phase_commit_leaves_all_or_nothing(engines:
 
 async fn a_key_holds_across_a_kill_on_the_fast_path(engines: &[Engine]) {
     let mut cluster = bank::open(engines, "").await;
-    for (point, committed) in
-        [("before-local-commit", false), ("after-local-commit", true), ("before-marker-delete", true)]
-    {
+    for (point, committed) in [
+        ("before-local-commit", false),
+        ("after-local-commit", true),
+        ("after-reply", true),
+        ("before-marker-delete", true),
+    ] {
         for shard in 0..3 {
             let name = format!("{point}-{shard}");
             let request = transfer(&name, shard, shard + 3, 3);

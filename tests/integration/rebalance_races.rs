@@ -53,6 +53,35 @@ async fn a_key_that_was_in_doubt_holds_after_its_row_has_moved() {
 
 #[tokio::test]
 #[ignore = "needs database servers: use tests/run"]
+async fn a_row_stays_with_its_marker_until_the_log_has_the_key() {
+    let mut cluster = Cluster::new(&[Postgres; 2], &hashed(&["t.id"], "'a'"), "").await;
+    cluster.api.apply(SCHEMA).await;
+    cluster.api.insert("t", ["(1, 0)".into()]).await;
+    cluster.change_to(&hashed(&["t.id"], "'b'")).await;
+    cluster.api.apply(SCHEMA).await;
+    let link = Link::insert(&mut cluster, 0).await;
+    cluster.stop_clean_ups();
+    cluster.start_at("after-reply=pause").await;
+    let request = json!({"operations": [{"sql": "UPDATE t SET n = n + 1 WHERE id = 1"}]});
+    cluster.api.try_transact(&request, Some("once")).await.unwrap().ok();
+    cluster.wait_for_log("paused at failpoint").await;
+    // It may be refused, or go on waiting.
+    cluster.api.rebalance("t", json!({})).await;
+    sleep(4 * HEAD_START).await;
+
+    // Only the marker knows the key now, and its shard is out of reach.
+    link.refuse_new(true);
+    cluster.start().await;
+    cluster.api.try_transact(&request, Some("once")).await.unwrap().refused(503, "shard_unavailable", "");
+    link.refuse_new(false);
+    cluster.start().await;
+    cluster.api.finish_rebalance("t").await;
+    cluster.api.try_transact(&request, Some("once")).await.unwrap().ok();
+    assert_eq!(cluster.direct(1, "SELECT n FROM t").await, ["1"]);
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
 async fn a_batch_waits_for_a_branch_that_another_node_has_just_left_to_recovery() {
     let mut nodes = nodes_about_to_grow().await;
     let port = nodes[0].server(0).port;
