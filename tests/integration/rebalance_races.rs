@@ -2,7 +2,7 @@
 
 use crate::harness::Engine::Postgres;
 use crate::harness::database::direct_during;
-use crate::harness::rebalancing::{THREE, TWO, about_to_grow, hashed};
+use crate::harness::rebalancing::{THREE, TWO, about_to_grow, about_to_move, hashed};
 use crate::harness::{Cluster, Cut, Link, Nodes, eventually, wasm};
 use rustix::process::Signal;
 use serde_json::json;
@@ -54,15 +54,11 @@ async fn a_key_that_was_in_doubt_holds_after_its_row_has_moved() {
 #[tokio::test]
 #[ignore = "needs database servers: use tests/run"]
 async fn a_row_stays_with_its_marker_until_the_log_has_the_key() {
-    let mut cluster = Cluster::new(&[Postgres; 2], &hashed(&["t.id"], "'a'"), "").await;
-    cluster.api.apply(SCHEMA).await;
-    cluster.api.insert("t", ["(1, 0)".into()]).await;
-    cluster.change_to(&hashed(&["t.id"], "'b'")).await;
-    cluster.api.apply(SCHEMA).await;
+    let mut cluster = about_to_move(&[Postgres; 2], "'a'", "'b'", 1).await;
     let link = Link::insert(&mut cluster, 0).await;
     cluster.stop_clean_ups();
     cluster.start_at("after-reply=pause").await;
-    let request = json!({"operations": [{"sql": "UPDATE t SET n = n + 1 WHERE id = 1"}]});
+    let request = json!({"operations": [{"sql": "UPDATE t SET n = n + 1 WHERE id = 0"}]});
     cluster.api.try_transact(&request, Some("once")).await.unwrap().ok();
     cluster.wait_for_log("paused at failpoint").await;
     // It may be refused, or go on waiting.

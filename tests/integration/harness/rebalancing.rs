@@ -17,11 +17,16 @@ pub const THREE: &str = "'a', 'b', 'c'";
 
 /// The table `t`, with the ids below `rows` on the first two shards, and a pending third.
 pub async fn about_to_grow(engines: &[Engine], rows: usize) -> Cluster {
+    about_to_move(engines, TWO, THREE, rows).await
+}
+
+/// The table `t`, with the ids below `rows` on the shards `from`, and a pending change to the shards `to`.
+pub async fn about_to_move(engines: &[Engine], from: &str, to: &str, rows: usize) -> Cluster {
     let schema = "CREATE TABLE t (id BIGINT PRIMARY KEY, n BIGINT NOT NULL)";
-    let mut cluster = Cluster::new(engines, &hashed(&["t.id"], TWO), "").await;
+    let mut cluster = Cluster::new(engines, &hashed(&["t.id"], from), "").await;
     cluster.api.apply(schema).await;
     cluster.api.insert("t", (0..rows).map(|id| format!("({id}, 0)"))).await;
-    cluster.change_to(&hashed(&["t.id"], THREE)).await;
+    cluster.change_to(&hashed(&["t.id"], to)).await;
     cluster.api.apply(schema).await;
     cluster
 }
