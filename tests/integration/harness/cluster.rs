@@ -1,7 +1,7 @@
 //! A config, its shards `a`, `b`, `c`…, and the server.
 
 use super::database::direct;
-use super::{COMPILE_PATIENCE, Engine, PATIENCE, Server, eventually, within};
+use super::{COMPILE_PATIENCE, Engine, PATIENCE, Server, compiled, eventually, within};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use std::fs;
@@ -34,6 +34,8 @@ pub struct Api {
     pub http: reqwest::Client,
     pub address: String,
     pub token: String,
+    /// The server's folder, if it may be given the plugins that other servers have compiled.
+    pub shares_code_in: Option<PathBuf>,
 }
 
 #[derive(Debug)]
@@ -139,6 +141,7 @@ impl Api {
     }
 
     pub async fn put_plugin(&self, name: &str, code: Vec<u8>) -> Reply {
+        self.shares_code_in.iter().for_each(|folder| compiled::provide(folder, &code));
         let request = self.request(reqwest::Method::PUT, &format!("/admin/plugins/{name}"));
         // Compiling a Python plugin yields to all other work, and may share two cores with another.
         self.send(request.bearer_auth(&self.token).timeout(COMPILE_PATIENCE).body(code)).await.unwrap()
@@ -201,7 +204,8 @@ impl Cluster {
             });
         }
         fs::create_dir(folder.path().join("plugins")).unwrap();
-        let api = Api { http: super::operating::http_client([]), ..Api::default() };
+        let shares_code_in = Some(folder.path().to_owned());
+        let api = Api { http: super::operating::http_client([]), shares_code_in, ..Api::default() };
         Self {
             folder,
             engines: engines.into(),
@@ -292,6 +296,7 @@ impl Cluster {
         self.write_config();
         let (address, log) = (self.path("data/address"), self.path("server.log"));
         let _ = fs::remove_file(&address);
+        self.api.shares_code_in.iter().for_each(|folder| compiled::provide_built_in(folder));
         command.current_dir(self.folder.path()).stderr(fs::File::create(&log).unwrap());
         let process = self.process.insert(command.spawn().unwrap());
         within(COMPILE_PATIENCE, "the server listens", async || {
@@ -388,6 +393,7 @@ impl Cluster {
 impl Drop for Cluster {
     fn drop(&mut self) {
         self.kill();
+        self.api.shares_code_in.iter().for_each(|folder| compiled::collect(folder));
         if std::thread::panicking() {
             let log = self.log();
             eprintln!(

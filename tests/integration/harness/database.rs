@@ -4,6 +4,7 @@ use super::eventually;
 use rustix::process::{Pid, Signal, geteuid, kill_process};
 use sqlx::{AssertSqlSafe, Connection, Executor, MySqlConnection, PgConnection, Row, SqliteConnection};
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -101,23 +102,49 @@ pub async fn direct_during(
 
 impl Server {
     pub async fn new(engine: Engine) -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let mut server = Self { engine, port: free_port(), options: Vec::new(), process: None, folder };
-        server.hand_over(server.folder.path());
-        let data = server.folder.path().join("data");
-        let password = server.write("password", PASSWORD);
-        if engine == Engine::Postgres {
-            let options = ["--no-sync", "-U", "app", "-A", "md5", "-E", "UTF8", "--locale=C", "--pwfile"];
-            succeed(server.command("initdb").args(options).arg(password).arg(data));
-        } else if let Some(mysqld) = mysqld() {
-            let options = ["--no-defaults", "--initialize-insecure", "--innodb-redo-log-capacity=8M"];
-            succeed(server.command(&mysqld).args(options).arg(format!("--datadir={}", data.display())));
-        } else {
-            let options = ["--no-defaults", "--skip-test-db", "--innodb-log-file-size=8M"];
-            succeed(server.command("mariadb-install-db").args(options).arg(format!("--datadir={}", data.display())));
-        }
+        let mut server = Self::in_empty_folder(engine);
+        succeed(Command::new("cp").arg("-a").arg(Self::template(engine)).arg(server.folder.path().join("data")));
         server.start().await;
         server
+    }
+
+    fn in_empty_folder(engine: Engine) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let server = Self { engine, port: free_port(), options: Vec::new(), process: None, folder };
+        server.hand_over(server.folder.path());
+        server
+    }
+
+    /// A data folder that is initialised once and then copied, which is many times faster. It stays in the temporary
+    /// folder for later runs, and its name changes with the server's program.
+    fn template(engine: Engine) -> PathBuf {
+        let name = if engine == Engine::Postgres { "postgres".into() } else { mysqld().unwrap_or("mariadbd".into()) };
+        let program = fs::metadata(program(&name)).unwrap();
+        let name = format!("shardwright-{engine:?}-{}-{}-{}", geteuid().as_raw(), program.len(), program.mtime());
+        let template = std::env::temp_dir().join(name);
+        let lock = fs::File::create(template.with_extension("lock")).unwrap();
+        lock.lock().unwrap();
+        if !template.exists() {
+            let scratch = Self::in_empty_folder(engine);
+            fs::rename(scratch.initialise(), &template).unwrap();
+        }
+        template
+    }
+
+    /// Gives the new data folder.
+    fn initialise(&self) -> PathBuf {
+        let (data, password) = (self.folder.path().join("data"), self.write("password", PASSWORD));
+        if self.engine == Engine::Postgres {
+            let options = ["--no-sync", "-U", "app", "-A", "md5", "-E", "UTF8", "--locale=C", "--pwfile"];
+            succeed(self.command("initdb").args(options).arg(password).arg(&data));
+        } else if let Some(mysqld) = mysqld() {
+            let options = ["--no-defaults", "--initialize-insecure", "--innodb-redo-log-capacity=8M"];
+            succeed(self.command(&mysqld).args(options).arg(format!("--datadir={}", data.display())));
+        } else {
+            let options = ["--no-defaults", "--skip-test-db", "--innodb-log-file-size=8M"];
+            succeed(self.command("mariadb-install-db").args(options).arg(format!("--datadir={}", data.display())));
+        }
+        data
     }
 
     fn hand_over(&self, path: &Path) {

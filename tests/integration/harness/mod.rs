@@ -2,6 +2,7 @@
 
 pub mod bank;
 mod cluster;
+mod compiled;
 pub mod database;
 pub mod events;
 pub mod generator;

@@ -2,7 +2,7 @@
 
 use crate::harness::sagas::{call, entry, states};
 use crate::harness::{Answer, eventually};
-use crate::sagas::start;
+use crate::sagas::steps::start;
 use serde_json::{Value, json};
 
 #[tokio::test]

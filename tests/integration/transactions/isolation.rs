@@ -2,7 +2,7 @@
 
 use crate::harness::open::{add, total};
 use crate::harness::{Engine, Link, bank, on_shards};
-use crate::interactive::balances;
+use crate::transactions::interactive::balances;
 use serde_json::json;
 
 on_shards!([sqlite, mixed]:

@@ -5,7 +5,7 @@ use crate::harness::{Answer, Cluster, Service, eventually, guests, wasm};
 use serde_json::{Value, json};
 
 async fn start(config: &str) -> (Cluster, Service) {
-    let (cluster, service) = crate::sagas::start(config).await;
+    let (cluster, service) = crate::sagas::steps::start(config).await;
     assert_eq!(cluster.api.put_plugin("op", guests::operation().into()).await.ok()["kinds"], json!(["operation"]));
     (cluster, service)
 }
@@ -146,7 +146,7 @@ async fn wasi_http_reaches_only_granted_hosts_even_through_a_redirect() {
 #[tokio::test]
 async fn an_operation_built_against_a_released_wit_version_still_runs() {
     let cluster = crate::harness::bank::open(&[crate::harness::Engine::Sqlite], "plugins.old.tables = ['*']").await;
-    cluster.api.put_plugin("old", include_bytes!("released/sql-0.1.2.wasm").into()).await.ok();
+    cluster.api.put_plugin("old", include_bytes!("../released/sql-0.1.2.wasm").into()).await.ok();
     let mut step = entry("t", 1, 5);
     step["operation"] = json!("old");
     cluster.api.saga(json!([step])).await.ok();

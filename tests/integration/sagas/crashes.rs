@@ -145,7 +145,7 @@ async fn random_kills_under_load_leave_no_saga_half_done(engines: &[Engine]) {
 
 #[tokio::test]
 async fn a_saga_stays_aborted_though_its_failed_step_would_now_succeed() {
-    let (mut cluster, service) = crate::sagas::start("").await;
+    let (mut cluster, service) = crate::sagas::steps::start("").await;
     service.answer("/b", Answer::Status(402));
     cluster.start_at("before-compensation=crash").await;
     let mut first = call(&service, "a", json!({}));
@@ -161,7 +161,7 @@ async fn a_saga_stays_aborted_though_its_failed_step_would_now_succeed() {
 
 #[tokio::test]
 async fn a_request_that_was_in_flight_at_a_kill_is_compensated_and_one_that_was_never_sent_is_not() {
-    let (mut cluster, service) = crate::sagas::start("").await;
+    let (mut cluster, service) = crate::sagas::steps::start("").await;
     service.answer("/a", Answer::Hang);
     for (point, expected, paths) in [("", "compensated", "/a /undo-a"), ("before-step=pause", "skipped", "")] {
         cluster.start_at(point).await;

@@ -18,6 +18,8 @@ fn always(shard: char) -> Vec<u8> {
 /// Table `t` holds the row 1 on `b`, by the plugin `mine`.
 async fn start() -> Cluster {
     let mut cluster = Cluster::prepare(&[Sqlite; 2], TABLE).await;
+    // These tests look at what the server itself compiles and caches.
+    cluster.api.shares_code_in = None;
     fs::write(cluster.path("plugins/mine.wasm"), always('b')).unwrap();
     cluster.start().await;
     cluster.api.schema("CREATE TABLE t (id INTEGER)").await.ok();
@@ -210,7 +212,7 @@ async fn a_plugin_loads_once_its_granted_file_appears() {
 #[tokio::test]
 async fn a_mismatch_says_what_was_expected_and_what_was_found() {
     let cluster = Cluster::new(&[Sqlite], "", "").await;
-    let wit = include_str!("../../wit/plugin.wit");
+    let wit = include_str!("../../../wit/plugin.wit");
     for (from, to, expected, found) in [
         (
             "plugin@0.1.3",

@@ -23,7 +23,7 @@ async fn moves_more(api: &Api) -> Value {
 /// Readers of every kind, and a saga.
 async fn use_in_other_ways(api: &Api, round: usize) {
     for way in 0..7 {
-        assert_eq!(crate::whole_reads::read(api, way).await, bank::ACCOUNTS * bank::OPENING, "way {way}");
+        assert_eq!(crate::transactions::whole_reads::read(api, way).await, bank::ACCOUNTS * bank::OPENING, "way {way}");
     }
     assert_eq!(
         api.stream(json!({"sql": "SELECT id FROM accounts"})).await.ok()["rows"].as_array().unwrap().len() as i64,

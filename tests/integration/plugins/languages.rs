@@ -42,6 +42,8 @@ async fn strategy_template(language: &str) {
     let config = format!("tables.users = {{ key = 'name', strategy = 'blocks' }}\n{}", code_block(&project, "toml"));
     let schema = "CREATE TABLE orders (id BIGINT PRIMARY KEY); CREATE TABLE users (name VARCHAR(20))";
     let mut cluster = Cluster::new(&ENGINES[..3], &config, schema).await;
+    // This server must compile the plugin itself, to show below that it keeps the code.
+    cluster.api.shares_code_in = None;
     cluster.api.put_plugin("blocks", component).await.ok();
     cluster.api.sql("INSERT INTO orders VALUES (7), (999), (1000), (2500), (3000), (-1)", json!([])).await.ok();
     cluster.api.sql("INSERT INTO users VALUES ('Ada'), ('foobar'), ('Zoë')", json!([])).await.ok();

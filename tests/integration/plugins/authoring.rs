@@ -39,7 +39,7 @@ fn a_new_project_overwrites_nothing_and_its_build_names_the_missing_tool() {
         let project = folder.path().join(format!("my-{language}"));
         assert_eq!(
             fs::read_to_string(project.join("wit/deps/shardwright.wit")).unwrap(),
-            include_str!("../../wit/plugin.wit")
+            include_str!("../../../wit/plugin.wit")
         );
         fs::write(project.join("README.md"), "mine").unwrap();
         assert_refused(&folder, &format!("new my-{language} --lang {language}"), "already exists");

@@ -91,7 +91,7 @@ async fn a_node_serves_no_other_log_than_its_own() {
 async fn the_port_for_nodes_has_tls_and_takes_no_token() {
     let config = "tls = { cert = 'cert.pem', key = 'key.pem' }\ntables.t = { key = 'id', strategy = 'hash' }";
     let mut nodes = Nodes::around(Cluster::prepare(&[Postgres; 2], config).await, 2).await;
-    let clients = Vec::from_iter(nodes.all.iter().map(|node| crate::tls::write_certificate(node, "127.0.0.1")));
+    let clients = Vec::from_iter(nodes.all.iter().map(|node| crate::access::tls::write_certificate(node, "127.0.0.1")));
     nodes.start().await;
     std::fs::write(nodes[0].path("schema.sql"), "CREATE TABLE t (id BIGINT)").unwrap();
     nodes[0].run(&["schema", "apply", "schema.sql"]);

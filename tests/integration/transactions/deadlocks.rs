@@ -2,7 +2,7 @@
 
 use crate::harness::open::{Open, add};
 use crate::harness::{Engine, bank, on_shards};
-use crate::interactive::balances;
+use crate::transactions::interactive::balances;
 use futures_util::future::join_all;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use serde_json::json;

@@ -2,7 +2,7 @@
 
 use crate::harness::open::add;
 use crate::harness::{Cluster, Cut, Engine, Link, bank, eventually, on_shards};
-use crate::interactive::balances;
+use crate::transactions::interactive::balances;
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 

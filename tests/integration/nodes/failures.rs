@@ -6,7 +6,7 @@ use crate::harness::open::{Open, add};
 use crate::harness::sagas::{call, entry};
 use crate::harness::traffic::Traffic;
 use crate::harness::{Answer, Cut, Engine, Link, Nodes, Service, bank, eventually, guests, on_shards};
-use crate::interactive::balances;
+use crate::transactions::interactive::balances;
 use rustix::process::Signal;
 use serde_json::json;
 

@@ -67,7 +67,7 @@ async fn a_sagas_start_is_synced_before_its_sql_commits_and_before_its_reply() {
 #[tokio::test]
 #[ignore = "needs strace: use tests/run"]
 async fn a_sagas_start_is_synced_before_a_request_that_owes_no_compensation() {
-    let (mut cluster, service) = crate::sagas::start("").await;
+    let (mut cluster, service) = crate::sagas::steps::start("").await;
     let mut step = call(&service, "a", json!({}));
     step["input"].as_object_mut().unwrap().remove("rollback");
     let calls = Calls::during(&mut cluster, async |api| api.saga(json!([step])).await).await;

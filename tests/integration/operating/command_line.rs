@@ -105,7 +105,7 @@ async fn the_demo_opens_its_console_on_live_traffic_with_a_saga_to_mend() {
         eventually("a browser opens", async || opened.exists()).await;
         let url = std::fs::read_to_string(opened).unwrap();
         let (address, token) = url.trim().trim_start_matches("http://").split_once("/#token=").unwrap();
-        let api = Api { address: address.into(), token: token.into(), http: http_client([]) };
+        let api = Api { address: address.into(), token: token.into(), http: http_client([]), shares_code_in: None };
         let saga = api.problem("saga_stuck").await["subject"].take();
         eventually("there is traffic", async || api.metric("transactions_committed_total").await > 20.0).await;
         api.sql("INSERT INTO accounts VALUES (7, 'Gus', 0)", json!([])).await.ok();

@@ -2,7 +2,7 @@
 
 use crate::harness::open::add;
 use crate::harness::{Cluster, Engine, bank, on_shards};
-use crate::interactive::balances;
+use crate::transactions::interactive::balances;
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use serde_json::{Value, json};
 use sqlx::{AssertSqlSafe, Connection, Executor, SqliteConnection};

@@ -6,7 +6,7 @@ use crate::harness::open::{Open, add};
 use crate::harness::sagas::{call, entry};
 use crate::harness::traffic::Traffic;
 use crate::harness::{Answer, Cut, Engine, Link, Nodes, Service, bank, eventually, on_shards, wasm};
-use crate::interactive::balances;
+use crate::transactions::interactive::balances;
 use futures_util::future::join_all;
 use rustix::process::Signal;
 use serde_json::json;
@@ -54,7 +54,7 @@ async fn reads_on_any_node_are_whole(engines: &[Engine]) {
     let traffic = Traffic::start(nodes.apis());
     for way in 0..120 {
         assert_eq!(
-            crate::whole_reads::read(&nodes[way % 3].api, way).await,
+            crate::transactions::whole_reads::read(&nodes[way % 3].api, way).await,
             bank::ACCOUNTS * bank::OPENING,
             "way {way}"
         );
@@ -70,7 +70,7 @@ async fn a_deadlock_between_nodes_is_broken(engines: &[Engine]) {
         for node in &nodes.all[..accounts.len()] {
             opens.push(node.api.begin(json!({})).await);
         }
-        crate::deadlocks::ring(&opens, accounts).await;
+        crate::transactions::deadlocks::ring(&opens, accounts).await;
     }
     assert_eq!(balances(&nodes[2].api, &[0, 1, 6, 7, 8]).await, [999, 1001, 999, 1000, 1001]);
 }

@@ -1,0 +1,4 @@
+//! Imports and exports.
+
+mod files;
+mod round_trips;

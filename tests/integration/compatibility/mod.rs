@@ -1,0 +1,3 @@
+//! What earlier releases stored and promised.
+
+mod stored;

@@ -1,0 +1,5 @@
+//! Several nodes on one log.
+
+mod cooperation;
+mod failures;
+mod set_up;
