@@ -57,8 +57,8 @@ impl Admin {
         let is_due = |problem: &&Problem| {
             let stays = matches!(problem.kind, Kind::LogStalled | Kind::SagaStuck)
                 || age_of(problem.since) >= config.admin.stuck_after;
-            // The lead speaks for all, but each node for its own way to the log.
-            let is_ours = self.coordinator.nodes.is_lead() || survey.is_log_stalled;
+            // The leader speaks for all, but each node for its own way to the log.
+            let is_ours = self.coordinator.nodes.is_leader() || survey.is_log_stalled;
             problem.severity != Severity::Notice
                 && is_ours
                 && stays

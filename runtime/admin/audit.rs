@@ -71,7 +71,7 @@ impl Admin {
     }
 
     pub(super) async fn trim_audit(self: Arc<Self>) {
-        self.coordinator.nodes.until_lead().await;
+        self.coordinator.nodes.until_leader().await;
         loop {
             let retention = self.config.get().admin.audit_retention;
             if let Err(problem) = self.coordinator.log.trim_audit(Utc::now() - retention).await {

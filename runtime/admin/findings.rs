@@ -126,7 +126,7 @@ impl Findings {
 impl Admin {
     fn find_old_branches(&self, found: &mut Findings) {
         for shard in self.coordinator.shards.iter() {
-            for branch in shard.last_prepared() {
+            for branch in shard.prepared.last_seen() {
                 let (Some(age), id) = (found.if_old(Some(millis(branch.age))), &shard.id) else { continue };
                 let held = format!("has been prepared on shard {id} for {}", spoken(age));
                 match orphan_id(&branch) {

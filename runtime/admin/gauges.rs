@@ -104,7 +104,8 @@ impl Admin {
         gauges.one("plugins_failed", "Plugin files that cannot be used.", failed_plugins as f64)?;
         let nodes = &self.coordinator.nodes;
         gauges.one("nodes", "The nodes that serve, as this one knows them.", 1.0 + nodes.peers().len() as f64)?;
-        gauges.one("node_is_lead", "1 if this node leads, as a lone server does.", nodes.is_lead().into())?;
+        gauges.one("node_is_leader", "1 if this node is the leader, as a lone server is.", nodes.is_leader().into())?;
+        gauges.one("node_is_lead", "The same as node_is_leader, under its first name.", nodes.is_leader().into())?;
         of_shards(&gauges, survey)?;
         of_subscriptions(&gauges, &survey.work.subscriptions)?;
         TextEncoder.encode_to_string(&[METRICS.registry.gather(), gauges.0.gather()].concat())

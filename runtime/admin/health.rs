@@ -5,7 +5,7 @@ use super::{Admin, ShardState};
 use crate::error::{Code, Result};
 use crate::ids::{ShardId, TransactionId};
 use crate::protocol::State;
-use crate::routing::Tenancy;
+use crate::routing::TableLocks;
 use crate::transactions::{Branches, Coordinator, Failure, Needed, Options, Request, Work};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -57,7 +57,7 @@ struct TouchAll;
 impl Work for TouchAll {
     type Plan = ();
 
-    async fn plan(&self, coordinator: &Coordinator, _: &TransactionId, _: &mut Tenancy) -> Result<((), Needed)> {
+    async fn plan(&self, coordinator: &Coordinator, _: &TransactionId, _: &mut TableLocks) -> Result<((), Needed)> {
         let mut needed = Needed::default();
         for shard in coordinator.shards.iter().filter(|shard| !shard.gate.is_drained()) {
             needed.add(shard, coordinator.shards.check_writable(&shard.id, false).is_ok());

@@ -1,4 +1,4 @@
-//! The nodes as an operator sees them, and the lead's taking over of events.
+//! The nodes as an operator sees them, and the leader's taking over of events.
 
 use super::Admin;
 use crate::error::{Error, Result};
@@ -59,6 +59,8 @@ enum NodeState {
 pub struct NodeView {
     id: NodeId,
     state: NodeState,
+    is_leader: bool,
+    /// The same as `is_leader`, under its first name.
     is_lead: bool,
     /// It has answered this request.
     is_self: bool,
@@ -77,20 +79,20 @@ impl Admin {
         let nodes = &self.coordinator.nodes;
         nodes.answer(self, async |admin, WorkOfNode| admin.workload().await);
         self.share_admin_token().await?;
-        if nodes.is_lead() {
-            return self.events.lead(&self.config.get()).await;
+        if nodes.is_leader() {
+            return self.events.become_leader(&self.config.get()).await;
         }
         tokio::spawn(self.clone().take_over_events());
         Ok(())
     }
 
     async fn take_over_events(self: Arc<Self>) {
-        self.coordinator.nodes.until_lead().await;
-        let lead = async || {
+        self.coordinator.nodes.until_leader().await;
+        let take_over = async || {
             let _no_reload = self.reloading.lock().await;
-            self.events.lead(&self.config.get()).await
+            self.events.become_leader(&self.config.get()).await
         };
-        while let Err(problem) = lead().await {
+        while let Err(problem) = take_over().await {
             tracing::warn!("this node leads, and cannot deliver events yet: {problem:#}");
             tokio::time::sleep(RETRY).await;
         }
@@ -125,7 +127,8 @@ impl Admin {
                 state: answer.map_or(NodeState::Starting, |answer| {
                     if answer.is_ok() { NodeState::Serving } else { NodeState::Silent }
                 }),
-                is_lead: *id == roster.members.lead(),
+                is_leader: *id == roster.members.leader(),
+                is_lead: *id == roster.members.leader(),
                 is_self: *id == own,
                 listen: card.map(|card| card.listen.clone()),
                 peer_address: card.map(|card| card.peer_address.clone()),

@@ -64,7 +64,7 @@ impl Admin {
     async fn ask_shards(&self) -> (Branches, Vec<Error>) {
         let ask = async |shard: &Arc<Shard>| match shard.breaker.refusal() {
             Some(refusal) => Err(refusal),
-            None => shard.all_prepared().await,
+            None => shard.prepared.all().await,
         };
         let (shards, mut branches, mut errors) = (&self.coordinator.shards, Branches::new(), Vec::new());
         let mut questions = Vec::new();
@@ -118,7 +118,7 @@ impl Admin {
     async fn committed_on(&self, lineage: &Lineage, skipped: &[ShardId]) -> Result<Vec<ShardId>> {
         let mut shards = Vec::new();
         for shard in self.coordinator.shards.iter() {
-            if !skipped.contains(&shard.id) && shard.has_marker_of(lineage).await? {
+            if !skipped.contains(&shard.id) && shard.prepared.has_marker_of(lineage).await? {
                 shards.push(shard.id.clone());
             }
         }
@@ -174,17 +174,17 @@ impl Admin {
 
         self.coordinator.log.write(Wait::Durable, |batch| batch.force(&lineage.log, &lineage.serial, outcome)).await;
         for (shard, lineage, _) in &parts {
-            let ended = shard.resolve_orphan(lineage, outcome == Forced::Commit).await;
+            let ended = shard.prepared.resolve_orphan(lineage, outcome == Forced::Commit).await;
             ended.map_err(|error| error.context("the outcome is logged; send this again to finish"))?;
             if outcome == Forced::Commit
                 && shard.durability() == Durability::Marked
-                && !shard.has_marker_of(lineage).await?
+                && !shard.prepared.has_marker_of(lineage).await?
             {
                 let problem = "the branch is neither prepared nor committed; restart the database, and send this again";
                 return Err(Code::ShardUnavailable.error(problem).on(&shard.id));
             }
             // For the listing of shards.
-            drop(shard.all_prepared().await);
+            drop(shard.prepared.all().await);
         }
         Ok(Resolved { id, outcome, shards: parts.iter().map(|(shard, ..)| shard.id.clone()).collect() })
     }

@@ -2,6 +2,7 @@
 
 use super::{Admin, ShardState, ShardView};
 use crate::error::{Code, Result};
+use crate::events::EventStore;
 use crate::ids::ShardId;
 use crate::log::{BackfillRecord, FeedId, Wait};
 use crate::routing::shard_is_needed;
@@ -73,7 +74,7 @@ impl Admin {
         if let Some(table) = tables.find(|table| table.layout.databases().any(|held| held == id)) {
             return Err(shard_is_needed(id, self.documents.container_in(&table.name).unwrap_or(&table.name)));
         }
-        let (head, has_outbox) = shard.event_head().await?;
+        let (head, has_outbox) = EventStore(shard).event_head().await?;
         if let Some((name, _)) =
             readers(&self.coordinator, id).await?.iter().find(|(_, done)| has_outbox || *done < head)
         {
@@ -87,7 +88,7 @@ impl Admin {
     async fn until_idle(&self, shard: &Shard) -> Result<()> {
         let idle = async {
             while self.shard(shard.id.as_ref()).await?.state != ShardState::Drained
-                || !shard.prepared().await?.is_empty()
+                || !shard.prepared.own().await?.is_empty()
             {
                 tokio::time::sleep(POLL).await;
             }

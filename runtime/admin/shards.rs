@@ -71,14 +71,14 @@ pub(super) fn health(shard: &Shard) -> (ShardState, Option<Error>) {
 }
 
 fn view(profile: &Profile, shard: &Shard, unfinished: &[(ShardId, Serial)], is_claimed: bool) -> ShardView {
-    let ((state, error), claims, prepared) = (health(shard), shard.occupancy.claims(), shard.last_prepared());
+    let ((state, error), claims, prepared) = (health(shard), shard.occupancy.claims(), shard.prepared.last_seen());
     let pending =
         Vec::from_iter(unfinished.iter().filter(|(awaited, _)| *awaited == shard.id).map(|(_, serial)| serial));
     let is_in_use = is_claimed || !pending.is_empty();
     ShardView {
         id: profile.id.clone(),
         engine: shard.engine,
-        location: shard.location.clone(),
+        location: shard.connections.location.clone(),
         group: profile.id.group().unwrap_or("default").into(),
         database: shard.id.clone(),
         table_pattern: profile.pattern.clone(),
@@ -88,8 +88,8 @@ fn view(profile: &Profile, shard: &Shard, unfinished: &[(ShardId, Serial)], is_c
         state: if state == ShardState::Drained && is_in_use { ShardState::Draining } else { state },
         breaker: if shard.breaker.refusal().is_some() { Breaker::Open } else { Breaker::Closed },
         error,
-        latency_ms: shard.latency.lock().map(|latency| latency.as_micros() as f64 / 1e3),
-        pools: shard.pools(),
+        latency_ms: shard.connections.latency.lock().map(|latency| latency.as_micros() as f64 / 1e3),
+        pools: shard.connections.usage(),
         waiting: claims.values().filter(|claim| !claim.has_turn).count(),
         pending_transactions: pending.len(),
         oldest_pending_ms: pending.iter().min().and_then(|serial| serial.time()).map(age_of).map(millis),

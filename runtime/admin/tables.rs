@@ -100,7 +100,7 @@ impl Admin {
     async fn count_rows(&self, placed: &Placed, id: &ShardId) -> ShardRows {
         let counted = async {
             let shard = self.coordinator.shards.get(placed.layout.database(id))?;
-            shard.count_rows(&placed.name_on(id, &TableName::unquoted(&placed.name))).await
+            shard.catalog.count_rows(&placed.name_on(id, &TableName::unquoted(&placed.name))).await
         };
         let counted = counted.await;
         ShardRows { shard: id.clone(), rows: counted.as_ref().ok().copied(), error: counted.err() }

@@ -6,7 +6,7 @@ use super::settings::Settings;
 use crate::error::{Code, Result};
 use crate::ids::{Digest, ShardId, TransactionId};
 use crate::log::{Batch, ImportId, ImportProgress, Wait};
-use crate::routing::{Epoch, Receiver, Tenancy, record_name};
+use crate::routing::{Epoch, Receiver, TableLocks, record_name};
 use crate::sql::TableName;
 use crate::transactions::{Admission, Coordinator, Failure, time_limit};
 use schemars::JsonSchema;
@@ -149,11 +149,14 @@ impl Imports {
         let busy = |_| Code::Overloaded.error(format!("{MAX_RUNNING} imports are running"));
         let _place = tokio::time::timeout(MAX_WAIT, self.places.acquire()).await.map_err(busy)?;
         // Rows are routed ahead of their transactions, so no rebalancing goes on until the import has ended.
-        let mut tenancy = Tenancy::default();
+        let mut table_locks = TableLocks::default();
         let receiver = loop {
             let (epoch, receiver) = (Epoch::now(), self.coordinator.router.receiver(table).await?);
             let frozen = |_| Code::Timeout.error("rebalancing has kept the table for too long");
-            if tokio::time::timeout(MAX_WAIT, tenancy.enter(vec![&receiver.placed], epoch)).await.map_err(frozen)?? {
+            if tokio::time::timeout(MAX_WAIT, table_locks.acquire(vec![&receiver.placed], epoch))
+                .await
+                .map_err(frozen)??
+            {
                 break receiver;
             }
         };

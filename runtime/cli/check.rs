@@ -34,11 +34,11 @@ fn finding(subject: String, result: Result<String, String>) -> Finding {
 /// Also says whether the shard can be asked about tables.
 async fn check_shard(shard: &Shard, url: &ShardUrl) -> (Finding, bool) {
     let subject = format!("shard {}", shard.id);
-    let place = format!("{} at {}", shard.engine, shard.location);
+    let place = format!("{} at {}", shard.engine, shard.connections.location);
     if matches!(url, ShardUrl::Sqlite(path) if !path.exists()) {
         return (finding(subject, Ok(format!("{place}, which `serve` will create"))), false);
     }
-    match shard.warnings().await {
+    match shard.connections.warnings().await {
         Ok(warnings) if warnings.is_empty() => (finding(subject, Ok(place)), true),
         Ok(warnings) => (finding(subject, Err(warnings.join("; "))), true),
         Err(error) => (finding(subject, Err(format!("{place}: {error}"))), false),
@@ -71,7 +71,7 @@ pub async fn key_kinds(
         let Some(shard) = reachable.iter().find(|shard| shard.id == profile.database) else { continue };
         let whole = TableName::unquoted(name);
         let name = profile.site().map(|site| whole.renamed(|name| site.name_of(name))).unwrap_or(whole);
-        seen.extend(shard.table(&name).await?.map(|table| key_types_in(&table, key)).transpose()?);
+        seen.extend(shard.catalog.table(&name).await?.map(|table| key_types_in(&table, key)).transpose()?);
     }
     Ok(agreed_key_types(name, &seen)?.map(|types| types.iter().map(|one| one.kind).collect()))
 }
@@ -89,7 +89,7 @@ async fn check_table(
     let (mut missing, mut seen, mut local_unique) = (Vec::new(), Vec::new(), BTreeSet::new());
     for id in layout.shards() {
         let Some(shard) = reachable.iter().find(|shard| shard.id == *layout.database(id)) else { continue };
-        let Some(table) = shard.table(&placed.name_on(id, &TableName::unquoted(name))).await? else {
+        let Some(table) = shard.catalog.table(&placed.name_on(id, &TableName::unquoted(name))).await? else {
             missing.push(id);
             continue;
         };

@@ -22,7 +22,7 @@ pub async fn list(options: &Options) -> anyhow::Result<()> {
             return say!("This server is alone, with its log in its data folder.");
         }
         let row = |node: &Value| {
-            let role = if node["is_lead"] == true { "lead" } else { "" };
+            let role = if node["is_leader"] == true { "leader" } else { "" };
             let more = ["/listen", "/version", "/active_transactions", "/unfinished_sagas", "/error/message"];
             [cells(node, &["/id", "/state"]), vec![role.into()], cells(node, &more)].concat()
         };

@@ -1,7 +1,6 @@
 //! The `[log]` section, which makes this server one of several nodes.
 
 use super::{Shard, ShardUrl};
-use crate::engine::Engine;
 use serde::{Deserialize, Deserializer, de};
 use std::path::Path;
 use std::time::Duration;
@@ -48,7 +47,7 @@ fn postgres_url<'de, D: Deserializer<'de>>(input: D) -> Result<ShardUrl, D::Erro
 
 impl SharedLog {
     pub(super) fn check(self, shards: &[Shard], folder: &Path) -> Result<Self, String> {
-        match shards.iter().find(|shard| shard.url.engine() == Engine::Sqlite) {
+        match shards.iter().find(|shard| shard.url.engine().dialect().transactions.is_embedded) {
             Some(Shard { id, .. }) => Err(format!(
                 "shard `{id}` is a SQLite file, which only one server can use, and [log] is for several; \
                  rebalance its rows to PostgreSQL or MySQL shards first, or leave [log] out"

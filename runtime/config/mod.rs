@@ -145,7 +145,8 @@ pub struct Transactions {
     #[serde(deserialize_with = "count")]
     pub history_records: usize,
     #[serde(deserialize_with = "count")]
-    pub convoy_size: usize,
+    #[serde(alias = "convoy_size")]
+    pub group_commit_size: usize,
 }
 
 impl Default for Transactions {
@@ -160,7 +161,7 @@ impl Default for Transactions {
             key_retention: Duration::from_hours(24),
             history_retention: Duration::from_hours(24),
             history_records: 100_000,
-            convoy_size: 32,
+            group_commit_size: 32,
         }
     }
 }

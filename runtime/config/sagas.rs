@@ -24,7 +24,8 @@ pub struct Sagas {
     #[serde(deserialize_with = "count")]
     pub max_unfinished: usize,
     #[serde(deserialize_with = "count")]
-    pub convoy_size: usize,
+    #[serde(alias = "convoy_size")]
+    pub group_commit_size: usize,
     pub types: BTreeMap<String, SagaType>,
 }
 
@@ -52,7 +53,7 @@ impl Default for Sagas {
             max_backoff: Duration::from_mins(1),
             retention: Duration::from_hours(7 * 24),
             max_unfinished: 1_000_000,
-            convoy_size: 32,
+            group_commit_size: 32,
             types: BTreeMap::new(),
         }
     }

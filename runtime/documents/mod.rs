@@ -7,16 +7,19 @@ mod patch;
 mod removal;
 mod request;
 mod response;
+mod storage;
 mod tree;
 
 pub use request::{Kind, Request};
 pub use response::Response;
+pub use storage::Containers;
 
+use crate::documents::storage::{Address, Document};
 use crate::engine::Isolation;
 use crate::error::{Code, Error, Result, excerpt};
 use crate::ids::{Digest, ShardId};
-use crate::routing::{Epoch, Placed, Tenancy};
-use crate::shards::{Address, Branch, Budget, Document};
+use crate::routing::{Epoch, Placed, TableLocks};
+use crate::shards::{Branch, Budget};
 use crate::sql::TableName;
 use crate::transactions::{self, Admission, Branches, Coordinator, Idempotency, Needed, Options, Work};
 use crate::value::Param;
@@ -159,10 +162,12 @@ impl Work for Batch {
         &self,
         coordinator: &Coordinator,
         _: &crate::ids::TransactionId,
-        tenancy: &mut Tenancy,
+        table_locks: &mut TableLocks,
     ) -> Result<(Self::Plan, Needed)> {
         let find = |(table, _): &(String, _)| coordinator.router.placements.get(table);
-        tenancy.enter(Vec::from_iter(self.operations.iter().filter_map(find)).iter().collect(), Epoch::now()).await?;
+        table_locks
+            .acquire(Vec::from_iter(self.operations.iter().filter_map(find)).iter().collect(), Epoch::now())
+            .await?;
         let (mut plan, mut needed) = (Vec::new(), Needed::default());
         for (index, (table, operation)) in self.operations.iter().enumerate() {
             let routed =
@@ -173,7 +178,7 @@ impl Work for Batch {
             if self.kind == Kind::Write {
                 coordinator.shards.check_writable(&id, false).map_err(|error| error.in_operation(index))?;
             }
-            shard.provide_container(table).await?;
+            Containers(shard).provide(table).await?;
             needed.add(shard, self.kind == Kind::Write);
             plan.push((id, placed));
         }
@@ -195,7 +200,7 @@ impl Work for Batch {
         let mut documents = BTreeMap::<_, (bool, Option<Document>)>::new();
         for ((shard, table), addresses) in wanted {
             let addresses = Vec::from_iter(addresses);
-            let mut found = branch(branches, shard)?.load_documents(table, &addresses, &budget).await?;
+            let mut found = storage::Stored(branch(branches, shard)?).load(table, &addresses, &budget).await?;
             for address in addresses {
                 let document = found.remove(address);
                 documents.insert((shard, table, address), (document.is_some(), document));
@@ -221,7 +226,7 @@ impl Work for Batch {
             return Err(error.in_operation(culprit));
         }
         for ((shard, table, address), (existed, document)) in documents.iter().filter(|_| self.kind == Kind::Write) {
-            branch(branches, shard)?.store_document(table, address, *existed, document.as_ref()).await?;
+            storage::Stored(branch(branches, shard)?).store(table, address, *existed, document.as_ref()).await?;
         }
         to_raw_value(&responses).map_err(internal)
     }

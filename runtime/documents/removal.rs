@@ -4,7 +4,7 @@ use super::Documents;
 use crate::config::container_table;
 use crate::error::{Code, Result, excerpt};
 use crate::ids::{Digest, ShardId};
-use crate::shards::{Action, Change};
+use crate::schema::{Action, Change, Journal};
 use crate::sql::TableName;
 
 impl Documents {
@@ -33,7 +33,7 @@ impl Documents {
                 force: true,
             };
             for shard in placed.layout.shards() {
-                self.coordinator.shards.get(shard)?.apply(&change).await.map_err(|error| error.on(shard))?;
+                Journal(self.coordinator.shards.get(shard)?).apply(&change).await.map_err(|error| error.on(shard))?;
             }
             Ok((alone, placed.layout.shards().to_vec()))
         };

@@ -1,9 +1,9 @@
 //! A document transaction as it is sent, and as it is once checked.
 
 use super::patch::Patch;
+use crate::documents::storage::Address;
 use crate::error::{Code, Result, excerpt};
 use crate::ids::Digest;
-use crate::shards::Address;
 use crate::value::{Param, exact_number};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};

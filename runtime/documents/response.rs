@@ -2,7 +2,7 @@
 
 use super::MAX_BYTES;
 use super::request::{Action, Operation};
-use crate::shards::Document;
+use crate::documents::storage::Document;
 use crate::value::Param;
 use schemars::JsonSchema;
 use serde::Serialize;

@@ -9,6 +9,7 @@ use super::{Events, REST};
 use crate::config::Backfill;
 use crate::envelope::{Origin, Publish};
 use crate::error::{Code, Result, excerpt};
+use crate::events::EventStore;
 use crate::failpoint::{self, Point};
 use crate::ids::ShardId;
 use crate::log::{BackfillRecord, Batch, Progress};
@@ -50,7 +51,7 @@ impl Events {
             let _ = head.position.subscribe().wait_for(Option::is_some).await;
         }
         let (shard, mut count) = (self.coordinator.event_home()?, 0);
-        shard.clear_backfill(name).await?;
+        EventStore(shard).clear_backfill(name).await?;
         let query = Operation { sql: Some(backfill.sql.clone()), ..Operation::default() };
         let (mut stream, seen) = self.coordinator.stream_with_events(query, SNAPSHOT_TIMEOUT)?;
         while let Some(Rows { columns, rows }) = stream.next().await? {
@@ -66,7 +67,7 @@ impl Events {
                 });
                 events.push(event?.json);
             }
-            shard.add_to_backfill(name, count, &events).await?;
+            EventStore(shard).add_to_backfill(name, count, &events).await?;
             count += events.len() as u64;
             failpoint::reach(Point::DuringSnapshot).await;
         }
@@ -109,7 +110,7 @@ impl Events {
                 }
                 // The rows' progress is logged before they go.
                 subscription.change(log, Batch::default(), |_| {}).await;
-                holder.clear_backfill(name).await?;
+                EventStore(holder).clear_backfill(name).await?;
                 failpoint::reach(Point::BeforeChangeOver).await;
                 let finished = BackfillRecord::Taken { shard, rows, included, finished: true };
                 subscription.change(log, Batch::default(), |record| record.backfill = finished).await;

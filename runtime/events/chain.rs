@@ -3,10 +3,11 @@
 use super::Events;
 use crate::envelope::Event;
 use crate::error::{Code, Error, Result, excerpt};
+use crate::events::EventStore;
+use crate::events::store::{Filter, Listed, Shelf};
 use crate::ids::{SagaId, ShardId};
 use crate::log::{LetterId, Progress};
 use crate::protocol::saga::SagaState;
-use crate::shards::{Filter, Listed, Shelf};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::value::RawValue;
@@ -83,7 +84,10 @@ impl Events {
         for shard in self.coordinator.shards.iter() {
             self.catch_up(shard).await?;
             let before = cursor.get(&shard.id).map_or(i64::MAX as u64, |before| (*before).min(i64::MAX as u64));
-            lists.push((shard, std::collections::VecDeque::from(shard.list_events(filter, before, limit + 1).await?)));
+            lists.push((
+                shard,
+                std::collections::VecDeque::from(EventStore(shard).list_events(filter, before, limit + 1).await?),
+            ));
         }
         let (mut found, mut bytes) = (Vec::new(), 0);
         for _ in 0..limit {
@@ -91,7 +95,7 @@ impl Events {
             let next = newest.filter(|_| bytes < MAX_BYTES).and_then(|(shard, list)| Some((*shard, list.pop_front()?)));
             let Some((shard, Listed { position, .. })) = next else { break };
             cursor.insert(shard.id.clone(), position);
-            if let Some(text) = shard.event_at(Shelf::Events, position).await? {
+            if let Some(text) = EventStore(shard).event_at(Shelf::Events, position).await? {
                 bytes += text.len();
                 found.push(Found { event: Event::stored(text)?, shard: shard.id.clone(), position });
             }

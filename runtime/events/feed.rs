@@ -4,10 +4,12 @@ use super::subscription::Subscription;
 use super::{Events, REST};
 use crate::envelope::Event;
 use crate::error::{Error, Result};
+use crate::events::EventStore;
+use crate::events::store::{Page, Shelf};
 use crate::log::{FeedId, Progress, Wait};
 use crate::protocol::relay::{Verdict, Window};
 use crate::protocol::{Backoff, Millis};
-use crate::shards::{Page, Shard, Shelf};
+use crate::shards::Shard;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
@@ -79,7 +81,7 @@ impl Feed {
         let settings = &self.subscription.settings;
         let shelf = if self.id.shard.is_some() { Shelf::Events } else { Shelf::Backfill(&settings.name) };
         let is_wanted = |topic: &str| self.id.shard.is_none() || settings.topics.contains(topic);
-        self.persist(|| self.shard.event_page(shelf, range, &is_wanted)).await
+        self.persist(|| EventStore(&self.shard).event_page(shelf, range, &is_wanted)).await
     }
 
     fn take_in(&self, flow: &mut Flow, Page { events, through }: Page) {

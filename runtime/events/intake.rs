@@ -4,8 +4,8 @@ use super::Events;
 use crate::envelope::Event;
 use crate::error::{Code, Result};
 use crate::ids::{ShardId, TransactionId};
-use crate::routing::{Epoch, Tenancy};
-use crate::transactions::{Admission, Branches, Coordinator, Failure, Needed, Options, Request, Work};
+use crate::routing::{Epoch, TableLocks};
+use crate::transactions::{Admission, Branches, Coordinator, Failure, Needed, Options, Request, Work, publish};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -34,10 +34,10 @@ impl Work for Intake {
         &self,
         coordinator: &Coordinator,
         _: &TransactionId,
-        tenancy: &mut Tenancy,
+        table_locks: &mut TableLocks,
     ) -> Result<(ShardId, Needed)> {
         // The inbox is where the tables are that the config does not name.
-        tenancy.enter(vec![&coordinator.router.placements.others()], Epoch::now()).await?;
+        table_locks.acquire(vec![&coordinator.router.placements.others()], Epoch::now()).await?;
         let (shard, mut needed) = (coordinator.event_home()?, Needed::default());
         needed.add(shard, true);
         Ok((shard.id.clone(), needed))
@@ -46,7 +46,8 @@ impl Work for Intake {
     async fn run(&self, _: &Coordinator, shard: &ShardId, branches: &mut Branches) -> Result<Box<RawValue>> {
         let branch = &mut branches.get_mut(shard).ok_or_else(|| Code::Internal.error("the shard is not open"))?.branch;
         let identities = self.0.iter().filter(|(_, is_echo)| !is_echo).map(|(event, _)| event.identity()).collect();
-        let (mut new, mut taken, mut receipts) = (branch.receive(identities).await?, Vec::new(), Vec::new());
+        let (mut new, mut taken, mut receipts) =
+            (super::inbox::receive(branch, identities).await?, Vec::new(), Vec::new());
         for (event, _) in &self.0 {
             let duplicate = !new.remove(&event.identity());
             taken.extend((!duplicate).then_some(&**event));
@@ -54,7 +55,7 @@ impl Work for Intake {
                 (event.id.clone(), event.source.clone(), (!duplicate).then(|| event.correlation.clone()));
             receipts.push(Receipt { id, source, correlation_id, duplicate });
         }
-        branch.publish(&taken).await?;
+        publish(branch, &taken).await?;
         serde_json::value::to_raw_value(&receipts).map_err(|error| Code::Internal.error(error))
     }
 }

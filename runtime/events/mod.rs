@@ -3,12 +3,14 @@
 mod backfill;
 mod chain;
 mod feed;
+mod inbox;
 mod intake;
 mod letters;
 mod nats;
 mod roster;
 mod sequencer;
 mod source;
+mod store;
 mod subscription;
 mod targets;
 mod view;
@@ -16,6 +18,7 @@ mod view;
 pub use chain::{Chain, EventPage, EventView};
 pub use intake::{MAX_EVENTS, Receipt};
 pub use letters::LetterView;
+pub use store::EventStore;
 pub use targets::{Webhook, check};
 pub use view::{SubscriptionState, SubscriptionView};
 
@@ -124,8 +127,8 @@ impl Events {
         Ok(events)
     }
 
-    /// Starts the relay, the subscriptions and the sources. Only the lead runs them.
-    pub async fn lead(self: &Arc<Self>, config: &Config) -> anyhow::Result<()> {
+    /// Starts the relay, the subscriptions and the sources. Only the leader runs them.
+    pub async fn become_leader(self: &Arc<Self>, config: &Config) -> anyhow::Result<()> {
         self.check_roster(config).await?;
         self.run_roster(config, async {}).await?;
         for shard in self.coordinator.shards.iter() {
@@ -162,9 +165,9 @@ impl Events {
         }
         let _alone = letters.acting.lock().await;
         match self.coordinator.log.subscriptions().await?.remove(name).map(|record| record.backfill) {
-            Some(BackfillRecord::Wanted) => self.coordinator.event_home()?.clear_backfill(name).await?,
+            Some(BackfillRecord::Wanted) => EventStore(self.coordinator.event_home()?).clear_backfill(name).await?,
             Some(BackfillRecord::Taken { shard, finished: false, .. }) => {
-                self.coordinator.shards.get(shard)?.clear_backfill(name).await?;
+                EventStore(self.coordinator.shards.get(shard)?).clear_backfill(name).await?;
             }
             _ => {}
         }

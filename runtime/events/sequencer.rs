@@ -3,6 +3,7 @@
 use super::{Events, Head, REST, now};
 use crate::config::Start;
 use crate::error::Result;
+use crate::events::EventStore;
 use crate::failpoint::{self, Point};
 use crate::ids::ShardId;
 use crate::log::{FeedId, Progress, Wait};
@@ -62,7 +63,7 @@ impl Events {
 
     /// Gives the position after which new events must come.
     async fn enrol(&self, shard: &Shard) -> Result<u64> {
-        let ((head, _), known) = (shard.event_head().await?, self.progress_on(&shard.id).await?);
+        let ((head, _), known) = (EventStore(shard).event_head().await?, self.progress_on(&shard.id).await?);
         let floor =
             known.iter().flat_map(|(_, progress)| progress).map(|progress| progress.done.last()).fold(head, u64::max);
         if floor > head {
@@ -82,9 +83,9 @@ impl Events {
             Some(known) => known,
             None => self.enrol(shard).await?,
         };
-        let (mut head, mut has_more) = if was_woken { (floor, true) } else { shard.event_head().await? };
+        let (mut head, mut has_more) = if was_woken { (floor, true) } else { EventStore(shard).event_head().await? };
         if has_more || head < floor {
-            (head, has_more) = shard.sequence_events(floor).await?;
+            (head, has_more) = EventStore(shard).sequence_events(floor).await?;
         }
         if head > floor {
             failpoint::reach(Point::AfterSequencing).await;
@@ -110,13 +111,13 @@ impl Events {
     /// Makes a look at the shard's events find all that has committed.
     pub(super) async fn catch_up(&self, shard: &Shard) -> Result<()> {
         let Head { position, listed, .. } = &self.heads[&shard.id];
-        let (mut announced, (head, has_outbox)) = (position.subscribe(), shard.event_head().await?);
+        let (mut announced, (head, has_outbox)) = (position.subscribe(), EventStore(shard).event_head().await?);
         listed.fetch_max(head, SeqCst);
         if has_outbox {
             let floor =
                 timeout(5 * REST, announced.wait_for(Option::is_some)).await.ok().and_then(|head| *head.ok()?);
             if let Some(floor) = floor {
-                listed.fetch_max(shard.sequence_events(floor).await?.0, SeqCst);
+                listed.fetch_max(EventStore(shard).sequence_events(floor).await?.0, SeqCst);
                 shard.published.notify_one();
             }
         }
@@ -130,7 +131,8 @@ impl Events {
             known.iter().flat_map(|(_, progress)| progress).map(|progress| progress.done.reach(0)).fold(head, u64::min);
         // The log shows a delivery before it has synced it.
         self.coordinator.log.write(Wait::Durable, |_| {}).await;
-        while shard.trim_events(spent, now() - self.settings.get().retention.as_millis() as Millis).await? {}
+        while EventStore(shard).trim_events(spent, now() - self.settings.get().retention.as_millis() as Millis).await? {
+        }
         Ok(())
     }
 

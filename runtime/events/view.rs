@@ -4,6 +4,7 @@ use super::Events;
 use super::subscription::Subscription;
 use crate::config::{Target, location};
 use crate::error::{Code, Error, Result};
+use crate::events::EventStore;
 use crate::ids::ShardId;
 use crate::log::{BackfillRecord, FeedId, Progress};
 use schemars::JsonSchema;
@@ -105,7 +106,8 @@ impl Events {
 
     async fn age_after(&self, shard: &ShardId, position: u64) -> Option<u64> {
         let shard = self.coordinator.shards.get(shard).ok().filter(|shard| shard.is_served())?;
-        let stored_at = tokio::time::timeout(LAG_TIMEOUT, shard.event_time_after(position)).await.ok()?.ok()??;
+        let stored_at =
+            tokio::time::timeout(LAG_TIMEOUT, EventStore(shard).event_time_after(position)).await.ok()?.ok()??;
         (super::now() - stored_at).try_into().ok()
     }
 

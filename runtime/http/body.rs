@@ -1,8 +1,8 @@
 //! Reads a request's body, within the limits on size, time and requests in flight.
 
-use super::Api;
-use super::guard::Visit;
+use super::api::Api;
 use super::reply::Refusal;
+use super::visit::Visit;
 use crate::error::{Code, Result, shorten};
 use crate::sagas::MAX_REASON_CHARS;
 use crate::transactions::Admission;

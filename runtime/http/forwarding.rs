@@ -1,8 +1,9 @@
 //! Takes a request to the node that has what it is about.
 
+use super::api::Api;
+use super::body;
 use super::peers::NOT_TAKEN;
 use super::route::{AnsweredBy, Facts};
-use super::{Api, body};
 use crate::error::{Code, Error, Result};
 use crate::ids::{NodeId, SagaId, TransactionId};
 use axum::body::Bytes;
@@ -33,7 +34,7 @@ fn addressee(api: &Api, answered_by: AnsweredBy, path: &str) -> Option<NodeId> {
     let (id, members) = (percent_encoding::percent_decode_str(id).decode_utf8_lossy(), &nodes.roster().members);
     let node = match answered_by {
         AnsweredBy::Any | AnsweredBy::EvenWithoutLog => return None,
-        AnsweredBy::Lead => members.lead(),
+        AnsweredBy::Leader => members.leader(),
         AnsweredBy::OfTransaction => id.parse::<TransactionId>().ok()?.serial().node(),
         AnsweredBy::OfSaga => members.heir(id.parse::<SagaId>().ok()?.serial().node()),
     };
@@ -63,8 +64,8 @@ async fn send(api: &Api, node: NodeId, head: &Parts, body: Bytes) -> Result<Resp
 }
 
 async fn here(api: &Api, answered_by: AnsweredBy, request: Request) -> Result<Routed> {
-    if answered_by == AnsweredBy::Lead {
-        let late = |_| Code::NodeUnavailable.error("this node is taking over the lead");
+    if answered_by == AnsweredBy::Leader {
+        let late = |_| Code::NodeUnavailable.error("this node is taking over as the leader");
         timeout(api.coordinator.nodes.patience(), api.events.leading.cancelled()).await.map_err(late)?;
     }
     Ok(Routed::Here(request))

@@ -1,15 +1,15 @@
 //! What every route's request passes: its token and role, its place, the audit list, its span and its counts.
 
+use super::api::{Api, App};
+use super::body;
 use super::connections::Connection;
 use super::forwarding::{self, Routed};
 use super::reply::Refusal;
 use super::route::{Access, AnsweredBy, Facts};
-use super::{Api, App, body};
+use super::visit::Visit;
 use crate::admin::{Action, Caller};
-use crate::config::Role;
 use crate::error::{Code, Result};
 use crate::telemetry::{self, METRICS};
-use axum::Extension;
 use axum::body::{Body, Bytes, HttpBody};
 use axum::extract::{Request, State};
 use axum::http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_LENGTH, HeaderValue, X_CONTENT_TYPE_OPTIONS};
@@ -22,58 +22,10 @@ use parking_lot::Mutex;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 use tracing::{Instrument, Span};
 
-const OPERATOR_PLACES: usize = 64;
 const PIECE_BYTES: usize = 256 << 10;
 const LAST_WORD: std::time::Duration = std::time::Duration::from_millis(300);
-
-/// For operators' requests, so that neither a full server nor a busy dashboard locks an admin out.
-pub struct Places {
-    admins: Semaphore,
-    viewers: Semaphore,
-}
-
-impl Default for Places {
-    fn default() -> Self {
-        Self { admins: Semaphore::new(OPERATOR_PLACES), viewers: Semaphore::new(OPERATOR_PLACES) }
-    }
-}
-
-impl Places {
-    fn take(&self, role: Role) -> Result<SemaphorePermit<'_>> {
-        let places = if role == Role::Admin { &self.admins } else { &self.viewers };
-        places
-            .try_acquire()
-            .map_err(|_| Code::Overloaded.error(format!("{OPERATOR_PLACES} admin requests of this role are in flight")))
-    }
-}
-
-/// One request with a valid token.
-pub struct Visit {
-    pub caller: Caller,
-    pub connection: Arc<Connection>,
-    /// Its share of `limits.buffered_bytes`.
-    pub buffered: Mutex<Vec<OwnedSemaphorePermit>>,
-    detail: Mutex<Option<String>>,
-}
-
-pub type Who = Extension<Arc<Visit>>;
-
-impl Visit {
-    /// For the audit list.
-    pub fn note(&self, detail: impl ToString) {
-        *self.detail.lock() = Some(detail.to_string());
-    }
-
-    pub fn shown<T>(&self, mut view: T, hide_data: impl FnOnce(&mut T)) -> T {
-        if !self.caller.sees_data() {
-            hide_data(&mut view);
-        }
-        view
-    }
-}
 
 fn identify(api: &Api, headers: &HeaderMap) -> Result<Caller> {
     let header = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));

@@ -1,8 +1,7 @@
 //! Accepts connections. axum's own loop has no TLS, and no bound on their number or on a silent client.
 
-use super::PeerPort;
 use super::connections::{Connection, Connections};
-use crate::admin::{Admin, Identity};
+use crate::admin::Identity;
 use axum::Router;
 use axum::http::{HeaderValue, header::CONNECTION};
 use futures_util::TryFutureExt;
@@ -26,10 +25,6 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const WRITE_TIMEOUT_MS: u32 = 60_000;
 /// Of a request's line and headers.
 const MAX_HEAD_BYTES: usize = 64 << 10;
-/// Idle connections take places too.
-const CONNECTIONS_PER_REQUEST: usize = 4;
-const MIN_CONNECTIONS: usize = 512;
-
 async fn talk(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     app: Router,
@@ -63,19 +58,6 @@ async fn greet(stream: TcpStream, tls: Option<Identity>, app: Router, connection
         Ok(Err(error)) => tracing::debug!("a TLS handshake has failed: {error}"),
         Err(_) => {}
     }
-}
-
-/// Serves until `stop`, and returns a future that ends when the open requests have been answered.
-pub async fn serve(
-    listener: TcpListener,
-    admin: Arc<Admin>,
-    peers: Option<&PeerPort>,
-    stop: impl Future<Output = ()>,
-) -> impl Future<Output = ()> {
-    let most = MIN_CONNECTIONS.max(admin.coordinator.limits.requests_in_flight * CONNECTIONS_PER_REQUEST);
-    let app = super::router(admin.clone());
-    peers.inspect(|peers| peers.pass_requests_to(app.clone()));
-    accept(listener, (app, most), move || admin.identity(), stop).await
 }
 
 pub(super) async fn accept(

@@ -3,12 +3,9 @@
 use super::route::{Access, Content, Route};
 use super::routes;
 use crate::transactions::Failure;
-use axum::http::header::CONTENT_TYPE;
-use axum::response::IntoResponse;
 use schemars::SchemaGenerator;
 use schemars::generate::SchemaSettings;
 use serde_json::{Map, Value, json};
-use std::sync::LazyLock;
 
 const ABOUT: &str = "Routes SQL to shards, commits across them atomically, and runs sagas. Each route's `x-roles` lists the \
     roles whose tokens may use it.";
@@ -53,7 +50,7 @@ fn parameters(route: &Route, generator: &mut SchemaGenerator) -> Vec<Value> {
     let in_path = in_path.map(
         |name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string", "minLength": 1}}),
     );
-    let header = |(name, meaning): &(&str, &str)| json!({"name": name, "in": "header", "description": meaning, "schema": {"type": "string", "minLength": 1, "maxLength": super::v1::MAX_KEY_BYTES}});
+    let header = |(name, meaning): &(&str, &str)| json!({"name": name, "in": "header", "description": meaning, "schema": {"type": "string", "minLength": 1, "maxLength": super::headers::MAX_KEY_BYTES}});
     let query = route.query.map(|describe| describe(generator).to_value()).unwrap_or_default();
     let in_query = query["properties"].as_object().into_iter().flatten().map(|(name, schema)| {
         let is_required = query["required"].as_array().is_some_and(|all| all.contains(&json!(name)));
@@ -105,7 +102,7 @@ fn operation(route: &Route, Generators { requests, replies }: &mut Generators) -
     operation
 }
 
-fn document() -> Value {
+pub fn document() -> Value {
     let (requests, replies) =
         (settings().for_deserialize().into_generator(), settings().for_serialize().into_generator());
     let (mut generators, mut paths) = (Generators { requests, replies }, json!({}));
@@ -129,11 +126,6 @@ fn document() -> Value {
         "paths": paths,
         "components": {"securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}, "schemas": schemas},
     })
-}
-
-pub async fn serve() -> impl IntoResponse {
-    static TEXT: LazyLock<String> = LazyLock::new(|| document().to_string());
-    ([(CONTENT_TYPE, "application/json")], TEXT.as_str())
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! One route: its handler, who may use it, and what the spec says of it. The router and the spec are both made of these.
 
-use super::Api;
+use super::api::Api;
 use crate::config::Role;
 use axum::handler::Handler;
 use axum::routing::{MethodFilter, MethodRouter, on};
@@ -40,7 +40,7 @@ pub enum AnsweredBy {
     Any,
     /// It tells why a node takes no work.
     EvenWithoutLog,
-    Lead,
+    Leader,
     /// The path's third part is its id.
     OfTransaction,
     OfSaga,

@@ -1,11 +1,11 @@
 //! Every route of the API.
 
+use super::handlers::{
+    admin, bulk, documents, events, health, interactive, plugins, rebalances, sagas, shards, transactions, v1,
+};
+use super::params;
 use super::route::Access::{Action, Admin, AnyToken, App, Public, Viewer};
 use super::route::{AnsweredBy, Content, Route, json};
-use super::{
-    admin, bulk, documents, events, health, interactive, openapi, params, plugins, rebalances, sagas, shards,
-    transactions, v1,
-};
 use crate::admin as view;
 use crate::sagas::{ActionName, ActionRequest, View as Saga};
 use crate::transactions::{Failure, Inspection, Standing};
@@ -188,7 +188,7 @@ fn for_the_server() -> Vec<Route> {
             .about("Commit a transaction across all shards").gives::<view::DeepCheck>(),
         Route::new(Viewer, "GET /metrics", "metrics", health::metrics)
             .about("Give metrics for Prometheus").answers("200", Content::Text("text/plain")),
-        Route::new(AnyToken, "GET /openapi.json", "openapi", openapi::serve).about("Give this document").gives::<serde_json::Value>(),
+        Route::new(AnyToken, "GET /openapi.json", "openapi", health::openapi).about("Give this document").gives::<serde_json::Value>(),
         Route::new(Viewer, "GET /admin/status", "get_status", health::status).about("Say what needs attention").gives::<view::Status>(),
         Route::new(Viewer, "GET /admin/nodes", "list_nodes", health::nodes).about("List the nodes on a shared log").gives::<health::Nodes>(),
         Route::new(Viewer, "GET /admin/traffic", "get_traffic", health::traffic)
@@ -207,9 +207,9 @@ fn with_site(route: Route) -> Route {
     let answered_by = match Vec::from_iter(route.facts.path.split('/').skip(1))[..] {
         [_, "transactions", "{id}", ..] => AnsweredBy::OfTransaction,
         [_, "sagas", "{id}", ..] => AnsweredBy::OfSaga,
-        [_, "events", ..] if route.facts.method == "GET" => AnsweredBy::Lead,
-        [_, "tables", _, "rebalance" | "check", ..] if route.facts.method == "POST" => AnsweredBy::Lead,
-        [_, "subscriptions" | "dead-letters", ..] => AnsweredBy::Lead,
+        [_, "events", ..] if route.facts.method == "GET" => AnsweredBy::Leader,
+        [_, "tables", _, "rebalance" | "check", ..] if route.facts.method == "POST" => AnsweredBy::Leader,
+        [_, "subscriptions" | "dead-letters", ..] => AnsweredBy::Leader,
         ["metrics" | "openapi.json"] | [_, "status" | "traffic"] => AnsweredBy::EvenWithoutLog,
         _ => AnsweredBy::Any,
     };

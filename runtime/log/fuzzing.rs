@@ -65,7 +65,7 @@ async fn a_damaged_record_is_an_error() {
     assert!(errors > runs(1000) / 4, "only {errors} records were found to be damaged");
 }
 
-/// Below the records: chunks' headers, and the notes that a crash has left.
+/// Below the records: chunks' headers, and the write-ahead log that a crash has left.
 #[tokio::test]
 async fn a_damaged_entry_of_sled_is_an_error() {
     for run in 0..runs(20) {

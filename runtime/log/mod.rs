@@ -28,7 +28,7 @@ pub use locks::Lock;
 pub use operators::{AuditEntry, AuditOutcome, Forced};
 pub use postgres::{Card, Roster, SharedLog, move_log};
 pub use rebalances::{Goal, RebalanceRecord};
-pub use records::{Doubt, Front, History, KeptReply, KeyType, Layout, Moment, Moving, Phase, Placement};
+pub use records::{Doubt, History, KeptReply, KeyType, Layout, Moment, Moving, Phase, Placement, Watermark};
 pub use sagas::{ActionRecord, Attempt, Condition, SagaError, SagaRecord, StepRecord, StoredSaga};
 pub use shared_state::{SharedPlugin, plugins_in_log};
 pub use store::Wait;

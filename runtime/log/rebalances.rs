@@ -2,7 +2,7 @@
 
 use super::records::encode;
 use super::store::Change;
-use super::{Batch, Front, Log, under};
+use super::{Batch, Log, Watermark, under};
 use crate::error::{Error, Result};
 use chrono::{DateTime, Utc};
 use schemars::JsonSchema;
@@ -31,7 +31,8 @@ pub struct RebalanceRecord {
     /// As counted at its start.
     pub rows_to_move: u64,
     pub rows_moved: u64,
-    pub front: Front,
+    #[serde(rename = "front")]
+    pub watermark: Watermark,
     /// It has been through all the shards once.
     pub has_passed_all: bool,
     pub started_at: DateTime<Utc>,

@@ -131,20 +131,21 @@ impl Placement {
     }
 }
 
-/// A key's rows are where `to` puts them once `front` has passed the key on its old shard, and until `back` has passed
+/// A key's rows are where `to` puts them once `watermark` has passed the key on its old shard, and until `back` has passed
 /// it on its new one.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Moving {
     pub to: Layout,
-    pub front: Front,
+    #[serde(rename = "front")]
+    pub watermark: Watermark,
     /// Once the rebalancing is cancelled.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub back: Option<Front>,
+    pub back: Option<Watermark>,
 }
 
 /// How far a pass over the shards has come.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Front {
+pub struct Watermark {
     pub done: Vec<ShardId>,
     /// On this shard, it has passed the keys that the database sorts before this one.
     pub at: Option<(ShardId, Vec<Param>)>,

@@ -88,12 +88,12 @@ impl Nodes {
         self.roster.subscribe()
     }
 
-    pub fn is_lead(&self) -> bool {
-        self.roster.borrow().members.lead() == self.own
+    pub fn is_leader(&self) -> bool {
+        self.roster.borrow().members.leader() == self.own
     }
 
-    pub async fn until_lead(&self) {
-        drop(self.rosters().wait_for(|roster| roster.members.lead() == self.own).await);
+    pub async fn until_leader(&self) {
+        drop(self.rosters().wait_for(|roster| roster.members.leader() == self.own).await);
     }
 
     /// Whether what `node` has begun is still its own to finish.
@@ -131,7 +131,7 @@ impl Nodes {
         }
         if new != *old {
             for node in old.members.present.difference(&new.members.present) {
-                tracing::info!("node {node} has departed, and node {} leads", new.members.lead());
+                tracing::info!("node {node} has departed, and node {} leads", new.members.leader());
             }
             self.roster.send_replace(new.into());
         }

@@ -288,7 +288,7 @@ impl SharedPlugins {
     }
 
     async fn tidy_for_ever(self: Arc<Self>) {
-        self.nodes.until_lead().await;
+        self.nodes.until_leader().await;
         loop {
             sleep(TIDY_INTERVAL).await;
             if let Err(problem) = self.tidy().await {

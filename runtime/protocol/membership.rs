@@ -43,13 +43,13 @@ impl Members {
         self.present.len() < earlier.present.len() + joined
     }
 
-    pub fn lead(&self) -> NodeId {
+    pub fn leader(&self) -> NodeId {
         self.present.first().copied().unwrap_or_default()
     }
 
     /// The node that runs a saga which `starter` has started.
     pub fn heir(&self, starter: NodeId) -> NodeId {
-        if self.has_departed(starter) { self.lead() } else { starter }
+        if self.has_departed(starter) { self.leader() } else { starter }
     }
 
     /// Whether `own` must leave the transactions of `node` to that node.
@@ -108,7 +108,7 @@ mod tests {
     }
 
     #[test]
-    fn only_a_departed_nodes_sagas_go_to_the_lead() {
+    fn only_a_departed_nodes_sagas_go_to_the_leader() {
         let heirs = [0, 1, 2, 3, 4, 5].map(|starter| members(&[2, 4], 4).heir(NodeId(starter)).0);
         assert_eq!(heirs, [2, 2, 2, 2, 4, 5]);
     }

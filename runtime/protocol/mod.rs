@@ -23,10 +23,11 @@
 //! [`recovery`] is one sweep of one shard, safe beside live traffic. [`cleanup`] deletes markers
 //! once the log knows all that they prove. For one shard, the two never run at the same time.
 //!
-//! [`turnstile`] keeps readers from seeing half a commit, and [`deadlock`] breaks cycles of waits.
+//! [`barrier`] keeps readers from seeing half a commit, and [`deadlock`] breaks cycles of waits.
 //! They, [`saga`], [`relay`] and [`membership`], which is for several coordinators, have their own essays.
 
 mod backoff;
+pub mod barrier;
 pub mod cleanup;
 pub mod commit;
 pub mod deadlock;
@@ -37,8 +38,8 @@ pub mod saga;
 mod spans;
 #[cfg(test)]
 mod tests;
-pub mod turnstile;
 
+pub use crate::engine::Durability;
 pub use backoff::{Backoff, Millis};
 pub use spans::Spans;
 
@@ -70,15 +71,4 @@ pub enum Vote {
     Prepared,
     Abort,
     ReadOnly,
-}
-
-/// How an engine keeps a prepared branch across a crash.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Durability {
-    /// The database keeps it, and its answer to a commit can be trusted.
-    Native,
-    /// The database keeps it, but only the marker proves that it committed.
-    Marked,
-    /// The database loses it. Its rows are logged with the decision, and replayed if the marker is missing.
-    Redo,
 }

@@ -6,7 +6,7 @@
 //! events, and gives each the next *position*. A transaction that commits late just gets a late position.
 //!
 //! A subscription's progress on a shard is the set of positions that are *done*: delivered, dead, or of no concern to
-//! it. A [`Window`] holds the next ones that are not. The events of one key form a *line*, of which only the front
+//! it. A [`Window`] holds the next ones that are not. The events of one key form a *line*, of which only the head
 //! can go out. So a failing event holds up its own key alone, for as long as the window has room.
 //!
 //! The set is logged now and then, which is enough to deliver at least once. A handler also logs the positions of
@@ -57,9 +57,9 @@ pub struct Window<T> {
     entries: BTreeMap<u64, Entry<T>>,
     bytes: usize,
     lines: BTreeMap<String, VecDeque<u64>>,
-    /// Fronts that have never failed.
+    /// Heads that have never failed.
     fresh: BTreeSet<u64>,
-    /// Fronts that have, by the time of their next attempt.
+    /// Heads that have, by the time of their next attempt.
     retries: BTreeSet<(Millis, u64)>,
     backoff: Backoff,
     failures_in_a_row: u32,
@@ -128,11 +128,11 @@ impl<T: Clone> Window<T> {
         }
         let (most, mut taken) = (if is_in_outage { 1 } else { most }, Vec::new());
         while taken.len() < most
-            && let Some(front) = self.fresh.pop_first()
+            && let Some(head) = self.fresh.pop_first()
         {
-            match &self.entries[&front].key {
+            match &self.entries[&head].key {
                 Some(key) => taken.extend(self.lines[key].iter().take(most - taken.len())),
-                None => taken.push(front),
+                None => taken.push(head),
             }
         }
         taken.sort_unstable();
@@ -141,14 +141,14 @@ impl<T: Clone> Window<T> {
 
     /// Takes the verdicts on a whole batch, in its order. After one that is not done, all are `Untried`.
     pub fn settle(&mut self, verdicts: &[(u64, Verdict)], now: Millis) {
-        let mut fronts = BTreeSet::new();
+        let mut heads = BTreeSet::new();
         for &(position, verdict) in verdicts {
             let entry = self.entries.get_mut(&position).expect("a batch is settled once");
-            let is_front = entry.key.as_ref().is_none_or(|key| self.lines[key].front() == Some(&position));
-            fronts.remove(&position);
+            let is_head = entry.key.as_ref().is_none_or(|key| self.lines[key].front() == Some(&position));
+            heads.remove(&position);
             match verdict {
-                Verdict::Untried if !is_front => {}
-                Verdict::Untried if entry.failures == 0 => _ = fronts.insert(position),
+                Verdict::Untried if !is_head => {}
+                Verdict::Untried if entry.failures == 0 => _ = heads.insert(position),
                 Verdict::Untried => _ = self.retries.insert((now, position)),
                 Verdict::Failed { counts, least_wait, jitter } => {
                     entry.failures = entry.failures.saturating_add(1);
@@ -159,11 +159,11 @@ impl<T: Clone> Window<T> {
                 }
                 Verdict::Delivered | Verdict::Dead => {
                     self.failures_in_a_row *= u32::from(verdict == Verdict::Dead);
-                    fronts.extend(self.remove(position));
+                    heads.extend(self.remove(position));
                 }
             }
         }
-        self.fresh.extend(fronts);
+        self.fresh.extend(heads);
     }
 
     /// Gives the next in its line.

@@ -1,11 +1,10 @@
 //! Takes rows from one shard to others, within one transaction.
 
-use super::cohort::{Cohort, Member, obstacle};
-use crate::engine::Engine;
+use super::colocation_group::{ColocationGroup, Member, obstacle};
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
-use crate::routing::{Destination, Placed};
-use crate::shards::{Branch, Budget, KeyRange, Load, Part, Query, Selection, Shard};
+use crate::routing::{Destination, KeyRange, Part, Placed, Selection};
+use crate::shards::{Branch, Budget, Load, Query, Shard};
 use crate::transactions::{Coordinator, Stepwise};
 use crate::value::Value;
 use std::collections::{BTreeMap, BTreeSet};
@@ -61,7 +60,7 @@ impl<'a> Carrier<'a> {
     async fn branch(&mut self, shard: &Arc<Shard>, writes: bool) -> Result<&mut Branch> {
         let is_new = self.opened.insert(shard.id.clone());
         let busy = |_| Code::Conflict.error("other transactions keep the shard busy").on(&shard.id);
-        let patience = if shard.engine == Engine::Sqlite { WRITER_WAIT } else { CONNECTION_WAIT };
+        let patience = if shard.has_one_writer() { WRITER_WAIT } else { CONNECTION_WAIT };
         let branch = timeout(patience, self.transaction.branch(shard, writes)).await.map_err(busy)??;
         if is_new {
             branch.limit_lock_waits(LOCK_WAIT).await?;
@@ -76,9 +75,11 @@ impl<'a> Carrier<'a> {
     }
 
     async fn read(&mut self, member: &Member, source: &ShardId, selection: Selection<'_>) -> Result<Vec<Vec<Value>>> {
-        let (part, for_sqlite) =
-            (member.part(source)?, member.parts.values().all(|part| part.shard.engine == Engine::Sqlite));
-        self.rows(part, &part.rows(&member.columns()?, selection, for_sqlite)?).await
+        let (part, as_stored) = (
+            member.part(source)?,
+            member.parts.values().all(|part| part.shard.engine.dialect().semantics.is_dynamically_typed),
+        );
+        self.rows(part, &part.rows(&member.columns()?, selection, as_stored)?).await
     }
 
     async fn delete(&mut self, cargo: &Cargo<'_>, source: &ShardId, range: KeyRange<'_>) -> Result<()> {
@@ -91,7 +92,7 @@ impl<'a> Carrier<'a> {
             for referrer in member.links[source]
                 .referrers
                 .iter()
-                .filter(|one| !one.restricts || part.shard.engine == Engine::Sqlite)
+                .filter(|one| !one.restricts || part.shard.engine.dialect().transactions.defer_foreign_keys.is_some())
             {
                 if !member.is(source, referrer)
                     && !self.rows(part, &part.referred_to(referrer, None, selection)?).await?.is_empty()
@@ -140,8 +141,12 @@ impl<'a> Carrier<'a> {
     /// Call with the rows locked: a column that another program has added a moment ago would be left behind.
     async fn check_no_new_columns(member: &Member, source: &ShardId) -> Result<()> {
         let part = member.part(source)?;
-        let is_same =
-            part.shard.table_now(&part.name).await?.is_some_and(|now| now.fingerprint() == part.table.fingerprint());
+        let is_same = part
+            .shard
+            .catalog
+            .table_now(&part.name)
+            .await?
+            .is_some_and(|now| now.fingerprint() == part.table.fingerprint());
         if is_same {
             Ok(())
         } else {
@@ -190,13 +195,13 @@ impl<'a> Carrier<'a> {
     /// Gives the number of rows that it has moved.
     pub async fn move_range(
         &mut self,
-        cohort: &Cohort,
+        group: &ColocationGroup,
         source: &ShardId,
         range: KeyRange<'_>,
         may_stay: bool,
     ) -> Result<u64> {
         let mut cargos = Vec::new();
-        for member in cohort.0.iter().filter(|member| member.parts.contains_key(source)) {
+        for member in group.0.iter().filter(|member| member.parts.contains_key(source)) {
             let placed = self
                 .coordinator
                 .router
@@ -208,7 +213,7 @@ impl<'a> Carrier<'a> {
             );
         }
         if !cargos.is_empty() {
-            cohort.check()?;
+            group.check()?;
         }
         for cargo in cargos.iter().rev() {
             Self::check_no_new_columns(cargo.member, source).await?;
@@ -222,9 +227,9 @@ impl<'a> Carrier<'a> {
     }
 
     /// Copies replicated or unsharded tables to the shards that they gain, and empties them on those that they lose.
-    pub async fn move_whole(&mut self, cohort: &Cohort) -> Result<u64> {
+    pub async fn move_whole(&mut self, group: &ColocationGroup) -> Result<u64> {
         let mut copied = 0;
-        for member in cohort.0.iter().filter(|member| !member.parts.is_empty()) {
+        for member in group.0.iter().filter(|member| !member.parts.is_empty()) {
             let (source, mut values) = (&member.from.shards()[0], BTreeMap::new());
             for id in member.to.shards().iter().filter(|id| !member.from.shards().contains(id)) {
                 self.check_empty(member, id).await?;
@@ -240,7 +245,7 @@ impl<'a> Carrier<'a> {
                 }
             }
         }
-        for member in cohort.0.iter().rev() {
+        for member in group.0.iter().rev() {
             for id in member.parts.keys().filter(|id| !member.to.shards().contains(id)) {
                 self.delete(&Cargo { member, keys: None, count: 0, values: BTreeMap::new() }, id, KeyRange::default())
                     .await?;

@@ -2,12 +2,13 @@
 //! placement of its own and a pending change.
 
 use super::carry::Carrier;
-use super::cohort::obstacle;
+use super::colocation_group::obstacle;
 use super::{Rebalancer, Rehearse, Report, Survey};
 use crate::error::Result;
 use crate::log::{Batch, Layout, Placement};
 use crate::routing::{OTHERS, Placed};
 use crate::sql::TableName;
+use crate::transactions::EventTables;
 use std::sync::Arc;
 
 impl Rebalancer {
@@ -32,13 +33,13 @@ impl Rebalancer {
     async fn check_home(&self) -> Result<Vec<String>> {
         let placements = &self.coordinator.router.placements;
         let home = self.coordinator.shards.get(placements.home())?;
-        if home.has_inbox_or_backfill().await? {
+        if EventTables(home).has_inbox_or_backfill().await? {
             return Err(obstacle(format!(
                 "`{}` keeps the ids of outside events, or the rows of a backfill; wait until `events.retention` has removed them",
                 home.id
             )));
         }
-        let mut tables = home.own_tables().await?;
+        let mut tables = home.catalog.own_tables().await?;
         tables.retain(|name| {
             placements.get(name).is_none() && placements.find_whole(&TableName::unquoted(name)).is_none()
         });

@@ -1,17 +1,19 @@
 //! Applies a table's pending placement while the table is served, and moves rows that are on the wrong shard.
 //!
-//! A *front* goes through each old shard in the order of the keys. A key's rows are on its new shard if the front has
+//! A *watermark* goes through each old shard in the order of the keys. A key's rows are on its new shard if the watermark has
 //! passed it, and on its old one if not, so a statement with a key still has one shard. A *batch* freezes the tables,
-//! moves the rows of the next range of keys, and logs the new front with its decision. So routing and rows change
+//! moves the rows of the next range of keys, and logs the new watermark with its decision. So routing and rows change
 //! together or not at all, whatever is killed.
 //!
-//! Tables that are placed alike share one front, which keeps their joins and foreign keys within a shard.
+//! Tables that are placed alike share one watermark, which keeps their joins and foreign keys within a shard.
 
 mod carry;
-mod cohort;
+mod colocation_group;
 mod home;
+mod links;
 mod pace;
 mod plan;
+mod queries;
 mod runner;
 mod start;
 mod steer;
@@ -27,7 +29,7 @@ use crate::log::{Goal, Layout, Placement, RebalanceRecord};
 use crate::nodes::Question;
 use crate::routing::OTHERS;
 use crate::transactions::{Coordinator, SCHEMA_LOCK};
-use cohort::Cohort;
+use colocation_group::ColocationGroup;
 use parking_lot::Mutex;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -64,7 +66,7 @@ pub struct Report {
 
 pub struct Rebalancer {
     coordinator: Arc<Coordinator>,
-    /// Held from reading a record until its change is in the log. Only the lead changes any.
+    /// Held from reading a record until its change is in the log. Only the leader changes any.
     steering: tokio::sync::Mutex<()>,
     /// Wakes each runner, by the name of its record.
     running: Mutex<BTreeMap<String, Arc<Notify>>>,
@@ -73,7 +75,7 @@ pub struct Rebalancer {
 }
 
 fn new_record(tables: Vec<String>, goal: Goal, rows_to_move: u64, rows_per_second: Option<u64>) -> RebalanceRecord {
-    let (paused, rows_moved, front, has_passed_all, finished_at, error) = Default::default();
+    let (paused, rows_moved, watermark, has_passed_all, finished_at, error) = Default::default();
     let started_at = chrono::Utc::now();
     RebalanceRecord {
         tables,
@@ -82,7 +84,7 @@ fn new_record(tables: Vec<String>, goal: Goal, rows_to_move: u64, rows_per_secon
         rows_per_second,
         rows_to_move,
         rows_moved,
-        front,
+        watermark,
         has_passed_all,
         started_at,
         finished_at,
@@ -91,9 +93,9 @@ fn new_record(tables: Vec<String>, goal: Goal, rows_to_move: u64, rows_per_secon
 }
 
 /// A write that has pinned an unsharded table is a tenant of the default placement.
-fn to_freeze(cohort: &Cohort) -> Vec<String> {
-    let is_unsharded = cohort.0.iter().any(|member| matches!(member.from, Layout::Single { .. }));
-    cohort.names().into_iter().chain(is_unsharded.then(|| OTHERS.into())).collect()
+fn to_freeze(group: &ColocationGroup) -> Vec<String> {
+    let is_unsharded = group.0.iter().any(|member| matches!(member.from, Layout::Single { .. }));
+    group.names().into_iter().chain(is_unsharded.then(|| OTHERS.into())).collect()
 }
 
 impl Rebalancer {
@@ -103,12 +105,12 @@ impl Rebalancer {
         rebalancer.coordinator.nodes.answer(&rebalancer.coordinator, async |own, Rehearse(table, placement)| {
             own.router.placements.rehearsal(&table, placement).await.map(drop)
         });
-        tokio::spawn(rebalancer.clone().resume_as_lead());
+        tokio::spawn(rebalancer.clone().resume_as_leader());
         rebalancer
     }
 
-    async fn resume_as_lead(self: Arc<Self>) {
-        self.coordinator.nodes.until_lead().await;
+    async fn resume_as_leader(self: Arc<Self>) {
+        self.coordinator.nodes.until_leader().await;
         let resume = async || {
             self.coordinator.nodes.catch_up().await?;
             let (_alone, records) = (self.steering.lock().await, self.coordinator.log.rebalances().await?);

@@ -1,6 +1,6 @@
 //! What applying one table's pending placement takes: which tables go with it, and in which way.
 
-use super::cohort::{Cohort, Member, obstacle};
+use super::colocation_group::{ColocationGroup, Member, obstacle};
 use crate::error::{Code, Result, excerpt};
 use crate::log::{Layout, Placement};
 use crate::routing::{OTHERS, Placed, holds, key_types_in};
@@ -19,9 +19,9 @@ pub enum Way {
 
 pub struct Plan {
     pub way: Way,
-    pub cohort: Cohort,
+    pub group: ColocationGroup,
     /// Replicated tables that the new shards need first.
-    pub copies: Vec<Cohort>,
+    pub copies: Vec<ColocationGroup>,
     /// Tables that are placed alike today, and stay behind.
     pub left_behind: Vec<String>,
 }
@@ -61,8 +61,8 @@ fn candidates(coordinator: &Coordinator) -> Vec<(Arc<Placed>, Option<Layout>)> {
     at_rest.map(|table| (table.clone(), wanted(coordinator, &table).ok().flatten())).collect()
 }
 
-/// The replicated tables that the cohort's statements may join, and that lack a shard which it gains.
-async fn copies_for(coordinator: &Coordinator, Member { from, to, .. }: &Member) -> Result<Vec<Cohort>> {
+/// The replicated tables that the colocation group's statements may join, and that lack a shard which it gains.
+async fn copies_for(coordinator: &Coordinator, Member { from, to, .. }: &Member) -> Result<Vec<ColocationGroup>> {
     let mut groups = Vec::<Vec<Member>>::new();
     for (table, wanted) in candidates(coordinator) {
         let (Layout::Replicated { shards }, Some(wanted @ Layout::Replicated { .. })) = (&table.recorded, wanted)
@@ -74,15 +74,15 @@ async fn copies_for(coordinator: &Coordinator, Member { from, to, .. }: &Member)
         if to.databases().any(is_gained) {
             let layouts = (table.recorded.clone(), table.recorded.widened(&wanted));
             let member = Member::read(&coordinator.shards, &table.name, layouts, true).await?;
-            match groups.iter_mut().find(|cohort| (&cohort[0].from, &cohort[0].to) == (&member.from, &member.to)) {
-                Some(cohort) => cohort.push(member),
+            match groups.iter_mut().find(|group| (&group[0].from, &group[0].to) == (&member.from, &member.to)) {
+                Some(group) => group.push(member),
                 None => groups.push(vec![member]),
             }
         }
     }
     let mut linked = Vec::new();
     for members in groups {
-        linked.push(Cohort::link(members).await?);
+        linked.push(ColocationGroup::link(members).await?);
     }
     Ok(linked)
 }
@@ -120,7 +120,7 @@ impl Plan {
             Vec::new()
         };
         members.insert(0, first);
-        Ok(Self { way, cohort: Cohort::link(members).await?, copies, left_behind })
+        Ok(Self { way, group: ColocationGroup::link(members).await?, copies, left_behind })
     }
 
     /// `None` if nothing is pending.

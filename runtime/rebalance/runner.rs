@@ -1,14 +1,14 @@
-//! Takes one rebalancing through its batches, on the lead.
+//! Takes one rebalancing through its batches, on the leader.
 
 use super::carry::Carrier;
-use super::cohort::{Cohort, Member};
+use super::colocation_group::{ColocationGroup, Member};
 use super::pace::Pace;
 use super::{Rebalancer, survey};
 use crate::error::{Code, Result};
 use crate::failpoint::{self, Point};
 use crate::ids::ShardId;
-use crate::log::{Batch, Front, Goal, Placement, RebalanceRecord, Wait};
-use crate::shards::KeyRange;
+use crate::log::{Batch, Goal, Placement, RebalanceRecord, Wait, Watermark};
+use crate::routing::KeyRange;
 use crate::transactions::{PREPARE_TIME, SCHEMA_LOCK};
 use crate::value::{Param, Value};
 use std::sync::Arc;
@@ -27,9 +27,14 @@ pub struct Held {
 }
 
 /// Where the next batch ends: at so many rows of the table that has the most. `None` is the shard's end.
-async fn boundary(cohort: &Cohort, source: &ShardId, from: Option<&[Param]>, rows: u64) -> Result<Option<Vec<Param>>> {
+async fn boundary(
+    group: &ColocationGroup,
+    source: &ShardId,
+    from: Option<&[Param]>,
+    rows: u64,
+) -> Result<Option<Vec<Param>>> {
     let mut before: Option<Vec<Param>> = None;
-    for part in cohort.0.iter().filter_map(|member| member.parts.get(source)) {
+    for part in group.0.iter().filter_map(|member| member.parts.get(source)) {
         let query = part.boundary(KeyRange { from, before: before.as_deref() }, rows - 1)?;
         before = survey::first_row(part, &query).await?.map(|key| key.iter().map(Value::to_param).collect()).or(before);
     }
@@ -81,7 +86,7 @@ impl Rebalancer {
     }
 
     /// Each member goes from where its rows may be to where they must end.
-    async fn group_of(&self, record: &RebalanceRecord) -> Result<Cohort> {
+    async fn group_of(&self, record: &RebalanceRecord) -> Result<ColocationGroup> {
         let mut members = Vec::new();
         for name in &record.tables {
             let placement = self.placement(name)?;
@@ -90,28 +95,28 @@ impl Rebalancer {
             let layouts = if record.goal == Goal::Undo { (new, old) } else { (old, new) };
             members.push(Member::read(&self.coordinator.shards, name, layouts, false).await?);
         }
-        Cohort::link(members).await
+        ColocationGroup::link(members).await
     }
 
-    /// The record, and the placements with their fronts where it has its own.
+    /// The record, and the placements with their watermarks where it has its own.
     fn progress(&self, record: &RebalanceRecord) -> Result<Batch> {
         let mut changes = Batch::default();
         changes.rebalance(record);
         for name in record.tables.iter().filter(|_| record.goal != Goal::Repair && !record.has_passed_all) {
             let mut placement = self.placement(name)?;
             if let Some(moving) = &mut placement.moving {
-                *moving.back.as_mut().unwrap_or(&mut moving.front) = record.front.clone();
+                *moving.back.as_mut().unwrap_or(&mut moving.watermark) = record.watermark.clone();
             }
             changes.place(name, Some(&placement));
         }
         Ok(changes)
     }
 
-    async fn finish(&self, mut record: RebalanceRecord, cohort: &Cohort, limit: Duration) -> Result<Held> {
+    async fn finish(&self, mut record: RebalanceRecord, group: &ColocationGroup, limit: Duration) -> Result<Held> {
         let finish = async |carrier: &mut Carrier<'_>| {
             let mut changes = Batch::default();
-            for member in &cohort.0 {
-                // A statement that names its shard may have put a row behind the front.
+            for member in &group.0 {
+                // A statement that names its shard may have put a row behind the watermark.
                 for id in member.from.shards().iter().filter(|id| !member.to.shards().contains(id)) {
                     carrier.check_empty(member, id).await?;
                 }
@@ -125,7 +130,7 @@ impl Rebalancer {
             });
             Ok((changes, 0))
         };
-        let finished = self.while_frozen(&cohort.names(), limit, finish).await;
+        let finished = self.while_frozen(&group.names(), limit, finish).await;
         match &finished {
             Ok(_) => tracing::info!(
                 tables = record.tables.join(", "),
@@ -133,7 +138,7 @@ impl Rebalancer {
                 "the rebalancing has finished"
             ),
             Err(error) if error.code == Code::PlacementConflict => {
-                (record.front, record.has_passed_all) = (Front::default(), true);
+                (record.watermark, record.has_passed_all) = (Watermark::default(), true);
                 self.coordinator.log.write(Wait::Durable, |batch| batch.rebalance(&record)).await;
             }
             Err(_) => {}
@@ -142,28 +147,28 @@ impl Rebalancer {
     }
 
     async fn advance(&self, mut record: RebalanceRecord, pace: &Pace) -> Result<Held> {
-        let Front { done, at } = record.front.clone();
+        let Watermark { done, at } = record.watermark.clone();
         let plan = async {
-            let cohort = self.group_of(&record).await?;
-            let source = cohort.0[0].from.shards().iter().find(|id| !done.contains(id)).cloned();
-            let Some(source) = source else { return Ok((cohort, None)) };
+            let group = self.group_of(&record).await?;
+            let source = group.0[0].from.shards().iter().find(|id| !done.contains(id)).cloned();
+            let Some(source) = source else { return Ok((group, None)) };
             let before =
-                boundary(&cohort, &source, at.as_ref().map(|(_, key)| &key[..]), pace.rows(record.rows_per_second))
+                boundary(&group, &source, at.as_ref().map(|(_, key)| &key[..]), pace.rows(record.rows_per_second))
                     .await?;
-            Ok((cohort, Some((source, before))))
+            Ok((group, Some((source, before))))
         };
         let late = |_| Code::ShardUnavailable.error("the shards take too long to tell where the next batch ends");
-        let (cohort, next) = timeout(PLAN_TIME, plan).await.map_err(late).flatten()?;
-        let Some((source, before)) = next else { return self.finish(record, &cohort, pace.limit).await };
+        let (group, next) = timeout(PLAN_TIME, plan).await.map_err(late).flatten()?;
+        let Some((source, before)) = next else { return self.finish(record, &group, pace.limit).await };
         let carry = async |carrier: &mut Carrier<'_>| {
             let range = KeyRange { from: at.as_ref().map(|(_, key)| &key[..]), before: before.as_deref() };
-            let moved = carrier.move_range(&cohort, &source, range, record.goal == Goal::Repair).await?;
-            record.front.at = before.clone().map(|key| (source.clone(), key));
-            record.front.done.extend(before.is_none().then(|| source.clone()));
+            let moved = carrier.move_range(&group, &source, range, record.goal == Goal::Repair).await?;
+            record.watermark.at = before.clone().map(|key| (source.clone(), key));
+            record.watermark.done.extend(before.is_none().then(|| source.clone()));
             (record.rows_moved, record.error) = (record.rows_moved + moved, None);
             Ok((self.progress(&record)?, moved))
         };
-        self.while_frozen(&cohort.names(), pace.limit, carry).await
+        self.while_frozen(&group.names(), pace.limit, carry).await
     }
 
     /// Gives the wait until the next step, or `None` if there is none to take.

@@ -1,11 +1,11 @@
 //! From an operator's request to a rebalancing that is recorded and under way.
 
 use super::carry::Carrier;
-use super::cohort::{Cohort, obstacle};
+use super::colocation_group::{ColocationGroup, obstacle};
 use super::plan::{self, Plan, Way};
 use super::{Rebalancer, Rehearse, Report, Steer, Survey, View, WHOLE_TIME, new_record, to_freeze};
 use crate::error::{Code, Result};
-use crate::log::{Batch, Front, Goal, Moving, RebalanceRecord};
+use crate::log::{Batch, Goal, Moving, RebalanceRecord, Watermark};
 use crate::routing::OTHERS;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,10 +15,10 @@ const SURVEY_TIME: Duration = Duration::from_hours(6);
 
 impl Rebalancer {
     /// Gives the tables their new placements, or sets them moving there. `record` takes the place of their earlier ones.
-    async fn apply(&self, cohort: &Cohort, way: Way, record: Option<&RebalanceRecord>) -> Result<u64> {
+    async fn apply(&self, group: &ColocationGroup, way: Way, record: Option<&RebalanceRecord>) -> Result<u64> {
         let work = async |carrier: &mut Carrier<'_>| {
             let (mut changes, placements) = (Batch::default(), &self.coordinator.router.placements);
-            for member in &cohort.0 {
+            for member in &group.0 {
                 let is_same = placements
                     .get(&member.name)
                     .is_some_and(|table| table.recorded == member.from && table.moving.is_none());
@@ -39,11 +39,11 @@ impl Rebalancer {
                 }
                 if way == Way::ByKey {
                     let to = std::mem::replace(&mut placement.layout, member.from.clone());
-                    placement.moving = Some(Moving { to, front: Front::default(), back: None });
+                    placement.moving = Some(Moving { to, watermark: Watermark::default(), back: None });
                 }
                 changes.place(&member.name, Some(&placement));
             }
-            let moved = if way == Way::Whole { carrier.move_whole(cohort).await? } else { 0 };
+            let moved = if way == Way::Whole { carrier.move_whole(group).await? } else { 0 };
             if let Some(record) = record {
                 let earlier = self.coordinator.log.rebalances().await?;
                 earlier
@@ -59,11 +59,11 @@ impl Rebalancer {
             }
             Ok((changes, moved))
         };
-        Ok(self.while_frozen(&to_freeze(cohort), WHOLE_TIME, work).await?.moved)
+        Ok(self.while_frozen(&to_freeze(group), WHOLE_TIME, work).await?.moved)
     }
 
     async fn begin(self: &Arc<Self>, plan: Plan, mut record: RebalanceRecord) -> Result<View> {
-        for member in plan.copies.iter().chain([&plan.cohort]).flat_map(|cohort| &cohort.0) {
+        for member in plan.copies.iter().chain([&plan.group]).flat_map(|group| &group.0) {
             let question = Rehearse(member.name.clone(), member.placement_at_end(&self.coordinator)?);
             self.coordinator.nodes.ask_all(&question).await.map_err(|error| Code::WrongState.error(error))?;
         }
@@ -79,7 +79,7 @@ impl Rebalancer {
         let start = move |own: Arc<Self>| {
             let (plan, record) = (plan.clone(), record.clone());
             async move {
-                own.apply(&plan.cohort, plan.way, Some(&record)).await?;
+                own.apply(&plan.group, plan.way, Some(&record)).await?;
                 own.wake(&record);
                 own.view(&record.tables[0]).await
             }
@@ -97,11 +97,11 @@ impl Rebalancer {
         if !survey.obstacles.is_empty() {
             return Err(obstacle(survey.obstacles.join("; ")));
         }
-        // A table that exists nowhere has no rows for a front to pass.
-        let is_absent = plan.cohort.0.iter().all(|member| member.parts.is_empty());
-        let record = new_record(plan.cohort.names(), goal, survey.rows_to_move, rate);
+        // A table that exists nowhere has no rows for a watermark to pass.
+        let is_absent = plan.group.0.iter().all(|member| member.parts.is_empty());
+        let record = new_record(plan.group.names(), goal, survey.rows_to_move, rate);
         let plan = Plan {
-            way: if is_absent && !plan.cohort.0[0].is_container() { Way::OnlyIfEmpty } else { plan.way },
+            way: if is_absent && !plan.group.0[0].is_container() { Way::OnlyIfEmpty } else { plan.way },
             ..plan
         };
         Ok(Report { rebalance: Some(self.begin(plan, record).await?), survey: Some(survey) })

@@ -3,7 +3,7 @@
 use super::carry::Carrier;
 use super::{Rebalancer, View, WHOLE_TIME, new_record, plan};
 use crate::error::{Code, Result};
-use crate::log::{Batch, Front, Goal, RebalanceRecord, Wait};
+use crate::log::{Batch, Goal, RebalanceRecord, Wait, Watermark};
 use std::sync::Arc;
 
 #[derive(Clone, Copy)]
@@ -20,7 +20,7 @@ impl Rebalancer {
             for name in &record.tables {
                 let mut placement = self.placement(name)?;
                 placement.moving = placement.moving.filter(|_| record.goal != Goal::Repair);
-                placement.moving.iter_mut().for_each(|moving| moving.back = Some(Front::default()));
+                placement.moving.iter_mut().for_each(|moving| moving.back = Some(Watermark::default()));
                 changes.place(name, Some(&placement));
             }
             changes.rebalance(&match record.goal {

@@ -1,12 +1,13 @@
 //! Counts which rows would move where, and finds what would stop them. Each shard is read by itself, and nothing is changed.
 
-use super::cohort::{Cohort, Member, obstacle};
+use super::colocation_group::{ColocationGroup, Member, obstacle};
+use super::links::LinkFinder;
 use super::plan::{Plan, Way};
 use crate::engine::Isolation;
-use crate::error::{Class, Code, Error, Result};
+use crate::error::{Class, Error, Result};
 use crate::ids::ShardId;
-use crate::routing::Placed;
-use crate::shards::{Begun, Budget, KeyRange, Part, Query, Rank, Role, Rows, Selection};
+use crate::routing::{KeyRange, Part, Placed, Selection};
+use crate::shards::{Branch, Budget, Query, Rank, Role, Rows};
 use crate::transactions::Coordinator;
 use crate::value::Value;
 use schemars::JsonSchema;
@@ -59,10 +60,8 @@ pub struct Survey {
 
 /// Runs a query on a connection of its own. The caller bounds the wait.
 pub async fn read(part: &Part, query: &Query, budget: Budget) -> Result<Vec<Vec<Value>>> {
-    let turn = part.shard.turn(false, Rank::yielding()).await?;
-    let Begun::Branch(mut branch) = turn.begin(Role::Reader, Some(Isolation::ReadCommitted)).await? else {
-        return Err(Code::Internal.error("a reader has no idempotency key"));
-    };
+    let mut branch =
+        Branch::reserve(&part.shard, Role::Reader, Some(Isolation::ReadCommitted), Rank::yielding()).await?;
     let outcome = branch.run(query, &budget).await;
     branch.rollback().await;
     Ok(outcome?.rows.unwrap_or_default())
@@ -159,7 +158,7 @@ impl Survey {
         let loses_rows =
             |id| member.from.shards().contains(id) && !(member.to.key().is_empty() && member.to.shards().contains(id));
         for (id, part) in member.parts.iter().filter(|(id, _)| member.from.key().is_empty() && loses_rows(*id)) {
-            if let Some(trigger) = part.shard.trigger_that_names(&part.name).await? {
+            if let Some(trigger) = LinkFinder(&part.shard).trigger_that_names(&part.name).await? {
                 self.obstacles.push(format!(
                     "the trigger `{trigger}` on `{id}` names `{}`, and would go on using it there; drop it",
                     member.name
@@ -169,9 +168,9 @@ impl Survey {
         Ok(())
     }
 
-    async fn of_whole(&mut self, coordinator: &Coordinator, cohort: &Cohort) -> Result<()> {
-        self.note(cohort.check())?;
-        for member in &cohort.0 {
+    async fn of_whole(&mut self, coordinator: &Coordinator, group: &ColocationGroup) -> Result<()> {
+        self.note(group.check())?;
+        for member in &group.0 {
             let (counts, source) = (self.count(member).await?, &member.from.shards()[0]);
             let (rows, name) = (counts.get(source).copied().unwrap_or_default(), &member.name);
             let added = member.to.shards().iter().filter(|id| rows > 0 && !member.from.shards().contains(id));
@@ -203,9 +202,9 @@ impl Survey {
     }
 
     /// For a shard that rows will leave.
-    async fn check_source(&mut self, cohort: &Cohort, member: &Member, id: &ShardId) -> Result<()> {
+    async fn check_source(&mut self, group: &ColocationGroup, member: &Member, id: &ShardId) -> Result<()> {
         let (part, links, name) = (&member.parts[id], &member.links[id], &member.name);
-        for (referrer, owner) in links.referrers.iter().filter_map(|one| Some((one, cohort.owner(id, one)?))) {
+        for (referrer, owner) in links.referrers.iter().filter_map(|one| Some((one, group.owner(id, one)?))) {
             let theirs = &owner.parts[id];
             let own_key = Vec::from_iter(theirs.columns(&theirs.order)?.iter().map(|column| column.spelling.clone()));
             let is_joined = |(own, theirs): (&String, &String)| {
@@ -247,7 +246,7 @@ impl Survey {
         self.warnings.extend(warnings);
     }
 
-    async fn of_sharded(&mut self, coordinator: &Coordinator, cohort: &Cohort, member: &Member) -> Result<()> {
+    async fn of_sharded(&mut self, coordinator: &Coordinator, group: &ColocationGroup, member: &Member) -> Result<()> {
         let Some(placement) = self.note(member.placement_at_end(coordinator))? else { return Ok(()) };
         let target = coordinator.router.placements.rehearsal(&member.name, placement).await?;
         let (mut table, mut counts) = (TableSurvey::default(), BTreeMap::new());
@@ -257,7 +256,7 @@ impl Survey {
             table.unplaceable_rows += tally.remove(&None).unwrap_or_default();
             tally.remove(&Some(id.clone()));
             if !tally.is_empty() {
-                self.check_source(cohort, member, id).await?;
+                self.check_source(group, member, id).await?;
             }
             for (to, rows) in tally.into_iter().filter_map(|(to, rows)| Some((to?, rows))) {
                 self.note([id, &to].into_iter().try_for_each(|id| coordinator.shards.check_writable(id, true)))?;
@@ -288,24 +287,24 @@ impl Survey {
         Ok(survey)
     }
 
-    pub async fn of(coordinator: &Coordinator, Plan { way, cohort, copies, left_behind }: &Plan) -> Result<Self> {
+    pub async fn of(coordinator: &Coordinator, Plan { way, group, copies, left_behind }: &Plan) -> Result<Self> {
         let mut survey = Self::default();
         for copies in copies {
             survey.of_whole(coordinator, copies).await?;
         }
-        for member in &cohort.0 {
+        for member in &group.0 {
             survey.check_other_triggers(member).await?;
         }
         match way {
-            Way::Whole => survey.of_whole(coordinator, cohort).await?,
-            Way::OnlyIfEmpty => survey.of_unmovable(&cohort.0[0]).await?,
+            Way::Whole => survey.of_whole(coordinator, group).await?,
+            Way::OnlyIfEmpty => survey.of_unmovable(&group.0[0]).await?,
             Way::ByKey => {
                 let copied = survey.rows_to_move;
-                for member in &cohort.0 {
-                    survey.of_sharded(coordinator, cohort, member).await?;
+                for member in &group.0 {
+                    survey.of_sharded(coordinator, group, member).await?;
                 }
                 if survey.rows_to_move > copied {
-                    survey.note(cohort.check())?;
+                    survey.note(group.check())?;
                 }
             }
         }

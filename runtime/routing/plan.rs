@@ -1,9 +1,13 @@
 //! What to run where, and how the shards' results become one.
 
-use super::{Finish, Move, Placed, Sort};
+use super::placements::Placed;
+use super::receiver::Receiver;
 use crate::error::{Error, Result};
 use crate::ids::ShardId;
-use crate::shards::{Outcome, Query, Shard};
+use crate::shards::{Outcome, Query, Shape, Shard, Table};
+use crate::value::{ColumnType, Value, exact_number};
+use bigdecimal::RoundingMode;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub struct Plan {
@@ -72,4 +76,72 @@ pub enum Combine {
     Move(Box<Move>),
     /// The result is known without running anything.
     Ready(Outcome),
+}
+
+pub struct Sort {
+    pub keys: Vec<Order>,
+    pub offset: u64,
+    pub limit: Option<u64>,
+    /// Of the result. The shards' rows may have further columns, which are only sorted by.
+    pub names: Vec<String>,
+    pub merge_shard: Arc<Shard>,
+    /// Takes each row's keys and a number, and gives the numbers in order. It is for values that only a database can compare.
+    pub ranking: Query,
+    pub shapes: Vec<Shape>,
+}
+
+pub struct Order {
+    pub column: usize,
+    pub descending: bool,
+    pub nulls_first: bool,
+}
+
+impl Sort {
+    pub fn description(&self) -> String {
+        let mut description = match self.keys.len() {
+            0 => "the rows are put end to end".into(),
+            _ => format!("the sorted rows are interleaved, with text in the collation of `{}`", self.merge_shard.id),
+        };
+        description.extend((self.offset > 0).then(|| format!("; the offset is {}", self.offset)));
+        description.extend(self.limit.map(|limit| format!("; the limit is {limit}")));
+        description
+    }
+}
+
+pub struct Finish {
+    pub merge_shard: Arc<Shard>,
+    pub query: Query,
+    pub shapes: Vec<Shape>,
+    /// Of the result.
+    pub names: Vec<String>,
+    pub why: String,
+}
+
+pub struct Move {
+    pub receiver: Receiver,
+    /// Of the targets' results.
+    pub columns: Vec<String>,
+    /// One for each target.
+    pub deletes: Vec<Query>,
+    /// Every shard that a row may go to.
+    pub destinations: Vec<(ShardId, Arc<Shard>)>,
+    /// Each destination's RETURNING clause.
+    pub endings: BTreeMap<ShardId, Query>,
+    /// The names of that clause's columns, if there is one.
+    pub returned: Option<Vec<String>>,
+}
+
+impl Move {
+    /// Rounds a row's decimals as its old table would have on storing them.
+    pub fn rounded(&self, source: &Table, mut row: Vec<Value>) -> Vec<Value> {
+        for (name, value) in self.columns.iter().zip(&mut row) {
+            if let (Some(ColumnType::Decimal(Some((_, scale)))), Value::Decimal(digits)) =
+                (source.column(name).map(|column| column.column_type), value)
+                && let Some(number) = exact_number(digits)
+            {
+                *digits = number.with_scale_round(scale, RoundingMode::HalfUp).to_plain_string();
+            }
+        }
+        row
+    }
 }

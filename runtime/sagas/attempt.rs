@@ -34,7 +34,7 @@ pub struct Job {
     pub stages: Vec<u32>,
     pub limit: Duration,
     /// The most steps that may share a commit.
-    pub convoy_size: usize,
+    pub group_commit_size: usize,
 }
 
 impl Job {
@@ -166,9 +166,9 @@ impl Job {
         let can_share = self.step.operation == "sql"
             && !may_publish(&self.step)
             && self.version.time_within(self.limit) >= MIN_TIME_TO_SHARE;
-        let (mut convoy_size, mut limit) = (if can_share { self.convoy_size } else { 1 }, self.limit);
+        let (mut group_commit_size, mut limit) = (if can_share { self.group_commit_size } else { 1 }, self.limit);
         let (result, line) = loop {
-            let mut transaction = coordinator.stepwise(&self.step.name, convoy_size, self.origin.clone());
+            let mut transaction = coordinator.stepwise(&self.step.name, group_commit_size, self.origin.clone());
             let call = |line| self.invoke(line, limit);
             let (result, line) = transaction.run_plugin(&self.version, call, self.log_that_it_owes(coordinator)).await;
             let result = result.map(|step| noted(step, None));
@@ -180,7 +180,7 @@ impl Job {
                 batch
             });
             match transaction.end(changes, (start + self.limit).max(Instant::now() + PREPARE_TIME)).await {
-                Ok(Ended::Unseated) => (convoy_size, limit) = (1, self.limit.saturating_sub(start.elapsed())),
+                Ok(Ended::Unseated) => (group_commit_size, limit) = (1, self.limit.saturating_sub(start.elapsed())),
                 ended => break (ended.and(result), line),
             }
         };

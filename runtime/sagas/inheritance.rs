@@ -1,4 +1,4 @@
-//! Which node runs a saga: the one that started it, and once that has departed, the lead. So a saga changes hands only
+//! Which node runs a saga: the one that started it, and once that has departed, the leader. So a saga changes hands only
 //! when its last runner can no longer write to the log.
 
 use super::{PAGE, Sagas, now};
@@ -43,7 +43,7 @@ impl Sagas {
 
     async fn inherit_for_ever(self: Arc<Self>) {
         let mut rosters = self.coordinator.nodes.rosters();
-        self.coordinator.nodes.until_lead().await;
+        self.coordinator.nodes.until_leader().await;
         loop {
             let (members, earlier) = (rosters.borrow_and_update().members.clone(), self.inherited.borrow().clone());
             if earlier.as_ref().is_none_or(|earlier| members.has_lost_any_since(earlier)) {

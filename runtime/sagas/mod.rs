@@ -112,7 +112,7 @@ impl Sagas {
     }
 
     async fn purge(self: Arc<Self>) {
-        self.coordinator.nodes.until_lead().await;
+        self.coordinator.nodes.until_leader().await;
         loop {
             let retention = self.settings.get().config.retention;
             if let Err(problem) = self.coordinator.log.purge_sagas(Utc::now() - retention).await {

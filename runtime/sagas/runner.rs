@@ -176,7 +176,7 @@ impl Runner<'_> {
                 .collect(),
             stages: steps.iter().map(|step| step.progress.stage).collect(),
             limit: Duration::from_millis(step.timeout_ms.min(left.max(1) as u64)),
-            convoy_size: self.sagas.settings.get().config.convoy_size,
+            group_commit_size: self.sagas.settings.get().config.group_commit_size,
             step,
         };
         let coordinator = self.sagas.coordinator.clone();

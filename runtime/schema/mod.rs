@@ -4,19 +4,22 @@
 //! until every shard has all of it. A shard stops at its first failure, and the others go on.
 
 mod ddl;
+mod journal;
 mod messages;
 mod places;
 mod sites;
 
+pub use journal::{Action, Change, Journal};
 pub use messages::{Progress, Report, Request, ShardReport, StatementReport};
 
 use crate::error::{Code, Result, shorten};
 use crate::ids::{Digest, ShardId};
-use crate::shards::{Action, Applied, Change, Shard};
+use crate::shards::Shard;
 use crate::sql::{Script, TableName};
 use crate::transactions::{Coordinator, SCHEMA_LOCK, time_limit};
 use ddl::{Ddl, Subject};
 use futures_util::future::join_all;
+use journal::Applied;
 use places::Place;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -158,7 +161,7 @@ impl Run<'_> {
             return report(Progress::NotRun, None);
         }
         let late = |_| Code::Timeout.error("the schema change ran into its timeout");
-        match timeout_at(self.deadline, async { shard.apply(&change?).await }).await.map_err(late).flatten() {
+        match timeout_at(self.deadline, async { Journal(shard).apply(&change?).await }).await.map_err(late).flatten() {
             Ok(Applied::Now) => report(Progress::Applied, None),
             Ok(Applied::Before) => report(Progress::AlreadyApplied, None),
             Err(error) => report(Progress::Failed, Some(error.on(&shard.id))),
@@ -172,7 +175,9 @@ impl Run<'_> {
             let shard = self.coordinator.shards.get(placed.layout.database(id))?;
             // Names that differ only in case share a placement, and may still be different tables.
             for spelling in [name, &TableName::unquoted(&placed.name)] {
-                if !shard.gate.is_open() || !matches!(shard.table(&placed.name_on(id, spelling)).await, Ok(None)) {
+                if !shard.gate.is_open()
+                    || !matches!(shard.catalog.table(&placed.name_on(id, spelling)).await, Ok(None))
+                {
                     return Ok(());
                 }
             }

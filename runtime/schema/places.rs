@@ -106,8 +106,8 @@ impl<'a> Run<'a> {
                 let parts = parts.map(|shard| place(&shard.id, shard.site())).collect::<Result<Vec<_>>>()?;
                 databases(|_| true)?.into_iter().chain(parts).collect()
             }
-            Subject::PostgresObject => databases(|engine| engine == Engine::Postgres)?,
-            Subject::ServerObject => databases(|engine| engine != Engine::Sqlite)?,
+            Subject::PostgresObject => databases(|engine| engine.dialect().semantics.has_own_objects)?,
+            Subject::ServerObject => databases(|engine| !engine.dialect().transactions.is_embedded)?,
         };
         if chosen.is_empty() { Err(refuse("no shard's engine has this kind of object")) } else { Ok(chosen) }
     }

@@ -1,105 +1,23 @@
-//! The databases. Each engine's quirks are in its own folder, behind [`session::Session`].
+//! The databases. What differs between engines is in `drivers`, behind [`Session`], and in [`crate::engine`].
 
+mod admission;
 mod branch;
-mod breaker;
-mod catalog;
-mod census;
-mod ddl;
-mod documents;
-mod enrolment;
-mod events;
-mod fence;
-mod gate;
-mod links;
-mod load;
-mod lock_waits;
-mod long_statements;
-mod markers;
-mod merging;
-mod mysql;
-mod occupancy;
-mod outbox;
-mod pool;
-mod postgres;
-mod prepared;
-mod query;
-mod ranges;
-mod session;
+mod connections;
+mod data;
+mod drivers;
+mod parts;
+mod registry;
 mod shard;
-mod sqlite;
+mod watchdog;
 
-pub use branch::{Begun, Branch, Role};
-pub use catalog::{Column, Table, TableKind};
-pub use ddl::{Action, Applied, Change};
-pub use documents::{Address, Document};
-pub use enrolment::Enrolment;
-pub use events::{Filter, Listed, Page, Shelf};
-pub use fence::Confirm;
-pub use gate::{Health, Occasion};
-pub use links::{Links, Referrer};
-pub use load::Load;
-pub use lock_waits::Blocker;
-pub use markers::Marker;
-pub use merging::{Description, Heading, ROWS, Shape, slot};
-pub use occupancy::{Claim, Claims, Rank, uptime};
-pub use pool::PoolUse;
-pub use prepared::{Lineage, Owner, Prepared};
-pub use query::{Argument, Budget, Outcome, Query, Rows};
-pub use ranges::{KeyRange, Part, Selection};
-pub use session::Savepoint;
+pub use admission::{Claim, Claims, Health, Occasion, Rank, uptime};
+pub use branch::{Batch, Branch, Role};
+pub use connections::{Access, Blocker, Confirm, Lease, Mode, PoolUse, Savepoint};
+pub use data::{
+    Argument, Budget, Column, Heading, Load, Outcome, Query, ROWS, Rows, Shape, Table, TableKind, argument, mentions,
+    number, slot, text,
+};
+pub use parts::{Enrolment, Lineage, Marker, Owner, Prepared};
+pub use registry::Shards;
 pub use shard::Shard;
-
-use crate::config::{self, Config, Profile, Tier};
-use crate::error::{Code, Result, excerpt};
-use crate::ids::{self, LogId, ShardId};
-use std::collections::BTreeMap;
-use std::sync::Arc;
-
-pub struct Shards {
-    databases: BTreeMap<ShardId, Arc<Shard>>,
-    profiles: BTreeMap<ShardId, Profile>,
-}
-
-impl Shards {
-    /// Connects to nothing yet.
-    pub fn new(config: &Config, log: &LogId, node: Option<Confirm>) -> Result<Self> {
-        let shard = |config: &config::Shard| Ok((config.id.clone(), Arc::new(Shard::new(config, log, node.clone())?)));
-        let profiles = config.profiles.iter().map(|profile| (profile.id.clone(), profile.clone())).collect();
-        Ok(Self { databases: config.shards.iter().map(shard).collect::<Result<_>>()?, profiles })
-    }
-
-    pub fn profile(&self, id: impl AsRef<str>) -> Result<&Profile> {
-        let id = id.as_ref();
-        self.profiles.get(id).ok_or_else(|| {
-            let known = ids::list(self.profiles.keys());
-            Code::UnknownShard.error(format!("there is no shard `{}`; the shards are: {known}", excerpt(id)))
-        })
-    }
-
-    pub fn profiles(&self) -> impl Iterator<Item = &Profile> {
-        self.profiles.values()
-    }
-
-    /// For a shard in another's database, this is that other.
-    pub fn get(&self, id: impl AsRef<str>) -> Result<&Arc<Shard>> {
-        let database = &self.profile(id)?.database;
-        self.databases.get(database).ok_or_else(|| Code::Internal.error("a shard has no database"))
-    }
-
-    /// Refuses a write to a shard's part of a sharded table, or, unless `is_part`, to a table that is whole in its
-    /// database. In table mode, those belong to no one shard, and are read-only once all the shards there are.
-    pub fn check_writable(&self, id: &ShardId, is_part: bool) -> Result<()> {
-        let Some(shard) = self.profiles.get(id).filter(|shard| shard.read_only) else { return Ok(()) };
-        let has_writable_neighbour = || self.profiles().any(|other| other.database == *id && !other.read_only);
-        if !is_part && shard.pattern.is_some() && has_writable_neighbour() {
-            return Ok(());
-        }
-        let what = if shard.tier == Tier::Archive { "an archive" } else { "read-only" };
-        Err(Code::ShardReadOnly.error(format!("shard `{id}` is {what}, and takes no writes")).on(id))
-    }
-
-    /// Those that have a database, in the order of their ids.
-    pub fn iter(&self) -> impl Iterator<Item = &Arc<Shard>> {
-        self.databases.values()
-    }
-}
+pub use watchdog::Watchdog;

@@ -1,13 +1,15 @@
 //! One walk over the syntax tree, which finds every table that the statement touches.
 
 use super::filter::parameter_index;
-use super::functions::{FunctionKind, RANDOM, hidden_clock, kind_of};
+use super::functions::{FunctionKind, RANDOM, function_name, hidden_clock, kind_of};
 use super::hints::Hints;
-use super::parse::MAX_PARAMETERS;
-use super::sources::{MAX_TABLES_IN_FROM, in_where, pads_left};
-use super::ties::{self, Tie};
+use super::merge;
+use super::script::Script;
+use super::select::Select;
+use super::statement::{Relation, Statement};
+use super::ties::{self, MAX_TABLES_IN_FROM, Tie, in_where, pads_left};
+use super::update::Update;
 use super::write::{Assignment, Insert};
-use super::{Relation, Script, Select, Statement, Update, merge};
 use crate::error::{Code, Error, Result, excerpt};
 use sqlparser::ast::{self, Expr, SetExpr, Visit, Visitor};
 use sqlparser::tokenizer::Token;
@@ -53,13 +55,11 @@ pub(super) struct Walk<'a> {
     has_limit: bool,
 }
 
+/// The most that SQLite binds.
+pub const MAX_PARAMETERS: usize = 32_766;
+
 pub(super) fn unsupported<T>(what: &str) -> Result<T> {
     Err(Code::Unsupported.error(format!("{what} is not supported")))
-}
-
-pub(super) fn function_name(name: &ast::ObjectName) -> String {
-    let parts = name.0.iter().filter_map(|part| part.as_ident()).map(|ident| excerpt(&ident.value).to_lowercase());
-    parts.skip_while(|part| part == "pg_catalog").collect::<Vec<_>>().join(".")
 }
 
 pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>) -> Result<Statement> {

@@ -1,6 +1,7 @@
 //! Parsed statements, by text. Applications send the same few again and again.
 
-use super::{Statement, parse::parse};
+use super::parse::parse;
+use super::statement::Statement;
 use crate::error::{Code, Result};
 use hashlink::LinkedHashMap;
 use parking_lot::Mutex;

@@ -1,6 +1,6 @@
 //! Finds clauses and list items among tokens. The parser's own spans leave out too much, and its printer changes strings.
 
-use super::Script;
+use super::script::Script;
 use sqlparser::tokenizer::Token;
 use std::ops::Range;
 

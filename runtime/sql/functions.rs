@@ -1,7 +1,8 @@
 //! What we know of the engines' built-in functions. Any other function may be an aggregate, may
 //! write, and may answer differently on each shard.
 
-use super::Script;
+use super::script::Script;
+use crate::error::excerpt;
 use sqlparser::tokenizer::Token;
 use std::collections::HashMap;
 use std::ops::Range;
@@ -103,6 +104,11 @@ pub(super) fn hidden_clock(script: &Script, within: Range<usize>) -> Option<Stri
         }
         _ => None,
     })
+}
+
+pub(super) fn function_name(name: &sqlparser::ast::ObjectName) -> String {
+    let parts = name.0.iter().filter_map(|part| part.as_ident()).map(|ident| excerpt(&ident.value).to_lowercase());
+    parts.skip_while(|part| part == "pg_catalog").collect::<Vec<_>>().join(".")
 }
 
 impl Script {

@@ -1,8 +1,8 @@
 //! Finds the column that each parameter or string meets. MySQL and SQLite do not describe their
 //! parameters, and PostgreSQL does not say how many digits a column keeps.
 
-use super::Script;
 use super::filter::{column, unwrapped};
+use super::script::Script;
 use crate::value::ColumnType;
 use sqlparser::ast::{self, BinaryOperator as Op, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, InTarget};
 use std::collections::HashMap;

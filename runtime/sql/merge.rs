@@ -1,7 +1,6 @@
 //! Finds what would make the shards' results, put end to end, a wrong answer.
 
-use super::analysis::function_name;
-use super::functions::{FunctionKind, kind_of};
+use super::functions::{FunctionKind, function_name, kind_of};
 use sqlparser::ast::{self, Distinct, Expr, GroupByExpr, SetExpr};
 use std::ops::ControlFlow;
 

@@ -1,6 +1,8 @@
 //! From text to a syntax tree: one data statement, of bounded depth.
 
-use super::{Script, Statement, analysis};
+use super::analysis;
+use super::script::Script;
+use super::statement::Statement;
 use crate::error::{Code, Result, excerpt, shorten};
 use sqlparser::ast;
 use sqlparser::dialect::{Dialect, GenericDialect, MySqlDialect, PostgreSqlDialect, SQLiteDialect};
@@ -11,8 +13,6 @@ use std::ops::Range;
 pub const MAX_NESTING: usize = 64;
 /// `a + b + c` is a tree as deep as it is long, and walking a tree takes stack.
 pub const MAX_DEPTH: usize = 20_000;
-/// The most that SQLite binds.
-pub const MAX_PARAMETERS: usize = 32_766;
 const MAX_PARSER_RECURSION: usize = 4 * MAX_NESTING;
 
 const DATA: [&str; 7] = ["select", "insert", "update", "delete", "replace", "with", "values"];

@@ -103,7 +103,7 @@ impl Script {
     /// A name, in the case that `engine` reads it.
     pub fn name_in(&self, index: usize, engine: Engine) -> Option<String> {
         let Token::Word(word) = &self.tokens[index].token else { return None };
-        Some(super::TableName(vec![(word.value.clone(), word.quote_style.is_some())]).resolve(engine).1)
+        Some(super::table_name::TableName(vec![(word.value.clone(), word.quote_style.is_some())]).resolve(engine).1)
     }
 
     pub fn source(&self, index: usize) -> &str {
@@ -129,7 +129,7 @@ impl Script {
 
     /// Appends one token as `engine` must see it.
     pub fn render_token(&self, index: usize, engine: Engine, out: &mut String) -> Result<()> {
-        let source = self.source(index);
+        let (source, syntax) = (self.source(index), &engine.dialect().syntax);
         let refuse = |why: &str| Err(Code::Unsupported.error(format!("`{}` on {engine}: {why}", excerpt(source))));
         let next = self.tokens.get(index + 1).map(|next| &next.token);
         match &self.tokens[index].token {
@@ -138,25 +138,29 @@ impl Script {
                 let gap = if matches!(next, Some(Token::Word(_))) { " " } else { "" };
                 out.extend([&engine.quote(&word.value), gap]);
             }
-            Token::Whitespace(Whitespace::MultiLineComment(comment)) => match engine {
-                Engine::MySql if comment.starts_with('!') || comment.starts_with("M!") => {
+            Token::Whitespace(Whitespace::MultiLineComment(comment)) => match comment {
+                _ if syntax.runs_comments && (comment.starts_with('!') || comment.starts_with("M!")) => {
                     return refuse("this comment would run as SQL");
                 }
-                Engine::MySql | Engine::Sqlite if comment.contains("/*") => return refuse("comments do not nest"),
+                _ if !syntax.nests_comments && comment.contains("/*") => return refuse("comments do not nest"),
                 _ => out.push(' '),
             },
-            Token::Whitespace(Whitespace::SingleLineComment { comment, .. }) => match engine {
-                Engine::MySql if comment.starts_with(|c: char| c.is_alphanumeric() || "$(".contains(c)) => {
+            Token::Whitespace(Whitespace::SingleLineComment { comment, .. }) => match comment {
+                _ if syntax.needs_space_after_dashes
+                    && comment.starts_with(|c: char| c.is_alphanumeric() || "$(".contains(c)) =>
+                {
                     return refuse("`--` starts a comment only before a space");
                 }
                 _ => out.push(' '),
             },
-            _ if engine == Engine::Postgres => out.push_str(source),
+            _ if syntax.reads_standard_tokens => out.push_str(source),
             Token::EscapedStringLiteral(_) | Token::DollarQuotedString(_) => {
                 return refuse("this kind of string is PostgreSQL's own; pass the text as a parameter");
             }
             Token::SingleQuotedString(_) | Token::NationalStringLiteral(_) | Token::HexStringLiteral(_) => {
-                if engine == Engine::MySql && source.split('\\').skip(1).any(|after| !after.starts_with(['_', '%'])) {
+                if syntax.has_backslash_escapes
+                    && source.split('\\').skip(1).any(|after| !after.starts_with(['_', '%']))
+                {
                     return refuse("a backslash in a string would be read as an escape; pass the text as a parameter");
                 }
                 out.push_str(source);

@@ -1,7 +1,7 @@
 //! The outline of a SELECT: which tokens are which clause, so that a merge can put other statements together from them.
 
-use super::Script;
 use super::filter::Operand;
+use super::script::Script;
 use super::terms::{Finder, Terms};
 use sqlparser::ast::{self, Distinct, Expr, GroupByExpr, LimitClause, OrderByKind, OrderBySort, SelectItem, Visit};
 use std::ops::Range;

@@ -2,26 +2,14 @@
 
 use super::analysis::{Walk, unsupported};
 use super::filter::Filter;
-use super::ties::Condition;
-use super::{Relation, TableName, check_name, merge};
+use super::merge;
+use super::script::check_name;
+use super::statement::Relation;
+use super::table_name::TableName;
+use super::ties::{Condition, MAX_TABLES_IN_FROM, Scoped, in_where, pads_left};
 use crate::error::{Code, Result};
 use sqlparser::ast::{self, Expr, JoinConstraint, JoinOperator, TableFactor, TableWithJoins};
 use std::ptr;
-
-/// Each table reads the whole condition, so this bounds the work.
-pub(super) const MAX_TABLES_IN_FROM: usize = 64;
-
-/// With the first of the scope's sources that the condition can see.
-pub(super) type Scoped<'a> = (Condition<'a>, usize);
-
-pub(super) fn in_where(condition: Option<&Expr>) -> Vec<Scoped<'_>> {
-    Vec::from_iter(condition.map(|condition| (Condition::Holds(condition), 0)))
-}
-
-/// Whether a join keeps its right side's unmatched rows, and so pads everything to its left.
-pub(super) fn pads_left(join: &ast::Join) -> bool {
-    matches!(join.join_operator, JoinOperator::Right(_) | JoinOperator::RightOuter(_) | JoinOperator::FullOuter(_))
-}
 
 impl Walk<'_> {
     fn add_source(&mut self, name: String, relation: Option<usize>) -> Result<()> {

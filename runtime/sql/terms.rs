@@ -1,9 +1,8 @@
 //! The columns and aggregates in the clauses that shape a query's result, each with its tokens.
 
-use super::Script;
-use super::analysis::function_name;
 use super::filter::column;
-use super::functions::{FunctionKind, kind_of};
+use super::functions::{FunctionKind, function_name, kind_of};
+use super::script::Script;
 use sqlparser::ast::{self, DuplicateTreatment, Expr, FunctionArguments, Visitor};
 use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};

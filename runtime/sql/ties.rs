@@ -98,3 +98,23 @@ pub(super) fn of_in<'a>(subject: &Expr, query: &'a Query, sources: Vec<usize>) -
         )
     })
 }
+
+/// Each table reads the whole condition, so this bounds the work.
+pub(super) const MAX_TABLES_IN_FROM: usize = 64;
+
+/// With the first of the scope's sources that the condition can see.
+pub(super) type Scoped<'a> = (Condition<'a>, usize);
+
+pub(super) fn in_where(condition: Option<&Expr>) -> Vec<Scoped<'_>> {
+    Vec::from_iter(condition.map(|condition| (Condition::Holds(condition), 0)))
+}
+
+/// Whether a join keeps its right side's unmatched rows, and so pads everything to its left.
+pub(super) fn pads_left(join: &sqlparser::ast::Join) -> bool {
+    matches!(
+        join.join_operator,
+        sqlparser::ast::JoinOperator::Right(_)
+            | sqlparser::ast::JoinOperator::RightOuter(_)
+            | sqlparser::ast::JoinOperator::FullOuter(_)
+    )
+}

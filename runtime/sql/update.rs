@@ -1,7 +1,7 @@
 //! The outline of a plain UPDATE, from which a row's move to another shard is put together.
 
-use super::Script;
 use super::filter::Operand;
+use super::script::Script;
 use sqlparser::ast::{self, AssignmentTarget};
 use std::ops::Range;
 

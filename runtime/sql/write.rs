@@ -1,8 +1,8 @@
 //! What an INSERT or a SET list puts in the written table.
 
-use super::Script;
 use super::filter::{Operand, column, unwrapped};
 use super::hints::{ColumnName, Hint, Hints, Usage};
+use super::script::Script;
 use crate::error::{Code, Result};
 use sqlparser::ast::{self, AssignmentTarget, ConflictTarget, Expr, OnConflictAction, OnInsert, SetExpr};
 use sqlparser::tokenizer::Token;

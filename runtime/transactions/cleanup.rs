@@ -39,7 +39,7 @@ impl Coordinator {
         loop {
             let event = match &effect {
                 Effect::ListMarkers => {
-                    markers = shard.markers(after, PAGE).await?;
+                    markers = shard.markers.page(after, PAGE).await?;
                     Event::Listed(markers.iter().map(|marker| marker.id.serial()).collect())
                 }
                 Effect::ListInFlight => {
@@ -55,7 +55,7 @@ impl Coordinator {
                 }
                 Effect::DeleteMarkers(spent) => {
                     failpoint::reach(Point::BeforeMarkerDelete).await;
-                    shard.delete_markers(&among(&markers, spent)).await?;
+                    shard.markers.delete(&among(&markers, spent)).await?;
                     Event::Done
                 }
                 Effect::End => return Ok(markers.get(PAGE - 1).cloned()),
@@ -86,7 +86,7 @@ impl Coordinator {
     pub(super) async fn harvest_replies(&self, shard: &Shard, keys: Vec<&Digest>) -> Result<()> {
         for keys in keys.chunks(REPLIES) {
             for key in self.log.without_replies(keys).await? {
-                if let Some(bytes) = shard.kept_reply(key).await? {
+                if let Some(bytes) = shard.markers.kept_reply(key).await? {
                     let reply = KeptReply::from_bytes(&bytes)?;
                     self.log.write(Wait::Visible, |batch| batch.keep_reply(key, &reply)).await;
                 }
@@ -96,7 +96,7 @@ impl Coordinator {
     }
 
     pub(super) async fn trim_log(self: Arc<Self>) {
-        self.nodes.until_lead().await;
+        self.nodes.until_leader().await;
         loop {
             let settings = self.settings.get();
             let shortest = settings.key_retention.min(settings.history_retention);

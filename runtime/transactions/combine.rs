@@ -68,13 +68,13 @@ async fn interleave(plan: &Plan, sort: &Sort, parts: Vec<Outcome>) -> Result<Out
 }
 
 async fn finish(
-    Finish { finisher, query, shapes, names, .. }: &Finish,
+    Finish { merge_shard, query, shapes, names, .. }: &Finish,
     parts: Vec<Outcome>,
     budget: &Budget,
 ) -> Result<Outcome> {
     let rows: Vec<_> = parts.into_iter().flat_map(|part| part.rows.unwrap_or_default()).collect();
     budget.refund(&rows);
-    Ok(Outcome { columns: Some(names.clone()), ..finisher.merge(query, shapes, rows, budget).await? })
+    Ok(Outcome { columns: Some(names.clone()), ..merge_shard.merges.run(query, shapes, rows, budget).await? })
 }
 
 /// `parts` are in the order of the plan's targets.

@@ -4,15 +4,16 @@ use super::cuts::Pass;
 use super::in_flight::Entry;
 use super::moves::Moving;
 use super::open::Branches;
-use super::{Coordinator, Failure, Reply, outcome};
+use super::request::{Failure, Reply};
+use super::{Coordinator, outcome};
 use crate::error::{Code, Error, Result};
 use crate::failpoint::{self, Point};
 use crate::ids::{Digest, ShardId};
 use crate::log::{Batch, History, KeptReply, Moment, Phase, Wait};
+use crate::protocol::barrier::Party;
 use crate::protocol::commit::{Commit, Effect, Event};
-use crate::protocol::turnstile::Party;
 use crate::protocol::{State, Vote};
-use crate::routing::Tenancy;
+use crate::routing::TableLocks;
 use crate::shards::Branch;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{FuturesUnordered, StreamExt};
@@ -39,7 +40,7 @@ pub struct Ending<'a> {
     pub branches: Branches,
     /// Shards that it read, and that have no branch any more.
     pub released: Vec<ShardId>,
-    pub tenancy: Tenancy,
+    pub table_locks: TableLocks,
     pub result: Result<Succeeded>,
     pub key: Option<Digest>,
     pub deadline: Instant,
@@ -72,7 +73,7 @@ struct Driver<'a> {
     /// The caller can bear an outcome in doubt. One that logs more with the decision cannot.
     may_doubt: bool,
     /// Until the log has all that the outcome leaves to recovery.
-    tenancy: Option<Tenancy>,
+    table_locks: Option<TableLocks>,
     decided: bool,
     timeline: Vec<Moment>,
     deferred: Vec<ShardId>,
@@ -98,7 +99,7 @@ impl Coordinator {
         ending: Ending<'_>,
         then: impl FnOnce(Result<Reply, Failure>) -> T + Send,
     ) -> T {
-        let Ending { entry, branches, released, tenancy, result, key, deadline } = ending;
+        let Ending { entry, branches, released, table_locks, result, key, deadline } = ending;
         let (result, mut told) = (entry.seal().and(result), None);
         let timeline = vec![entry.moment(if result.is_ok() { Phase::Executed } else { Phase::Failed }, None)];
         let moving = result.is_ok().then(|| Moving::begin(&branches));
@@ -117,7 +118,7 @@ impl Coordinator {
             redo: BTreeMap::new(),
             may_doubt: result.as_ref().is_ok_and(|succeeded| succeeded.changes.is_none()),
             moving,
-            tenancy: Some(tenancy),
+            table_locks: Some(table_locks),
             result,
             key,
             deadline,
@@ -200,12 +201,12 @@ impl Driver<'_> {
             Effect::CommitLocally(shard) => {
                 failpoint::reach(Point::BeforeLocalCommit).await;
                 self.call(&shard, async move |mut branch| {
-                    let result = branch.commit(deadline.max(soon)).await;
+                    let result = branch.submit_commit(deadline.max(soon)).await;
                     Done::CommittedLocally(branch, result)
                 });
             }
             Effect::Prepare(shard) => self.call(&shard, async move |mut branch| {
-                let vote = branch.prepare(deadline).await;
+                let vote = branch.submit_vote(deadline).await;
                 Done::Voted(branch, vote)
             }),
             Effect::SyncDecision => {
@@ -216,7 +217,7 @@ impl Driver<'_> {
                 return Some(Event::DecisionSynced);
             }
             Effect::Commit(shard) => self.call(&shard, async move |mut branch| {
-                let result = branch.commit(soon).await;
+                let result = branch.submit_commit(soon).await;
                 Done::Committed(branch, result)
             }),
             Effect::Rollback(shard) => {
@@ -363,7 +364,7 @@ impl Driver<'_> {
             log.write(Wait::Durable, records).await;
         }
         // Until the log has its key, its rows must stay with the marker that a resend would meet.
-        let _tenancy = self.tenancy.take().filter(|_| self.key.is_some());
+        let _table_locks = self.table_locks.take().filter(|_| self.key.is_some());
         self.entry.update(|shown| shown.clone_from(&history));
         if let Some(answer) = self.answer.take() {
             answer(reply);

@@ -8,9 +8,10 @@
 //! had never joined. So none sees another's error, or waits long for its locks. If the fault lies with a few riders,
 //! only those leave, and the convoy starts again.
 
+use super::Coordinator;
 use super::lanes::{Admitted, Kind, Place, Rider, Ticket};
 use super::seat::{Fare, Seat, Verdict};
-use super::{Coordinator, PREPARE_TIME, Stepwise};
+use super::stepwise::{PREPARE_TIME, Stepwise};
 use crate::error::{Code, Error, Result};
 use crate::ids::TransactionId;
 use crate::log::{Batch, Wait};
@@ -36,9 +37,10 @@ async fn quickly<T>(limit: Duration, work: impl Future<Output = Result<T>>) -> R
 
 /// An error's `operation` is the position of the query that it came from, if it came from one.
 async fn run_on(branch: &mut Branch, queries: &[(&Query, &Budget)], call_time: Duration) -> Result<Vec<Outcome>> {
-    let (texts, mut outcomes) = (Vec::from_iter(queries.iter().map(|(query, _)| *query)), Vec::new());
-    while let Some((_, budget)) = queries.get(outcomes.len()) {
-        let ran = quickly(call_time, branch.run_some(&texts[outcomes.len()..], budget)).await;
+    let mut outcomes = Vec::new();
+    while outcomes.len() < queries.len() {
+        let batch = crate::shards::Batch { statements: &queries[outcomes.len()..], is_pipelined: true, end: None };
+        let ran = quickly(call_time, async { branch.submit(batch).await.whole().map(|done| done.outcomes) }).await;
         outcomes
             .extend(ran.map_err(|error| Error { operation: error.operation.map(|at| outcomes.len() + at), ..error })?);
     }
@@ -67,8 +69,9 @@ impl Trip<'_> {
             .collect();
         let (mut parts, own_budget) = (vec![Outcome::default(); targets.len()], Budget::for_own_use());
         for branch in self.transaction.branches() {
-            let marking =
-                |(rider, ticket): (usize, &&Ticket)| Some((rider, branch.shard.store_marker(ticket.marker.as_ref()?)));
+            let marking = |(rider, ticket): (usize, &&Ticket)| {
+                Some((rider, branch.shard.markers.insert(ticket.marker.as_ref()?)))
+            };
             let markers = Vec::from_iter(tickets.iter().enumerate().filter_map(marking));
             let here = Vec::from_iter((0..targets.len()).filter(|index| targets[*index].1.shard.id == branch.shard.id));
             let statements = here
@@ -127,7 +130,8 @@ impl Trip<'_> {
         }
         let budget = Budget::for_own_use();
         for branch in self.transaction.branches() {
-            let updates = Vec::from_iter(replies.iter().map(|(key, reply)| branch.shard.store_reply(key, reply)));
+            let updates =
+                Vec::from_iter(replies.iter().map(|(key, reply)| branch.shard.markers.store_reply(key, reply)));
             run_on(branch, &Vec::from_iter(updates.iter().map(|update| (update, &budget))), self.call_time).await?;
         }
         Ok(all)

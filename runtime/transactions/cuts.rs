@@ -1,12 +1,11 @@
-//! Opens snapshots that make one consistent cut, by the rules of [`crate::protocol::turnstile`].
+//! Opens snapshots that make one consistent cut, by the rules of [`crate::protocol::barrier`].
 
 use super::joint_cuts::Holds;
 use super::open::{AtCut, Branches, OpenBranch};
-use crate::engine::Engine;
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
 use crate::nodes::Nodes;
-use crate::protocol::turnstile::{Party, Ticket, Turnstile};
+use crate::protocol::barrier::{Barrier, Party, Ticket};
 use crate::shards::{Shard, Shards};
 use futures_util::future::join_all;
 use parking_lot::Mutex;
@@ -21,14 +20,14 @@ const FIRST_HOLD: Duration = Duration::from_millis(100);
 pub(super) const LONGEST_HOLD: Duration = Duration::from_secs(2);
 
 pub struct Cuts {
-    pub(super) turnstile: Mutex<Turnstile>,
+    pub(super) barrier: Mutex<Barrier>,
     changed: Notify,
     pub(super) nodes: Arc<Nodes>,
     pub(super) shards: Arc<Shards>,
     pub(super) holds: Holds,
 }
 
-/// A place at the turnstile, until it is dropped.
+/// A place at the barrier, until it is dropped.
 pub struct Pass<'a> {
     cuts: &'a Cuts,
     ticket: Ticket,
@@ -36,20 +35,20 @@ pub struct Pass<'a> {
 
 impl Drop for Pass<'_> {
     fn drop(&mut self) {
-        self.cuts.turnstile.lock().leave(self.ticket);
+        self.cuts.barrier.lock().leave(self.ticket);
         self.cuts.changed.notify_waiters();
     }
 }
 
 impl Cuts {
     pub fn new(nodes: Arc<Nodes>, shards: Arc<Shards>) -> Self {
-        Self { turnstile: Mutex::default(), changed: Notify::new(), nodes, shards, holds: Holds::default() }
+        Self { barrier: Mutex::default(), changed: Notify::new(), nodes, shards, holds: Holds::default() }
     }
 
-    async fn until(&self, holds: impl Fn(&Turnstile) -> bool) {
+    async fn until(&self, holds: impl Fn(&Barrier) -> bool) {
         loop {
             let changed = self.changed.notified();
-            if holds(&self.turnstile.lock()) {
+            if holds(&self.barrier.lock()) {
                 return;
             }
             changed.await;
@@ -58,15 +57,15 @@ impl Cuts {
 
     /// Keep a commit's pass until it shows on all its shards, or their gates are closed.
     pub async fn pass(&self, party: Party, shards: Vec<ShardId>) -> Pass<'_> {
-        let pass = Pass { cuts: self, ticket: self.turnstile.lock().enter(party, shards) };
-        self.until(|turnstile| turnstile.may_go(pass.ticket)).await;
+        let pass = Pass { cuts: self, ticket: self.barrier.lock().enter(party, shards) };
+        self.until(|barrier| barrier.may_go(pass.ticket)).await;
         pass
     }
 
     /// Those of this node.
     pub async fn outlast_commits(&self, shards: &[ShardId]) {
-        let newest = self.turnstile.lock().half_applied(shards).max();
-        self.until(|turnstile| turnstile.half_applied(shards).all(|ticket| Some(ticket) > newest)).await;
+        let newest = self.barrier.lock().half_applied(shards).max();
+        self.until(|barrier| barrier.half_applied(shards).all(|ticket| Some(ticket) > newest)).await;
     }
 
     /// Waits until each commit that shows on one of these shards shows on all. The caller bounds the wait.
@@ -128,7 +127,7 @@ impl Cuts {
             let passes =
                 async { tokio::join!(self.pass(Party::Reader, shards.into()), self.hold_elsewhere(shards, hold)) };
             match timeout_at(deadline, passes).await {
-                // A closed gate stands for a commit that has left the turnstile unfinished.
+                // A closed gate stands for a commit that has left the barrier unfinished.
                 Ok((pass, Some(holding))) if members.iter().all(|open| open.branch.shard.gate.is_open()) => {
                     (held, elsewhere) = (Some((pass, deadline)), Some(holding))
                 }
@@ -141,7 +140,9 @@ impl Cuts {
             open.cut = match open.branch.is_exclusive() {
                 true => AtCut::Alone,
                 // These are never checked, so the other nodes need not be asked.
-                _ if !self.nodes.is_lone() && (open.branch.is_reader() || shard.engine == Engine::Postgres) => {
+                _ if !self.nodes.is_lone()
+                    && (open.branch.is_reader() || shard.engine.dialect().transactions.serializes_by_snapshot) =>
+                {
                     AtCut::Version(None)
                 }
                 _ => match timeout_at(Instant::now() + hold, self.version(&shard.id)).await {

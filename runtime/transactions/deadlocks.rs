@@ -7,7 +7,6 @@
 //! choose the same victims, and each victim waits, so its node is among them.
 
 use super::Coordinator;
-use crate::engine::Engine;
 use crate::error::{Class, Code};
 use crate::ids::{NodeId, ShardId};
 use crate::nodes::Question;
@@ -49,7 +48,7 @@ impl Sight {
         Self {
             claims: shard.occupancy.claims(),
             uptime: uptime(),
-            pool_sizes: [false, true].map(|kind| shard.pool_size(kind)),
+            pool_sizes: [false, true].map(|kind| shard.connections.pool_size(kind)),
         }
     }
 
@@ -177,11 +176,11 @@ impl Coordinator {
         for shard in self.shards.iter() {
             let mut suspects = before[&shard.id].values().flat_map(Sight::suspects);
             let is_asked = suspects.any(|claim| claim.backend.is_some());
-            if is_asked && shard.engine == Engine::MySql {
+            if is_asked && shard.engine.dialect().transactions.caches_lock_waits {
                 // The nodes' questions together must leave it a pause too.
                 least = MYSQL_PAUSE.mul_f64(1.0 + self.nodes.peers().len() as f64 * 4.0 * rand::random::<f64>());
             }
-            questions.push(async move { if is_asked { shard.lock_waits().await } else { Ok(Vec::new()) } });
+            questions.push(async move { if is_asked { shard.lock_waits.now().await } else { Ok(Vec::new()) } });
         }
         let (answers, mut after, mut views) = (join_all(questions).await, self.claims().await.0, Vec::new());
         for (shard, answer) in self.shards.iter().zip(answers) {

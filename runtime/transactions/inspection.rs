@@ -1,6 +1,7 @@
 //! One transaction as an operator sees it, and its abort.
 
-use super::{Coordinator, Status};
+use super::Coordinator;
+use super::status::Status;
 use crate::error::{Code, Result};
 use crate::ids::{ShardId, TransactionId};
 use crate::log::{History, Moment, Phase};
@@ -78,7 +79,7 @@ async fn holders(shard: &Shard, claims: &Claims, waiter: &Claim, ids: &BTreeMap<
         };
         found.map_or(Holder { transaction: None, connection }, holder)
     };
-    let waits = shard.recent_lock_waits().await.into_iter();
+    let waits = shard.lock_waits.recent().await.into_iter();
     waits.filter(|(backend, _)| Some(*backend) == waiter.backend).map(|(_, blocker)| identify(blocker)).collect()
 }
 

@@ -69,7 +69,8 @@ async fn ranked(sort: &Sort, rows: &[&Row]) -> Result<Vec<usize>> {
         sort.keys.iter().map(|key| row[key.column].clone()).chain([Value::Int(number)]).collect()
     };
     let (keys, unlimited) = ((0..).zip(rows).map(numbered).collect(), Budget::new(usize::MAX / 2));
-    let ranks = sort.finisher.merge(&sort.ranking, &sort.shapes, keys, &unlimited).await?.rows.unwrap_or_default();
+    let ranks =
+        sort.merge_shard.merges.run(&sort.ranking, &sort.shapes, keys, &unlimited).await?.rows.unwrap_or_default();
     let positions: Vec<_> = ranks.iter().filter_map(|row| usize::try_from(row.first()?.as_int()?).ok()).collect();
     let is_whole = positions.len() == rows.len() && positions.iter().all(|position| *position < rows.len());
     is_whole.then_some(positions).ok_or_else(|| Code::Internal.error("the database lost rows while ordering them"))

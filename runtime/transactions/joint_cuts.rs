@@ -1,6 +1,6 @@
-//! Makes the turnstiles of several nodes act as one.
+//! Makes the barriers of several nodes act as one.
 //!
-//! A reader takes a place at each other node's turnstile too, and a commit asks nobody. A node keeps such a place
+//! A reader takes a place at each other node's barrier too, and a commit asks nobody. A node keeps such a place
 //! only for a while, so that a reader that dies holds nobody up. The reader learns afterwards whether every node kept
 //! its place to the end, and whether any has joined or departed meanwhile. If so, it opens its snapshots again.
 
@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::ids::ShardId;
 use crate::log::Roster;
 use crate::nodes::Question;
-use crate::protocol::turnstile::Party;
+use crate::protocol::barrier::Party;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
@@ -100,7 +100,7 @@ impl Cuts {
             cuts.outlast_commits(&shards).await;
             Ok(())
         });
-        self.nodes.answer(self, async |cuts, Version(shard)| Ok(cuts.turnstile.lock().version(&shard)));
+        self.nodes.answer(self, async |cuts, Version(shard)| Ok(cuts.barrier.lock().version(&shard)));
     }
 
     async fn keep_place(&self, Hold { id, shards, millis }: Hold, granted: oneshot::Sender<()>) {
@@ -145,7 +145,7 @@ impl Cuts {
     pub(super) async fn version(&self, shard: &ShardId) -> Result<Option<u64>> {
         self.nodes.catch_up().await?;
         let (roster, mut counts) = (self.nodes.roster(), self.nodes.ask_all(&Version(shard.clone())).await?);
-        counts.push(self.turnstile.lock().version(shard));
+        counts.push(self.barrier.lock().version(shard));
         let mut hasher = DefaultHasher::new();
         (&roster.members.present, roster.members.last, &counts).hash(&mut hasher);
         Ok((!counts.contains(&None)).then(|| hasher.finish()))

@@ -104,7 +104,7 @@ pub(super) struct Ticket {
     pub steps: Arc<[Step]>,
     /// Of a transaction that would commit locally, were it alone.
     pub marker: Option<Marker>,
-    pub convoy_size: usize,
+    pub group_commit_size: usize,
     /// By which it must have prepared.
     pub deadline: Option<Instant>,
 }
@@ -171,7 +171,7 @@ impl Coordinator {
                 Some(first) = queue.recv(), if free > 0 || is_quiet => first,
                 else => return,
             };
-            let most = if free > 1 { 1 } else { first.ticket.convoy_size };
+            let most = if free > 1 { 1 } else { first.ticket.group_commit_size };
             let waiting = std::iter::once(first).chain(std::iter::from_fn(|| queue.try_recv().ok()));
             let convoy = Vec::from_iter(waiting.filter(|rider| !rider.admitted.is_closed()).take(most));
             let (riders, (progress, mut followed)) = (convoy.len(), mpsc::channel(1));

@@ -1,13 +1,14 @@
 //! A transaction that takes rows for one table, as many as there are, and opens each shard when its first row comes.
 
+use super::Coordinator;
 use super::commit::{Ending, Succeeded};
 use super::in_flight::{Abort, Entry};
 use super::open::{self, Branches, Needed, OpenBranch, Opener};
-use super::{Coordinator, Failure, Reply};
+use super::request::{Failure, Reply};
 use crate::error::Result;
 use crate::ids::{ShardId, TransactionId};
 use crate::log::Batch;
-use crate::routing::{Destination, Receiver, Tenancy};
+use crate::routing::{Destination, Receiver, TableLocks};
 use crate::shards::{Load, Role};
 use crate::value::Value;
 use futures_util::future::join_all;
@@ -154,7 +155,7 @@ impl Loading<'_> {
             entry: self.entry,
             branches: self.branches,
             released: Vec::new(),
-            tenancy: Tenancy::default(),
+            table_locks: TableLocks::default(),
             result,
             key: None,
             deadline,

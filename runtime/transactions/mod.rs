@@ -6,6 +6,7 @@ mod commit;
 mod convoys;
 mod cuts;
 mod deadlocks;
+mod event_tables;
 mod execute;
 mod freezing;
 mod in_flight;
@@ -32,6 +33,7 @@ mod stepwise;
 mod stream;
 mod versions;
 
+pub use event_tables::{EventTables, INSERT_ROWS, LIST_LENGTH, explain_missing, inserts, publish};
 pub use freezing::SCHEMA_LOCK;
 pub use inspection::Inspection;
 pub use interactive::{Command, Standing};
@@ -55,7 +57,7 @@ use crate::log::{Card, Log, Wait};
 use crate::nodes::{Nodes, SharedPlugins};
 use crate::plugins::Plugins;
 use crate::routing::{Placements, Router};
-use crate::shards::{Confirm, Shards};
+use crate::shards::{Confirm, Shards, Watchdog};
 use futures_util::future::join_all;
 use std::sync::Arc;
 use std::time::Duration;
@@ -165,7 +167,7 @@ impl Coordinator {
         for shard in self.shards.iter() {
             tokio::spawn(self.clone().look_after(shard.clone(), adopt.contains(&shard.id)));
             let share = self.limits.requests_in_flight.div_ceil(4);
-            tokio::spawn(shard.clone().keep_watch(self.settings.get().breaker_timeout, share));
+            tokio::spawn(Watchdog(shard.clone()).run(self.settings.get().breaker_timeout, share));
         }
         tokio::spawn(self.clone().detect_deadlocks());
         tokio::spawn(self.clone().trim_log());

@@ -18,14 +18,14 @@ pub struct Moving(Vec<Arc<Placed>>);
 impl Moving {
     pub fn begin(branches: &Branches) -> Self {
         let tables: Vec<_> = branches.values().flat_map(|open| &open.moved).cloned().collect();
-        tables.iter().for_each(|table| _ = table.life.moves_begun.fetch_add(1, SeqCst));
+        tables.iter().for_each(|table| _ = table.state.moves_begun.fetch_add(1, SeqCst));
         Self(tables)
     }
 }
 
 impl Drop for Moving {
     fn drop(&mut self) {
-        self.0.iter().for_each(|table| _ = table.life.moves_ended.fetch_add(1, SeqCst));
+        self.0.iter().for_each(|table| _ = table.state.moves_ended.fetch_add(1, SeqCst));
     }
 }
 
@@ -48,8 +48,8 @@ impl Question for Moves {
 }
 
 fn counts(table: &Placed) -> (u64, u64) {
-    let ended = table.life.moves_ended.load(SeqCst);
-    (table.life.moves_begun.load(SeqCst), ended)
+    let ended = table.state.moves_ended.load(SeqCst);
+    (table.state.moves_begun.load(SeqCst), ended)
 }
 
 fn raced((operation, table): &(usize, &Placed)) -> Error {

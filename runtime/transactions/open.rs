@@ -1,11 +1,11 @@
 //! Opens a transaction's branches, each in the role and at the level that it needs.
 
 use super::Coordinator;
-use crate::engine::{Engine, Isolation};
+use crate::engine::Isolation;
 use crate::error::Result;
 use crate::ids::{Digest, ShardId, TransactionId};
 use crate::routing::Placed;
-use crate::shards::{Begun, Branch, Rank, Role, Shard};
+use crate::shards::{Branch, Rank, Role, Shard};
 use futures_util::future::join_all;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -80,18 +80,17 @@ impl Opener {
         role: impl Fn(&Shard, bool) -> Role<'a>,
         branches: &mut Branches,
     ) -> Result<Option<Arc<Shard>>> {
-        let mut beginning = Vec::new();
+        let mut reserved = Vec::new();
         for (shard, writes) in needed.0.values() {
             let role = role(shard, *writes);
-            let is_reader = matches!(role, Role::Reader);
-            let raised = is_reader && !self.needs_cut();
+            let raised = matches!(role, Role::Reader) && !self.needs_cut();
             let isolation = if raised { Some(Isolation::RepeatableRead) } else { self.isolation };
-            beginning.push(shard.turn(!is_reader, self.rank).await?.begin(role, isolation));
+            reserved.push(Branch::reserve(shard, role, isolation, self.rank).await?);
         }
-        let mut result = Ok(None);
-        for ((shard, writes), begun) in needed.0.values().zip(join_all(beginning).await) {
+        let (mut result, begun) = (Ok(None), join_all(reserved.iter_mut().map(Branch::begin)).await);
+        for (((shard, writes), branch), begun) in needed.0.values().zip(reserved).zip(begun) {
             match begun {
-                Ok(Begun::Branch(branch)) => {
+                Ok(true) => {
                     branches.insert(
                         shard.id.clone(),
                         OpenBranch {
@@ -103,7 +102,7 @@ impl Opener {
                         },
                     );
                 }
-                Ok(Begun::KeyTaken) => result = Ok(Some(shard.clone())),
+                Ok(false) => result = Ok(Some(shard.clone())),
                 Err(error) if matches!(result, Ok(None)) => result = Err(error),
                 Err(_) => {}
             }
@@ -180,13 +179,13 @@ impl Coordinator {
 
     /// Makes the checks that the engines do not. Call it after statements have run, when they hold their locks.
     pub(super) async fn check_isolation(&self, opener: Opener, needed: &Needed, branches: &mut Branches) -> Result<()> {
-        let is_postgres = |open: &OpenBranch| open.branch.shard.engine == Engine::Postgres;
-        let has_shown_cut = branches.values().any(|open| is_postgres(open) && open.has_shown);
+        let reads_snapshot = |open: &OpenBranch| open.branch.shard.engine.dialect().transactions.serializes_by_snapshot;
+        let has_shown_cut = branches.values().any(|open| reads_snapshot(open) && open.has_shown);
         let must_be_unchanged = |(shard, open): &(&ShardId, &OpenBranch)| match opener.isolation {
             Some(Isolation::Snapshot) => needed.writes(shard) && !open.branch.refuses_stale_writes(),
             // The other engines show their latest rows, which PostgreSQL's may not fit.
             Some(Isolation::Serializable) => {
-                has_shown_cut && open.has_shown && !is_postgres(open) && !open.branch.is_reader()
+                has_shown_cut && open.has_shown && !reads_snapshot(open) && !open.branch.is_reader()
             }
             _ => false,
         };

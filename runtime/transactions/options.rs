@@ -1,6 +1,6 @@
 //! How a transaction runs: the request's own choices, then its preset's, then the config's.
 
-use super::Request;
+use super::request::Request;
 use crate::config;
 use crate::engine::Isolation;
 use crate::envelope::Trace;
@@ -32,7 +32,7 @@ pub struct Options {
     pub backoff: Backoff,
     pub trace: Option<Trace>,
     /// The most transactions that may share its commit.
-    pub convoy_size: usize,
+    pub group_commit_size: usize,
 }
 
 fn duration(field: &str, millis: Option<u64>, default: Duration) -> Result<Duration> {
@@ -72,7 +72,7 @@ impl Options {
             max_attempts: request.max_attempts.unwrap_or(attempts),
             backoff,
             trace: request.trace.clone(),
-            convoy_size: settings.convoy_size,
+            group_commit_size: settings.group_commit_size,
         })
     }
 }

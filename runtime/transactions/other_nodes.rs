@@ -12,10 +12,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const FORGET_INTERVAL: Duration = Duration::from_secs(5);
-/// The lead looks for events by itself about this often.
+/// The leader looks for events by itself about this often.
 const TELL_PATIENCE: Duration = Duration::from_secs(1);
 
-/// To the lead: a commit has put events into this shard's outbox.
+/// To the leader: a commit has put events into this shard's outbox.
 #[derive(Serialize, Deserialize)]
 struct Published(ShardId);
 
@@ -82,12 +82,12 @@ impl Coordinator {
         let tell = async {
             loop {
                 shard.published.notified().await;
-                let lead = self.nodes.roster().members.lead();
+                let lead = self.nodes.roster().members.leader();
                 let _ = self.nodes.ask_within(TELL_PATIENCE, lead, &Published(shard.id.clone())).await;
             }
         };
         tokio::select! {
-            () = self.nodes.until_lead() => {}
+            () = self.nodes.until_leader() => {}
             () = tell => {}
         }
     }
@@ -119,7 +119,7 @@ impl Coordinator {
     }
 
     async fn forget_the_fenced(self: Arc<Self>) {
-        self.nodes.until_lead().await;
+        self.nodes.until_leader().await;
         loop {
             tokio::time::sleep(FORGET_INTERVAL).await;
             let _ = self.forget_once().await;

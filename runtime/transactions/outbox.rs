@@ -1,8 +1,10 @@
 //! The events that a transaction has published, until they go into its shards just before the commit.
 
+use super::Coordinator;
+use super::event_tables::publish;
 use super::execute::Step;
 use super::open::{Branches, Needed};
-use super::{Coordinator, Operation};
+use super::request::Operation;
 use crate::envelope::{Event, Origin};
 use crate::error::{Code, Result};
 use crate::ids::ShardId;
@@ -129,10 +131,8 @@ impl Outbox {
     pub async fn store(&self, branches: &mut Branches) -> Result<()> {
         for (shard, (_, events)) in &self.placed {
             let open = branches.get_mut(shard).filter(|open| open.writes);
-            open.ok_or_else(|| Code::Internal.error("an event's shard is not written"))?
-                .branch
-                .publish(&Vec::from_iter(events))
-                .await?;
+            let open = open.ok_or_else(|| Code::Internal.error("an event's shard is not written"))?;
+            publish(&mut open.branch, &Vec::from_iter(events)).await?;
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! What follows from a transaction's outcome: its records, its figures, its log line and its answer.
 
 use super::in_flight::Entry;
-use super::{Failure, Reply};
+use super::request::{Failure, Reply};
 use crate::error::{Class, Code};
 use crate::ids::{self, Digest, ShardId};
 use crate::log::{Batch, Doubt, History, KeptReply};

@@ -1,7 +1,8 @@
 //! Serves a plugin's SQL and events from a transaction. The transaction stays with the caller, who must end it
 //! whatever the plugin does.
 
-use super::{Operation, Stepwise};
+use super::request::Operation;
+use super::stepwise::Stepwise;
 use crate::envelope::Publish;
 use crate::error::{Code, Error, Result};
 use crate::plugins::{Message, Services, Statement, Version};

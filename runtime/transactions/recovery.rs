@@ -2,6 +2,7 @@
 //! intervals and on demand, and settles local commits that were in doubt.
 
 use super::Coordinator;
+use super::event_tables::EventTables;
 use crate::error::{Class, Code, Result};
 use crate::failpoint::{self, Point};
 use crate::ids::Serial;
@@ -43,7 +44,13 @@ impl Coordinator {
                 let swept = result.is_ok();
                 shard.gate.end_sweep(occasion, result);
                 if swept && (occasion.is_first || old_problem.is_some()) {
-                    shard.warnings().await.unwrap_or_default().iter().for_each(|warning| tracing::warn!("{warning}"));
+                    shard
+                        .connections
+                        .warnings()
+                        .await
+                        .unwrap_or_default()
+                        .iter()
+                        .for_each(|warning| tracing::warn!("{warning}"));
                 }
                 if swept && let Err(problem) = self.settle_doubts(&shard).await {
                     tracing::warn!("a commit is still in doubt: {problem}");
@@ -65,7 +72,7 @@ impl Coordinator {
     /// It also has sagas that have long ended, and would undo them. So nothing at all may go on.
     async fn refuse_old_log(&self, shard: &Shard, adopt: bool) -> Result<()> {
         let has_unfinished = self.log.unfinished().await?.iter().any(|(awaited, _)| *awaited == shard.id);
-        let remedy = match (has_unfinished || !shard.prepared().await?.is_empty(), adopt) {
+        let remedy = match (has_unfinished || !shard.prepared.own().await?.is_empty(), adopt) {
             (false, true) => return Ok(()),
             (false, false) => {
                 "restore the newest, or read the manual's page on operations before you use `serve --adopt`"
@@ -84,7 +91,7 @@ impl Coordinator {
     /// may hold a lock on the shard's number.
     async fn count_start(&self, shard: &Shard, starts: u64) -> Result<()> {
         self.log.write(Wait::Durable, |batch| batch.enrol(&shard.id, starts)).await;
-        match shard.note_starts(starts).await {
+        match shard.identity.note_starts(starts).await {
             // A database that takes no writes from us has no branches of ours either.
             Err(problem) if matches!(problem.code, Code::ReadOnly | Code::StatementFailed) => Ok(()),
             noted => noted.map_err(|problem| Code::ShardUnavailable.error(problem).on(&shard.id)),
@@ -94,7 +101,7 @@ impl Coordinator {
     async fn recover(&self, shard: &Shard, occasion: Occasion, adopt: &mut bool) -> Result<()> {
         let first = occasion.is_first;
         for node in self.nodes.roster().departed.iter().filter(|_| occasion.is_closed) {
-            shard.fence(*node).await?;
+            shard.prepared.fence(*node).await?;
         }
         // Nodes that start together take turns to make the shard's tables and to count their starts.
         let _alone =
@@ -105,7 +112,7 @@ impl Coordinator {
             (false, true) => Enrolment::Known,
             (false, false) => Enrolment::First,
         };
-        let (in_shard, known) = (shard.verify(enrolment).await?, in_log.unwrap_or_default());
+        let (in_shard, known) = (shard.identity.verify(enrolment).await?, in_log.unwrap_or_default());
         if first && in_shard > known {
             self.refuse_old_log(shard, *adopt).await?;
         }
@@ -115,12 +122,12 @@ impl Coordinator {
         }
         *adopt = false;
         if first && shard.durability() == Durability::Redo {
-            shard.sync().await?;
+            shard.markers.sync().await?;
         }
         self.sweep(shard).await?;
         if first {
             self.count_start(shard, starts + 1).await?;
-            match shard.provide_event_tables().await {
+            match EventTables(shard).provide().await {
                 Err(problem) if problem.code.class() == Class::Unavailable => return Err(problem),
                 // A user who may not create tables can still run transactions without events.
                 Err(problem) => tracing::warn!("the shard takes no events until the next start: {problem}"),
@@ -155,7 +162,7 @@ impl Coordinator {
 
     async fn perform(&self, shard: &Shard, effect: &Effect, seen: &Serials) -> Result<Event> {
         match effect {
-            Effect::ListPrepared => return shard.prepared().await.map(Event::Listed),
+            Effect::ListPrepared => return shard.prepared.own().await.map(Event::Listed),
             Effect::ListInFlight => return self.owners_among(shard, seen).await.map(Event::Listed),
             Effect::ListDecisions(prepared) => return self.decisions(shard, prepared).await.map(Event::Listed),
             Effect::Commit(serial) => self.resolve(shard, serial, true).await?,
@@ -164,7 +171,7 @@ impl Coordinator {
                 self.note_recovered(shard, serial, Batch::default()).await?;
                 tracing::info!(%serial, "rolled back a branch that has no decision");
             }
-            Effect::FindMarker(serial) if shard.has_marker(serial).await? => {}
+            Effect::FindMarker(serial) if shard.markers.exists(serial).await? => {}
             // Another node has finished it, and cleaned up.
             Effect::FindMarker(serial) if !self.log.decisions(&shard.id).await?.contains(serial) => {}
             Effect::FindMarker(serial) => {
@@ -175,7 +182,7 @@ impl Coordinator {
             }
             Effect::Replay(serial) => {
                 if let Some(redo) = self.log.redo(&shard.id, serial).await? {
-                    shard.replay(serial, &redo).await?;
+                    shard.markers.replay(serial, &redo).await?;
                 }
             }
             // Its own transaction ended between the sweep's reads.
@@ -198,9 +205,9 @@ impl Coordinator {
 
     /// Other nodes may be ending the same branch in the same way.
     async fn resolve(&self, shard: &Shard, serial: &Serial, commit: bool) -> Result<()> {
-        let resolved = shard.resolve(serial, commit).await;
+        let resolved = shard.prepared.resolve(serial, commit).await;
         for _ in (0..RACE_LOOKS).filter(|_| resolved.is_err() && !self.nodes.is_lone()) {
-            if !shard.prepared().await?.contains(serial) {
+            if !shard.prepared.own().await?.contains(serial) {
                 return Ok(());
             }
             tokio::time::sleep(REST).await;
@@ -236,7 +243,7 @@ impl Coordinator {
         doubts.shuffle(&mut rand::rng());
         for Doubt { id, key } in doubts {
             let serial = id.serial();
-            let committed = shard.probe(&Marker { id: id.clone(), key: key.clone(), local: true }).await?;
+            let committed = shard.markers.probe(&Marker { id: id.clone(), key: key.clone(), local: true }).await?;
             self.harvest_replies(shard, key.iter().filter(|_| committed).collect()).await?;
             let history = self.log.history(&serial).await?.filter(|history| history.state == State::InDoubt);
             let history = history.map(|history| settled(history, shard, committed));

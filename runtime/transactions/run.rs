@@ -5,14 +5,16 @@ use super::execute::Step;
 use super::in_flight::{Abort, Entry};
 use super::lanes::{Admitted, Kind, MIN_TIME_TO_SHARE, Place, Ticket};
 use super::open::{self, Branches, Needed, Opener};
+use super::options::Options;
+use super::request::{Failure, Reply};
 use super::seat::Seat;
-use super::{Admission, Coordinator, Failure, Options, Reply};
+use super::{Admission, Coordinator};
 use crate::error::{Class, Code, Error, Result};
 use crate::failpoint::{self, Point};
 use crate::ids::{Digest, ShardId, TransactionId};
 use crate::log::KeptReply;
 use crate::protocol::State;
-use crate::routing::Tenancy;
+use crate::routing::TableLocks;
 use crate::shards::{Budget, Marker, Outcome, Shard};
 use crate::telemetry::METRICS;
 use serde_json::value::RawValue;
@@ -33,7 +35,7 @@ pub trait Work: Send + Sync + 'static {
         &self,
         coordinator: &Coordinator,
         id: &TransactionId,
-        tenancy: &mut Tenancy,
+        table_locks: &mut TableLocks,
     ) -> impl Future<Output = Result<(Self::Plan, Needed)>> + Send;
 
     /// Its statements, if it is nothing more, and so may run in a convoy.
@@ -71,7 +73,7 @@ struct OneShot<'a, W> {
 struct Attempt {
     place: Option<Place>,
     branches: Branches,
-    tenancy: Tenancy,
+    table_locks: TableLocks,
     /// No earlier request with its key has committed. Until that is known, a failure is no rollback.
     is_first: bool,
 }
@@ -186,7 +188,7 @@ impl<W: Work> OneShot<'_, W> {
         let Self { coordinator, deadline, .. } = *self;
         let mut entry = coordinator.in_flight.enter(id, self.opener.rank, Abort::default());
         METRICS.retries.inc_by((number > 1).into());
-        let (executed, Attempt { place, branches, tenancy, is_first }) =
+        let (executed, Attempt { place, branches, table_locks, is_first }) =
             self.reach_end(&mut entry, number, &mut answer).await;
         let conclude = |mut outcome: Result<Reply, Failure>| {
             drop(place);
@@ -217,13 +219,13 @@ impl<W: Work> OneShot<'_, W> {
         };
         let key = self.key().cloned();
         coordinator
-            .end(Ending { entry, branches, released: Vec::new(), tenancy, result, key, deadline }, conclude)
+            .end(Ending { entry, branches, released: Vec::new(), table_locks, result, key, deadline }, conclude)
             .await
     }
 
     /// Runs the statements, and again alone if they were in a convoy that did not commit.
     async fn reach_end(&self, entry: &mut Entry<'_>, number: u32, answer: &mut Answer) -> (Result<Ready>, Attempt) {
-        let mut may_share = number == 1 && self.options.isolation.is_none() && self.options.convoy_size > 1;
+        let mut may_share = number == 1 && self.options.isolation.is_none() && self.options.group_commit_size > 1;
         loop {
             let mut attempt = Attempt { is_first: self.idempotency.is_none(), ..Attempt::default() };
             let executing = Box::pin(self.execute(&entry.id, &mut attempt, std::mem::take(&mut may_share)));
@@ -256,7 +258,7 @@ impl<W: Work> OneShot<'_, W> {
         if let Some(replay) = self.replay(None).await? {
             return Ok(replay);
         }
-        let (plan, needed) = self.work.plan(self.coordinator, id, &mut attempt.tenancy).await?;
+        let (plan, needed) = self.work.plan(self.coordinator, id, &mut attempt.table_locks).await?;
         failpoint::reach(Point::AfterPlanning).await;
         let time_left = self.deadline - Instant::now();
         if let Some(steps) = W::steps(&plan).filter(|_| may_share && time_left >= MIN_TIME_TO_SHARE) {
@@ -265,7 +267,7 @@ impl<W: Work> OneShot<'_, W> {
                 kind: Kind::OneShots,
                 steps: steps.clone(),
                 marker: (needed.0.len() == 1).then(marker),
-                convoy_size: self.options.convoy_size,
+                group_commit_size: self.options.group_commit_size,
                 deadline: Some(self.deadline),
             };
             let patience = self.coordinator.convoy_patience().min(time_left / 2);
@@ -298,7 +300,7 @@ impl<W: Work> OneShot<'_, W> {
         if let Some((key, kept)) = self.key().zip(succeeded.kept.as_ref())
             && let [only] = branches.values_mut().filter(|open| open.writes).collect::<Vec<_>>().as_mut_slice()
         {
-            let update = only.branch.shard.store_reply(key, &kept.to_bytes());
+            let update = only.branch.shard.markers.store_reply(key, &kept.to_bytes());
             only.branch.run(&update, &Budget::for_own_use()).await?;
         }
         Ok(Executed::Alone(Ready::ToCommit(succeeded)))
@@ -336,7 +338,7 @@ impl<W: Work> OneShot<'_, W> {
     async fn replay(&self, taken_on: Option<&Shard>) -> Result<Option<Executed>> {
         let Some(Idempotency { key, fingerprint }) = &self.idempotency else { return Ok(None) };
         let marked = match taken_on {
-            Some(shard) => shard.kept_reply(key).await?,
+            Some(shard) => shard.markers.kept_reply(key).await?,
             None => None,
         };
         let kept = match marked {

@@ -2,7 +2,8 @@
 
 use super::commit::Succeeded;
 use super::in_flight::Entry;
-use super::{Coordinator, Failure, Reply, outcome};
+use super::request::{Failure, Reply};
+use super::{Coordinator, outcome};
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, ShardId, TransactionId};
 use crate::log::{Batch, History, Phase, Wait};

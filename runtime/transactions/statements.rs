@@ -2,13 +2,15 @@
 
 use super::execute::{self, Step};
 use super::open::{self, Branches, Needed, Opener};
+use super::options::{Options, time_limit};
 use super::outbox::Outbox;
-use super::run::results_of;
-use super::{Admission, Coordinator, Failure, Idempotency, Operation, Options, Reply, Request, Work, time_limit};
+use super::request::{Failure, Operation, Reply, Request};
+use super::run::{Idempotency, Work, results_of};
+use super::{Admission, Coordinator};
 use crate::envelope::{Origin, Trace};
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, ShardId, TransactionId};
-use crate::routing::{Epoch, Plan, Tenancy};
+use crate::routing::{Epoch, Plan, TableLocks};
 use crate::shards::{Budget, Outcome, Role};
 use crate::telemetry::{METRICS, traced};
 use serde_json::value::RawValue;
@@ -32,9 +34,9 @@ impl Work for Statements {
         &self,
         coordinator: &Coordinator,
         id: &TransactionId,
-        tenancy: &mut Tenancy,
+        table_locks: &mut TableLocks,
     ) -> Result<(Self::Plan, Needed)> {
-        let steps = coordinator.plan(&self.operations, BTreeSet::new(), self.read_only, tenancy).await?;
+        let steps = coordinator.plan(&self.operations, BTreeSet::new(), self.read_only, table_locks).await?;
         let (mut needed, mut outbox) = (execute::needed(&steps), Outbox::default());
         if self.operations.iter().any(|operation| operation.publish.is_some()) {
             outbox.note(coordinator, &self.operations, &steps, &Origin::root(id, self.trace.clone()))?;
@@ -114,13 +116,13 @@ impl Coordinator {
         }
     }
 
-    /// The plans hold for as long as the tenancy does.
+    /// The plans hold for as long as the table locks does.
     pub(super) async fn plan(
         &self,
         operations: &[Operation],
         in_use: BTreeSet<ShardId>,
         read_only: bool,
-        tenancy: &mut Tenancy,
+        table_locks: &mut TableLocks,
     ) -> Result<Vec<Step>> {
         let mut was_refused = false;
         loop {
@@ -134,7 +136,7 @@ impl Coordinator {
                 }
             }
             let steps = steps?;
-            if tenancy.enter(steps.iter().flat_map(|step| &step.plan.tables).collect(), epoch).await? {
+            if table_locks.acquire(steps.iter().flat_map(|step| &step.plan.tables).collect(), epoch).await? {
                 return Ok(steps);
             }
         }
@@ -187,12 +189,12 @@ impl Coordinator {
         METRICS.queries.inc();
         let mut branches = Branches::new();
         let read = async {
-            let mut tenancy = Tenancy::default();
-            let steps = self.plan(&[operation], BTreeSet::new(), true, &mut tenancy).await?;
+            let mut table_locks = TableLocks::default();
+            let steps = self.plan(&[operation], BTreeSet::new(), true, &mut table_locks).await?;
             Opener::new(None).begin(&execute::needed(&steps), |_, _| Role::Reader, &mut branches).await?;
             self.cut_readers(&mut branches).await?;
             // No later move shows in a cut.
-            let _tenancy = Some(tenancy).filter(|_| branches.len() < 2);
+            let _table_locks = Some(table_locks).filter(|_| branches.len() < 2);
             self.execute(&steps, &mut branches, &Budget::new(self.limits.result_bytes)).await
         };
         let outcomes = self.until(Instant::now() + timeout, timeout, read).await;

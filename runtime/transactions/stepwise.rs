@@ -4,20 +4,21 @@
 //! shards out of order. Only a read of several new shards has branches of its own, for its cut. The
 //! caller must bound its time.
 
+use super::Coordinator;
 use super::commit::{Ending, Succeeded};
 use super::execute::{self, Step};
 use super::in_flight::{Abort, Entry};
 use super::lanes::{Admitted, Kind, Place, Ticket};
 use super::open::{self, Branches, Needed, Opener};
 use super::outbox::Outbox;
+use super::request::{Failure, Operation, Reply};
 use super::seat::{Fare, Seat};
-use super::{Coordinator, Failure, Operation, Reply};
 use crate::engine::Isolation;
 use crate::envelope::Origin;
 use crate::error::{Code, Error, Result};
 use crate::ids::{ShardId, TransactionId};
 use crate::log::{Batch, Wait};
-use crate::routing::Tenancy;
+use crate::routing::TableLocks;
 use crate::shards::{Branch, Budget, Outcome, Rank, Role, Shard};
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -36,7 +37,7 @@ pub struct Stepwise<'a> {
     pub(super) abort: Abort,
     opener: Opener,
     branches: Branches,
-    tenancy: Tenancy,
+    table_locks: TableLocks,
     /// The branches that only other calls have needed so far.
     inherited: BTreeSet<ShardId>,
     budget: Budget,
@@ -47,7 +48,7 @@ pub struct Stepwise<'a> {
     /// Once there is one, it can only roll back.
     failure: Option<Error>,
     /// The most steps in a convoy that it may join.
-    convoy_size: usize,
+    group_commit_size: usize,
     place: Option<Place>,
     seat: Option<Seat>,
     /// The metrics count a convoy of one-shot transactions by its riders.
@@ -71,14 +72,14 @@ impl<'a> Stepwise<'a> {
             abort: Abort::retryable(),
             opener: Opener::new(None),
             branches: Branches::new(),
-            tenancy: Tenancy::default(),
+            table_locks: TableLocks::default(),
             inherited: BTreeSet::new(),
             budget: Budget::new(coordinator.limits.result_bytes),
             operations: 0,
             outbox: Outbox::default(),
             origin: None,
             failure: None,
-            convoy_size: 1,
+            group_commit_size: 1,
             place: None,
             seat: None,
             is_counted: true,
@@ -100,9 +101,9 @@ impl Coordinator {
         Stepwise { opener, ..Stepwise::new(self, name) }
     }
 
-    /// With a `convoy_size` above 1, it takes one call of `execute`, and may share a commit; see [`super::lanes`].
-    pub fn stepwise<'a>(self: &'a Arc<Self>, name: &'a str, convoy_size: usize, origin: Origin) -> Stepwise<'a> {
-        Stepwise { convoy_size, origin: Some(origin), ..Stepwise::new(self, name) }
+    /// With a `group_commit_size` above 1, it takes one call of `execute`, and may share a commit; see [`super::lanes`].
+    pub fn stepwise<'a>(self: &'a Arc<Self>, name: &'a str, group_commit_size: usize, origin: Origin) -> Stepwise<'a> {
+        Stepwise { group_commit_size, origin: Some(origin), ..Stepwise::new(self, name) }
     }
 }
 
@@ -123,7 +124,7 @@ impl Stepwise<'_> {
 
     /// A database's default level may keep one snapshot for all of a branch's statements.
     async fn pin(&mut self) -> Result<()> {
-        self.tenancy.pin(&self.coordinator.router.placements.moving()).await
+        self.table_locks.pin(&self.coordinator.router.placements.moving()).await
     }
 
     /// For statements of the runtime's own, in a transaction from [`Coordinator::own_work`].
@@ -171,26 +172,26 @@ impl Stepwise<'_> {
         if self.operations > most {
             return Err(Code::LimitExceeded.error(format!("there are more operations than limits.operations ({most})")));
         }
-        if self.convoy_size > 1 && self.operations > operations.len() {
+        if self.group_commit_size > 1 && self.operations > operations.len() {
             return Err(Code::Internal.error("a step that may share its commit has a second list of statements"));
         }
-        if self.convoy_size == 1 {
+        if self.group_commit_size == 1 {
             self.pin().await?;
         }
         let steps: Arc<[Step]> = self
             .coordinator
-            .plan(operations, self.branches.keys().cloned().collect(), false, &mut self.tenancy)
+            .plan(operations, self.branches.keys().cloned().collect(), false, &mut self.table_locks)
             .await?
             .into();
         if let Some(origin) = &self.origin {
             self.outbox.note(self.coordinator, operations, &steps, origin)?;
         }
-        if self.convoy_size > 1 {
+        if self.group_commit_size > 1 {
             let ticket = Ticket {
                 kind: Kind::SagaSteps,
                 steps: steps.clone(),
                 marker: None,
-                convoy_size: self.convoy_size,
+                group_commit_size: self.group_commit_size,
                 deadline: None,
             };
             match self.coordinator.join_lane(ticket).await {
@@ -286,7 +287,7 @@ impl Stepwise<'_> {
         deadline: Instant,
         then: impl FnOnce(Result<Vec<ShardId>>) -> T + Send,
     ) -> T {
-        let Self { coordinator, entry, branches, tenancy, place, is_local, .. } = self;
+        let Self { coordinator, entry, branches, table_locks, place, is_local, .. } = self;
         let changes = entry.as_ref().map_or(Ok(()), Entry::seal).and(changes);
         let then = |outcome: Result<_>| {
             drop(place);
@@ -304,7 +305,7 @@ impl Stepwise<'_> {
         let tell = |outcome: Result<Reply, Failure>| {
             then(outcome.map(|reply| reply.pending_shards).map_err(|failure| failure.error))
         };
-        let ending = Ending { entry, branches, released: Vec::new(), tenancy, result, key: None, deadline };
+        let ending = Ending { entry, branches, released: Vec::new(), table_locks, result, key: None, deadline };
         Box::pin(coordinator.end(ending, tell).instrument(span)).await
     }
 }

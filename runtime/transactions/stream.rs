@@ -1,14 +1,17 @@
 //! A query whose rows are passed on as they come. A slow reader slows the shards, and nothing piles up in between.
 
 use super::combine::check_columns;
+use super::event_tables::events_seen;
 use super::execute::{self, Step};
 use super::interleave::Interleaver;
 use super::open::{self, Branches, Needed, Opener};
+use super::options::time_limit;
+use super::request::Operation;
 use super::run::client_left;
-use super::{Admission, Coordinator, Operation, time_limit};
+use super::{Admission, Coordinator};
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
-use crate::routing::{Combine, Plan, Sort, Tenancy};
+use crate::routing::{Combine, Plan, Sort, TableLocks};
 use crate::shards::{Budget, Role, Rows};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use std::collections::{BTreeMap, BTreeSet};
@@ -122,7 +125,7 @@ impl Coordinator {
         by_database.sort_by_key(|target| &target.shard.id);
         for targets in by_database.chunk_by(|one, other| one.shard.id == other.shard.id) {
             let (shard, count) = (&targets[0].shard, targets.len());
-            if count > shard.pool_size(false) {
+            if count > shard.connections.pool_size(false) {
                 let message =
                     format!("a sorted stream over these {count} shards needs `max_connections` of at least {count}");
                 return Err(Code::LimitExceeded.error(message).on(&shard.id));
@@ -144,8 +147,9 @@ impl Coordinator {
         branches: &mut Branches,
         outlet: &Outlet,
     ) -> Result<()> {
-        let mut tenancy = Tenancy::default();
-        let (steps, opener) = (self.plan(&[operation], BTreeSet::new(), true, &mut tenancy).await?, Opener::new(None));
+        let mut table_locks = TableLocks::default();
+        let (steps, opener) =
+            (self.plan(&[operation], BTreeSet::new(), true, &mut table_locks).await?, Opener::new(None));
         let Step { plan, .. } = &steps[0];
         let interleaves = matches!(plan.combine, Combine::Sort(_)) && seen.is_none();
         if interleaves {
@@ -161,11 +165,11 @@ impl Coordinator {
             _ => self.cut_readers(branches).await?,
         }
         // No later move shows in the snapshots.
-        drop(tenancy);
+        drop(table_locks);
         if let Some(answer) = seen {
             let mut seen = EventsSeen::default();
             for (shard, open) in branches.iter_mut() {
-                let (head, waiting) = open.branch.events_seen(MAX_WAITING_EVENTS).await?;
+                let (head, waiting) = events_seen(&mut open.branch, MAX_WAITING_EVENTS).await?;
                 seen.through.insert(shard.clone(), head);
                 seen.waiting.extend(waiting);
             }

@@ -70,7 +70,7 @@ fn invalid<T>(problem: String) -> Result<T> {
 }
 
 fn quoted(column: &Column) -> String {
-    Engine::Postgres.quote(&column.spelling)
+    Engine::STANDARD.quote(&column.spelling)
 }
 
 impl Coordinator {

@@ -19,7 +19,9 @@ class Exemption(NamedTuple):
 BUILD = "plugin builds are slow, and covered by tests/integration/plugins/languages.rs and authoring.rs"
 
 EXEMPTIONS = [
-    Exemption("README.md", "cargo run --release -- demo", "the demo is covered by tests/integration/operating/command_line.rs"),
+    Exemption(
+        "README.md", "cargo run --release -- demo", "the demo is covered by tests/integration/operating/command_line.rs"
+    ),
     Exemption("README.md", "cargo install ", "SHARDWRIGHT_BINARY stands in for what it installs"),
     Exemption("README.md", "tests/run", "it is what runs this"),
     Exemption("README.md", "shardwright plugin build ", BUILD),
@@ -29,7 +31,9 @@ EXEMPTIONS = [
     Exemption("docs/events.md", "shardwright events chain ", "it shows examples/choreography, which languages.rs runs"),
     Exemption("docs/plugins.md", "shardwright plugin build ", BUILD),
     Exemption("docs/plugins.md", r"curl .*/v1/sagas", f"it calls the built operation: {BUILD}"),
-    Exemption("docs/runbook.md", "shardwright shard resolve ", "needs PostgreSQL: see tests/integration/operating/orphans.rs"),
+    Exemption(
+        "docs/runbook.md", "shardwright shard resolve ", "needs PostgreSQL: see tests/integration/operating/orphans.rs"
+    ),
 ]
 
 

@@ -1,4 +1,4 @@
-//! Each key's latest value: in sled once it is folded, and until then in memory.
+//! Each key's latest value: in sled once it is checkpointed, and until then in memory.
 
 use super::tree::Tree;
 use crate::log::records::{decode, encode};
@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use std::ops::{Bound, Range};
 use std::sync::Arc;
 
-/// How many notes are folded. No record's key starts with a NUL.
-const FOLDED: &[u8] = b"\0folded";
+/// Holds the number of write-ahead log records that are checkpointed. No record's key starts with a NUL.
+const CHECKPOINTED: &[u8] = b"\0folded";
 
 /// A key, and its new value or `None` to remove it.
 pub type Edit = (Vec<u8>, Option<Vec<u8>>);
@@ -21,11 +21,11 @@ type Run<'a> = Box<dyn Iterator<Item = sled::Result<(IVec, Option<IVec>)>> + 'a>
 /// Each layer hides those after it.
 pub struct Entries {
     recent: Layer,
-    /// What the latest fold has written, or is still writing.
-    folding: Arc<Layer>,
+    /// What the latest checkpoint has written, or is still writing.
+    checkpointing: Arc<Layer>,
     tree: Arc<Tree>,
     /// Of the edits that made `recent`.
-    pub unfolded_bytes: usize,
+    pub pending_bytes: usize,
 }
 
 pub fn size((key, value): &Edit) -> usize {
@@ -55,20 +55,20 @@ fn hiding<'a>(upper: Run<'a>, lower: Run<'a>, backwards: bool) -> Run<'a> {
 
 impl Entries {
     pub fn new(tree: Tree) -> Self {
-        Self { recent: Layer::new(), folding: Arc::default(), tree: Arc::new(tree), unfolded_bytes: 0 }
+        Self { recent: Layer::new(), checkpointing: Arc::default(), tree: Arc::new(tree), pending_bytes: 0 }
     }
 
-    pub fn folded_notes(&self) -> anyhow::Result<u64> {
-        Ok(self.tree.get(FOLDED)?.map(|stored| decode(&stored)).transpose()?.unwrap_or(0))
+    pub fn checkpointed_records(&self) -> anyhow::Result<u64> {
+        Ok(self.tree.get(CHECKPOINTED)?.map(|stored| decode(&stored)).transpose()?.unwrap_or(0))
     }
 
     pub fn set(&mut self, edit: &Edit) {
-        self.unfolded_bytes += size(edit);
+        self.pending_bytes += size(edit);
         self.recent.insert(edit.0.as_slice().into(), edit.1.as_deref().map(Into::into));
     }
 
     pub fn get(&self, key: &[u8]) -> anyhow::Result<Option<IVec>> {
-        match self.recent.get(key).or_else(|| self.folding.get(key)) {
+        match self.recent.get(key).or_else(|| self.checkpointing.get(key)) {
             Some(value) => Ok(value.clone()),
             None => self.tree.get(key),
         }
@@ -79,36 +79,36 @@ impl Entries {
             return Box::new(std::iter::empty());
         }
         let bounds = (Bound::Included(keys.start), Bound::Excluded(keys.end));
-        let folded = self.tree.range(keys).map(|entry| entry.map(|(key, value)| (key, Some(value))));
-        [&*self.folding, &self.recent].into_iter().fold(directed(folded, backwards), |lower, layer| {
+        let checkpointed = self.tree.range(keys).map(|entry| entry.map(|(key, value)| (key, Some(value))));
+        [&*self.checkpointing, &self.recent].into_iter().fold(directed(checkpointed, backwards), |lower, layer| {
             let upper = layer.range::<[u8], _>(bounds).map(|(key, value)| Ok((key.clone(), value.clone())));
             hiding(directed(upper, backwards), lower, backwards)
         })
     }
 
-    /// The fold before must have ended. Every edit must be in the first `notes` notes, and those must be
-    /// durable: a crash can leave any part of a fold, which only they can complete.
-    pub fn start_fold(&mut self, notes: u64) -> Fold {
-        (self.folding, self.unfolded_bytes) = (Arc::new(std::mem::take(&mut self.recent)), 0);
-        Fold { layer: self.folding.clone(), tree: self.tree.clone(), notes }
+    /// The checkpoint before must have ended. Every edit must be in the first `records` of the write-ahead log, and those must be
+    /// durable: a crash can leave any part of a checkpoint, which only they can complete.
+    pub fn start_checkpoint(&mut self, records: u64) -> Checkpoint {
+        (self.checkpointing, self.pending_bytes) = (Arc::new(std::mem::take(&mut self.recent)), 0);
+        Checkpoint { layer: self.checkpointing.clone(), tree: self.tree.clone(), records }
     }
 }
 
-pub struct Fold {
+pub struct Checkpoint {
     layer: Arc<Layer>,
     pub tree: Arc<Tree>,
-    notes: u64,
+    records: u64,
 }
 
-impl Fold {
-    /// Gives the number of notes that no start will need again.
+impl Checkpoint {
+    /// Gives the number of write-ahead log records that no start will need again.
     pub fn run(&self) -> anyhow::Result<u64> {
         for (key, value) in self.layer.iter() {
             self.tree.set(key, value.clone())?;
         }
         // Last, because a crash keeps some prefix of sled's writes.
-        self.tree.set(FOLDED, Some(encode(&self.notes).into()))?;
+        self.tree.set(CHECKPOINTED, Some(encode(&self.records).into()))?;
         self.tree.sync()?;
-        Ok(self.notes)
+        Ok(self.records)
     }
 }

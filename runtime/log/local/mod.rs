@@ -1,36 +1,36 @@
 //! A lone server's log, in two sled databases.
 //!
-//! A write goes to the end of the [`notes`], and is durable once they are synced. All the writes that queue up meanwhile
-//! share the next sync. A second thread later *folds* the notes into the [`entries`], where each key has its place. Most
+//! A write goes to the end of the write-ahead log ([`wal`]), and is durable once that is synced. All the writes that queue up meanwhile
+//! share the next sync. A second thread later *checkpoints* the write-ahead log into the [`entries`], where each key has its place. Most
 //! decisions are forgotten by then, and never get there.
 //!
-//! In one database, a commit would wait for all of that work, and the short-lived notes would lie between records that
+//! In one database, a commit would wait for all of that work, and the short-lived log records would lie between records that
 //! are kept for a day, in segments that sled could not reuse.
 
 mod chunks;
 mod entries;
-mod notes;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod wal;
 mod writer;
 
 use super::store::{Change, Scan, Store, Wait};
 use crate::disk;
 use crate::error::{Code, Result};
 use entries::Entries;
-use notes::Notes;
 use parking_lot::Mutex;
 use std::fs::File;
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use tokio::sync::{Semaphore, oneshot};
 use tree::Tree;
+use wal::Wal;
 use writer::Write;
 
 /// Small, because sled holds several times as much.
 const ENTRIES_CACHE_BYTES: u64 = 4 << 20;
-const NOTES_CACHE_BYTES: u64 = 1 << 20;
+const WAL_CACHE_BYTES: u64 = 1 << 20;
 const MAX_READERS: usize = 4;
 
 fn stop(cause: impl std::fmt::Display) -> ! {
@@ -55,17 +55,17 @@ pub struct LocalStore {
 impl LocalStore {
     pub fn open(folder: &Path) -> anyhow::Result<Self> {
         disk::create_folder(folder)?;
-        let (lock, notes) = (disk::lock(File::create(folder.join("lock"))?)?, folder.join("notes"));
-        // The notes are created first.
+        let (lock, wal) = (disk::lock(File::create(folder.join("lock"))?)?, folder.join("notes"));
+        // The write-ahead log is created first. Its folder is called `notes` in the stored format.
         anyhow::ensure!(
-            Tree::exists(&notes) || !Tree::exists(folder),
-            "it has lost `notes`, which holds its latest writes; restore the whole data folder"
+            Tree::exists(&wal) || !Tree::exists(folder),
+            "it has lost `notes`, the write-ahead log with its latest writes; restore the whole data folder"
         );
-        let notes = Tree::open(&notes, NOTES_CACHE_BYTES)?;
+        let wal = Tree::open(&wal, WAL_CACHE_BYTES)?;
         let mut entries = Entries::new(Tree::open(folder, ENTRIES_CACHE_BYTES)?);
-        let notes = Notes::open(notes, entries.folded_notes()?, |edit| entries.set(edit))?;
+        let wal = Wal::open(wal, entries.checkpointed_records()?, |edit| entries.set(edit))?;
         let entries = Arc::new(Mutex::new(entries));
-        let queue = writer::start(notes, entries.clone(), lock)?;
+        let queue = writer::start(wal, entries.clone(), lock)?;
         Ok(Self { entries, queue, reading: Arc::new(Semaphore::new(MAX_READERS)) })
     }
 

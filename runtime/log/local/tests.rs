@@ -1,6 +1,6 @@
 //! What only the store on sled must get right.
 
-use super::writer::FOLD_BYTES;
+use super::writer::CHECKPOINT_BYTES;
 use super::*;
 use crate::log::Log;
 use crate::log::tests::{committed, shard};
@@ -84,16 +84,16 @@ impl Image {
     }
 }
 
-fn restored(entries: &Image, notes: &Image) -> tempfile::TempDir {
+fn restored(entries: &Image, wal: &Image) -> tempfile::TempDir {
     let folder = tempfile::tempdir().unwrap();
-    for (path, Image([conf, db])) in [(folder.path().to_owned(), entries), (folder.path().join("notes"), notes)] {
+    for (path, Image([conf, db])) in [(folder.path().to_owned(), entries), (folder.path().join("notes"), wal)] {
         fs::create_dir_all(&path).unwrap();
         fs::write(path.join("conf"), conf).and_then(|()| fs::write(path.join("db"), db)).unwrap();
     }
     folder
 }
 
-/// Forty writes, each to three keys, within a note or over several. Gives what there was after each.
+/// Forty writes, each to three keys, within a record or over several. Gives what there was after each.
 async fn write_in_threes(folder: &Path) -> Vec<Vec<(String, Vec<u8>)>> {
     let (store, mut states) = (LocalStore::open(folder).unwrap(), vec![Vec::new()]);
     for number in 0..40_u8 {
@@ -109,13 +109,13 @@ async fn write_in_threes(folder: &Path) -> Vec<Vec<(String, Vec<u8>)>> {
 }
 
 #[tokio::test]
-async fn notes_that_are_cut_anywhere_hold_whole_writes_in_order() {
+async fn a_wal_that_is_truncated_anywhere_holds_whole_writes_in_order() {
     let folder = tempfile::tempdir().unwrap();
     let states = write_in_threes(folder.path()).await;
-    let (entries, notes) = (Image::of(folder.path()), Image::of(&folder.path().join("notes")));
+    let (entries, wal) = (Image::of(folder.path()), Image::of(&folder.path().join("notes")));
     let (mut seen, start) = (Vec::new(), 200);
-    for end in (start..notes.len()).step_by(notes.len() / 300) {
-        let copy = restored(&entries, &notes.cut(end));
+    for end in (start..wal.len()).step_by(wal.len() / 300) {
+        let copy = restored(&entries, &wal.cut(end));
         let store = LocalStore::open(copy.path()).unwrap();
         let mut found = store.scan(everything()).await.unwrap();
         seen.push(states.iter().position(|state| *state == found).unwrap_or_else(|| panic!("cut at {end}")));
@@ -129,21 +129,21 @@ async fn notes_that_are_cut_anywhere_hold_whole_writes_in_order() {
 }
 
 #[tokio::test]
-async fn a_fold_that_is_cut_anywhere_is_completed() {
+async fn a_checkpoint_that_is_interrupted_anywhere_is_completed() {
     let folder = tempfile::tempdir().unwrap();
     let states = write_in_threes(folder.path()).await;
-    let (before, notes) = (Image::of(folder.path()), Image::of(&folder.path().join("notes")));
+    let (before, wal) = (Image::of(folder.path()), Image::of(&folder.path().join("notes")));
     drop(LocalStore::open(folder.path()).unwrap());
     closed(folder.path());
     let after = Image::of(folder.path());
-    assert!(after.len() > before.len() + 50_000, "a start folds the notes");
+    assert!(after.len() > before.len() + 50_000, "a start runs a checkpoint");
     for end in (before.len()..after.len()).rev().step_by(after.len() / 150) {
-        assert!(contents(restored(&after.cut(end), &notes).path()).await == states[40], "cut at {end}");
+        assert!(contents(restored(&after.cut(end), &wal).path()).await == states[40], "cut at {end}");
     }
 }
 
 #[tokio::test]
-async fn reads_match_a_map_through_folds_and_restarts() {
+async fn reads_match_a_map_through_checkpoints_and_restarts() {
     let (folder, random) = (tempfile::tempdir().unwrap(), &mut StdRng::seed_from_u64(1));
     let (mut model, mut bytes) = (BTreeMap::new(), 0);
     let key = |random: &mut StdRng| format!("k{}", random.random_range(0..400));
@@ -174,7 +174,7 @@ async fn reads_match_a_map_through_folds_and_restarts() {
             assert!(found.iter().map(|(key, value)| (key, value)).eq(expected.into_iter().take(limit)));
         }
     }
-    assert!(bytes > 9 * FOLD_BYTES && contents(folder.path()).await == Vec::from_iter(model));
+    assert!(bytes > 9 * CHECKPOINT_BYTES && contents(folder.path()).await == Vec::from_iter(model));
 }
 
 /// Until so many bytes have been written. The key is removed each time, as a decision is.
@@ -191,22 +191,22 @@ async fn churn(folder: &Path, bytes: usize) {
 #[tokio::test]
 async fn what_is_soon_removed_leaves_nothing_behind() {
     let folder = tempfile::tempdir().unwrap();
-    churn(folder.path(), 60 * FOLD_BYTES).await;
-    let (entries, notes) = (Image::of(folder.path()).len(), Image::of(&folder.path().join("notes")).len());
-    assert!(entries < FOLD_BYTES && notes < 30 * FOLD_BYTES, "{entries} and {notes} bytes");
+    churn(folder.path(), 60 * CHECKPOINT_BYTES).await;
+    let (entries, wal) = (Image::of(folder.path()).len(), Image::of(&folder.path().join("notes")).len());
+    assert!(entries < CHECKPOINT_BYTES && wal < 30 * CHECKPOINT_BYTES, "{entries} and {wal} bytes");
 }
 
 #[tokio::test]
 async fn a_log_that_was_copied_in_part_or_at_two_moments_is_refused() {
     let (folder, mut images) = (tempfile::tempdir().unwrap(), Vec::new());
     for _ in 0..2 {
-        churn(folder.path(), 10 * FOLD_BYTES).await;
+        churn(folder.path(), 10 * CHECKPOINT_BYTES).await;
         images.push((Image::of(folder.path()), Image::of(&folder.path().join("notes"))));
     }
     let error = |copy: &Path| LocalStore::open(copy).err().map(|error| error.to_string()).unwrap_or_default();
-    for (entries, notes) in [(0, 0), (0, 1), (1, 0), (1, 1)] {
-        let error = error(restored(&images[entries].0, &images[notes].1).path());
-        assert!(if entries == notes { error.is_empty() } else { error.contains("different moments") }, "{error}");
+    for (entries, wal) in [(0, 0), (0, 1), (1, 0), (1, 1)] {
+        let error = error(restored(&images[entries].0, &images[wal].1).path());
+        assert!(if entries == wal { error.is_empty() } else { error.contains("different moments") }, "{error}");
     }
     fs::remove_dir_all(folder.path().join("notes")).unwrap();
     for _ in 0..2 {

@@ -1,7 +1,7 @@
-//! The two threads that write: one takes the notes, and the other folds them.
+//! The two threads that write: one appends to the write-ahead log, and the other runs checkpoints.
 
-use super::entries::{Entries, Fold};
-use super::notes::Notes;
+use super::entries::{Checkpoint, Entries};
+use super::wal::Wal;
 use super::{chunks, or_stop};
 use crate::log::store::{Change, Wait};
 use crate::telemetry::METRICS;
@@ -15,10 +15,10 @@ use tokio::sync::oneshot;
 const MAX_GROUP: usize = 1024;
 /// How long a write that nobody waits to be durable may stay unsynced.
 const LAZY_SYNC: Duration = Duration::from_millis(200);
-/// Of edits, before they are folded.
-pub const FOLD_BYTES: usize = 1 << 20;
-/// Beyond this, writes wait for the fold that is running.
-const MAX_UNFOLDED_BYTES: usize = 4 * FOLD_BYTES;
+/// Of edits, before they are checkpointed.
+pub const CHECKPOINT_BYTES: usize = 1 << 20;
+/// Beyond this, writes wait for the checkpoint that is running.
+const MAX_PENDING_BYTES: usize = 4 * CHECKPOINT_BYTES;
 
 pub struct Write {
     pub changes: Vec<Change>,
@@ -33,24 +33,26 @@ fn acknowledge(writes: Vec<Write>) {
 }
 
 struct Writer {
-    notes: Notes,
+    wal: Wal,
     entries: Arc<Mutex<Entries>>,
-    folds: mpsc::Sender<Fold>,
-    /// Each fold's result.
-    folded: mpsc::Receiver<u64>,
-    is_folding: bool,
-    folded_notes: u64,
+    checkpoints: mpsc::Sender<Checkpoint>,
+    /// Each checkpoint's result.
+    checkpointed: mpsc::Receiver<u64>,
+    is_checkpointing: bool,
+    checkpointed_records: u64,
 }
 
 /// The threads end, and let go of `lock`, when the queue is dropped.
-pub fn start(notes: Notes, entries: Arc<Mutex<Entries>>, lock: File) -> anyhow::Result<mpsc::Sender<Write>> {
-    let ((queue, writes), (folds, to_fold), (report, folded)) = (mpsc::channel(), mpsc::channel(), mpsc::channel());
-    let mut writer = Writer { notes, entries, folds, folded, is_folding: false, folded_notes: 0 };
-    let notes = writer.notes.sync()?;
-    writer.fold(notes)?;
+pub fn start(wal: Wal, entries: Arc<Mutex<Entries>>, lock: File) -> anyhow::Result<mpsc::Sender<Write>> {
+    let ((queue, writes), (checkpoints, to_checkpoint), (report, checkpointed)) =
+        (mpsc::channel(), mpsc::channel(), mpsc::channel());
+    let mut writer =
+        Writer { wal, entries, checkpoints, checkpointed, is_checkpointing: false, checkpointed_records: 0 };
+    let records = writer.wal.sync()?;
+    writer.checkpoint(records)?;
     thread::Builder::new().name("log-folder".into()).spawn(move || {
-        for fold in to_fold {
-            or_stop(fold.tree.reclaiming(|| fold.run().map(|notes| _ = report.send(notes))));
+        for checkpoint in to_checkpoint {
+            or_stop(checkpoint.tree.reclaiming(|| checkpoint.run().map(|records| _ = report.send(records))));
         }
         drop(lock);
     })?;
@@ -68,36 +70,40 @@ impl Writer {
             }
         }
         drop(entries);
-        self.notes.add(edits)
+        self.wal.add(edits)
     }
 
     fn sync(&mut self) -> anyhow::Result<u64> {
         let _timer = METRICS.log_sync.start_timer();
-        self.notes.sync()
+        self.wal.sync()
     }
 
-    fn unfolded_bytes(&self) -> usize {
-        self.entries.lock().unfolded_bytes
+    fn pending_bytes(&self) -> usize {
+        self.entries.lock().pending_bytes
     }
 
-    fn fold(&mut self, synced_notes: u64) -> anyhow::Result<()> {
-        self.is_folding = true;
-        let fold = self.entries.lock().start_fold(synced_notes);
-        self.folds.send(fold).map_err(|_| anyhow::anyhow!("its folding has ended"))
+    fn checkpoint(&mut self, synced_records: u64) -> anyhow::Result<()> {
+        self.is_checkpointing = true;
+        let checkpoint = self.entries.lock().start_checkpoint(synced_records);
+        self.checkpoints.send(checkpoint).map_err(|_| anyhow::anyhow!("its checkpointing has ended"))
     }
 
-    /// Right after a sync, when every edit is in a durable note.
-    fn tidy(&mut self, synced_notes: u64) -> anyhow::Result<()> {
-        let bytes = self.unfolded_bytes();
-        if self.is_folding {
-            let ended =
-                if bytes < MAX_UNFOLDED_BYTES { self.folded.try_recv().ok() } else { Some(self.folded.recv()?) };
-            (self.is_folding, self.folded_notes) = (ended.is_none(), ended.unwrap_or(self.folded_notes));
+    /// Right after a sync, when every edit is in a durable record.
+    fn tidy(&mut self, synced_records: u64) -> anyhow::Result<()> {
+        let bytes = self.pending_bytes();
+        if self.is_checkpointing {
+            let ended = if bytes < MAX_PENDING_BYTES {
+                self.checkpointed.try_recv().ok()
+            } else {
+                Some(self.checkpointed.recv()?)
+            };
+            (self.is_checkpointing, self.checkpointed_records) =
+                (ended.is_none(), ended.unwrap_or(self.checkpointed_records));
         }
-        if !self.is_folding && bytes >= FOLD_BYTES {
-            self.fold(synced_notes)?;
+        if !self.is_checkpointing && bytes >= CHECKPOINT_BYTES {
+            self.checkpoint(synced_records)?;
         }
-        self.notes.trim(self.folded_notes)
+        self.wal.trim(self.checkpointed_records)
     }
 
     fn write_until_closed(mut self, queue: &mpsc::Receiver<Write>) {
@@ -118,11 +124,11 @@ impl Writer {
 
             acknowledge(visible);
             let deadline = *sync_by.get_or_insert_with(|| Instant::now() + LAZY_SYNC);
-            if !durable.is_empty() || deadline <= Instant::now() || self.unfolded_bytes() >= MAX_UNFOLDED_BYTES {
-                let synced_notes = or_stop(self.sync());
+            if !durable.is_empty() || deadline <= Instant::now() || self.pending_bytes() >= MAX_PENDING_BYTES {
+                let synced_records = or_stop(self.sync());
                 sync_by = None;
                 acknowledge(durable);
-                or_stop(self.tidy(synced_notes));
+                or_stop(self.tidy(synced_records));
             }
         }
     }

@@ -1,5 +1,6 @@
 //! The protocol's machines, driven against a model of shards, a log and crashes.
 
+mod barrier;
 mod golden;
 mod nodes;
 mod relay;
@@ -7,5 +8,4 @@ mod runs;
 mod saga;
 mod shard;
 mod simulator;
-mod turnstile;
 mod world;

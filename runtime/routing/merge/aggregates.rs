@@ -1,10 +1,9 @@
-//! Each aggregate as what the shards compute and what the finisher makes of that, with the type and digits of the original.
+//! Each aggregate as what the shards compute and what the merge shard makes of that, with the type and digits of the original.
 
-use super::Pieces;
-use super::finish::Halt;
 use super::names::Meaning;
-use super::split::{Slot, Split};
-use crate::engine::Engine;
+use super::split::{Halt, Slot, Split};
+use crate::engine::{Dialect, Engine};
+use crate::routing::statement::Pieces;
 use crate::shards::slot;
 use crate::sql::Aggregate;
 use crate::value::ColumnType;
@@ -32,18 +31,23 @@ impl Split<'_> {
         if ["min", "max"].contains(&function) {
             (slot.tokens, slot.like) = (argument.clone(), merger.plain_column(argument).map(|(_, column)| column));
             // SQLite compares by the argument's collation, but does not pass that on.
-            slot.probe = (merger.engine == Engine::Sqlite).then(|| Pieces::default().tokens(argument));
+            slot.probe = merger
+                .engine
+                .dialect()
+                .semantics
+                .collation_follows_expression
+                .then(|| Pieces::default().tokens(argument));
         }
         self.add(slot)
     }
 
-    /// Whether each shard would compute what the finisher would on the same rows.
+    /// Whether each shard would compute what the merge shard would on the same rows.
     fn is_portable(&self, call: &Aggregate, argument: &Range<usize>) -> bool {
         let merger = self.merger;
         let column = merger.plain_column(argument);
-        let is_exact = |one: &crate::shards::Column, engine| match one.column_type {
+        let is_exact = |one: &crate::shards::Column, engine: Engine| match one.column_type {
             ColumnType::Int { .. } => true,
-            ColumnType::Decimal(_) => engine != Engine::Sqlite,
+            ColumnType::Decimal(_) => !engine.dialect().semantics.is_dynamically_typed,
             ColumnType::Date | ColumnType::Timestamp(_) => ["min", "max"].contains(&&*call.name),
             _ => false,
         };
@@ -91,29 +95,29 @@ impl Split<'_> {
         let is_integer = merger
             .plain_column(argument)
             .is_some_and(|(_, column)| matches!(column.column_type, ColumnType::Int { .. }));
-        let needs_correction = merger.engine == Engine::Sqlite && merger.is_uniform;
+        let Dialect { syntax, semantics, .. } = merger.engine.dialect();
+        let needs_correction = semantics.sums_with_correction && merger.is_uniform;
         let mut partial = |function| self.partial_of(function, "{}", call, argument);
-        Ok(match (name, merger.engine) {
-            ("count", engine) => {
-                let integer = if engine == Engine::MySql { "SIGNED" } else { "BIGINT" };
+        Ok(match name {
+            "count" => {
                 let count = format!("coalesce(sum({}), 0)", slot(partial("count")?));
-                if engine == Engine::Sqlite { count } else { format!("CAST({count} AS {integer})") }
+                syntax.count_type.map(|integer| format!("CAST({count} AS {integer})")).unwrap_or(count)
             }
-            ("sum", Engine::Postgres) => {
+            "sum" if semantics.widens_sums => {
                 let sum = partial("sum")?;
                 format!("CAST(sum({}) AS {})", slot(sum), self.shapes.get(sum).map_or("", |shape| &shape.sql_type))
             }
-            ("sum", Engine::Sqlite) if needs_correction && !is_integer => {
+            "sum" if needs_correction && !is_integer => {
                 let sum = slot(partial("sum")?);
                 let total = self.corrected_total(call, argument)?;
                 format!("(CASE typeof(sum({sum})) WHEN 'real' THEN {total} ELSE sum({sum}) END)")
             }
-            ("total", _) => self.corrected_total(call, argument)?,
-            ("avg", Engine::Sqlite) => {
+            "total" => self.corrected_total(call, argument)?,
+            "avg" if semantics.sums_with_correction => {
                 let count = slot(partial("count")?);
                 format!("({} / nullif(sum({count}), 0))", self.corrected_total(call, argument)?)
             }
-            ("avg", _) => {
+            "avg" => {
                 let (sum, count) = (partial("sum")?, partial("count")?);
                 // PostgreSQL sums these in single precision, and averages them in double.
                 if self.shapes.get(sum).is_some_and(|shape| shape.sql_type == "real") {

@@ -2,7 +2,6 @@
 
 use super::Merger;
 use super::names::Meaning;
-use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::shards::Column;
 use std::collections::HashSet;
@@ -102,7 +101,7 @@ impl<'a> Grouped<'a> {
     /// Whether a column that is not grouped by has one value in each group.
     pub fn determines(&self, atom: &str, column: Option<(usize, &Column)>) -> bool {
         // PostgreSQL has accepted the query, so the column is in a grouped value, or else depends on a grouped key.
-        if self.merger.engine == Engine::Postgres {
+        if self.merger.engine.dialect().semantics.checks_grouping {
             return !self.atoms.contains(atom);
         }
         let Some((relation, _)) = column else { return false };
@@ -110,6 +109,6 @@ impl<'a> Grouped<'a> {
             let mut own = self.columns.iter().filter(|(of, _)| *of == relation);
             own.any(|(_, column)| column.name == *name && (!column.nullable || column.counts_on_null))
         };
-        self.merger.finisher.tables[relation].unique.iter().any(|columns| columns.iter().all(is_grouped))
+        self.merger.merge_shard.tables[relation].unique.iter().any(|columns| columns.iter().all(is_grouped))
     }
 }

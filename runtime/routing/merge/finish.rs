@@ -1,48 +1,29 @@
-//! Splits a query in two. Each shard gives rows of *slots*, and the finisher runs the query's own clauses on those.
+//! Splits a query in two. Each shard gives rows of *slots*, and the merge shard runs the query's own clauses on those.
 
+use super::Merger;
 use super::names::Meaning;
-use super::split::{MAX_SLOTS, Split};
-use super::{Combine, Merger, Target};
-use crate::engine::Engine;
-use crate::error::{Error, Result};
-use crate::shards::{Query, Shape, Shard};
+use super::split::{Halt, MAX_SLOTS, Split};
+use crate::error::Result;
+use crate::routing::plan::{Combine, Finish, Target};
+use crate::shards::Query;
 use crate::sql::{FunctionKind, ItemKind};
 use std::ops::Range;
-use std::sync::Arc;
 
 /// Bounds the time that planning takes.
 const MAX_TOKENS: usize = 20_000;
 
-pub struct Finish {
-    pub finisher: Arc<Shard>,
-    pub query: Query,
-    pub shapes: Vec<Shape>,
-    /// Of the result.
-    pub names: Vec<String>,
-    pub why: String,
-}
-
-pub(super) enum Halt {
-    /// The shards cannot do the grouping, because of this.
-    NeedsRows(String),
-    Refused(Error),
-}
-
-impl From<Error> for Halt {
-    fn from(error: Error) -> Self {
-        Self::Refused(error)
-    }
-}
-
 impl Merger<'_> {
-    /// Whether a value that a shard computes reaches the finisher with all that the rest of the query may depend on.
+    /// Whether a value that a shard computes reaches the merge shard with all that the rest of the query may depend on.
     pub(super) fn check_travels(&self, value: &Range<usize>) -> Result<(), Halt> {
         let has = |sign| value.clone().any(|token| self.script.is(token, sign));
         let is_json = || self.script.words(value.clone()).any(|word| word.starts_with("json")) || has("->");
-        Err(Halt::NeedsRows(match self.engine {
-            Engine::MySql if has("/") => "a quotient, of which MySQL keeps more digits than it sends".into(),
-            Engine::Sqlite if has("collate") => "COLLATE".into(),
-            Engine::MySql | Engine::Sqlite if is_json() && self.builds_json() => "JSON within JSON".into(),
+        let semantics = &self.engine.dialect().semantics;
+        Err(Halt::NeedsRows(match () {
+            _ if semantics.hides_quotient_digits && has("/") => {
+                "a quotient, of which MySQL keeps more digits than it sends".into()
+            }
+            _ if semantics.collation_follows_expression && has("collate") => "COLLATE".into(),
+            _ if semantics.has_json_as_text && is_json() && self.builds_json() => "JSON within JSON".into(),
             _ => return Ok(()),
         }))
     }
@@ -120,7 +101,7 @@ impl Merger<'_> {
         for (shape, slot) in shapes.iter_mut().zip(&first.slots) {
             self.retype(shape, slot.like, &slot.tokens)?;
         }
-        let query = self.routed.bind(self.finisher, &Split::new(self, groups, &shapes)?.final_query()?)?;
+        let query = self.routed.bind(self.merge_shard, &Split::new(self, groups, &shapes)?.final_query()?)?;
         let query = Query { read_as: Some(self.headings.iter().map(|heading| heading.declared).collect()), ..query };
         // Within one engine, the values travel as they are stored.
         let is_one_engine = self.stops.iter().all(|stop| stop.shard.engine == self.engine);
@@ -129,7 +110,13 @@ impl Merger<'_> {
         let names = self.headings.iter().map(|heading| heading.name.clone()).collect();
         Ok((
             targets,
-            Combine::Finish(Box::new(Finish { finisher: self.finisher.shard.clone(), query, shapes, names, why })),
+            Combine::Finish(Box::new(Finish {
+                merge_shard: self.merge_shard.shard.clone(),
+                query,
+                shapes,
+                names,
+                why,
+            })),
         ))
     }
 }

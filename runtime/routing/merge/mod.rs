@@ -4,26 +4,22 @@
 //! 2. [`finish`], from partial aggregates: each shard groups its rows, and one database groups those groups.
 //! 3. [`finish`], from columns: the shards only filter and join, and one database does the rest.
 //!
-//! That database is the *finisher*. Where the shards differ in engine, types or collations, they are left only the work that
-//! all do alike, so that the answer is the finisher's.
+//! That database is the *merge shard*. Where the shards differ in engine, types or collations, they are left only the work that
+//! all do alike, so that the answer is the merge shard's.
 
 mod aggregates;
 mod atoms;
 mod finish;
-mod mysql_types;
 mod names;
 mod sort;
 mod split;
+mod text_like_types;
 
-pub use finish::Finish;
-pub use sort::{Order, Sort};
-
-use super::bind::Pieces;
-use super::targets::{Shares, refuse};
-use super::{Combine, Routed, Router, Stop, Target};
+use super::plan::{Combine, Target};
+use super::statement::{Pieces, Routed, Shares, Stop, refuse};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::shards::{Column, Heading, Query, Shape};
+use crate::shards::{Column, Heading, Query, Shape, Shards};
 use crate::sql::{Script, Select};
 use crate::value::ColumnType;
 use std::collections::HashSet;
@@ -33,8 +29,8 @@ struct Merger<'a> {
     script: &'a Script,
     select: &'a Select,
     stops: &'a [Stop],
-    finisher: &'a Stop,
-    /// The finisher's.
+    merge_shard: &'a Stop,
+    /// The merge shard's.
     engine: Engine,
     /// Every shard would give the same answer on the same rows.
     is_uniform: bool,
@@ -54,31 +50,26 @@ fn are_alike(ours: &Stop, theirs: &Stop) -> bool {
         })
 }
 
-impl Router {
-    pub(super) async fn plan_merge(
-        &self,
-        routed: &Routed<'_>,
-        select: &Select,
-        stops: &[Stop],
-    ) -> Result<(Vec<Target>, Combine)> {
-        let rank = |stop: &&Stop| {
-            let profile = self.shards.profile(&stop.id).ok();
-            (stop.shard.engine as u8, profile.map(|profile| (profile.tier, profile.priority)))
-        };
-        let finisher = stops.iter().min_by_key(rank).expect("a merge has several shards");
-        let original = routed.bind(finisher, &routed.pieces_with(&[]))?;
-        let described = finisher.shard.describe_query(&original).await?;
-        let routed = &Routed {
-            casts: routed.casts_for(&original, &described.parameters),
-            tables: routed.tables.clone(),
-            ..*routed
-        };
-        let headings = &described.headings;
-        let is_uniform = stops.iter().all(|stop| are_alike(finisher, stop));
-        let (script, engine) = (&routed.statement.script, finisher.shard.engine);
-        let words_in_sources = script.words(select.with.clone()).chain(script.words(select.from.clone())).collect();
-        Merger { routed, script, select, stops, finisher, engine, is_uniform, headings, words_in_sources }.plan().await
-    }
+pub async fn plan_merge(
+    shards: &Shards,
+    routed: &Routed<'_>,
+    select: &Select,
+    stops: &[Stop],
+) -> Result<(Vec<Target>, Combine)> {
+    let rank = |stop: &&Stop| {
+        let profile = shards.profile(&stop.id).ok();
+        (stop.shard.engine as u8, profile.map(|profile| (profile.tier, profile.priority)))
+    };
+    let merge_shard = stops.iter().min_by_key(rank).expect("a merge has several shards");
+    let original = routed.bind(merge_shard, &routed.pieces_with(&[]))?;
+    let described = merge_shard.shard.merges.describe_query(&original).await?;
+    let routed =
+        &Routed { casts: routed.casts_for(&original, &described.parameters), tables: routed.tables.clone(), ..*routed };
+    let headings = &described.headings;
+    let is_uniform = stops.iter().all(|stop| are_alike(merge_shard, stop));
+    let (script, engine) = (&routed.statement.script, merge_shard.shard.engine);
+    let words_in_sources = script.words(select.with.clone()).chain(script.words(select.from.clone())).collect();
+    Merger { routed, script, select, stops, merge_shard, engine, is_uniform, headings, words_in_sources }.plan().await
 }
 
 impl Merger<'_> {
@@ -90,7 +81,9 @@ impl Merger<'_> {
         }
         // Without ORDER BY, MariaDB takes the first groups in their own order.
         let has_whole_groups = has_whole_groups
-            && (self.engine != Engine::MySql || select.paging.is_empty() || !select.order_by.is_empty());
+            && (!self.engine.dialect().semantics.sorts_groups
+                || select.paging.is_empty()
+                || !select.order_by.is_empty());
         if select.distinct.is_empty() && !terms.has_window && (has_whole_groups || !select.is_grouped()) {
             if select.order_by.is_empty() && select.paging.is_empty() {
                 return self
@@ -156,7 +149,7 @@ impl Merger<'_> {
     }
 
     async fn shapes(&self, query: Pieces, width: usize) -> Result<Vec<Shape>> {
-        let probe = Query { read_as: Some(Vec::new()), ..self.routed.bind(self.finisher, &query.text(" LIMIT 0"))? };
-        Ok(self.finisher.shard.shapes(&probe, width).await?.to_vec())
+        let probe = Query { read_as: Some(Vec::new()), ..self.routed.bind(self.merge_shard, &query.text(" LIMIT 0"))? };
+        Ok(self.merge_shard.shard.merges.shapes(&probe, width).await?.to_vec())
     }
 }

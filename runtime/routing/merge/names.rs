@@ -1,7 +1,7 @@
 //! What the names and numbers in a query's clauses stand for, by the rules that the engines share.
 
 use super::Merger;
-use crate::engine::Engine;
+use crate::engine::Precedence;
 use crate::error::Result;
 use crate::shards::Column;
 use crate::sql::{ItemKind, Reference};
@@ -31,7 +31,7 @@ impl<'a> Merger<'a> {
     pub(super) fn column_named(&self, qualifier: Option<&str>, name: &str) -> Option<Meaning<'a>> {
         let sources = self.select.sources.iter().filter(|(source, _)| qualifier.is_none_or(|wanted| wanted == source));
         let with_column = |(source, relation): &'a (String, Option<usize>)| {
-            Some((source, ((*relation)?, self.finisher.tables[(*relation)?].column(name)?)))
+            Some((source, ((*relation)?, self.merge_shard.tables[(*relation)?].column(name)?)))
         };
         let found: Vec<_> = sources.clone().filter_map(with_column).collect();
         // After USING, several have it. It is then the one that is never padded.
@@ -55,7 +55,7 @@ impl<'a> Merger<'a> {
         self.routed.statement.has_table_function
             || name.starts_with("column")
             || self.words_in_sources.contains(name)
-            || self.finisher.tables.iter().any(|table| table.column(name).is_some())
+            || self.merge_shard.tables.iter().any(|table| table.column(name).is_some())
     }
 
     /// Whether a token is within an aggregate's call.
@@ -70,10 +70,14 @@ impl<'a> Merger<'a> {
         let alias = self.aliased(name).filter(|value| sees_aliases && !is_itself(value));
         let has_unknown_columns = select.sources.iter().any(|(_, relation)| relation.is_none());
 
-        let column_wins = || match self.engine {
-            Engine::Postgres => true,
-            Engine::MySql => select.grouping.contains(&tokens.start) || self.is_argument(tokens.start),
-            Engine::Sqlite => !self.script.next(tokens.end - 1).is_some_and(|next| self.script.is(next, "collate")),
+        let column_wins = || match self.engine.dialect().semantics.column_before_alias {
+            Precedence::Always => true,
+            Precedence::InGroupsAndAggregates => {
+                select.grouping.contains(&tokens.start) || self.is_argument(tokens.start)
+            }
+            Precedence::UnlessCollated => {
+                !self.script.next(tokens.end - 1).is_some_and(|next| self.script.is(next, "collate"))
+            }
         };
         match (self.column_named(qualifier.as_deref(), name), alias) {
             (Some(column), None) => Ok(column),
@@ -123,9 +127,11 @@ impl<'a> Merger<'a> {
     pub(super) fn star(&self, qualifier: &Option<String>) -> Vec<(usize, &'a Column)> {
         let sources =
             self.select.sources.iter().filter(|(name, _)| qualifier.as_ref().is_none_or(|wanted| wanted == name));
-        let is_shown = |column: &&Column| column.positional || (column.generated && self.engine == Engine::Sqlite);
+        let is_shown = |column: &&Column| {
+            column.positional || (column.generated && self.engine.dialect().semantics.star_shows_generated)
+        };
         let columns = |relation: usize| {
-            self.finisher.tables[relation].columns.iter().filter(is_shown).map(move |one| (relation, one))
+            self.merge_shard.tables[relation].columns.iter().filter(is_shown).map(move |one| (relation, one))
         };
         sources.filter_map(|(_, relation)| *relation).flat_map(columns).collect()
     }
@@ -150,10 +156,11 @@ impl<'a> Merger<'a> {
         self.ordinal(key).or_else(|| {
             let reference = self.reference(key).filter(|reference| reference.qualifier.is_none())?;
             let spelt = self.script.name_in(reference.tokens.start, self.engine)?;
-            let is_named = |position: &usize| match (&self.headings[*position].name, self.engine) {
-                (name, Engine::Postgres) => *name == spelt,
-                (name, _) => name.to_lowercase() == reference.name,
-            };
+            let is_named =
+                |position: &usize| match (&self.headings[*position].name, self.engine.dialect().syntax.folds_names) {
+                    (name, true) => *name == spelt,
+                    (name, _) => name.to_lowercase() == reference.name,
+                };
             let is_alias = |position: &usize| {
                 self.output(*position).is_some_and(|value| Some(value) == self.aliased(&reference.name))
             };

@@ -1,32 +1,15 @@
 //! ORDER BY, LIMIT and OFFSET over rows that each shard can make by itself.
 
+use super::Merger;
 use super::names::Meaning;
-use super::{Combine, Merger, Pieces, Target};
-use crate::engine::Engine;
+use crate::engine::NoLimit;
 use crate::error::Result;
-use crate::shards::{Column, Query, ROWS, Shape, Shard, slot};
+use crate::routing::plan::{Combine, Order, Sort, Target};
+use crate::routing::statement::Pieces;
+use crate::shards::{Column, ROWS, slot};
 use crate::sql::{Operand, SortKey};
 use crate::value::{ColumnType, Param};
 use std::ops::Range;
-use std::sync::Arc;
-
-pub struct Sort {
-    pub keys: Vec<Order>,
-    pub offset: u64,
-    pub limit: Option<u64>,
-    /// Of the result. The shards' rows may have further columns, which are only sorted by.
-    pub names: Vec<String>,
-    pub finisher: Arc<Shard>,
-    /// Takes each row's keys and a number, and gives the numbers in order. It is for values that only a database can compare.
-    pub ranking: Query,
-    pub shapes: Vec<Shape>,
-}
-
-pub struct Order {
-    pub column: usize,
-    pub descending: bool,
-    pub nulls_first: bool,
-}
 
 impl Order {
     /// In words that every engine has.
@@ -36,18 +19,6 @@ impl Order {
 
     fn direction(&self) -> &'static str {
         if self.descending { " DESC" } else { "" }
-    }
-}
-
-impl Sort {
-    pub fn description(&self) -> String {
-        let mut description = match self.keys.len() {
-            0 => "the rows are put end to end".into(),
-            _ => format!("the sorted rows are interleaved, with text in the collation of `{}`", self.finisher.id),
-        };
-        description.extend((self.offset > 0).then(|| format!("; the offset is {}", self.offset)));
-        description.extend(self.limit.map(|limit| format!("; the limit is {limit}")));
-        description
     }
 }
 
@@ -66,8 +37,12 @@ impl<'a> Merger<'a> {
     fn count(&self, operand: &Option<Operand>) -> Option<Option<u64>> {
         match operand.as_ref().map(|operand| operand.value(self.routed.params)) {
             None => Some(None),
-            Some(Param::Null) if self.engine == Engine::Postgres => Some(None),
-            Some(Param::Number(digits)) if &**digits == "-1" && self.engine == Engine::Sqlite => Some(None),
+            Some(Param::Null) if self.engine.dialect().semantics.no_limit == NoLimit::Null => Some(None),
+            Some(Param::Number(digits))
+                if &**digits == "-1" && self.engine.dialect().semantics.no_limit == NoLimit::MinusOne =>
+            {
+                Some(None)
+            }
             Some(Param::Number(digits) | Param::Text(digits)) => digits.parse().ok().map(Some),
             Some(_) => None,
         }
@@ -119,8 +94,10 @@ impl<'a> Merger<'a> {
             (Pieces::default(), Pieces::of(format!("SELECT {} FROM {ROWS} ORDER BY ", slot(keys.len()))));
         for (index, (key, written)) in keys.iter().zip(&select.order_by).enumerate() {
             // What the client gets of these is not what they are ordered by.
-            let stored = key.column.and_then(|(_, column)| match self.engine {
-                Engine::Sqlite if column.column_type == ColumnType::Json => Some(Pieces::of("+").and(&key.value)),
+            let stored = key.column.and_then(|(_, column)| match column.column_type {
+                ColumnType::Json if self.engine.dialect().semantics.is_dynamically_typed => {
+                    Some(Pieces::of("+").and(&key.value))
+                }
                 _ => self.is_enumerated(column).then(|| key.value.clone().text(" + 0")),
             });
             let column = key.output.filter(|_| stored.is_none()).unwrap_or(width);
@@ -128,7 +105,8 @@ impl<'a> Merger<'a> {
                 list = list.text(", ").and(stored.as_ref().unwrap_or(&key.value)).text(format!(" AS {} ", slot(width)));
                 width += 1;
             }
-            let nulls_first = written.nulls_first.unwrap_or(written.descending == (self.engine == Engine::Postgres));
+            let nulls_first =
+                written.nulls_first.unwrap_or(written.descending == self.engine.dialect().semantics.sorts_nulls_last);
             let order = Order { column, descending: written.descending, nulls_first };
             ordering = ordering.text(if index == 0 { " ORDER BY " } else { ", " });
             ordering = match self.is_uniform {
@@ -162,8 +140,8 @@ impl<'a> Merger<'a> {
             offset,
             limit,
             names: self.headings.iter().map(|heading| heading.name.clone()).collect(),
-            finisher: self.finisher.shard.clone(),
-            ranking: self.routed.bind(self.finisher, &ranking.text(slot(keys.len())))?,
+            merge_shard: self.merge_shard.shard.clone(),
+            ranking: self.routed.bind(self.merge_shard, &ranking.text(slot(keys.len())))?,
             shapes,
         };
         Ok(Some((self.on_each(&query, |query| query)?, Combine::Sort(Box::new(sort)))))

@@ -1,15 +1,28 @@
 //! Rewrites a query's clauses over slots, and collects those slots.
 
+use super::Merger;
 use super::atoms::Grouped;
-use super::finish::Halt;
 use super::names::Meaning;
-use super::{Merger, Pieces};
 use crate::engine::Engine;
+use crate::error::Error;
 use crate::error::Result;
+use crate::routing::statement::Pieces;
 use crate::shards::{Column, ROWS, Shape, slot};
 use crate::sql::ItemKind;
 use crate::value::ColumnType;
 use std::ops::Range;
+
+pub(super) enum Halt {
+    /// The shards cannot do the grouping, because of this.
+    NeedsRows(String),
+    Refused(Error),
+}
+
+impl From<Error> for Halt {
+    fn from(error: Error) -> Self {
+        Self::Refused(error)
+    }
+}
 
 /// Each slot is compared with each other one.
 pub(super) const MAX_SLOTS: usize = 500;
@@ -33,7 +46,7 @@ pub(super) struct Split<'a> {
     pub merger: &'a Merger<'a>,
     /// What the query groups by, if the shards are to group too.
     groups: Option<Vec<Range<usize>>>,
-    /// Those values, or else those that the finisher alone groups by.
+    /// Those values, or else those that the merge shard alone groups by.
     grouped: Grouped<'a>,
     pub slots: Vec<Slot<'a>>,
     /// Keys that the final query must group by as well.
@@ -64,10 +77,10 @@ impl<'a> Split<'a> {
     pub fn add_value(&mut self, tokens: &Range<usize>) -> Result<usize, Halt> {
         let (merger, is_key) = (self.merger, self.groups.is_some());
         let column = merger.plain_column(tokens);
-        let is_exact_text = |one: &Column, engine| {
+        let is_exact_text = |one: &Column, engine: Engine| {
             matches!(one.column_type, ColumnType::Text(_))
                 && !one.case_blind
-                && (engine == Engine::Postgres || (engine == Engine::Sqlite && one.collation.is_empty()))
+                && (engine.dialect().semantics.equates_text_exactly)(&one.collation)
         };
         if is_key
             && !merger.is_uniform
@@ -106,7 +119,8 @@ impl<'a> Split<'a> {
 
     /// The slots have no primary key, from which PostgreSQL could tell that one depends on another.
     fn needs_dependent_keys(&self) -> bool {
-        self.groups.is_some() || (self.merger.engine == Engine::Postgres && self.merger.select.group_by.is_some())
+        self.groups.is_some()
+            || (self.merger.engine.dialect().semantics.checks_grouping && self.merger.select.group_by.is_some())
     }
 
     /// An expression or clause of the query, over the slots.

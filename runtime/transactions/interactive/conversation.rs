@@ -8,8 +8,10 @@ use crate::protocol::State;
 use crate::shards::{Outcome, Shard};
 use crate::transactions::commit::{Ending, Succeeded};
 use crate::transactions::in_flight::{Abort, Entry};
+use crate::transactions::options::Options;
+use crate::transactions::request::{Failure, Reply};
 use crate::transactions::run::{client_left, timed_out};
-use crate::transactions::{Coordinator, Failure, Options, Reply, open, shutting_down};
+use crate::transactions::{Coordinator, open, shutting_down};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::mpsc;
@@ -140,7 +142,7 @@ impl<'a> Conversation<'a> {
     async fn end(self, result: Result<()>, call: Option<Call>) {
         let Self { coordinator, entry, participants, deadline, .. } = self;
         let votes = participants.votes();
-        let Participants { mut enlisted, branches, spare, tenancy, .. } = participants;
+        let Participants { mut enlisted, branches, spare, table_locks, .. } = participants;
         enlisted.retain(|shard| !branches.contains_key(shard));
         let result = result.map(|()| Succeeded { results: Box::default(), kept: None, changes: None });
         let id = entry.id.clone();
@@ -155,8 +157,15 @@ impl<'a> Conversation<'a> {
             };
             Some(call.answer(outcome))
         };
-        let ending =
-            Ending { entry, branches, released: enlisted.into_iter().collect(), tenancy, result, key: None, deadline };
+        let ending = Ending {
+            entry,
+            branches,
+            released: enlisted.into_iter().collect(),
+            table_locks,
+            result,
+            key: None,
+            deadline,
+        };
         tokio::join!(open::abandon(spare), coordinator.end(ending, tell));
     }
 }

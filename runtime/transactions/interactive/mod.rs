@@ -4,7 +4,10 @@ mod conversation;
 mod participants;
 mod savepoints;
 
-use super::{Coordinator, Failure, Operation, Options, Request, Status};
+use super::Coordinator;
+use super::options::Options;
+use super::request::{Failure, Operation, Request};
+use super::status::Status;
 use crate::error::{Class, Code, Error, Result};
 use crate::ids::{ShardId, TransactionId};
 use crate::protocol::{State, Vote};

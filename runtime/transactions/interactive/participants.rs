@@ -6,11 +6,13 @@ use crate::envelope::Origin;
 use crate::error::{Class, Code, Error, Result};
 use crate::ids::{ShardId, TransactionId};
 use crate::protocol::Vote;
-use crate::routing::Tenancy;
+use crate::routing::TableLocks;
 use crate::shards::{Budget, Outcome, Role, Shard};
 use crate::transactions::open::{self, Branches, Needed, Opener};
+use crate::transactions::options::Options;
 use crate::transactions::outbox::Outbox;
-use crate::transactions::{Coordinator, Operation, Options, execute};
+use crate::transactions::request::Operation;
+use crate::transactions::{Coordinator, execute};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -29,7 +31,7 @@ pub struct Participants<'a> {
     missed: BTreeMap<ShardId, Error>,
     pub savepoints: Savepoints,
     pub outbox: Outbox,
-    pub tenancy: Tenancy,
+    pub table_locks: TableLocks,
     origin: Origin,
     /// It has given up a branch of its cut, and has no checked one in its place.
     has_gap: bool,
@@ -43,7 +45,7 @@ impl<'a> Participants<'a> {
         Self {
             coordinator,
             outbox: Outbox::default(),
-            tenancy: Tenancy::default(),
+            table_locks: TableLocks::default(),
             origin: Origin::root(&id, options.trace.clone()),
             id,
             opener,
@@ -79,7 +81,7 @@ impl<'a> Participants<'a> {
         if !self.has_cut() {
             return self.enlist(named).await;
         }
-        self.tenancy.pin(&self.coordinator.router.placements.moving()).await?;
+        self.table_locks.pin(&self.coordinator.router.placements.moving()).await?;
         for shard in self.coordinator.shards.iter() {
             let is_named = named.iter().any(|named| named.id == shard.id);
             let may_write = !self.read_only && (is_named || !shard.has_one_writer());
@@ -149,10 +151,10 @@ impl<'a> Participants<'a> {
     async fn plan_and_run(&mut self, operations: &[Operation]) -> Result<Vec<Outcome>> {
         let steps = self
             .coordinator
-            .plan(operations, self.branches.keys().cloned().collect(), self.read_only, &mut self.tenancy)
+            .plan(operations, self.branches.keys().cloned().collect(), self.read_only, &mut self.table_locks)
             .await?;
         // Such a branch has passed the gate before a move's commit was left to recovery.
-        if self.tenancy.has_met_a_move
+        if self.table_locks.has_met_a_move
             && let Some((shard, _)) = self.branches.iter().find(|(_, open)| !open.branch.shard.gate.is_open())
         {
             return Err(Code::Conflict.error("the shard is finishing committed transactions").on(shard));

@@ -1,0 +1,15 @@
+//! Queries of SQLite's catalog.
+
+use crate::engine::dialect::CatalogQueries;
+
+pub const QUERIES: CatalogQueries = CatalogQueries {
+    find_table: "SELECT 'main', name FROM sqlite_schema WHERE lower(name) = lower(?) AND ? = '' AND type IN ('table', 'view')",
+    visible_tables: "SELECT name FROM sqlite_schema WHERE type = 'table' AND substr(name, 1, 7) <> 'sqlite_'",
+    referrers: "SELECT t.name || ' ' || k.id, '', t.name, k.\"from\", \
+            coalesce(k.\"to\", (SELECT name FROM pragma_table_info(k.\"table\") WHERE pk = k.seq + 1)), k.on_delete IN ('RESTRICT', 'NO ACTION') \
+        FROM sqlite_schema t, pragma_foreign_key_list(t.name) k WHERE t.type = 'table' AND ? = '' AND k.\"table\" = ? COLLATE NOCASE ORDER BY 1",
+    reactions: "SELECT 'trigger', name, sql FROM sqlite_schema WHERE type = 'trigger' AND ? = '' AND tbl_name = ? COLLATE NOCASE",
+    indexed: "WITH t AS (SELECT ? || ? AS name) SELECT i.name FROM t, pragma_index_list(t.name) l, pragma_index_info(l.name) i \
+        WHERE i.seqno = 0 AND NOT l.partial UNION ALL SELECT c.name FROM t, pragma_table_info(t.name) c WHERE c.pk = 1",
+    other_triggers: "SELECT name, sql FROM sqlite_schema WHERE type = 'trigger' AND ? = '' AND tbl_name <> ? COLLATE NOCASE",
+};

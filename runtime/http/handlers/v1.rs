@@ -1,0 +1,65 @@
+//! The routes that applications use.
+
+use crate::bulk::Encoder;
+use crate::error::{Code, Result};
+use crate::http::api::App;
+use crate::http::body::Admitted;
+use crate::http::headers::{idempotency_key, replay_header, trace_in};
+use crate::http::params::Part;
+use crate::http::reply::{Refusal, Shown};
+use crate::ids::TransactionId;
+use crate::transactions::{Operation, Request, Status};
+use crate::value::Param;
+use axum::Json;
+use axum::http::HeaderMap;
+use axum::response::{IntoResponse, Response};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+#[derive(Deserialize, JsonSchema)]
+#[schemars(rename = "OneShotRequest", extend("required" = ["operations"]))]
+pub struct OneShot(Request);
+
+pub async fn transact(
+    api: App,
+    headers: HeaderMap,
+    Admitted(OneShot(request), admission): Admitted<OneShot>,
+) -> Result<Response, Refusal> {
+    let request = Request { trace: trace_in(&headers), ..request };
+    let reply = api.coordinator.transact(admission, request, idempotency_key(&headers)?).await?;
+    Ok((replay_header(reply.replayed), Json(reply)).into_response())
+}
+
+pub fn transaction_id(text: &str) -> Result<TransactionId> {
+    text.parse().map_err(|_| Code::NotFound.error("this is not a transaction id"))
+}
+
+pub async fn status(api: App, Part(id): Part) -> Shown<Status> {
+    let id = transaction_id(&id)?;
+    let _admission = api.coordinator.admit()?;
+    Ok(Json(api.coordinator.status(&id).await?))
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Query {
+    sql: String,
+    #[serde(default)]
+    params: Vec<Param>,
+    shard: Option<String>,
+    timeout_ms: Option<u64>,
+    valid_at: Option<String>,
+    valid_between: Option<[String; 2]>,
+    #[serde(default)]
+    stream: bool,
+}
+
+pub async fn query(api: App, Admitted(query, admission): Admitted<Query>) -> Result<Response, Refusal> {
+    let Query { sql, params, shard, timeout_ms, valid_at, valid_between, stream } = query;
+    let operation = Operation { sql: Some(sql), params, shard, valid_at, valid_between, ..Operation::default() };
+    if stream {
+        return super::bulk::streamed(api.coordinator.stream(admission, operation, timeout_ms)?, Encoder::for_reply())
+            .await;
+    }
+    Ok(Json(api.coordinator.query(operation, timeout_ms).await?).into_response())
+}

@@ -1,0 +1,222 @@
+//! Tables that move together, as they are on the shards, and what would keep their rows from moving intact.
+
+use super::links::LinkFinder;
+use crate::config::container_order;
+use crate::error::{Code, Error, Result};
+use crate::ids::ShardId;
+use crate::log::{KeyType, Layout};
+use crate::rebalance::links::{Links, Referrer};
+use crate::routing::{Part, agreed_key_types, key_types_in, name_in, order_of};
+use crate::shards::{Column, Shards, TableKind};
+use crate::sql::TableName;
+use crate::value::{ColumnType, PerColumn};
+use std::collections::BTreeMap;
+
+pub struct Member {
+    pub name: String,
+    pub from: Layout,
+    pub to: Layout,
+    /// On each shard of either layout that has the table.
+    pub parts: BTreeMap<ShardId, Part>,
+    /// On those of them that may lose rows.
+    pub links: BTreeMap<ShardId, Links>,
+}
+
+/// A table comes after those that it refers to.
+pub struct ColocationGroup(pub Vec<Member>);
+
+fn is_text(column: &Column) -> bool {
+    matches!(column.column_type, ColumnType::Text(_))
+}
+
+pub fn obstacle(problem: String) -> Error {
+    Code::PlacementConflict.error(problem)
+}
+
+fn is_same_table(one: &TableName, other: &TableName) -> bool {
+    crate::routing::record_name(one) == crate::routing::record_name(other)
+}
+
+impl Member {
+    /// A container's table is made where it is missing, unless this `only_looks`.
+    pub async fn read(shards: &Shards, name: &str, (from, to): (Layout, Layout), only_looks: bool) -> Result<Self> {
+        let mut member = Self { name: name.into(), from, to, parts: BTreeMap::new(), links: BTreeMap::new() };
+        for id in member.shards() {
+            let layout = if member.from.shards().contains(&id) { &member.from } else { &member.to };
+            let shard = shards.get(layout.database(&id))?.clone();
+            if container_order(name).is_some() && !only_looks {
+                crate::documents::Containers(&shard).provide(name).await?;
+            }
+            let Some(spelling) = shard.catalog.spelling_of(&name_in(layout, &id, name)).await? else { continue };
+            let Some(table) = shard.catalog.table_now(&spelling).await? else { continue };
+            member
+                .parts
+                .insert(id, Part { shard, name: spelling, table: table.into(), order: order_of(name, member.keyed()) });
+        }
+        Ok(member)
+    }
+
+    /// It was read without the schema's lock, and rows on a shard that has got the table since would be left behind.
+    pub async fn check_no_new_parts(&self, shards: &Shards) -> Result<()> {
+        let now = Self::read(shards, &self.name, (self.from.clone(), self.to.clone()), true).await?;
+        let Some(id) = now.parts.keys().find(|id| !self.parts.contains_key(*id)) else { return Ok(()) };
+        Err(Code::WrongState.error(format!("`{}` has been made on `{id}` meanwhile; try again", self.name)).on(id))
+    }
+
+    pub fn is(&self, id: &ShardId, referrer: &Referrer) -> bool {
+        self.parts.get(id).is_some_and(|part| is_same_table(&part.name, &referrer.table))
+    }
+
+    fn keyed(&self) -> &Layout {
+        if self.to.key().is_empty() { &self.from } else { &self.to }
+    }
+
+    pub fn key(&self) -> &[String] {
+        self.keyed().key()
+    }
+
+    /// The old ones first.
+    pub fn shards(&self) -> Vec<ShardId> {
+        let added = self.to.shards().iter().filter(|id| !self.from.shards().contains(id));
+        self.from.shards().iter().chain(added).cloned().collect()
+    }
+
+    pub fn is_container(&self) -> bool {
+        container_order(&self.name).is_some()
+    }
+
+    pub fn key_types(&self) -> Result<Option<PerColumn<KeyType>>> {
+        let parts = self.parts.values().filter(|_| !self.is_container() && !self.key().is_empty());
+        agreed_key_types(
+            &self.name,
+            &parts.map(|part| key_types_in(&part.table, self.key())).collect::<Result<Vec<_>>>()?,
+        )
+    }
+
+    pub fn part(&self, id: &ShardId) -> Result<&Part> {
+        let name = &self.name;
+        let missing = || {
+            obstacle(format!(
+                "shard `{id}` has no table `{name}`; run `shardwright schema apply` with its files again to make it there"
+            ))
+        };
+        self.parts.get(id).ok_or_else(|| missing().on(id))
+    }
+
+    /// Those that a row is made of, which must be the same wherever it may go.
+    pub fn columns(&self) -> Result<Vec<String>> {
+        let stored = |part: &Part| {
+            let mut names = Vec::from_iter(
+                part.table.columns.iter().filter(|column| !column.generated).map(|column| column.name.clone()),
+            );
+            names.sort();
+            names
+        };
+        let Some((first, columns)) = self.parts.first_key_value().map(|(id, part)| (id, stored(part))) else {
+            return Ok(Vec::new());
+        };
+        match self.parts.iter().find(|(_, part)| stored(part) != columns) {
+            Some((other, _)) => {
+                Err(obstacle(format!("`{}` has other columns on `{other}` than on `{first}`", self.name)).on(other))
+            }
+            None => Ok(columns),
+        }
+    }
+
+    fn check(&self) -> Result<()> {
+        for (id, Part { table, .. }) in &self.parts {
+            let problem = match (&table.kind, self.links.get(id).and_then(|links| links.reaction.as_ref())) {
+                (TableKind::View(_), _) => "is a view or a partition".into(),
+                (TableKind::NotTransactional(what), _) => format!("is {what}, whose rows cannot move atomically"),
+                (_, Some(reaction)) => {
+                    format!("has {reaction}, which would not let rows move unchanged; drop it for that time")
+                }
+                _ => continue,
+            };
+            return Err(obstacle(format!("`{}` on `{id}` {problem}", self.name)).on(id));
+        }
+        self.columns().map(drop)
+    }
+}
+
+impl ColocationGroup {
+    pub async fn link(mut members: Vec<Member>) -> Result<Self> {
+        for member in &mut members {
+            for (id, part) in &member.parts {
+                member.links.insert(id.clone(), LinkFinder(&part.shard).links(&part.name).await?);
+            }
+        }
+        let mut ordered = Vec::new();
+        while !members.is_empty() {
+            let refers_to = |child: &Member, parent: &Member| {
+                child.name != parent.name
+                    && parent.links.iter().any(|(id, links)| links.referrers.iter().any(|one| child.is(id, one)))
+            };
+            let Some(next) = members.iter().position(|child| members.iter().all(|parent| !refers_to(child, parent)))
+            else {
+                let names = Vec::from_iter(members.iter().map(|member| &*member.name)).join(", ");
+                return Err(obstacle(format!("the foreign keys among {names} form a cycle; drop one for that time")));
+            };
+            ordered.push(members.remove(next));
+        }
+        Ok(Self(ordered))
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        self.0.iter().map(|member| member.name.clone()).collect()
+    }
+
+    /// The member that a foreign key on a shard belongs to.
+    pub fn owner(&self, id: &ShardId, referrer: &Referrer) -> Option<&Member> {
+        self.0.iter().find(|member| member.is(id, referrer))
+    }
+
+    /// One watermark can stand for all its tables only if a shard sorts their keys alike.
+    fn check_orders(&self) -> Result<()> {
+        let mut seen = BTreeMap::new();
+        for (member, (id, part)) in self.0.iter().flat_map(|member| member.parts.iter().map(move |part| (member, part)))
+        {
+            let order = |column: &&Column| match part.shard.engine.dialect().semantics.collation_follows_expression {
+                true => (column.case_blind && is_text(column)).to_string(),
+                false => format!("{} {} {}", column.collation, column.case_blind, is_text(column)),
+            };
+            let own = Vec::from_iter(part.columns(&part.order)?.iter().map(order));
+            let (first, theirs) = seen.entry(id).or_insert((&member.name, own.clone()));
+            if *theirs != own {
+                return Err(obstacle(format!(
+                    "the keys of `{first}` and `{}` differ in type or collation on `{id}`",
+                    member.name
+                ))
+                .on(id));
+            }
+        }
+        Ok(())
+    }
+
+    /// All that the catalogs tell. Whether rows refer to rows with other keys is for the survey to find.
+    pub fn check(&self) -> Result<()> {
+        self.0.iter().try_for_each(Member::check)?;
+        for member in self.0.iter().filter(|member| !member.key().is_empty()) {
+            for (id, referrer) in
+                member.links.iter().flat_map(|(id, links)| links.referrers.iter().map(move |one| (id, one)))
+            {
+                let (name, child) = (&member.name, &referrer.table);
+                let problem = match self.owner(id, referrer) {
+                    None => format!(
+                        "`{child}` refers to `{name}` on `{id}`, and would not move with it; give both the same placement"
+                    ),
+                    Some(owner)
+                        if owner.name == *name
+                            && (!referrer.restricts
+                                || member.parts[id].shard.engine.dialect().semantics.checks_foreign_keys_by_row) =>
+                    {
+                        format!("`{name}` refers to itself on `{id}`; drop that foreign key for the time")
+                    }
+                    Some(_) => continue,
+                };
+                return Err(obstacle(problem).on(id));
+            }
+        }
+        self.check_orders()
+    }
+}

@@ -1,0 +1,128 @@
+//! A table that takes rows which are values already: those of an import, of a move, and a new version.
+
+use super::placements::Placed;
+use crate::error::{Code, Error, Result};
+use crate::ids::ShardId;
+use crate::shards::{Column, Shard, Table};
+use crate::sql::TableName;
+use crate::value::{ColumnType, Key, KeyKind, Param, Value};
+use std::sync::Arc;
+
+/// A table that a request names outside SQL, mostly to put rows in it.
+#[derive(Clone)]
+pub struct Receiver {
+    pub name: TableName,
+    pub placed: Arc<Placed>,
+    /// As one of its shards has it.
+    pub table: Arc<Table>,
+}
+
+/// That table on one shard.
+pub struct Destination {
+    pub shard: Arc<Shard>,
+    pub name: TableName,
+    pub table: Arc<Table>,
+}
+
+pub(super) fn key_of(value: &Value, kind: KeyKind) -> Result<Option<Key>> {
+    match (value, kind) {
+        (Value::Int(number), KeyKind::Number) if let Ok(number) = i64::try_from(*number) => {
+            Ok(Some(Key::Integer(number)))
+        }
+        (Value::Text(text), KeyKind::Text) => Ok(Some(Key::Text(text.trim_end_matches(' ').into()))),
+        _ => kind.key(&value.to_param()),
+    }
+}
+
+impl Receiver {
+    /// What to read a column's values as. A key that a shard keeps as text must have its one spelling.
+    pub fn column_type(&self, name: &str) -> Option<ColumnType> {
+        match (self.table.column(name)?.column_type, self.placed.key_kind(name)) {
+            (ColumnType::Text(_), Some(kind)) if kind.has_canonical_text() => Some(kind.column_type()),
+            (declared, _) => Some(declared),
+        }
+    }
+
+    pub fn check_columns(&self, columns: &[String]) -> Result<()> {
+        match self.placed.key().iter().find(|key| !columns.contains(key)) {
+            Some(key) => {
+                Err(Code::MissingShardKey.error(format!("rows for `{}` must have its shard key `{key}`", self.name)))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Refuses rows that would leave a copy of a replicated table to fill in a clock's or a counter's value.
+    pub fn check_defaults(&self, copy: &Destination, columns: &[String], values: &[Value]) -> Result<()> {
+        let is_defaulted = |column: &&Column| match columns.iter().position(|name| *name == column.name) {
+            None => column.varying_default && !column.generated,
+            Some(at) => column.counts_on_null && values.chunks(columns.len()).any(|row| matches!(row[at], Value::Null)),
+        };
+        match copy.table.columns.iter().filter(|_| self.placed.has_copies()).find(is_defaulted) {
+            Some(Column { name, .. }) => Err(Code::Unsupported.error(format!(
+                "the default of `{name}` could differ between the copies of `{}`; give it a value",
+                self.name
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    /// The shard of each row, or `None` if all shards get all rows. `blame` says which row an error is about.
+    pub async fn route(
+        &self,
+        columns: &[String],
+        values: &[Value],
+        blame: impl Fn(usize, Error) -> Error,
+    ) -> Result<Option<Vec<ShardId>>> {
+        let rows = || values.chunks(columns.len()).enumerate();
+        let (Some(strategy), Some(types)) = (self.placed.rule(), self.placed.key_types()) else {
+            return Ok(None);
+        };
+        self.check_columns(columns)?;
+        let position = |key| columns.iter().position(|column| column == key);
+        let positions: Vec<_> = self.placed.key().iter().filter_map(position).collect();
+        let mut keys = Vec::with_capacity(values.len() / columns.len());
+        for (index, row) in rows() {
+            let mut key = Vec::with_capacity(positions.len());
+            for (position, key_type) in positions.iter().zip(types.iter()) {
+                let read = key_of(&row[*position], key_type.kind)
+                    .and_then(|key| key.ok_or_else(|| Code::MissingShardKey.error("it is NULL")));
+                key.push(
+                    read.map_err(|error| {
+                        blame(index, error.context(format!("the shard key `{}`", columns[*position])))
+                    })?,
+                );
+            }
+            keys.push(key);
+        }
+        let placed = |((index, row), shard): ((usize, &[Value]), Option<ShardId>)| {
+            shard.ok_or_else(|| {
+                blame(index, no_shard(&self.placed, &Vec::from_iter(positions.iter().map(|at| row[*at].to_param()))))
+            })
+        };
+        rows().zip(strategy.route(keys).await?).map(placed).collect::<Result<_>>().map(Some)
+    }
+}
+
+impl Destination {
+    pub(super) fn may_round(&self, column: &str, source: &Table) -> bool {
+        use ColumnType::*;
+        let [ours, theirs] = [&*self.table, source].map(|table| table.column(column).map(|column| column.column_type));
+        ours != theirs && matches!(ours, Some(Int { .. } | Decimal(_) | Float { .. } | Date | Time(_) | Timestamp(_)))
+    }
+
+    /// Reads a value as this shard's column, which must hold it exactly.
+    pub fn fitted(&self, column: &str, value: &Value) -> Result<Value> {
+        let missing =
+            || Code::DoesNotExist.error(format!("`{}` has no column `{column}`", self.name)).on(&self.shard.id);
+        let param = value.canonical_text().map_or_else(|| value.to_param(), Param::text);
+        let fitted = self.table.column(column).ok_or_else(missing)?.column_type.coerce(&param);
+        fitted.map_err(|error| error.context(format!("column `{column}`")).on(&self.shard.id))
+    }
+}
+
+pub fn no_shard(table: &Placed, key: &[Param]) -> Error {
+    let values = key.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ");
+    let key = if key.len() == 1 { values } else { format!("({values})") };
+    Code::NoShardForKey.error(format!("no shard of `{}` takes the key {key}", table.name))
+}

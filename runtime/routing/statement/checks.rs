@@ -1,0 +1,203 @@
+//! Refusals of statements that would run, but would strand a row, split the copies of a replicated
+//! table, or give another answer than one database would.
+
+use super::routed::Routed;
+use crate::error::Error;
+use crate::error::{Code, Result};
+use crate::routing::placements::{Placed, Placements};
+use crate::shards::{Shard, Table, TableKind};
+use crate::sql::{Cell, FunctionKind, NewValue, TableName, Upsert};
+use crate::value::Param;
+use std::sync::Arc;
+
+/// SQLite and MySQL take these for an integer primary key.
+const ROW_ID_ALIASES: [&str; 4] = ["rowid", "_rowid_", "oid", "_rowid"];
+
+/// Also catches a keyword that the parser took for a table, which would hide the real one.
+pub async fn existing(shard: &Shard, name: &TableName) -> Result<Arc<Table>> {
+    match shard.catalog.table(name).await? {
+        Some(table) => Ok(table),
+        None if shard.engine.dialect().syntax.has_dual && name.to_string().eq_ignore_ascii_case("dual") => {
+            Ok(Arc::new(Table {
+                name: name.to_string(),
+                kind: TableKind::Plain,
+                columns: Vec::new(),
+                unique: Vec::new(),
+                defers_checks: false,
+                can_share: false,
+            }))
+        }
+        None => {
+            Err(Code::UnknownTable.error(format!("there is no table `{name}` on shard `{}`", shard.id)).on(&shard.id))
+        }
+    }
+}
+
+fn unsupported(message: String) -> Result<()> {
+    Err(Code::Unsupported.error(message))
+}
+
+pub fn check_transactional(Table { name, kind, .. }: &Table) -> Result<()> {
+    let TableKind::NotTransactional(what) = kind else { return Ok(()) };
+    unsupported(format!("`{name}` is {what}, whose writes cannot be made atomic and durable"))
+}
+
+/// In table mode, a shard's own table would pass for one that the config does not name.
+pub fn check_not_a_part(placed: &Placed, name: &TableName, placements: &Placements) -> Result<()> {
+    match Some(name).filter(|_| !placed.is_distributed()).and_then(|name| placements.find_whole(name)) {
+        Some((whole, _)) => {
+            unsupported(format!("`{name}` is one shard of `{}`; use that table, or name a `shard`", whole.name))
+        }
+        None => Ok(()),
+    }
+}
+
+impl Routed<'_> {
+    pub fn writes_every_copy(&self) -> bool {
+        self.statement.writes && !self.explicit && self.tables[0].has_copies()
+    }
+
+    /// The first column of the shard key that the statement sets.
+    pub fn changed_key(&self) -> Option<&str> {
+        let key = self.tables.first()?.key();
+        let mut changes = self.statement.assignments.iter().filter(|set| set.value != NewValue::Same);
+        changes.find(|set| key.contains(&set.column)).map(|set| set.column.as_str())
+    }
+
+    pub fn cannot_move(&self, why: &str) -> Error {
+        let (table, column) = (&self.tables[0], self.changed_key().unwrap_or_default());
+        let part = if table.key().len() > 1 { "in " } else { "" };
+        Code::ShardKeyChange.error(format!("`{column}` is {part}the shard key of `{}`, and {why}", table.name))
+    }
+
+    pub fn check_statement(&self) -> Result<()> {
+        let (statement, placements) = (self.statement, self.placements);
+        self.check_validity()?;
+        if self.changed_key().is_some() && (self.explicit || statement.update.is_none()) {
+            let plain = "only a plain UPDATE changes it: not an upsert, and with no `shard`, WITH, FROM, LIMIT or list of columns";
+            return Err(self.cannot_move(plain));
+        }
+        if self.explicit {
+            return Ok(());
+        }
+        for (relation, table) in statement.relations.iter().zip(&self.tables) {
+            check_not_a_part(table, &relation.name, placements)?;
+        }
+        if let Some(function) = statement.calls(FunctionKind::SessionState) {
+            return unsupported(format!(
+                "{function} depends on the shard's connection; use RETURNING, or name a `shard`"
+            ));
+        }
+        if !statement.named_queries.is_empty()
+            && let Some(table) =
+                placements.find_distributed(|_, name| statement.named_queries.iter().any(|query| query == name))
+        {
+            return unsupported(format!("a WITH query has the name of the table `{}`; rename it", table.name));
+        }
+        let varying = statement.calls(FunctionKind::Volatile).or(statement.calls(FunctionKind::Unknown));
+        match varying.or(statement.needs_one_shard.as_deref()).or(statement.has_limit.then_some("LIMIT")) {
+            Some(construct) if self.writes_every_copy() => self.may_split_copies(construct),
+            _ => Ok(()),
+        }
+    }
+
+    fn may_split_copies(&self, what: &str) -> Result<()> {
+        let table = &self.tables[0].name;
+        unsupported(format!(
+            "{what} could differ between the copies of the replicated table `{table}`; pass explicit values"
+        ))
+    }
+
+    /// `described` has one shard's table for each relation.
+    pub fn check_tables(&self, described: &[Arc<Table>]) -> Result<()> {
+        let (writes, placements) = (self.statement.writes, self.placements);
+        described.iter().take(writes.into()).try_for_each(|table| check_transactional(table))?;
+        if let (Some(table), Some(key @ [_, ..])) = (described.first(), self.tables.first().map(|table| table.key())) {
+            let inserted = self.statement.insert.iter().flat_map(|insert| &insert.columns);
+            let mut named = self.statement.assignments.iter().map(|set| &set.column).chain(inserted);
+            if let Some(alias) =
+                named.find(|name| ROW_ID_ALIASES.contains(&name.as_str()) && table.column(name).is_none())
+            {
+                return Err(Code::ShardKeyChange
+                    .error(format!("`{alias}` may be another name for the shard key `{}`", key.join("`, `"))));
+            }
+        }
+        if self.explicit {
+            return Ok(());
+        }
+        for (index, (view, placed)) in described.iter().zip(&self.tables).enumerate() {
+            let written = writes && index == 0;
+            if matches!(view.kind, TableKind::View(_))
+                && !placed.is_distributed()
+                && let Some(table) =
+                    placements.find_distributed(|table, name| (written || table.is_sharded()) && view.is_view_of(name))
+            {
+                return unsupported(format!(
+                    "the view or partition `{}` reaches only one shard of `{}`; use the table, or name a `shard`",
+                    view.name, table.name
+                ));
+            }
+            let own = &placed.layout.shards()[0];
+            if matches!(view.kind, TableKind::View(_))
+                && !placed.is_distributed()
+                && let Some(table) = placements.find_any(|table, name| {
+                    !table.layout.shards().contains(own) && table.name != placed.name && view.is_view_of(name)
+                })
+            {
+                return unsupported(format!(
+                    "the view `{}` is on `{own}`, and the rows of `{}` are not; use the table, or name a `shard`",
+                    view.name, table.name
+                ));
+            }
+        }
+        match described.first() {
+            Some(table) if self.writes_every_copy() => self.check_defaults(table),
+            Some(table) => self.check_upsert(table),
+            None => Ok(()),
+        }
+    }
+
+    fn check_upsert(&self, table: &Table) -> Result<()> {
+        let upsert = self.statement.insert.as_ref().and_then(|insert| insert.upsert.as_ref());
+        let (Some(upsert), key, [_, _, ..]) = (upsert, self.tables[0].key(), self.tables[0].layout.shards()) else {
+            return Ok(());
+        };
+        let indexes = match upsert {
+            Upsert::On(columns) => std::slice::from_ref(columns),
+            Upsert::Any => &table.unique,
+        };
+        match indexes.iter().find_map(|columns| Some((columns, key.iter().find(|key| !columns.contains(key))?))) {
+            Some((columns, key)) => unsupported(format!(
+                "an upsert would miss a conflict on ({}) in another shard, since that index lacks the shard key `{key}`",
+                columns.join(", ")
+            )),
+            None => Ok(()),
+        }
+    }
+
+    fn check_defaults(&self, table: &Table) -> Result<()> {
+        let statement = self.statement;
+        for column in &table.columns {
+            let defaulted = statement.insert.as_ref().filter(|_| column.varying_default).is_some_and(|insert| {
+                let position = match insert.columns.as_slice() {
+                    [] => table.positional_columns().position(|other| other.name == column.name),
+                    listed => listed.iter().position(|name| *name == column.name),
+                };
+                let Some(position) = position else { return true };
+                insert.rows.iter().flatten().any(|row| match row.cells.get(position) {
+                    Some(Cell::Operand(operand)) => column.counts_on_null && *operand.value(self.params) == Param::Null,
+                    Some(Cell::Expression) => false,
+                    Some(Cell::Default) | None => true,
+                })
+            });
+            let updated_to_default = match statement.assignments.iter().find(|set| set.column == column.name) {
+                Some(set) => column.varying_default && set.value == NewValue::Default,
+                None => column.varies_on_update && !statement.assignments.is_empty(),
+            };
+            if defaulted || updated_to_default {
+                return self.may_split_copies(&format!("the default of `{}`", column.name));
+            }
+        }
+        Ok(())
+    }
+}

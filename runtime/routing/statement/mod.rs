@@ -1,0 +1,15 @@
+//! One statement with its parameters and placements: its checks, and its SQL for each shard.
+
+mod bind;
+pub mod checks;
+mod colocation;
+mod explain;
+mod mentions;
+pub mod prune;
+mod routed;
+mod validity;
+
+pub use bind::Pieces;
+pub use prune::{MAX_KEY_BYTES, Reading, read_key};
+pub use routed::{Given, Routed, Shares, Stop, Validity, refuse};
+pub use validity::validity_column;

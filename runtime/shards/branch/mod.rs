@@ -1,0 +1,9 @@
+//! One transaction's work on one shard.
+
+mod batch;
+mod open;
+mod role;
+
+pub use batch::Batch;
+pub use open::Branch;
+pub use role::Role;

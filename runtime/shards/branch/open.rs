@@ -1,0 +1,289 @@
+//! A branch's connection, from the wait for it until it is given back.
+
+use super::role::Role;
+use crate::engine::Isolation;
+use crate::error::{Code, Result};
+use crate::shards::admission::{Presence, Rank};
+use crate::shards::connections::{Lease, Mode, Pool, Savepoint, Session, in_doubt};
+use crate::shards::data::Load;
+use crate::shards::parts::Marker;
+use crate::shards::shard::Shard;
+use crate::telemetry::traced;
+use futures_util::future::BoxFuture;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::{Instant, timeout, timeout_at};
+
+/// After this long, closing the connection is the faster way to roll back.
+const ROLLBACK_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// The span of one of a branch's phases.
+macro_rules! phase {
+    ($name:literal, $shard:expr) => {
+        tracing::trace_span!($name, otel.kind = "client", shard = %$shard.id, db.system.name = %$shard.engine)
+    };
+}
+pub(super) use phase;
+
+enum Link {
+    /// It has the right to a connection, and its BEGIN is still due.
+    Waiting {
+        pool: Arc<Pool>,
+        permit: OwnedSemaphorePermit,
+        marker_sql: String,
+        has_key: bool,
+    },
+    Open(Lease),
+    Ended,
+}
+
+pub struct Branch {
+    pub shard: Arc<Shard>,
+    link: Link,
+    presence: Presence,
+    mode: Mode,
+    isolation: Option<Isolation>,
+    has_snapshot: bool,
+    /// Its commit must wake the relay.
+    pub has_published: bool,
+    /// A call was cut short, so the connection is in an unknown state.
+    is_interrupted: bool,
+}
+
+/// Says whether the marker went in. It does not if its idempotency key is taken.
+fn was_free(has_key: bool, marked: Result<()>) -> Result<bool> {
+    match marked {
+        Err(error) if has_key && error.code == Code::ConstraintViolation => Ok(false),
+        marked => marked.map(|()| true),
+    }
+}
+
+impl Link {
+    fn session(&mut self) -> Result<&mut Lease> {
+        let Self::Open(session) = self else { return Err(Code::Internal.error("the branch is not open")) };
+        Ok(session)
+    }
+}
+
+impl Branch {
+    /// Waits for the right to a connection, and sends nothing yet. Without an `isolation`, the branch has the
+    /// database's default. The caller bounds the wait, and may cancel it.
+    ///
+    /// Reserve branches in the order of the shards' ids where you can. Otherwise two transactions may each hold the
+    /// last connection that the other needs.
+    pub async fn reserve(shard: &Arc<Shard>, role: Role<'_>, isolation: Option<Isolation>, rank: Rank) -> Result<Self> {
+        let is_exclusive = !matches!(role, Role::Reader) && shard.has_one_writer();
+        let (pool, presence) = (shard.connections.pool(is_exclusive), shard.occupancy.enter(rank, is_exclusive));
+        let permit = loop {
+            // This check follows the claim, so that a drained shard with no claims gets no further branch.
+            shard.connections.check_not_drained()?;
+            shard.admit().await?;
+            let permit = traced(phase!("shard.queue", shard), presence.wait(true, pool.turn())).await??;
+            // The transaction that it queued behind may have left its commit to recovery.
+            if shard.gate.is_open() && !shard.gate.is_drained() {
+                break permit;
+            }
+        };
+        presence.update(|claim| claim.has_turn = true);
+        Ok(Self {
+            shard: shard.clone(),
+            link: Link::Waiting {
+                pool: pool.clone(),
+                permit,
+                marker_sql: role.marker_sql(shard),
+                has_key: role.has_key(),
+            },
+            presence,
+            mode: role.mode(),
+            isolation,
+            has_snapshot: false,
+            has_published: false,
+            is_interrupted: false,
+        })
+    }
+
+    /// Says whether its BEGIN is still due.
+    pub(super) fn is_waiting(&self) -> bool {
+        matches!(self.link, Link::Waiting { .. })
+    }
+
+    /// Sends the BEGIN and the marker now, ahead of the first batch. It says `false` if a transaction with the role's
+    /// idempotency key has committed here. The branch has ended after that, and after an error.
+    pub async fn begin(&mut self) -> Result<bool> {
+        let Link::Waiting { pool, permit, marker_sql, has_key } = std::mem::replace(&mut self.link, Link::Ended) else {
+            return Err(Code::Internal.error("the branch has begun already"));
+        };
+        let Self { shard, presence, mode, isolation, .. } = &*self;
+        let opening = presence.wait(true, pool.open_in_turn(permit, Some((mode, *isolation)), &marker_sql));
+        let (session, started) =
+            traced(phase!("shard.begin", shard), opening).await.flatten().map_err(|error| error.on(&shard.id))?;
+        let serial = if let Mode::TwoPhase(serial) = mode { Some(serial.clone()) } else { None };
+        presence.update(|claim| (claim.backend, claim.serial) = (session.backend(), serial));
+        self.link = Link::Open(session);
+        let is_free = was_free(has_key, started).map_err(|error| error.on(&self.shard.id));
+        if is_free != Ok(true) {
+            self.send_rollback().await;
+        }
+        is_free
+    }
+
+    /// Deadlock detection or the breaker may cut the call short.
+    pub(super) async fn call<'a, T>(
+        &'a mut self,
+        call: impl FnOnce(&'a mut dyn Session) -> BoxFuture<'a, Result<T>>,
+    ) -> Result<T> {
+        let Self { shard, link, presence, is_interrupted, .. } = self;
+        *is_interrupted = true;
+        shard.breaker.hang().map_or(Ok(()), Err)?;
+        let result = presence.wait(true, call(&mut **link.session()?)).await?;
+        *is_interrupted = result.as_ref().is_err_and(|error| error.code == Code::ResultTooLarge);
+        result.map_err(|error| error.on(&shard.id))
+    }
+
+    async fn script(&mut self, sql: &str) -> Result<()> {
+        self.call(|session| session.script(sql)).await
+    }
+
+    pub fn is_reader(&self) -> bool {
+        matches!(self.mode, Mode::Read)
+    }
+
+    /// Says whether nobody else commits on its shard while it is open.
+    pub fn is_exclusive(&self) -> bool {
+        self.shard.has_one_writer() && !self.is_reader()
+    }
+
+    /// Says whether nothing but a whole rollback can follow.
+    pub fn is_interrupted(&self) -> bool {
+        self.is_interrupted
+    }
+
+    /// Says whether the engine itself keeps it from overwriting what was committed after its snapshot.
+    pub fn refuses_stale_writes(&self) -> bool {
+        matches!(&self.link, Link::Open(session) if session.refuses_stale_writes())
+    }
+
+    pub async fn load(&mut self, load: &Load<'_>) -> Result<()> {
+        traced(phase!("shard.load", self.shard), self.call(|session| session.load(load))).await
+    }
+
+    /// Fixes what a branch at repeatable read or above sees. Call it before any statement, once or again.
+    pub async fn snapshot(&mut self) -> Result<()> {
+        if self.is_exclusive() {
+            return Ok(());
+        }
+        let takes_one_at_begin = self.shard.engine.dialect().transactions.takes_snapshot_at_begin;
+        if std::mem::replace(&mut self.has_snapshot, true) || takes_one_at_begin {
+            let (mode, isolation) = (self.mode.clone(), self.isolation);
+            self.call(|session| session.rollback()).await?;
+            self.call(|session| session.begin(&mode, isolation, "")).await?;
+        }
+        self.call(|session| session.snapshot()).await
+    }
+
+    /// Gives an undecided branch its role. It says `false` if the role's idempotency key is taken.
+    pub async fn assume(&mut self, role: Role<'_>) -> Result<bool> {
+        let sql = role.marker_sql(&self.shard);
+        if sql.is_empty() { Ok(true) } else { was_free(role.has_key(), self.script(&sql).await) }
+    }
+
+    pub async fn savepoint(&mut self, verb: Savepoint, number: u64) -> Result<()> {
+        self.call(|session| session.savepoint(verb, number)).await
+    }
+
+    /// Takes the locks for events' keys with these numbers, in order, until the branch ends.
+    pub async fn lock_keys(&mut self, locks: &[u16]) -> Result<()> {
+        self.call(|session| session.lock_keys(locks)).await
+    }
+
+    /// Runs the checks that would otherwise wait for the vote. Call it only if a table `defers_checks`.
+    pub async fn check_now(&mut self) -> Result<()> {
+        self.script("SET CONSTRAINTS ALL IMMEDIATE").await
+    }
+
+    /// Lets rows refer to those that a later statement inserts or deletes, if the engine can.
+    pub async fn defer_foreign_keys(&mut self) -> Result<()> {
+        let Some(sql) = self.shard.engine.dialect().transactions.defer_foreign_keys else { return Ok(()) };
+        self.script(sql).await
+    }
+
+    /// Does nothing on an engine that has no such limit for one transaction.
+    pub async fn limit_lock_waits(&mut self, limit: Duration) -> Result<()> {
+        let Some(setting) = self.shard.engine.dialect().transactions.limit_lock_waits else { return Ok(()) };
+        self.script(&format!("{setting} {}", limit.as_millis())).await
+    }
+
+    /// Fails if the last SELECT let through a value that an UPDATE would have refused.
+    pub async fn check_last_read(&mut self) -> Result<()> {
+        self.call(|session| session.check_last_read()).await
+    }
+
+    /// Writes a row of the runtime's own, and deletes it again.
+    pub async fn touch(&mut self) -> Result<()> {
+        self.script(&self.shard.markers.touch_sql(&Marker::scratch())).await
+    }
+
+    pub(super) async fn send_prepare(&mut self, deadline: Instant) -> Result<Vec<u8>> {
+        let span = phase!("shard.prepare", self.shard);
+        let redo = timeout_at(deadline, traced(span, self.call(|session| session.prepare()))).await;
+        redo.map_err(|_| {
+            Code::Timeout.error("the shard did not prepare before the transaction's timeout").on(&self.shard.id)
+        })?
+    }
+
+    pub(super) async fn send_commit(&mut self, deadline: Instant) -> Result<()> {
+        let Self { shard, link, presence, has_published, .. } = self;
+        shard.breaker.hang().map_or(Ok(()), Err)?;
+        let commit = traced(phase!("shard.commit", shard), link.session()?.commit());
+        let committed = tokio::select! {
+            biased;
+            committed = timeout_at(deadline, presence.wait(false, commit)) => {
+                committed.unwrap_or_else(|_| Err(Code::Timeout.error("the shard did not answer in time")))
+            }
+            hang = shard.breaker.hung() => Err(hang),
+        };
+        if *has_published {
+            shard.published.notify_one();
+        }
+        committed.map_err(in_doubt).flatten().map_err(|error| error.on(&shard.id))
+    }
+
+    /// Says whether the shard has confirmed it. Either way the branch has ended afterwards.
+    pub(super) async fn send_rollback(&mut self) -> bool {
+        if !matches!(self.link, Link::Open(_)) {
+            return true;
+        }
+        let span = phase!("shard.rollback", self.shard);
+        if !self.is_interrupted
+            && let Ok(Ok(())) = timeout(ROLLBACK_TIMEOUT, traced(span, self.call(|session| session.rollback()))).await
+        {
+            self.give_back();
+            return true;
+        }
+        if let Link::Open(session) = std::mem::replace(&mut self.link, Link::Ended)
+            && self.shard.breaker.hang().is_none()
+        {
+            drop(session.close().await);
+        }
+        false
+    }
+
+    fn give_back(&mut self) {
+        // The claim goes first, so that the connection never shows with two transactions.
+        self.presence.leave();
+        if let Link::Open(session) = std::mem::replace(&mut self.link, Link::Ended) {
+            session.release();
+        }
+    }
+
+    /// Gives back the connection of a branch that has committed.
+    pub fn release(mut self) {
+        self.give_back();
+    }
+
+    /// Says whether the shard has confirmed it. If not, a prepared branch is left for recovery.
+    pub async fn rollback(mut self) -> bool {
+        self.send_rollback().await
+    }
+}

@@ -1,0 +1,14 @@
+//! A shard's connections: what one must be able to do, their pools, and the fencing lock that each holds.
+
+mod fence;
+mod pool;
+mod pools;
+mod session;
+
+pub use fence::Confirm;
+pub use pool::{Lease, Pool, PoolUse};
+pub use pools::Connections;
+pub use session::{
+    Abandoned, Access, Blocker, Connector, FencingLock, Mode, Open, Savepoint, Session, branch_prefix, driver_error,
+    in_doubt,
+};

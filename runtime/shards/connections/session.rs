@@ -1,0 +1,242 @@
+//! The participant interface: what one connection to one engine must be able to do.
+
+use crate::engine::Isolation;
+use crate::error::{Code, Error, Result};
+use crate::ids::{Digest, LogId, Serial, ShardId};
+use crate::shards::data::{Budget, Description, Load, Outcome, Query, Shape, Table};
+use crate::value::Value;
+use async_trait::async_trait;
+use std::collections::BTreeSet;
+use std::fmt::Display;
+use std::time::Duration;
+
+/// Shows, as a lock that it holds, whose a connection is. Every release must choose the same.
+#[derive(Clone, Copy)]
+pub struct FencingLock(pub u32, pub u32);
+
+impl FencingLock {
+    pub fn of(log: &LogId, holder: impl Display) -> Self {
+        let digest = Digest::of(format!("{log} {holder}"));
+        let half = |start: usize| u32::from_str_radix(&digest.as_ref()[start..start + 7], 16).unwrap_or_default();
+        Self(half(0), half(7))
+    }
+}
+
+#[derive(Clone, PartialEq)]
+pub enum Blocker {
+    Backend(u64),
+    /// A prepared branch of ours, which PostgreSQL has parted from its connection.
+    Prepared(Serial),
+}
+
+#[derive(Clone)]
+pub enum Mode {
+    Read,
+    Local,
+    /// It can prepare, or commit locally.
+    TwoPhase(Serial),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Savepoint {
+    Create,
+    RollBackTo,
+    Release,
+}
+
+impl Savepoint {
+    pub fn sql(self, number: u64) -> String {
+        let verb = match self {
+            Self::Create => "",
+            Self::RollBackTo => "ROLLBACK TO",
+            Self::Release => "RELEASE",
+        };
+        format!("{verb} SAVEPOINT shardwright_{number}")
+    }
+}
+
+/// What a server's connection has open. A branch comes with its name, as that server spells it.
+pub enum Open {
+    Nothing,
+    Local,
+    Branch(String),
+    Prepared(String),
+}
+
+/// What a connection is for. Only SQLite tells them apart.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    Read,
+    Write,
+    Schema,
+    Replay,
+    Merge,
+}
+
+#[async_trait]
+pub trait Connector: Send + Sync {
+    async fn connect(&self, access: Access) -> Result<Box<dyn Session>>;
+}
+
+/// After a call has been cancelled, only [`Session::abandon`] may follow.
+#[async_trait]
+pub trait Session: Send {
+    /// Runs statements that take no parameters, outside the statement cache.
+    async fn script(&mut self, sql: &str) -> Result<()>;
+
+    async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome>;
+
+    /// Runs as many of the first queries as it can in one round trip, which may be none. An error's `operation` may tell whose it is.
+    async fn run_at_once(&mut self, _queries: &[&Query]) -> Result<Vec<Outcome>> {
+        Ok(Vec::new())
+    }
+
+    async fn load(&mut self, load: &Load<'_>) -> Result<()>;
+
+    async fn describe_query(&mut self, query: &Query) -> Result<Description>;
+
+    /// Of the `width` columns of a query that gives no rows. A rollback must follow, also after [`Session::merge`].
+    async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>>;
+
+    async fn merge(
+        &mut self,
+        query: &Query,
+        shapes: &[Shape],
+        rows: Vec<Vec<Value>>,
+        budget: &Budget,
+    ) -> Result<Outcome>;
+
+    /// Starts a transaction and runs the script `first` in it, in one round trip.
+    async fn begin(&mut self, mode: &Mode, isolation: Option<Isolation>, first: &str) -> Result<()>;
+
+    /// Makes the open transaction take its snapshot now. It waits for no row lock.
+    async fn snapshot(&mut self) -> Result<()>;
+
+    /// Takes the locks for events' keys with these numbers, in order, until the transaction ends.
+    async fn lock_keys(&mut self, locks: &[u16]) -> Result<()>;
+
+    /// Whether a transaction with a snapshot cannot overwrite a row that was committed after it.
+    fn refuses_stale_writes(&self) -> bool;
+
+    async fn savepoint(&mut self, verb: Savepoint, number: u64) -> Result<()> {
+        self.script(&verb.sql(number)).await
+    }
+
+    /// The server's number for this connection.
+    fn backend(&self) -> Option<u64> {
+        None
+    }
+
+    async fn lock_waits(&mut self) -> Result<Vec<(u64, Blocker)>> {
+        Ok(Vec::new())
+    }
+
+    /// Votes yes, and returns what must be logged with the decision.
+    async fn prepare(&mut self) -> Result<Vec<u8>>;
+
+    /// Commits, prepared or not. The error is [`Code::InDoubt`] unless nothing was committed for certain.
+    async fn commit(&mut self) -> Result<()>;
+
+    /// Rolls back, prepared or not.
+    async fn rollback(&mut self) -> Result<()>;
+
+    /// The names of all prepared branches, whoever's they are, with their ages if the server knows those.
+    async fn prepared(&mut self) -> Result<Vec<(String, Option<Duration>)>>;
+
+    /// Ends a prepared branch whose own connection is gone, or must go. `prefix` is a [`branch_prefix`].
+    async fn resolve(&mut self, prefix: &str, serial: &Serial, commit: bool) -> Result<()>;
+
+    /// Applies what [`Session::prepare`] returned, within the open transaction.
+    async fn replay(&mut self, _redo: &[u8]) -> Result<()> {
+        Err(Code::Internal.error("this engine keeps its own prepared branches"))
+    }
+
+    /// Ends the connections that [`Session::abandon`] could not reach.
+    async fn end_abandoned(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Takes a lock until the connection ends, by which [`Session::end_lock_holders`] finds it.
+    async fn take_fencing_lock(&mut self, _lock: FencingLock) -> Result<()> {
+        Err(Code::Internal.error("this engine serves one node alone"))
+    }
+
+    /// Tells the connections with this fencing lock to end, and gives their number.
+    async fn end_lock_holders(&mut self, _lock: FencingLock) -> Result<usize> {
+        Err(Code::Internal.error("this engine serves one node alone"))
+    }
+
+    /// Refuses to drop a table if the engine would take other tables' rows with it.
+    async fn check_drop(&mut self, _table: &str) -> Result<()> {
+        Ok(())
+    }
+
+    async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>>;
+
+    /// The triggers and foreign keys that would take a row's move for a DELETE or an INSERT, or miss its UPDATE.
+    async fn reactions(&mut self, schema: Option<&str>, table: &str) -> Result<Vec<Vec<Value>>>;
+
+    /// Each view's name and definition.
+    async fn views(&mut self) -> Result<Vec<Vec<Value>>>;
+
+    /// Fails if the last SELECT let through a value that an UPDATE would have refused.
+    async fn check_last_read(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Server settings that break a promise, each with its remedy.
+    async fn warnings(&mut self) -> Result<Vec<String>>;
+
+    /// Closes the connection and stops whatever it is running, so that its locks are freed.
+    async fn abandon(self: Box<Self>);
+}
+
+impl dyn Session + '_ {
+    /// Runs one of the runtime's own statements.
+    pub async fn rows(&mut self, query: &Query) -> Result<Vec<Vec<Value>>> {
+        Ok(self.run(query, &Budget::for_own_use()).await?.rows.unwrap_or_default())
+    }
+}
+
+/// Abandoned connections that the server may still keep, with their locks. Each sweep tries again to end them.
+#[derive(Default)]
+pub struct Abandoned(parking_lot::Mutex<BTreeSet<String>>);
+
+impl Abandoned {
+    /// A server admits fewer connections than this.
+    const MAX: usize = 10_000;
+
+    pub fn add(&self, handle: &str) {
+        let mut abandoned = self.0.lock();
+        if abandoned.len() < Self::MAX {
+            abandoned.insert(handle.into());
+        }
+    }
+
+    pub fn all(&self) -> BTreeSet<String> {
+        self.0.lock().clone()
+    }
+
+    pub fn ended(&self, handle: &str) {
+        self.0.lock().remove(handle);
+    }
+}
+
+/// Starts the name of each branch of this log on this shard. Two shards may share a server.
+pub fn branch_prefix(log: &LogId, shard: &ShardId) -> String {
+    format!("sw1:{log}:{}:", &Digest::of(shard.as_ref()).as_ref()[..16])
+}
+
+/// Classifies the errors that do not come from the database itself.
+pub fn driver_error(error: sqlx::Error) -> Error {
+    use sqlx::Error::*;
+    match error {
+        Configuration(_) | Tls(_) => Code::ShardMisconfigured.error(error),
+        ColumnDecode { .. } | Decode(_) | Encode(_) | TypeNotFound { .. } => Code::Unsupported.error(error),
+        _ => Code::ShardUnavailable.error(error),
+    }
+}
+
+pub fn in_doubt(error: Error) -> Error {
+    Code::InDoubt.error(format!("the commit was sent, but its outcome is not known yet: {error}"))
+}

@@ -1,0 +1,15 @@
+//! What goes to a shard and what comes back: statements, rows, and descriptions of tables and results.
+
+mod cells;
+mod load;
+mod outcome;
+mod query;
+mod shape;
+mod table;
+
+pub use cells::{number, text};
+pub use load::{Load, argument};
+pub use outcome::{Budget, Outcome, Rows};
+pub use query::{Argument, Query};
+pub use shape::{Description, Heading, ROWS, Shape, json_rows, slot, slots};
+pub use table::{Column, MAX_DIMENSIONS, Table, TableKind, mentions, unique_indexes};

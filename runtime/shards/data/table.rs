@@ -1,0 +1,158 @@
+//! A table and its columns, as one shard's catalog describes them.
+
+use super::cells::text;
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::value::{ColumnType, Param, Value};
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+/// Of an array in PostgreSQL.
+pub const MAX_DIMENSIONS: usize = 6;
+
+pub struct Table {
+    pub name: String,
+    pub kind: TableKind,
+    pub columns: Vec<Column>,
+    /// The columns of each unique index, in lower case.
+    pub unique: Vec<Vec<String>>,
+    /// It has constraints or triggers that may wait until the commit, and take row locks then.
+    pub defers_checks: bool,
+    /// Unrelated writes to it may share a transaction. No check can wait until the commit, where one write could
+    /// cover up another's fault. No trigger can keep state for a whole transaction. And the engine does not end a
+    /// deadlock before a slow group would give way.
+    pub can_share: bool,
+}
+
+pub enum TableKind {
+    Plain,
+    /// Its definition and those of the views under it, in lower case. A partition counts as a view of its parent.
+    View(String),
+    /// Its writes would survive a rollback, or not survive a crash. Says what it is.
+    NotTransactional(String),
+}
+
+pub struct Column {
+    /// In lower case.
+    pub name: String,
+    pub spelling: String,
+    pub column_type: ColumnType,
+    /// As the engine spells it. On PostgreSQL, without its size.
+    pub sql_type: String,
+    /// Only to be compared with another shard's.
+    pub collation: String,
+    pub nullable: bool,
+    /// The database computes it from the others.
+    pub generated: bool,
+    /// The type of an array's elements.
+    pub element: Option<ColumnType>,
+    pub case_blind: bool,
+
+    /// An INSERT without a column list gives it a value.
+    pub positional: bool,
+    /// Its default comes from a clock, a counter or randomness.
+    pub varying_default: bool,
+    /// A NULL makes it take the next number.
+    pub counts_on_null: bool,
+    pub varies_on_update: bool,
+}
+
+impl Column {
+    pub fn new(name: &str, column_type: ColumnType, default: &str) -> Self {
+        Self {
+            name: name.to_lowercase(),
+            spelling: name.into(),
+            column_type,
+            sql_type: String::new(),
+            collation: String::new(),
+            nullable: true,
+            generated: false,
+            element: None,
+            case_blind: false,
+            positional: true,
+            varying_default: !crate::sql::is_constant(default),
+            counts_on_null: false,
+            varies_on_update: false,
+        }
+    }
+
+    /// What follows the column in a SELECT whose values are to be stored again as they are.
+    pub fn exact_reading(&self, engine: Engine) -> &'static str {
+        if self.column_type == ColumnType::Other { engine.dialect().syntax.as_text } else { "" }
+    }
+
+    /// A parameter as this column would store it.
+    pub fn read(&self, param: &Param) -> Result<Value> {
+        fn nested(element: ColumnType, param: &Param, depth: usize) -> Result<Value> {
+            // The elements of a json[] may be arrays themselves.
+            match param.elements().filter(|_| depth == 0 || (depth < MAX_DIMENSIONS && element != ColumnType::Json)) {
+                Some(items) => {
+                    items.iter().map(|item| nested(element, item, depth + 1)).collect::<Result<_>>().map(Value::Array)
+                }
+                None => if depth == 0 { ColumnType::Other } else { element }.coerce(param),
+            }
+        }
+        match (self.element, self.column_type, param) {
+            (Some(element), ..) => nested(element, param, 0),
+            (_, ColumnType::Date | ColumnType::Timestamp(_), Param::Text(text))
+                if text.trim_start_matches('-') == "infinity" =>
+            {
+                Ok(Value::Text(text.to_string()))
+            }
+            _ => self.column_type.coerce(param),
+        }
+    }
+
+    /// Refuses a value that the database would round or cut short.
+    pub fn check_fits(&self, param: &Param) -> Result<()> {
+        let Some(element) = self.element else {
+            let sized = self.column_type != self.column_type.widened();
+            return if sized { self.column_type.coerce(param).map(drop) } else { Ok(()) };
+        };
+        let mut level = vec![param.clone()];
+        for _ in 0..MAX_DIMENSIONS {
+            level = level.iter().filter_map(Param::elements).flatten().collect();
+            let mut leaves =
+                level.iter().filter(|item| !matches!(item, Param::Json(_)) && element != element.widened());
+            leaves.try_for_each(|item| element.coerce(item).map(drop))?;
+        }
+        Ok(())
+    }
+}
+
+/// Whether a view's definition may name a table. A definition that we may not read may name anything.
+pub fn mentions(definition: &str, name: &str) -> bool {
+    let is_name_char = |c: char| c.is_alphanumeric() || c == '_';
+    definition.is_empty()
+        || definition.match_indices(name).any(|(at, _)| {
+            !definition[..at].ends_with(is_name_char) && !definition[at + name.len()..].starts_with(is_name_char)
+        })
+}
+
+impl Table {
+    /// `name` is in lower case.
+    pub fn column(&self, name: &str) -> Option<&Column> {
+        self.columns.iter().find(|column| column.name == name)
+    }
+
+    /// Changes with anything that a query's result types depend on.
+    pub fn fingerprint(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        self.columns.iter().for_each(|one| (&one.spelling, &one.sql_type, &one.collation).hash(&mut hasher));
+        hasher.finish()
+    }
+
+    pub fn positional_columns(&self) -> impl Iterator<Item = &Column> {
+        self.columns.iter().filter(|column| column.positional)
+    }
+
+    /// Whether this is a view that may read the table `name`.
+    pub fn is_view_of(&self, name: &str) -> bool {
+        matches!(&self.kind, TableKind::View(definition) if mentions(definition, name))
+    }
+}
+
+/// Groups rows of an index's name and a column's name.
+pub fn unique_indexes(rows: &[Vec<Value>]) -> Vec<Vec<String>> {
+    let indexes = rows.chunk_by(|a, b| text(a, 0) == text(b, 0));
+    indexes.map(|columns| columns.iter().map(|row| text(row, 1).to_lowercase()).collect()).collect()
+}

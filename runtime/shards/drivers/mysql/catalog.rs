@@ -1,0 +1,70 @@
+//! Describes a table from `information_schema`.
+
+use super::connection::MySql;
+use crate::error::{Code, Result};
+use crate::shards::data::{Column, Table, TableKind, text, unique_indexes};
+use crate::value::{ColumnType, Value};
+
+const KIND: &str = "SELECT t.table_type, t.engine, e.xa FROM information_schema.tables t \
+    LEFT JOIN information_schema.engines e ON e.engine = t.engine WHERE t.table_schema = ? AND t.table_name = ?";
+
+const COLUMNS: &str = "SELECT column_name, column_type, column_default, collation_name, extra, is_nullable \
+    FROM information_schema.columns WHERE table_schema = ? AND table_name = ? ORDER BY ordinal_position";
+
+const UNIQUE: &str = "SELECT index_name, column_name FROM information_schema.statistics \
+    WHERE table_schema = ? AND table_name = ? AND non_unique = 0 ORDER BY index_name";
+
+/// MariaDB's JSON is LONGTEXT with a check. On MySQL this query fails, and is not needed.
+const CHECKS: &str =
+    "SELECT check_clause FROM information_schema.check_constraints WHERE constraint_schema = ? AND table_name = ?";
+
+pub const VIEWS: &str = "SELECT table_name, view_definition FROM information_schema.views \
+    WHERE table_schema NOT IN ('mysql', 'sys')";
+
+pub const REACTIONS: &str = "SELECT 'trigger', trigger_name FROM information_schema.triggers \
+        WHERE event_object_schema = ? AND event_object_table = ? \
+    UNION ALL SELECT 'foreign key', constraint_name FROM information_schema.referential_constraints \
+        WHERE unique_constraint_schema = ? AND referenced_table_name = ? \
+        AND (delete_rule NOT IN ('RESTRICT', 'NO ACTION') OR update_rule NOT IN ('RESTRICT', 'NO ACTION'))";
+
+fn column(row: &[Value], checks: &[Vec<Value>]) -> Column {
+    let (name, declared, collation, extra) = (text(row, 0), text(row, 1), text(row, 3), text(row, 4).to_lowercase());
+    let column_type = match declared.split(' ').next().unwrap_or_default() {
+        "tinyint(1)" => ColumnType::Bool,
+        "float" => ColumnType::Float { single: true },
+        "time" => ColumnType::Time(0),
+        "datetime" | "timestamp" => ColumnType::Timestamp(0),
+        "longtext" if checks.iter().any(|check| text(check, 0) == format!("json_valid(`{name}`)")) => ColumnType::Json,
+        _ => ColumnType::parse(declared),
+    };
+    let plain = Column::new(name, column_type, text(row, 2));
+    Column {
+        case_blind: !(collation.is_empty() || collation.ends_with("_bin") || collation.ends_with("_as_cs")),
+        sql_type: declared.into(),
+        collation: collation.into(),
+        nullable: text(row, 5) == "YES",
+        generated: extra.contains(" generated"),
+        positional: !extra.contains("invisible"),
+        varying_default: plain.varying_default || extra.contains("auto_increment"),
+        counts_on_null: extra.contains("auto_increment"),
+        varies_on_update: extra.contains("on update"),
+        ..plain
+    }
+}
+
+pub async fn describe(session: &mut MySql, schema: &str, table: &str) -> Result<Option<Table>> {
+    let name = [schema, table];
+    let Some(kind) = session.own(KIND, &name).await?.pop() else { return Ok(None) };
+    let kind = match (text(&kind, 0), text(&kind, 2)) {
+        ("VIEW", _) => TableKind::View(String::new()),
+        (_, "YES") => TableKind::Plain,
+        _ => TableKind::NotTransactional(format!("a {} table", text(&kind, 1))),
+    };
+    let checks = match session.own(CHECKS, &name).await {
+        Err(error) if error.code != Code::ShardUnavailable => Vec::new(),
+        checks => checks?,
+    };
+    let columns = session.own(COLUMNS, &name).await?.iter().map(|row| column(row, &checks)).collect();
+    let unique = unique_indexes(&session.own(UNIQUE, &name).await?);
+    Ok(Some(Table { name: table.into(), kind, columns, unique, defers_checks: false, can_share: false }))
+}

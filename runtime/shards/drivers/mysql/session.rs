@@ -1,0 +1,288 @@
+//! Connects to MySQL, and carries out the calls of a [`Session`] there.
+
+use super::connection::{MySql, MySqlServer, send};
+use super::errors::{self, classify, classify_commit};
+use super::owners::{evict, find_owner};
+use super::{catalog, merge, values};
+use crate::engine::{Engine, Isolation};
+use crate::error::{Code, Result};
+use crate::ids::Serial;
+use crate::shards::connections::{Access, Blocker, Connector, FencingLock, Mode, Open, Session};
+use crate::shards::data::{Budget, Description, Heading, Load, Outcome, Query, Shape, Table, number, text};
+use crate::shards::drivers::long_statements::LongStatements;
+use crate::value::{ColumnType, Value};
+use async_trait::async_trait;
+use futures_util::{StreamExt, TryStreamExt};
+use sqlx::mysql::{MySqlColumn, MySqlQueryResult};
+use sqlx::{AssertSqlSafe, Column, Connection, Executor, SqlSafeStr, Statement, TypeInfo};
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::time::Duration;
+
+/// Without these modes, a value that does not fit is cut to size, and a key of 0 becomes another key.
+/// A sorted stream may leave one shard's rows unread for as long as it runs.
+const SET_UP: &str = "SET SESSION autocommit = 1, completion_type = 0, net_write_timeout = 86400, \
+    sql_mode = CONCAT(@@sql_mode, ',STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO')";
+
+/// MariaDB's and MySQL's. They refresh these tables only if nobody has read them for 100 ms.
+/// MariaDB gives the id 0 to every transaction without a write lock, so such a blocker counts only if it is the only one.
+const LOCK_WAITS: [&str; 2] = [
+    "SELECT r.trx_mysql_thread_id, b.trx_mysql_thread_id FROM information_schema.innodb_lock_waits w \
+     JOIN information_schema.innodb_trx r ON r.trx_id = w.requesting_trx_id AND r.trx_requested_lock_id = w.requested_lock_id \
+     JOIN information_schema.innodb_trx b ON b.trx_id = w.blocking_trx_id \
+     WHERE b.trx_id <> 0 OR (b.trx_rows_locked > 0 AND b.trx_mysql_thread_id <> r.trx_mysql_thread_id AND 1 = \
+     (SELECT count(*) FROM information_schema.innodb_trx WHERE trx_id = 0 AND trx_rows_locked > 0))",
+    "SELECT r.processlist_id, b.processlist_id FROM performance_schema.data_lock_waits w \
+     JOIN performance_schema.threads r ON r.thread_id = w.requesting_thread_id \
+     JOIN performance_schema.threads b ON b.thread_id = w.blocking_thread_id",
+];
+
+#[async_trait]
+impl Connector for MySqlServer {
+    async fn connect(&self, _: Access) -> Result<Box<dyn Session>> {
+        let owner = format!("{}{:016x}", self.prefix, rand::random::<u64>());
+        let mut connection = self.open().await?;
+        send(&mut connection, &format!("{SET_UP}; DO GET_LOCK('{owner}', 0)")).await.map_err(classify)?;
+        let id = find_owner(&mut connection, &owner).await?.unwrap_or_default();
+        let setting = connection.fetch_optional("SHOW VARIABLES LIKE 'innodb_snapshot_isolation'").await;
+        let checks_snapshot = setting.map_err(classify)?.map(|_| false);
+        let (long, server, detached) = (LongStatements::default(), self.clone(), BTreeSet::new());
+        Ok(Box::new(MySql { connection, long, server, open: Open::Nothing, id, checks_snapshot, owner, detached }))
+    }
+}
+
+impl MySql {
+    async fn insert(&mut self, load: &Load<'_>, rows: Range<usize>) -> Result<()> {
+        let (sql, arguments) = (load.insert(Engine::MySql, rows.len()), values::bind_values(load.rows(rows))?);
+        self.long.make_room(&mut self.connection, &sql).await.map_err(classify)?;
+        sqlx::query_with(AssertSqlSafe(sql), arguments).execute(&mut self.connection).await.map(drop).map_err(classify)
+    }
+}
+
+#[async_trait]
+impl Session for MySql {
+    async fn script(&mut self, sql: &str) -> Result<()> {
+        send(&mut self.connection, sql).await.map_err(classify)
+    }
+
+    async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome> {
+        let arguments = values::bind(&query.arguments)?;
+        self.long.make_room(&mut self.connection, &query.sql).await.map_err(classify)?;
+        let statement =
+            self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await.map_err(classify)?;
+        let results = self.connection.fetch_many(statement.query_with(arguments)).map_err(classify).boxed();
+        let decode = |row: &_, index| values::decode(query, row, index);
+        Outcome::collect(query, budget, statement.columns(), results, MySqlQueryResult::rows_affected, decode).await
+    }
+
+    /// Not LOAD DATA LOCAL, which turns a bad value or a duplicate key into a warning.
+    async fn load(&mut self, load: &Load<'_>) -> Result<()> {
+        for rows in load.statements() {
+            let Err(error) = self.insert(load, rows.clone()).await else { continue };
+            for row in rows.clone().filter(|_| load.may_narrow(&rows, &error)) {
+                self.insert(load, row..row + 1).await.map_err(|error| load.blame(row..row + 1, error))?;
+            }
+            return Err(load.blame(rows, error));
+        }
+        Ok(())
+    }
+
+    async fn describe_query(&mut self, query: &Query) -> Result<Description> {
+        let heading = |column: &MySqlColumn| match query.heading(column) {
+            heading if column.type_info().name() == "BOOLEAN" => Heading { declared: ColumnType::Bool, ..heading },
+            heading => heading,
+        };
+        self.connection.clear_cached_statements().await.map_err(classify)?;
+        let statement = self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await;
+        Ok(Description {
+            headings: statement.map_err(classify)?.columns().iter().map(heading).collect(),
+            parameters: Vec::new(),
+        })
+    }
+
+    async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>> {
+        merge::shapes(self, probe, width).await
+    }
+
+    async fn merge(
+        &mut self,
+        query: &Query,
+        shapes: &[Shape],
+        rows: Vec<Vec<Value>>,
+        budget: &Budget,
+    ) -> Result<Outcome> {
+        let query = merge::over_rows(self, query, shapes, rows).await?;
+        self.run(&query, budget).await
+    }
+
+    async fn begin(&mut self, mode: &Mode, isolation: Option<Isolation>, first: &str) -> Result<()> {
+        let (begin, open) = match mode {
+            Mode::Read => ("START TRANSACTION READ ONLY".into(), Open::Local),
+            Mode::Local => ("START TRANSACTION".into(), Open::Local),
+            Mode::TwoPhase(serial) => {
+                let xid = format!("'{serial}', '{}'", self.owner);
+                (format!("XA START {xid}"), Open::Branch(xid))
+            }
+        };
+        self.open = open;
+        // SERIALIZABLE would lock the latest rows. A snapshot alone is serializable beside writers that do.
+        let isolation =
+            isolation.map(|level| if matches!(mode, Mode::Read) { Isolation::RepeatableRead } else { level });
+        let mut script = Vec::new();
+        let has_snapshot = matches!(isolation, Some(Isolation::RepeatableRead | Isolation::Snapshot));
+        if self.checks_snapshot == Some(!has_snapshot) {
+            self.checks_snapshot = Some(has_snapshot);
+            script.push(format!("SET innodb_snapshot_isolation = {}", if has_snapshot { "ON" } else { "DEFAULT" }));
+        }
+        script.extend(isolation.map(|level| format!("SET TRANSACTION ISOLATION LEVEL {}", level.keywords())));
+        // A write lock that stops nobody gives it an id, so that its read locks can be told from others'.
+        let identify = "SELECT 1 FROM shardwright_identity WHERE log_id = '' FOR UPDATE";
+        let identify = if isolation == Some(Isolation::Serializable) { identify } else { "" };
+        script.extend([begin, identify.into(), first.into()].into_iter().filter(|sql| !sql.is_empty()));
+        self.script(&script.join("; ")).await
+    }
+
+    /// XA has no WITH CONSISTENT SNAPSHOT, but the first read of any table does the same.
+    async fn snapshot(&mut self) -> Result<()> {
+        self.script("SELECT 1 FROM shardwright_identity LIMIT 1").await
+    }
+
+    async fn lock_keys(&mut self, locks: &[u16]) -> Result<()> {
+        let slots = crate::ids::list(locks);
+        self.script(&format!(
+            "SELECT 1 FROM shardwright_event_locks FORCE INDEX (PRIMARY) WHERE slot IN ({slots}) FOR UPDATE"
+        ))
+        .await
+    }
+
+    fn refuses_stale_writes(&self) -> bool {
+        self.checks_snapshot.is_some()
+    }
+
+    fn backend(&self) -> Option<u64> {
+        Some(self.id)
+    }
+
+    async fn lock_waits(&mut self) -> Result<Vec<(u64, Blocker)>> {
+        let rows = match self.own(LOCK_WAITS[0], &[]).await {
+            Err(error) if error.code != Code::ShardUnavailable => {
+                self.own(LOCK_WAITS[1], &[]).await.map_err(|other| error.context(other))?
+            }
+            rows => rows?,
+        };
+        Ok(rows.iter().map(|row| (number(row, 0) as u64, Blocker::Backend(number(row, 1) as u64))).collect())
+    }
+
+    async fn prepare(&mut self) -> Result<Vec<u8>> {
+        let Open::Branch(xid) = &self.open else { return Err(Code::Internal.error("no branch is open")) };
+        let xid = xid.clone();
+        self.script(&format!("XA END {xid}; XA PREPARE {xid}")).await?;
+        self.open = Open::Prepared(xid);
+        Ok(Vec::new())
+    }
+
+    async fn commit(&mut self) -> Result<()> {
+        let sql = match std::mem::replace(&mut self.open, Open::Nothing) {
+            Open::Prepared(xid) => format!("XA COMMIT {xid}"),
+            Open::Branch(xid) => format!("XA END {xid}; XA COMMIT {xid} ONE PHASE"),
+            Open::Nothing | Open::Local => "COMMIT".into(),
+        };
+        send(&mut self.connection, &sql).await.map_err(classify_commit)
+    }
+
+    async fn rollback(&mut self) -> Result<()> {
+        match std::mem::replace(&mut self.open, Open::Nothing) {
+            Open::Branch(xid) => {
+                // This fails if a deadlock has already ended the branch.
+                let _ = self.script(&format!("XA END {xid}")).await;
+                self.script(&format!("XA ROLLBACK {xid}")).await
+            }
+            Open::Prepared(xid) => self.script(&format!("XA ROLLBACK {xid}")).await,
+            Open::Nothing | Open::Local => self.script("ROLLBACK").await,
+        }
+    }
+
+    async fn prepared(&mut self) -> Result<Vec<(String, Option<Duration>)>> {
+        Ok(self.xids().await?.into_iter().map(|xid| (xid, None)).collect())
+    }
+
+    async fn resolve(&mut self, prefix: &str, serial: &Serial, commit: bool) -> Result<()> {
+        let owner = self.detach(prefix, serial).await?;
+        self.script(&format!("XA {} '{serial}', '{owner}'", if commit { "COMMIT" } else { "ROLLBACK" })).await
+    }
+
+    async fn end_abandoned(&mut self) -> Result<()> {
+        for owner in self.server.abandoned.all() {
+            evict(&mut self.connection, &owner).await?;
+            self.server.abandoned.ended(&owner);
+        }
+        Ok(())
+    }
+
+    /// A named lock cannot be shared, so each connection adds its own number to the name.
+    async fn take_fencing_lock(&mut self, FencingLock(high, low): FencingLock) -> Result<()> {
+        self.script(&format!("DO GET_LOCK(CONCAT('sw1:node:{high}:{low}:', CONNECTION_ID()), 0)")).await
+    }
+
+    async fn end_lock_holders(&mut self, FencingLock(high, low): FencingLock) -> Result<usize> {
+        let sql = "SELECT id FROM information_schema.processlist WHERE IS_USED_LOCK(CONCAT(?, id)) IS NOT NULL";
+        let holders = self.own(sql, &[&format!("sw1:node:{high}:{low}:")]).await?;
+        for row in &holders {
+            // It may have just left by itself.
+            let _ = self.script(&format!("KILL CONNECTION {}", number(row, 0))).await;
+        }
+        Ok(holders.len())
+    }
+
+    async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>> {
+        let schema = schema.or(self.server.options.get_database()).unwrap_or_default().to_owned();
+        catalog::describe(self, &schema, table).await
+    }
+
+    async fn reactions(&mut self, schema: Option<&str>, table: &str) -> Result<Vec<Vec<Value>>> {
+        let schema = schema.or(self.server.options.get_database()).unwrap_or_default().to_owned();
+        self.own(catalog::REACTIONS, &[&schema, table, &schema, table]).await
+    }
+
+    async fn views(&mut self) -> Result<Vec<Vec<Value>>> {
+        self.own(catalog::VIEWS, &[]).await
+    }
+
+    async fn check_last_read(&mut self) -> Result<()> {
+        // As text, since Oracle's MySQL cannot prepare it.
+        errors::check_warnings(&self.connection.fetch_all("SHOW WARNINGS").await.map_err(classify)?)
+    }
+
+    async fn warnings(&mut self) -> Result<Vec<String>> {
+        let sql = "SELECT @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog, version()";
+        let settings = self.own(sql, &[]).await?.concat();
+        let version: Vec<u32> = text(&settings, 3).split(['.', '-']).take(2).flat_map(str::parse).collect();
+        let checks = [
+            (
+                !matches!(number(&settings, 0), 1 | 3),
+                "a power cut can lose committed transactions: set `innodb_flush_log_at_trx_commit = 1`",
+            ),
+            (
+                number(&settings, 1) == 1 && number(&settings, 2) != 1,
+                "a power cut can lose committed transactions: set `sync_binlog = 1`",
+            ),
+            (
+                text(&settings, 3).contains("MariaDB") && version < vec![10, 5],
+                "this version rolls back a prepared branch when its client disconnects: use MariaDB 10.5 or later",
+            ),
+        ];
+        Ok(checks.into_iter().filter(|(wrong, _)| *wrong).map(|(_, warning)| warning.into()).collect())
+    }
+
+    async fn abandon(self: Box<Self>) {
+        let Self { connection, server, owner, .. } = *self;
+        drop(connection);
+        server.abandoned.add(&owner);
+        if let Ok(mut other) = server.open().await {
+            if evict(&mut other, &owner).await.is_ok() {
+                server.abandoned.ended(&owner);
+            }
+            let _ = other.close().await;
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Describes a table from PostgreSQL's catalog.
+
+use super::connection::Postgres;
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::shards::data::{Column, Table, TableKind, number, text, unique_indexes};
+use crate::value::{ColumnType, Value};
+
+const COLUMNS: &str = "SELECT a.attname::text, \
+        CASE t.typtype WHEN 'e' THEN 'text' WHEN 'd' THEN format_type(t.typbasetype, t.typtypmod) \
+            ELSE format_type(a.atttypid, a.atttypmod) END, \
+        pg_get_expr(d.adbin, d.adrelid), a.attidentity <> '', \
+        t.typname = 'citext' OR NOT coalesce(o.collisdeterministic, true), c.relkind::text, c.relpersistence::text, \
+        EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid), \
+        EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tginitdeferred), \
+        c.relhasrules OR (c.relhastriggers OR c.relhassubclass) \
+            AND EXISTS (SELECT FROM pg_trigger WHERE tgdeferrable OR NOT tgisinternal), \
+        format_type(CASE t.typtype WHEN 'd' THEN t.typbasetype ELSE t.oid END, -1), a.attnotnull, a.attgenerated <> '', \
+        CASE o.collname WHEN 'default' THEN (SELECT concat_ws(' ', datcollate, to_jsonb(b) ->> 'daticulocale', \
+            to_jsonb(b) ->> 'datlocale') FROM pg_database b WHERE datname = current_database()) ELSE o.collname::text END \
+    FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid JOIN pg_type t ON t.oid = a.atttypid \
+        LEFT JOIN pg_attrdef d ON d.adrelid = c.oid AND d.adnum = a.attnum \
+        LEFT JOIN pg_collation o ON o.oid = a.attcollation \
+    WHERE c.oid = to_regclass(?) AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum";
+
+const UNIQUE: &str = "SELECT i.indexrelid::text, a.attname::text \
+    FROM pg_index i LEFT JOIN pg_attribute a ON a.attrelid = i.indrelid AND a.attnum = ANY (i.indkey[0:i.indnkeyatts - 1]) \
+    WHERE i.indrelid = to_regclass(?) AND i.indisunique ORDER BY 1";
+
+pub const VIEWS: &str = "SELECT relname::text, pg_get_viewdef(oid) FROM pg_class \
+    WHERE relkind IN ('v', 'm') AND relnamespace::regnamespace::text NOT IN ('pg_catalog', 'information_schema') \
+    UNION ALL SELECT c.relname::text, p.relname::text \
+    FROM pg_inherits JOIN pg_class c ON c.oid = inhrelid JOIN pg_class p ON p.oid = inhparent WHERE c.relkind IN ('r', 'p')";
+
+/// A foreign key that only restricts makes the move fail, which is safe.
+pub const REACTIONS: &str = "WITH t AS (SELECT to_regclass(?) AS oid), \
+        family AS (SELECT oid FROM t UNION SELECT relid FROM t, pg_partition_tree(t.oid)) \
+    SELECT 'trigger', tgname::text FROM pg_trigger WHERE tgrelid IN (SELECT oid FROM family) AND NOT tgisinternal \
+    UNION ALL SELECT 'child table', c.relname::text FROM pg_inherits JOIN pg_class c ON c.oid = inhrelid \
+        WHERE inhparent IN (SELECT oid FROM family) AND NOT c.relispartition \
+    UNION ALL SELECT 'rule', rulename::text FROM pg_rewrite WHERE ev_class IN (SELECT oid FROM family) \
+    UNION ALL SELECT 'foreign key', conname::text FROM pg_constraint \
+        WHERE confrelid IN (SELECT oid FROM family) AND (confdeltype NOT IN ('a', 'r') OR confupdtype NOT IN ('a', 'r'))";
+
+pub fn quoted(schema: Option<&str>, table: &str) -> String {
+    schema.into_iter().chain([table]).map(|part| Engine::Postgres.quote(part)).collect::<Vec<_>>().join(".")
+}
+
+fn column(row: &[Value]) -> Column {
+    let declared = text(row, 1);
+    let plain = Column::new(text(row, 0), ColumnType::parse(declared), text(row, 2));
+    Column {
+        element: declared.strip_suffix("[]").map(ColumnType::parse),
+        varying_default: plain.varying_default || number(row, 3) == 1,
+        case_blind: number(row, 4) == 1,
+        sql_type: text(row, 10).into(),
+        nullable: number(row, 11) == 0,
+        generated: number(row, 12) == 1,
+        collation: text(row, 13).into(),
+        ..plain
+    }
+}
+
+pub async fn describe(session: &mut Postgres, schema: Option<&str>, table: &str) -> Result<Option<Table>> {
+    let quoted = quoted(schema, table);
+    let rows = session.own(COLUMNS, &[&quoted]).await?;
+    let Some(first) = rows.first() else { return Ok(None) };
+    let kind = match (text(first, 5), text(first, 6)) {
+        ("v" | "m", _) => TableKind::View(String::new()),
+        ("f", _) => TableKind::NotTransactional("a foreign table".into()),
+        (_, "u") => TableKind::NotTransactional("an UNLOGGED table".into()),
+        _ if number(first, 7) == 1 => TableKind::View(String::new()),
+        _ => TableKind::Plain,
+    };
+    let unique = unique_indexes(&session.own(UNIQUE, &[&quoted]).await?);
+    Ok(Some(Table {
+        name: table.into(),
+        kind,
+        columns: rows.iter().map(|row| column(row)).collect(),
+        unique,
+        defers_checks: number(first, 8) == 1,
+        can_share: number(first, 9) == 0,
+    }))
+}

@@ -1,0 +1,265 @@
+//! Connects to PostgreSQL, and carries out the calls of a [`Session`] there.
+
+use super::connection::{Postgres, PostgresServer};
+use super::errors::{self, classify, classify_commit};
+use super::{catalog, codec, copy, merge, pipeline};
+use crate::engine::Isolation;
+use crate::error::{Code, Result};
+use crate::ids::Serial;
+use crate::shards::connections::{Access, Blocker, Connector, FencingLock, Mode, Open, Session};
+use crate::shards::data::{Budget, Description, Load, Outcome, Query, Shape, Table, number, text};
+use crate::shards::drivers::long_statements::LongStatements;
+use crate::value::Value;
+use async_trait::async_trait;
+use futures_util::{StreamExt, TryStreamExt};
+use sqlx::postgres::{PgArguments, PgQueryResult};
+use sqlx::{Arguments, AssertSqlSafe, Connection, Either, Executor, Row, SqlSafeStr, Statement};
+use std::time::Duration;
+
+/// The first setting is how we read strings. With `synchronous_commit` off, an acknowledged commit
+/// can be lost. The keep-alives free the locks of a runtime whose machine has vanished.
+const SET_UP: &str = "SET standard_conforming_strings = on; \
+    SET tcp_keepalives_idle = 30; SET tcp_keepalives_interval = 10; SET tcp_keepalives_count = 3; \
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+
+/// A prepared transaction blocks as process 0. One that waits for a row's `tuple` lock only queues
+/// behind another waiter, so it is also listed with those that the other waits for.
+const LOCK_WAITS: &str = "WITH waits AS (SELECT l.pid, b AS blocker, l.locktype, l.transactionid \
+        FROM pg_locks l, unnest(pg_blocking_pids(l.pid)) b WHERE NOT l.granted) \
+    SELECT w.pid, w.blocker, p.gid FROM waits w LEFT JOIN pg_prepared_xacts p ON p.transaction = w.transactionid \
+    UNION ALL SELECT w.pid, first.blocker, NULL FROM waits w JOIN waits first ON first.pid = w.blocker \
+        WHERE w.locktype = 'tuple' AND first.locktype = 'transactionid' AND first.blocker <> w.pid";
+
+/// The first half of our advisory locks' keys: "SWev" in ASCII.
+const KEY_LOCK_CLASS: i32 = 0x5357_6576;
+
+#[async_trait]
+impl Connector for PostgresServer {
+    async fn connect(&self, _: Access) -> Result<Box<dyn Session>> {
+        let mut connection = self.open().await?;
+        connection.execute(SET_UP).await.map_err(classify)?;
+        // Lets a backend that waits for a lock notice that we died. Not every version and platform has it.
+        let _ = connection.execute("SET client_connection_check_interval = 1000").await;
+        let own = "SELECT pid, (extract(epoch FROM backend_start) * 1000)::int8 FROM pg_stat_activity WHERE pid = pg_backend_pid()";
+        let row = connection.fetch_one(own).await.map_err(classify)?;
+        let (pid, started): (i32, i64) = (row.try_get(0).map_err(classify)?, row.try_get(1).map_err(classify)?);
+        let terminate = format!(
+            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity \
+             WHERE pid = {pid} AND (extract(epoch FROM backend_start) * 1000)::int8 = {started}"
+        );
+        let (server, pid) = (self.clone(), pid.unsigned_abs().into());
+        Ok(Box::new(Postgres {
+            connection,
+            long: LongStatements::default(),
+            server,
+            open: Open::Nothing,
+            commits_reads: false,
+            pid,
+            terminate,
+            stale: false,
+            named: Default::default(),
+        }))
+    }
+}
+
+#[async_trait]
+impl Session for Postgres {
+    async fn script(&mut self, sql: &str) -> Result<()> {
+        self.send(sql).await.map_err(classify)
+    }
+
+    async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome> {
+        // sqlx caches a statement by its text and sends parameters in binary, so each value must be
+        // encoded as the type that the server described, whatever its JSON type.
+        self.long.make_room(&mut self.connection, &query.sql).await.map_err(classify)?;
+        let statement =
+            self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await.map_err(classify)?;
+        let types = statement.parameters().and_then(Either::left).unwrap_or_default();
+        if types.len() != query.arguments.len() {
+            return Err(Code::InvalidSql.error("PostgreSQL counts this statement's parameters differently"));
+        }
+        let mut arguments = PgArguments::default();
+        for (argument, described) in query.arguments.iter().zip(types) {
+            let encoded = codec::encode(&argument.param, described).map_err(|error| argument.blame(error))?;
+            arguments.add(encoded).map_err(|error| argument.blame(Code::InvalidValue.error(error)))?;
+        }
+        let stale = &mut self.stale;
+        let results = self.connection.fetch_many(statement.query_with(arguments));
+        let results = results.inspect_err(|error| *stale |= errors::is_stale_plan(error)).map_err(classify).boxed();
+        Outcome::collect(query, budget, statement.columns(), results, PgQueryResult::rows_affected, codec::decode_cell)
+            .await
+    }
+
+    async fn run_at_once(&mut self, queries: &[&Query]) -> Result<Vec<Outcome>> {
+        pipeline::run(self, queries).await
+    }
+
+    async fn load(&mut self, load: &Load<'_>) -> Result<()> {
+        copy::copy(self, load).await
+    }
+
+    async fn describe_query(&mut self, query: &Query) -> Result<Description> {
+        self.connection.clear_cached_statements().await.map_err(classify)?;
+        let statement = self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await;
+        let statement = statement.map_err(classify)?;
+        let types = statement.parameters().and_then(Either::left).unwrap_or_default();
+        let oids: Vec<_> = types.iter().map(|one| one.oid().map_or(0, |oid| oid.0).to_string()).collect();
+        let names =
+            "SELECT format_type(t::oid, -1) FROM unnest(string_to_array(?, ' ')) WITH ORDINALITY u (t, n) ORDER BY n";
+        let parameters = self.own(names, &[&oids.join(" ")]).await?.iter().map(|row| text(row, 0).into()).collect();
+        Ok(Description {
+            headings: statement.columns().iter().map(|column| query.heading(column)).collect(),
+            parameters,
+        })
+    }
+
+    async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>> {
+        merge::shapes(self, probe, width).await
+    }
+
+    async fn merge(
+        &mut self,
+        query: &Query,
+        shapes: &[Shape],
+        rows: Vec<Vec<Value>>,
+        budget: &Budget,
+    ) -> Result<Outcome> {
+        self.run(&merge::over_rows(query, shapes, rows), budget).await
+    }
+
+    async fn begin(&mut self, mode: &Mode, isolation: Option<Isolation>, first: &str) -> Result<()> {
+        if self.stale {
+            return Err(Code::ShardUnavailable.error("the connection's statements are out of date"));
+        }
+        let begin = if matches!(mode, Mode::Read) { "BEGIN READ ONLY" } else { "BEGIN" };
+        let level = isolation.map(|level| format!(" ISOLATION LEVEL {}", level.keywords())).unwrap_or_default();
+        self.commits_reads = matches!((mode, isolation), (Mode::Read, Some(Isolation::Serializable)));
+        self.open = match mode {
+            Mode::Read | Mode::Local => Open::Local,
+            Mode::TwoPhase(serial) => Open::Branch(format!("{}{serial}", self.server.prefix)),
+        };
+        self.script(&format!("{begin}{level}; {first}")).await
+    }
+
+    async fn snapshot(&mut self) -> Result<()> {
+        self.script("SELECT").await
+    }
+
+    /// A prepared transaction keeps these, and unlike a row's lock they never fail a snapshot.
+    async fn lock_keys(&mut self, locks: &[u16]) -> Result<()> {
+        let lock = |number| format!("SELECT pg_advisory_xact_lock({KEY_LOCK_CLASS}, {number});");
+        self.script(&String::from_iter(locks.iter().map(lock))).await
+    }
+
+    fn refuses_stale_writes(&self) -> bool {
+        true
+    }
+
+    fn backend(&self) -> Option<u64> {
+        Some(self.pid)
+    }
+
+    async fn lock_waits(&mut self) -> Result<Vec<(u64, Blocker)>> {
+        let rows = self.own(LOCK_WAITS, &[]).await?;
+        let wait = |row: &Vec<Value>| {
+            let blocker = match number(row, 1) {
+                0 => Blocker::Prepared(text(row, 2).strip_prefix(&*self.server.prefix)?.parse().ok()?),
+                pid => Blocker::Backend(pid as u64),
+            };
+            Some((number(row, 0) as u64, blocker))
+        };
+        Ok(rows.iter().filter_map(wait).collect())
+    }
+
+    async fn prepare(&mut self) -> Result<Vec<u8>> {
+        let Open::Branch(gid) = &self.open else { return Err(Code::Internal.error("no branch is open")) };
+        let gid = gid.clone();
+        // In an aborted or absent transaction, PREPARE and COMMIT report success. SAVEPOINT does not.
+        self.script(&format!("SAVEPOINT g; PREPARE TRANSACTION '{gid}'")).await?;
+        self.open = Open::Prepared(gid);
+        Ok(Vec::new())
+    }
+
+    async fn commit(&mut self) -> Result<()> {
+        let sql = match std::mem::replace(&mut self.open, Open::Nothing) {
+            Open::Prepared(gid) => format!("COMMIT PREPARED '{gid}'"),
+            _ => "SAVEPOINT g; COMMIT".into(),
+        };
+        self.send(&sql).await.map_err(classify_commit)
+    }
+
+    async fn rollback(&mut self) -> Result<()> {
+        match std::mem::replace(&mut self.open, Open::Nothing) {
+            Open::Prepared(gid) => self.script(&format!("ROLLBACK PREPARED '{gid}'")).await,
+            _ if self.commits_reads => self.script("COMMIT").await,
+            _ => self.script("ROLLBACK").await,
+        }
+    }
+
+    async fn prepared(&mut self) -> Result<Vec<(String, Option<Duration>)>> {
+        let sql = "SELECT gid, greatest(0, extract(epoch FROM now() - prepared) * 1000)::bigint FROM pg_prepared_xacts \
+            WHERE database = current_database()";
+        let branch = |row: &Vec<Value>| (text(row, 0).into(), Some(Duration::from_millis(number(row, 1) as u64)));
+        Ok(self.own(sql, &[]).await?.iter().map(branch).collect())
+    }
+
+    async fn resolve(&mut self, prefix: &str, serial: &Serial, commit: bool) -> Result<()> {
+        self.script(&format!("{} PREPARED '{prefix}{serial}'", if commit { "COMMIT" } else { "ROLLBACK" })).await
+    }
+
+    async fn end_abandoned(&mut self) -> Result<()> {
+        for terminate in self.server.abandoned.all() {
+            self.script(&terminate).await?;
+            self.server.abandoned.ended(&terminate);
+        }
+        Ok(())
+    }
+
+    async fn take_fencing_lock(&mut self, FencingLock(class, object): FencingLock) -> Result<()> {
+        self.script(&format!("SELECT pg_advisory_lock_shared({class}, {object})")).await
+    }
+
+    async fn end_lock_holders(&mut self, FencingLock(class, object): FencingLock) -> Result<usize> {
+        let sql = "SELECT pg_terminate_backend(pid) FROM pg_locks \
+            WHERE locktype = 'advisory' AND objsubid = 2 AND classid::text = ? AND objid::text = ?";
+        Ok(self.own(sql, &[&class.to_string(), &object.to_string()]).await?.len())
+    }
+
+    async fn describe(&mut self, schema: Option<&str>, table: &str) -> Result<Option<Table>> {
+        catalog::describe(self, schema, table).await
+    }
+
+    async fn reactions(&mut self, schema: Option<&str>, table: &str) -> Result<Vec<Vec<Value>>> {
+        self.own(catalog::REACTIONS, &[&catalog::quoted(schema, table)]).await
+    }
+
+    async fn views(&mut self) -> Result<Vec<Vec<Value>>> {
+        self.own(catalog::VIEWS, &[]).await
+    }
+
+    async fn warnings(&mut self) -> Result<Vec<String>> {
+        let rows =
+            self.own("SELECT current_setting('max_prepared_transactions'), current_setting('fsync')", &[]).await?;
+        let settings = rows.concat();
+        let checks = [
+            (text(&settings, 0) == "0", errors::NO_PREPARED_TRANSACTIONS),
+            (
+                text(&settings, 1) == "off",
+                "a power cut can lose committed transactions: set `fsync = on` in postgresql.conf",
+            ),
+        ];
+        Ok(checks.into_iter().filter(|(wrong, _)| *wrong).map(|(_, warning)| warning.into()).collect())
+    }
+
+    async fn abandon(self: Box<Self>) {
+        let Self { connection, server, terminate, .. } = *self;
+        drop(connection);
+        server.abandoned.add(&terminate);
+        if let Ok(mut other) = server.open().await {
+            if other.execute(sqlx::raw_sql(AssertSqlSafe(&*terminate))).await.is_ok() {
+                server.abandoned.ended(&terminate);
+            }
+            let _ = other.close().await;
+        }
+    }
+}

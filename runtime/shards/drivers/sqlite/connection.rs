@@ -1,0 +1,35 @@
+//! One connection to SQLite, and what it remembers.
+
+use super::capture::Capture;
+use super::errors::classify;
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::shards::connections::Session;
+use crate::shards::data::Query;
+use crate::shards::drivers::long_statements::LongStatements;
+use crate::value::Value;
+use sqlx::sqlite::SqliteConnection;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+pub(super) struct Sqlite {
+    pub(super) connection: SqliteConnection,
+    pub(super) long: LongStatements,
+    /// Dropping a future does not stop a running statement. Setting this does.
+    pub(super) stop: Arc<AtomicBool>,
+    /// On the connection that runs transactions' writes.
+    pub(super) capture: Option<Capture>,
+    /// The capture's triggers, and the columns of sqlx's cached statements, hold only for this version.
+    /// `None` on a connection that is used once.
+    pub(super) schema_version: Option<i64>,
+}
+
+pub(super) async fn integer(connection: &mut SqliteConnection, sql: &'static str) -> Result<i64> {
+    sqlx::query_scalar(sql).fetch_one(connection).await.map_err(classify)
+}
+
+impl Sqlite {
+    pub(super) async fn own(&mut self, sql: &str, params: &[&str]) -> Result<Vec<Vec<Value>>> {
+        <dyn Session>::rows(self, &Query::own(Engine::Sqlite, sql, params)).await
+    }
+}

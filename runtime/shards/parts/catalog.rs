@@ -1,0 +1,165 @@
+//! What a shard's tables look like, cached for a few seconds.
+
+use crate::error::{Code, Result};
+use crate::shards::connections::Connections;
+use crate::shards::data::{Query, Table, TableKind, mentions, number, text};
+use crate::sql::TableName;
+use crate::value::Value;
+use parking_lot::Mutex;
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// How soon a change made outside `schema apply` is noticed.
+const FRESH_FOR: Duration = Duration::from_secs(5);
+const COUNT_TIMEOUT: Duration = Duration::from_secs(20);
+const MAX_ENTRIES: usize = 10_000;
+
+fn expand_view(name: &str, views: &[Vec<Value>]) -> String {
+    let mut unused: Vec<_> =
+        views.iter().map(|row| (text(row, 0).to_lowercase(), text(row, 1).to_lowercase())).collect();
+    let mut reached = name.to_lowercase();
+    while let Some(index) = unused.iter().position(|(name, _)| mentions(&reached, name)) {
+        match unused.swap_remove(index) {
+            (_, definition) if definition.is_empty() => return definition,
+            (_, definition) => reached.extend([" ", &definition]),
+        }
+    }
+    reached
+}
+
+#[derive(Default)]
+struct Entries {
+    tables: HashMap<TableName, (Instant, Arc<Table>)>,
+    /// Keeps a description that was read before a schema change out of the cache.
+    generation: u64,
+}
+
+/// Reads one shard's tables from the database's catalog.
+pub struct Catalog {
+    connections: Arc<Connections>,
+    entries: Mutex<Entries>,
+    /// Held while rows are counted.
+    counting: tokio::sync::Mutex<()>,
+}
+
+impl Catalog {
+    pub fn new(connections: Arc<Connections>) -> Self {
+        Self { connections, entries: Default::default(), counting: Default::default() }
+    }
+
+    /// `None` if the shard has no such table.
+    pub async fn table(&self, name: &TableName) -> Result<Option<Arc<Table>>> {
+        let generation = {
+            let mut entries = self.entries.lock();
+            if let Some((read_at, table)) = entries.tables.get_mut(name) {
+                if read_at.elapsed() < FRESH_FOR {
+                    return Ok(Some(table.clone()));
+                }
+                // Others keep the old description while this caller reads the new one.
+                *read_at = Instant::now();
+            }
+            entries.generation
+        };
+        let table = self.table_now(name).await?.map(Arc::new);
+        let mut entries = self.entries.lock();
+        entries.tables.remove(name);
+        if let Some(table) = table.as_ref().filter(|_| entries.generation == generation) {
+            if entries.tables.len() >= MAX_ENTRIES {
+                entries.tables.clear();
+            }
+            entries.tables.insert(name.clone(), (Instant::now(), table.clone()));
+        }
+        Ok(table)
+    }
+
+    /// As [`Self::table`], for a name in lower case, as a placement has it. Also gives its spelling here.
+    pub async fn table_in_any_case(&self, name: &TableName) -> Result<(TableName, Arc<Table>)> {
+        if let Some(table) = self.table(name).await? {
+            return Ok((name.clone(), table));
+        }
+        let missing = || {
+            Code::UnknownTable
+                .error(format!("there is no table `{name}` on shard `{}`", self.connections.id))
+                .on(&self.connections.id)
+        };
+        let name = self.spelling_of(name).await?.ok_or_else(missing)?;
+        let table = self.table(&name).await?.ok_or_else(missing)?;
+        Ok((name, table))
+    }
+
+    /// As [`Self::table`], without the cache.
+    pub async fn table_now(&self, name: &TableName) -> Result<Option<Table>> {
+        Box::pin(self.connections.upkeep(self.describe(name))).await
+    }
+
+    /// Forgets all the descriptions, and those that are being read.
+    pub fn clear(&self) {
+        let mut entries = self.entries.lock();
+        entries.tables.clear();
+        entries.generation += 1;
+    }
+
+    /// A trigger or foreign key that would do harm if a row were deleted here and inserted on another shard.
+    pub async fn reaction_to_move(&self, name: &TableName) -> Result<Option<String>> {
+        let (schema, name) = name.resolve(self.connections.engine);
+        let found = self.connections.upkeep(async {
+            let mut session = self.connections.upkeep_readers.get().await?;
+            let found = session.reactions(schema.as_deref(), &name).await;
+            session.finish(found)
+        });
+        Ok(found.await?.first().map(|row| format!("the {} `{}`", text(row, 0), text(row, 1))))
+    }
+
+    async fn describe(&self, name: &TableName) -> Result<Option<Table>> {
+        let (schema, name) = name.resolve(self.connections.engine);
+        let mut session = self.connections.upkeep_readers.get().await?;
+        let mut table = session.describe(schema.as_deref(), &name).await?;
+        if let Some(Table { kind: TableKind::View(definition), .. }) = &mut table {
+            *definition = expand_view(&name, &session.views().await?);
+        }
+        session.finish(Ok(table))
+    }
+
+    /// Its name as the database spells it. `None` if there is no such table.
+    pub async fn spelling_of(&self, name: &TableName) -> Result<Option<TableName>> {
+        self.connections.admit().await?;
+        let (schema, table) = name.resolve(self.connections.engine);
+        let search = self.connections.engine.dialect().catalog.find_table;
+        let found = self
+            .connections
+            .look_up(&Query::own(self.connections.engine, search, &[&table, schema.as_deref().unwrap_or_default()]))
+            .await?;
+        let parts = usize::from(schema.is_none())..2;
+        Ok(found.first().map(|row| TableName(parts.map(|at| (text(row, at).to_owned(), true)).collect())))
+    }
+
+    /// The user's tables that a name without a schema reaches.
+    pub async fn own_tables(&self) -> Result<Vec<String>> {
+        let sql = self.connections.engine.dialect().catalog.visible_tables;
+        let names = self.connections.look_up(&Query::own(self.connections.engine, sql, &[])).await?;
+        Ok(names
+            .iter()
+            .map(|row| text(row, 0).to_lowercase())
+            .filter(|name| !name.starts_with("shardwright_"))
+            .collect())
+    }
+
+    pub async fn count_rows(&self, name: &TableName) -> Result<u64> {
+        self.connections.check_not_drained()?;
+        let missing = || Code::UnknownTable.error(format!("the shard has no table `{name}`")).on(&self.connections.id);
+        let sql = format!(
+            "SELECT count(*) FROM {}",
+            self.spelling_of(name).await?.ok_or_else(missing)?.quoted(self.connections.engine)
+        );
+        self.connections
+            .within(COUNT_TIMEOUT, async {
+                // However many ask, transactions keep all connections but one.
+                let _alone = self.counting.lock().await;
+                let mut session = self.connections.readers.get().await?;
+                let rows = session.rows(&Query::own(self.connections.engine, &sql, &[])).await;
+                Ok(number(&session.finish(rows)?.concat(), 0) as u64)
+            })
+            .await
+    }
+}

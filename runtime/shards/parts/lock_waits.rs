@@ -1,0 +1,46 @@
+//! Who waits for whose locks within one shard.
+
+use crate::error::Result;
+use crate::shards::connections::{Blocker, Connections};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+const TIMEOUT: Duration = Duration::from_millis(500);
+/// MySQL repeats its last answer for as long as it is asked every 100 ms, which would blind deadlock detection.
+const SHOWN_FOR: Duration = Duration::from_millis(500);
+
+type ShownWaits = tokio::sync::Mutex<Option<(Instant, Vec<(u64, Blocker)>)>>;
+
+/// Asks one shard who waits for whom.
+pub struct LockWaits {
+    connections: Arc<Connections>,
+    shown_waits: ShownWaits,
+}
+
+impl LockWaits {
+    pub fn new(connections: Arc<Connections>) -> Self {
+        Self { connections, shown_waits: Default::default() }
+    }
+
+    /// For operators, however often they ask. There are none if the shard does not tell.
+    pub async fn recent(&self) -> Vec<(u64, Blocker)> {
+        let mut shown = self.shown_waits.lock().await;
+        if let Some((_, waits)) = shown.as_ref().filter(|(at, _)| at.elapsed() < SHOWN_FOR) {
+            return waits.clone();
+        }
+        let waits = self.now().await.unwrap_or_default();
+        *shown = Some((Instant::now(), waits.clone()));
+        waits
+    }
+
+    /// Each waiting connection, whoever's it is, with one that it waits for.
+    pub async fn now(&self) -> Result<Vec<(u64, Blocker)>> {
+        self.connections
+            .within(TIMEOUT, async {
+                let mut session = self.connections.probes.get().await?;
+                let waits = session.lock_waits().await;
+                session.finish(waits)
+            })
+            .await
+    }
+}

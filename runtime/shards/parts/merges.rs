@@ -1,0 +1,117 @@
+//! Has a database finish a query over rows that the shards gave, so that its own collations and arithmetic apply.
+//!
+//! The final query names no table, and so waits for no lock. It gets the types and collations of its columns from a
+//! *probe*: the shards' query, with no rows.
+
+use crate::error::Result;
+use crate::shards::connections::{Connections, Mode};
+use crate::shards::data::{Argument, Budget, Description, Outcome, Query, Shape};
+use crate::value::Value;
+use hashlink::LruCache;
+use parking_lot::Mutex;
+use std::mem::{Discriminant, discriminant};
+use std::sync::Arc;
+
+const MAX_CACHED: usize = 256;
+const MAX_CACHED_SQL: usize = 16 << 10;
+
+/// A statement's text, the fingerprints of its tables, and the kind and scale of each argument, by which MySQL types it.
+type Key = (String, Vec<u64>, Vec<Option<(Discriminant<Value>, usize)>>);
+
+fn key_of(query: &Query) -> Key {
+    let kind = |argument: &Argument| {
+        let value = argument.column.coerce(&argument.param).ok()?;
+        let digits = if let Value::Decimal(digits) = &value { digits.split_once('.') } else { None };
+        Some((discriminant(&value), digits.map_or(0, |(_, fraction)| fraction.len())))
+    };
+    let tables = query.tables.iter().map(|table| table.fingerprint());
+    (query.sql.clone(), tables.collect(), query.arguments.iter().map(kind).collect())
+}
+
+struct Known<T>(Mutex<LruCache<Key, Arc<T>>>);
+
+impl<T> Default for Known<T> {
+    fn default() -> Self {
+        Self(LruCache::new(MAX_CACHED).into())
+    }
+}
+
+impl<T> Known<T> {
+    pub fn clear(&self) {
+        self.0.lock().clear();
+    }
+
+    async fn get(&self, query: &Query, learn: impl Future<Output = Result<T>>) -> Result<Arc<T>> {
+        let key = key_of(query);
+        if let Some(known) = self.0.lock().get(&key) {
+            return Ok(known.clone());
+        }
+        let learnt = Arc::new(Box::pin(learn).await?);
+        if query.sql.len() <= MAX_CACHED_SQL {
+            self.0.lock().insert(key, learnt.clone());
+        }
+        Ok(learnt)
+    }
+}
+
+/// Describes queries and runs merges on one shard.
+pub struct Merges {
+    connections: Arc<Connections>,
+    known_queries: Known<Description>,
+    known_shapes: Known<Vec<Shape>>,
+}
+
+impl Merges {
+    pub fn new(connections: Arc<Connections>) -> Self {
+        Self { connections, known_queries: Default::default(), known_shapes: Default::default() }
+    }
+
+    /// Forgets all that depends on the schema.
+    pub fn clear(&self) {
+        self.known_queries.clear();
+        self.known_shapes.clear();
+    }
+
+    /// Prepares a query without running it, so this also gives the error that one database would give.
+    pub async fn describe_query(&self, query: &Query) -> Result<Arc<Description>> {
+        let learn = self.connections.upkeep(async {
+            let mut session = self.connections.mergers.get().await?;
+            let description = session.describe_query(query).await;
+            session.finish(description)
+        });
+        self.known_queries.get(query, learn).await
+    }
+
+    pub async fn shapes(&self, probe: &Query, width: usize) -> Result<Arc<Vec<Shape>>> {
+        let learn = self.connections.upkeep(async {
+            let (mut session, begun) = self.connections.mergers.open(Some(&Mode::Read), "").await?;
+            begun?;
+            let shapes = session.shapes(probe, width).await?;
+            session.rollback().await?;
+            session.finish(Ok(shapes))
+        });
+        self.known_shapes.get(probe, learn).await
+    }
+
+    /// Runs `query`, which reads [`ROWS`]. The caller bounds the wait, and may cancel it.
+    pub async fn run(
+        &self,
+        query: &Query,
+        shapes: &[Shape],
+        rows: Vec<Vec<Value>>,
+        budget: &Budget,
+    ) -> Result<Outcome> {
+        let merge = async {
+            let (mut session, begun) = self.connections.mergers.open(Some(&Mode::Read), "").await?;
+            begun?;
+            let outcome = session.merge(query, shapes, rows, budget).await?;
+            session.rollback().await?;
+            session.finish(Ok(outcome))
+        };
+        tokio::select! {
+            biased;
+            hang = self.connections.breaker.hung() => Err(hang),
+            merged = merge => merged.map_err(|error| error.on(&self.connections.id)),
+        }
+    }
+}
