@@ -12,6 +12,7 @@ mod engine;
 mod envelope;
 mod error;
 mod events;
+mod executor;
 mod failpoint;
 mod http;
 mod ids;

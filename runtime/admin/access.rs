@@ -6,8 +6,8 @@ use crate::config::{Config, Role};
 use crate::disk;
 use crate::error::{Code, Result};
 use crate::log::Wait;
-use crate::transactions::Coordinator;
-use anyhow::Context;
+use crate::transactions::Context;
+use anyhow::Context as _;
 use schemars::JsonSchema;
 use serde::Serialize;
 use sha2::{Digest, Sha256};
@@ -155,7 +155,7 @@ impl Admin {
 
     /// Unless the environment gives one, all nodes have the admin token of the first.
     pub(super) async fn share_admin_token(self: &Arc<Self>) -> anyhow::Result<()> {
-        let Coordinator { log, nodes, .. } = &*self.coordinator;
+        let Context { log, nodes, .. } = &*self.coordinator.context;
         if nodes.is_lone() || std::env::var_os(ADMIN_VARIABLE).is_some() {
             return Ok(());
         }
@@ -190,8 +190,8 @@ impl Admin {
             return Err(Code::WrongState
                 .error(format!("the admin token is in {ADMIN_VARIABLE}, which only a restart can change")));
         }
-        let (_alone, token, Coordinator { log, nodes, .. }) =
-            (self.reloading.lock().await, Token::random(), &*self.coordinator);
+        let (_alone, token, Context { log, nodes, .. }) =
+            (self.reloading.lock().await, Token::random(), &*self.coordinator.context);
         if nodes.is_lone() {
             self.use_admin_token(&token)?;
         } else {

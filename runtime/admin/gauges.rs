@@ -91,7 +91,7 @@ impl Admin {
         gauges.one(
             "requests_in_flight",
             "Of limits.requests_in_flight.",
-            self.coordinator.requests_in_flight() as f64,
+            self.coordinator.tasks.requests_in_flight() as f64,
         )?;
         gauges.one("transactions_active", "Transactions that have no outcome yet.", survey.work.active.len() as f64)?;
         gauges.one(

@@ -3,13 +3,12 @@
 use super::shards::health;
 use super::{Admin, ShardState};
 use crate::error::{Code, Result};
+use crate::executor::Needed;
 use crate::ids::{ShardId, TransactionId};
 use crate::protocol::State;
-use crate::routing::TableLocks;
-use crate::transactions::{Branches, Coordinator, Failure, Needed, Options, Request, Work};
+use crate::transactions::{Failure, Options, Request, Transaction, Work, one_shot};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
 use std::time::{Duration, Instant};
 
 pub(super) const LOG_PATIENCE: Duration = Duration::from_secs(5);
@@ -56,16 +55,19 @@ struct TouchAll;
 
 impl Work for TouchAll {
     type Plan = ();
+    type Output = ();
 
-    async fn plan(&self, coordinator: &Coordinator, _: &TransactionId, _: &mut TableLocks) -> Result<((), Needed)> {
+    async fn plan(&self, transaction: &mut Transaction) -> Result<((), Needed)> {
+        let shards = &transaction.context().shards;
         let mut needed = Needed::default();
-        for shard in coordinator.shards.iter().filter(|shard| !shard.gate.is_drained()) {
-            needed.add(shard, coordinator.shards.check_writable(&shard.id, false).is_ok());
+        for shard in shards.iter().filter(|shard| !shard.gate.is_drained()) {
+            needed.add(shard, shards.check_writable(&shard.id, false).is_ok());
         }
         Ok(((), needed))
     }
 
-    async fn run(&self, _: &Coordinator, (): &(), branches: &mut Branches) -> Result<Box<RawValue>> {
+    async fn run(&self, transaction: &mut Transaction, (): &()) -> Result<()> {
+        let branches = transaction.branches();
         if branches.is_empty() {
             return Err(Code::ShardUnavailable.error("every shard is drained"));
         }
@@ -74,7 +76,7 @@ impl Work for TouchAll {
                 open.branch.touch().await?;
             }
         }
-        Ok(Box::default())
+        Ok(())
     }
 }
 
@@ -110,14 +112,16 @@ impl Admin {
             ..Request::default()
         };
         let options = Options::of(&request, &coordinator.settings.get())?;
-        let reply = coordinator.one_shot(coordinator.admit_apart()?, TouchAll, options, None).await?;
+        let reply = one_shot(&coordinator.context, coordinator.tasks.admit_uncounted()?, TouchAll, options, None)
+            .await?
+            .committed;
         if let Some(shard) = reply.pending_shards.first() {
             let error = Code::ShardUnavailable.error("the shard did not confirm its commit").on(shard);
-            return Err(Failure { id: Some(reply.id), state: Some(reply.state), attempts: None, error });
+            return Err(Failure { id: Some(reply.id), state: Some(State::Committed), attempts: None, error });
         }
         Ok(DeepCheck {
             id: reply.id,
-            state: reply.state,
+            state: State::Committed,
             shards: reply.shards,
             duration_ms: start.elapsed().as_micros() as f64 / 1e3,
         })

@@ -101,7 +101,7 @@ impl Admin {
     /// Without its subscriptions, which need the log.
     pub(super) fn workload_in_memory(&self) -> Workload {
         let (stuck_sagas, some_stuck_sagas) = self.sagas.stuck(SHOWN_STUCK_SAGAS);
-        let (active, unfinished_sagas) = (self.coordinator.active(), self.sagas.unfinished());
+        let (active, unfinished_sagas) = (self.coordinator.inspector.active(), self.sagas.unfinished());
         Workload { active, unfinished_sagas, stuck_sagas, some_stuck_sagas, subscriptions: Vec::new() }
     }
 

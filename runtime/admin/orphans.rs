@@ -191,6 +191,6 @@ impl Admin {
 
     pub async fn resolve_orphan(self: &Arc<Self>, id: String, outcome: Forced) -> Result<Resolved> {
         let admin = self.clone();
-        self.coordinator.carry_out(async move { admin.force(id, outcome).await }).await
+        self.coordinator.tasks.carry_out(async move { admin.force(id, outcome).await }).await
     }
 }

@@ -50,6 +50,7 @@ impl Admin {
     pub async fn reload(self: &Arc<Self>) -> Result<Changes> {
         let admin = self.clone();
         self.coordinator
+            .tasks
             .carry_out(async move {
                 let _alone = admin.reloading.lock().await;
                 let unchanged = |error| Code::InvalidConfig.error(format!("nothing was changed: {error:#}"));

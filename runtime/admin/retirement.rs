@@ -7,7 +7,7 @@ use crate::ids::ShardId;
 use crate::log::{BackfillRecord, FeedId, Wait};
 use crate::routing::shard_is_needed;
 use crate::shards::Shard;
-use crate::transactions::Coordinator;
+use crate::transactions::{Context, Coordinator};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ const POLL: Duration = Duration::from_millis(50);
 const PAGE: usize = 1000;
 
 /// Each subscription that reads the shard's events, with the position up to which it has finished.
-async fn readers(Coordinator { log, .. }: &Coordinator, shard: &ShardId) -> Result<Vec<(String, u64)>> {
+async fn readers(Context { log, .. }: &Context, shard: &ShardId) -> Result<Vec<(String, u64)>> {
     let mut readers = Vec::new();
     for (name, record) in log.subscriptions().await? {
         let has_rows =
@@ -113,6 +113,6 @@ impl Admin {
             }
             checked.and(admin.shard(id.as_ref()).await)
         };
-        self.coordinator.carry_out(retire).await
+        self.coordinator.tasks.carry_out(retire).await
     }
 }

@@ -101,9 +101,10 @@ fn view(profile: &Profile, shard: &Shard, unfinished: &[(ShardId, Serial)], is_c
 
 impl Admin {
     pub async fn shards(&self) -> Result<Vec<ShardView>> {
-        let (shards, unfinished) = (&self.coordinator.shards, self.coordinator.left_to_recovery().await?);
+        let (shards, unfinished) = (&self.coordinator.shards, self.coordinator.inspector.left_to_recovery().await?);
         let has_drained = shards.iter().any(|shard| shard.gate.is_drained());
-        let (claims, is_whole) = if has_drained { self.coordinator.claims().await } else { (Default::default(), true) };
+        let (claims, is_whole) =
+            if has_drained { self.coordinator.deadlocks.claims().await } else { (Default::default(), true) };
         let show = |profile: &Profile| {
             let shard = shards.get(&profile.id)?;
             let is_claimed =
@@ -131,6 +132,7 @@ impl Admin {
         }
         let (admin, shard) = (self.clone(), self.coordinator.shards.get(id)?.clone());
         self.coordinator
+            .tasks
             .carry_out(async move {
                 let _alone = admin.draining.lock().await;
                 admin

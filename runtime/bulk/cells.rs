@@ -129,8 +129,8 @@ impl Cells {
                 "false" | "f" | "no" | "n" => "false".into(),
                 _ => text.into(),
             },
-            ColumnType::Date | ColumnType::Timestamp(_) => match (dates::plain(text), field.column_type) {
-                (Some(instant), ColumnType::Timestamp(_)) => return Ok(Value::Timestamp(instant)),
+            ColumnType::Date | ColumnType::Timestamp(..) => match (dates::plain(text), field.column_type) {
+                (Some(instant), ColumnType::Timestamp(_, zone)) => return Ok(Value::Timestamp(instant, zone)),
                 (Some(instant), _) if instant.time() == chrono::NaiveTime::MIN => {
                     return Ok(Value::Date(instant.date()));
                 }

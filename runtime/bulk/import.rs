@@ -1,6 +1,7 @@
 //! Runs an import: in one transaction, or in batches that each log how far it has come.
 
 use super::decoding::Upload;
+use super::loading::Loading;
 use super::reading::{Read, Reader};
 use super::settings::Settings;
 use crate::error::{Code, Result};
@@ -86,7 +87,7 @@ impl Imports {
         let (imports, left) = (self.clone(), CancellationToken::new());
         let _on_leaving = left.clone().drop_guard();
         // In its own task, since a commit must run to its end whether or not the client stays.
-        let task = self.coordinator.track(async move {
+        let task = self.coordinator.tasks.track(async move {
             let (_admission, mut report) = (admission, Report::default());
             let imported =
                 imports.import(&TableName::written(&table), settings, key, (upload, left), &mut report).await;
@@ -188,14 +189,15 @@ impl Imports {
         report: &mut Report,
     ) -> Result<(), Failure> {
         loop {
-            let mut loading = self.coordinator.loading(&run.receiver, run.name.is_some(), timeout);
+            let mut loading = Loading::begin(&self.coordinator.context, &run.receiver, run.name.is_some(), timeout);
+            let limit = loading.limit();
             let until_mark = async {
                 let mut chunks = Vec::new();
                 loop {
                     let next = async {
                         read.recv().await.unwrap_or_else(|| Err(Code::Internal.error("the file's reader failed")))
                     };
-                    let mark = match loading.in_time(next).await {
+                    let mark = match limit.bound(next).await {
                         Ok(Read::Rows(shares)) => {
                             chunks.push(shares);
                             None
@@ -205,7 +207,7 @@ impl Imports {
                     };
                     // Before an error too, since an earlier line's comes first.
                     if mark.is_some() || read.is_empty() || chunks.len() == WAITING_CHUNKS {
-                        loading.add(std::mem::take(&mut chunks)).await?;
+                        limit.bound(loading.add(std::mem::take(&mut chunks))).await?;
                     }
                     if let Some(mark) = mark {
                         return mark;
@@ -218,9 +220,10 @@ impl Imports {
                 mark = until_mark => mark,
             };
             let progress = |(rows, digest, notes): (u64, Digest, Option<_>)| {
-                run.name.as_ref().map(|name| logged(name, rows, digest, notes.is_some()))
+                run.name.as_ref().map(|name| logged(name, rows, digest, notes.is_some())).unwrap_or_default()
             };
-            if let Some(reply) = loading.end(mark.clone().map(progress)).await? {
+            let reply = loading.end(mark.clone().map(progress)).await?;
+            if !reply.shards.is_empty() {
                 report.shards.extend(reply.shards);
                 (report.pending_shards, report.id) = (reply.pending_shards.into_iter().collect(), Some(reply.id));
             }

@@ -8,11 +8,13 @@ mod export;
 mod header;
 mod import;
 mod json_rows;
+mod loading;
 mod numbers;
 mod reading;
 mod settings;
 mod spreadsheet;
 
-pub use export::{Encoder, Export};
+pub use export::Export;
 pub use import::{Imports, Report, Stopped};
 pub use settings::{Format, Settings};
+pub use spreadsheet::{EXACT_NULL, escaped, guarded};

@@ -17,15 +17,17 @@ pub use storage::Containers;
 use crate::documents::storage::{Address, Document};
 use crate::engine::Isolation;
 use crate::error::{Code, Error, Result, excerpt};
+use crate::executor::{Branches, Needed};
 use crate::ids::{Digest, ShardId};
-use crate::routing::{Epoch, Placed, TableLocks};
+use crate::routing::{Epoch, Placed};
 use crate::shards::{Branch, Budget};
 use crate::sql::TableName;
-use crate::transactions::{self, Admission, Branches, Coordinator, Idempotency, Needed, Options, Work};
+use crate::transactions::{
+    self, Admission, Context, Coordinator, Encode, Idempotency, Options, Results, Transaction, Work, one_shot,
+};
 use crate::value::Param;
 use parking_lot::Mutex;
 use request::Operation;
-use serde_json::value::{RawValue, to_raw_value};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use tokio::sync::{OwnedRwLockReadGuard, RwLock};
@@ -46,7 +48,7 @@ pub struct Ended {
     pub is_committed: bool,
     pub replayed: bool,
     /// One for each operation.
-    pub responses: Box<RawValue>,
+    pub responses: Results<Vec<Response>>,
 }
 
 struct Batch {
@@ -54,13 +56,13 @@ struct Batch {
     /// Each with its table.
     operations: Vec<(String, Operation)>,
     /// The responses, if an operation refused.
-    aborted: Arc<Mutex<Option<Box<RawValue>>>>,
+    aborted: Arc<Mutex<Option<Vec<Response>>>>,
     _no_removal: OwnedRwLockReadGuard<()>,
 }
 
 /// Every read sees every commit, so a token has only to show that it is this installation's.
-fn session_prefix(coordinator: &Coordinator) -> String {
-    format!("1:{}#", coordinator.log.id())
+fn session_prefix(context: &Context) -> String {
+    format!("1:{}#", context.log.id())
 }
 
 fn unknown(container: &str) -> String {
@@ -68,14 +70,14 @@ fn unknown(container: &str) -> String {
 }
 
 async fn route(
-    coordinator: &Coordinator,
+    context: &Context,
     container: &str,
     table: &str,
     key: &Param,
     slot: Option<&Digest>,
 ) -> Result<(ShardId, Arc<Placed>)> {
     let explain = |error: Error| Error { message: error.message.replace(table, container), ..error };
-    let routed = coordinator.router.route_document(table, key, slot).await;
+    let routed = context.router.route_document(table, key, slot).await;
     routed.map_err(|error| explain(error).context(format!("the partition key {key}")))
 }
 
@@ -129,8 +131,13 @@ impl Documents {
             .collect()
     }
 
-    /// A write with a `token` applies once.
-    pub async fn transact(&self, admission: Admission, request: Request, token: Option<&[u8]>) -> Result<Ended> {
+    /// A write with a `token` applies once. The token comes with the way in which the front end renders responses.
+    pub async fn transact(
+        &self,
+        admission: Admission,
+        request: Request,
+        token: Option<(&[u8], Encode<Vec<Response>>)>,
+    ) -> Result<Ended> {
         let (kind, aborted) = (request.operation_type, Arc::default());
         let (operations, _no_removal) = (self.check(&request)?, self.removal.clone().read_owned().await);
         let batch = Batch { kind, operations, aborted: Arc::clone(&aborted), _no_removal };
@@ -142,12 +149,15 @@ impl Documents {
         };
         let options = Options::of(&choices, &self.coordinator.settings.get())?;
         // No header has a NUL, so no `Idempotency-Key` has this digest.
-        let key = token.filter(|_| kind == Kind::Write).map(|token| Digest::of([b"dtc\0", token].concat()));
-        let idempotency = key.map(|key| request.fingerprint().map(|fingerprint| Idempotency { key, fingerprint }));
-        match self.coordinator.one_shot(admission, batch, options, idempotency.transpose()?).await {
+        let key = token
+            .filter(|_| kind == Kind::Write)
+            .map(|(token, encode)| (Digest::of([b"dtc\0", token].concat()), encode));
+        let idempotency =
+            key.map(|(key, encode)| request.fingerprint().map(|fingerprint| Idempotency { key, fingerprint, encode }));
+        match one_shot(&self.coordinator.context, admission, batch, options, idempotency.transpose()?).await {
             Ok(reply) => Ok(Ended { is_committed: true, replayed: reply.replayed, responses: reply.results }),
             Err(failure) => {
-                let responses = aborted.lock().take().ok_or(failure.error)?;
+                let responses = Results::Typed(aborted.lock().take().ok_or(failure.error)?);
                 Ok(Ended { is_committed: false, replayed: false, responses })
             }
         }
@@ -157,26 +167,24 @@ impl Documents {
 impl Work for Batch {
     /// Each operation's shard, and the placement that chose it.
     type Plan = Vec<(ShardId, Arc<Placed>)>;
+    type Output = Vec<Response>;
 
-    async fn plan(
-        &self,
-        coordinator: &Coordinator,
-        _: &crate::ids::TransactionId,
-        table_locks: &mut TableLocks,
-    ) -> Result<(Self::Plan, Needed)> {
-        let find = |(table, _): &(String, _)| coordinator.router.placements.get(table);
+    async fn plan(&self, transaction: &mut Transaction) -> Result<(Self::Plan, Needed)> {
+        let context = &transaction.context().clone();
+        let table_locks = transaction.table_locks();
+        let find = |(table, _): &(String, _)| context.router.placements.get(table);
         table_locks
             .acquire(Vec::from_iter(self.operations.iter().filter_map(find)).iter().collect(), Epoch::now())
             .await?;
         let (mut plan, mut needed) = (Vec::new(), Needed::default());
         for (index, (table, operation)) in self.operations.iter().enumerate() {
             let routed =
-                route(coordinator, &operation.container, table, &operation.routing_key, Some(operation.address.slot()))
+                route(context, &operation.container, table, &operation.routing_key, Some(operation.address.slot()))
                     .await;
             let (id, placed) = routed.map_err(|error| error.in_operation(index))?;
-            let shard = coordinator.shards.get(&id)?;
+            let shard = context.shards.get(&id)?;
             if self.kind == Kind::Write {
-                coordinator.shards.check_writable(&id, false).map_err(|error| error.in_operation(index))?;
+                context.shards.check_writable(&id, false).map_err(|error| error.in_operation(index))?;
             }
             Containers(shard).provide(table).await?;
             needed.add(shard, self.kind == Kind::Write);
@@ -185,13 +193,9 @@ impl Work for Batch {
         Ok((plan, needed))
     }
 
-    async fn run(
-        &self,
-        coordinator: &Coordinator,
-        plan: &Self::Plan,
-        branches: &mut Branches,
-    ) -> Result<Box<RawValue>> {
-        let budget = Budget::new(coordinator.limits.result_bytes);
+    async fn run(&self, transaction: &mut Transaction, plan: &Self::Plan) -> Result<Vec<Response>> {
+        let (context, branches) = (&transaction.context().clone(), transaction.branches());
+        let budget = Budget::new(context.limits.result_bytes);
         // In the order of shards, tables and slots, as all others take their locks.
         let mut wanted = BTreeMap::<_, BTreeSet<&Address>>::new();
         for ((table, operation), (shard, _)) in self.operations.iter().zip(plan) {
@@ -208,8 +212,8 @@ impl Work for Batch {
         }
         plan.iter().try_for_each(|(_, placed)| placed.check_current())?;
 
-        let session_token = format!("{}{}", session_prefix(coordinator), chrono::Utc::now().timestamp_micros());
-        let (mut responses, budget) = (Vec::new(), Budget::new(coordinator.limits.result_bytes));
+        let session_token = format!("{}{}", session_prefix(context), chrono::Utc::now().timestamp_micros());
+        let (mut responses, budget) = (Vec::new(), Budget::new(context.limits.result_bytes));
         for (index, ((table, operation), (shard, _))) in self.operations.iter().zip(plan).enumerate() {
             let (_, document) = documents.entry((shard, table, &operation.address)).or_default();
             let mut response = response::apply(operation, document);
@@ -218,17 +222,16 @@ impl Work for Batch {
             responses.push(response);
             tokio::task::consume_budget().await;
         }
-        let internal = |error| Code::Internal.error(error);
         if let Some(culprit) = responses.iter().position(|response| response.message.is_some()) {
             let error = Code::StatementFailed.error(responses[culprit].message.as_deref().unwrap_or_default());
             let responses: Vec<_> = responses.into_iter().map(Response::aborted).collect();
-            *self.aborted.lock() = Some(to_raw_value(&responses).map_err(internal)?);
+            *self.aborted.lock() = Some(responses);
             return Err(error.in_operation(culprit));
         }
         for ((shard, table, address), (existed, document)) in documents.iter().filter(|_| self.kind == Kind::Write) {
             storage::Stored(branch(branches, shard)?).store(table, address, *existed, document.as_ref()).await?;
         }
-        to_raw_value(&responses).map_err(internal)
+        Ok(responses)
     }
 }
 

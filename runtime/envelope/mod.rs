@@ -76,14 +76,15 @@ impl Event {
     /// Binary data gives a string in base64.
     pub fn payload(&self) -> Param {
         #[derive(Deserialize)]
-        struct Data {
-            data: Option<Param>,
-            data_base64: Option<Param>,
+        struct Data<'a> {
+            #[serde(borrow)]
+            data: Option<&'a serde_json::value::RawValue>,
+            data_base64: Option<&'a serde_json::value::RawValue>,
         }
         serde_json::from_str(&self.json)
             .ok()
             .and_then(|read: Data| read.data.or(read.data_base64))
-            .unwrap_or(Param::Null)
+            .map_or(Param::Null, |data| Param::of_json(data.get()))
     }
 
     /// Two events with the same source and id are one event.

@@ -10,12 +10,13 @@ use crate::config::Backfill;
 use crate::envelope::{Origin, Publish};
 use crate::error::{Code, Result, excerpt};
 use crate::events::EventStore;
+use crate::executor::Operation;
 use crate::failpoint::{self, Point};
 use crate::ids::ShardId;
 use crate::log::{BackfillRecord, Batch, Progress};
 use crate::protocol::Spans;
 use crate::shards::Rows;
-use crate::transactions::{EventsSeen, Operation};
+use crate::transactions::EventsSeen;
 use crate::value::{Param, Value};
 use std::sync::Arc;
 use std::time::Duration;
@@ -35,7 +36,8 @@ fn publishing(Backfill { key, topic, .. }: &Backfill, columns: &[String], row: &
         columns
             .iter()
             .position(|column| column.eq_ignore_ascii_case(name))
-            .map(|at| row[at].to_param())
+            // A key is a JSON scalar, so a JSON `null` means what it means in a request.
+            .map(|at| Param::of_json(&row[at].to_param().to_json()))
             .ok_or_else(missing)
     };
     let object = hashlink::LinkedHashMap::<_, _>::from_iter(columns.iter().zip(row));
@@ -53,9 +55,11 @@ impl Events {
         let (shard, mut count) = (self.coordinator.event_home()?, 0);
         EventStore(shard).clear_backfill(name).await?;
         let query = Operation { sql: Some(backfill.sql.clone()), ..Operation::default() };
-        let (mut stream, seen) = self.coordinator.stream_with_events(query, SNAPSHOT_TIMEOUT)?;
+        let (mut stream, seen) =
+            crate::transactions::stream_with_events(&self.coordinator.context, query, SNAPSHOT_TIMEOUT)?;
         while let Some(Rows { columns, rows }) = stream.next().await? {
             // Also for a table that has no rows yet.
+            let columns = crate::shards::column_names(&columns);
             publishing(backfill, &columns, &vec![Value::Null; columns.len()])?;
             let mut events = Vec::new();
             for (position, row) in (count + 1..).zip(&rows) {

@@ -3,18 +3,18 @@
 use super::Events;
 use crate::envelope::Event;
 use crate::error::{Code, Result};
-use crate::ids::{ShardId, TransactionId};
-use crate::routing::{Epoch, TableLocks};
-use crate::transactions::{Admission, Branches, Coordinator, Failure, Needed, Options, Request, Work, publish};
+use crate::executor::Needed;
+use crate::ids::ShardId;
+use crate::routing::Epoch;
+use crate::transactions::{Admission, Failure, Options, Request, Transaction, Work, one_shot, publish};
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
+use serde::Serialize;
 use std::sync::Arc;
 
 /// In one transaction.
 pub const MAX_EVENTS: usize = 1000;
 
-#[derive(Deserialize, Serialize, JsonSchema)]
+#[derive(Serialize, JsonSchema)]
 pub struct Receipt {
     id: String,
     source: String,
@@ -29,21 +29,19 @@ struct Intake(Vec<(Arc<Event>, bool)>);
 
 impl Work for Intake {
     type Plan = ShardId;
+    type Output = Vec<Receipt>;
 
-    async fn plan(
-        &self,
-        coordinator: &Coordinator,
-        _: &TransactionId,
-        table_locks: &mut TableLocks,
-    ) -> Result<(ShardId, Needed)> {
+    async fn plan(&self, transaction: &mut Transaction) -> Result<(ShardId, Needed)> {
+        let context = transaction.context().clone();
         // The inbox is where the tables are that the config does not name.
-        table_locks.acquire(vec![&coordinator.router.placements.others()], Epoch::now()).await?;
-        let (shard, mut needed) = (coordinator.event_home()?, Needed::default());
+        transaction.table_locks().acquire(vec![&context.router.placements.others()], Epoch::now()).await?;
+        let (shard, mut needed) = (context.event_home()?, Needed::default());
         needed.add(shard, true);
         Ok((shard.id.clone(), needed))
     }
 
-    async fn run(&self, _: &Coordinator, shard: &ShardId, branches: &mut Branches) -> Result<Box<RawValue>> {
+    async fn run(&self, transaction: &mut Transaction, shard: &ShardId) -> Result<Vec<Receipt>> {
+        let branches = transaction.branches();
         let branch = &mut branches.get_mut(shard).ok_or_else(|| Code::Internal.error("the shard is not open"))?.branch;
         let identities = self.0.iter().filter(|(_, is_echo)| !is_echo).map(|(event, _)| event.identity()).collect();
         let (mut new, mut taken, mut receipts) =
@@ -56,7 +54,7 @@ impl Work for Intake {
             receipts.push(Receipt { id, source, correlation_id, duplicate });
         }
         publish(branch, &taken).await?;
-        serde_json::value::to_raw_value(&receipts).map_err(|error| Code::Internal.error(error))
+        Ok(receipts)
     }
 }
 
@@ -68,8 +66,8 @@ impl Events {
             &Request { name: Some("events".into()), ..Request::default() },
             &self.coordinator.settings.get(),
         )?;
-        match self.coordinator.one_shot(admission, Intake(intake), options, None).await {
-            Ok(reply) => Ok(serde_json::from_str(reply.results.get()).map_err(|error| Code::Internal.error(error))?),
+        match one_shot(&self.coordinator.context, admission, Intake(intake), options, None).await {
+            Ok(reply) => Ok(reply.results.typed()?),
             Err(mut failure) => {
                 // The events' ids serve as its idempotency key.
                 failure.error.retryable |= failure.error.code == Code::InDoubt;

@@ -132,6 +132,6 @@ impl Events {
     /// Makes one attempt at once if it `retries`, and removes the letter unless that fails. It goes on if it is cancelled.
     pub async fn remove_dead_letter(self: &Arc<Self>, id: LetterId, retries: bool) -> Result<()> {
         let events = self.clone();
-        self.coordinator.carry_out(async move { events.act_on(&id, retries).await }).await
+        self.coordinator.tasks.carry_out(async move { events.act_on(&id, retries).await }).await
     }
 }

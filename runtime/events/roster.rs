@@ -112,7 +112,7 @@ impl Events {
             }
         }
         for subscription in new_subscriptions.into_values() {
-            self.coordinator.track(subscription.serving.track_future(self.clone().serve(subscription.clone())));
+            self.coordinator.tasks.track(subscription.serving.track_future(self.clone().serve(subscription.clone())));
         }
         for source in new_sources.into_values() {
             tokio::spawn(source.stopping.clone().run_until_cancelled_owned(self.clone().consume(source)));

@@ -92,7 +92,7 @@ impl Events {
         }
         if known != Some(head) {
             // Whoever hears of an event must find all of its transaction, on other shards too.
-            self.coordinator.outlast_commits(&shard.id).await?;
+            self.coordinator.snapshots.outlast_all_commits(std::slice::from_ref(&shard.id)).await?;
             announced.send_replace(Some(head));
         }
         Ok(has_more)

@@ -144,7 +144,7 @@ impl Events {
             }
         }
         if !events.is_empty() {
-            self.receive(self.coordinator.admit()?, &events).await.map_err(|failure| failure.error)?;
+            self.receive(self.coordinator.tasks.admit()?, &events).await.map_err(|failure| failure.error)?;
         }
         Ok(())
     }
@@ -152,7 +152,7 @@ impl Events {
     pub(super) async fn receive_again(&self, body: &str) -> Result<()> {
         let raw: Raw = serde_json::from_str(body).map_err(|error| Code::Internal.error(error))?;
         let event = raw.event(&self.coordinator.publisher)?.into();
-        self.receive(self.coordinator.admit()?, &[event]).await.map(drop).map_err(|failure| failure.error)
+        self.receive(self.coordinator.tasks.admit()?, &[event]).await.map(drop).map_err(|failure| failure.error)
     }
 
     async fn consume_in_order(&self, source: &Source) -> Result<()> {

@@ -96,7 +96,7 @@ impl Events {
             subscription.change(&events.coordinator.log, Batch::default(), |record| record.paused = paused).await;
             Ok(())
         };
-        self.coordinator.carry_out(change).await
+        self.coordinator.tasks.carry_out(change).await
     }
 }
 

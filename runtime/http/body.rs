@@ -153,7 +153,7 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Admitted<T> {
     type Rejection = Refusal;
 
     async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self, Refusal> {
-        let (bytes, admission) = receive(api, request, usual_limit(api), || api.coordinator.admit()).await?;
+        let (bytes, admission) = receive(api, request, usual_limit(api), || api.coordinator.tasks.admit()).await?;
         Ok(Self(parse(&bytes)?, admission))
     }
 }

@@ -74,7 +74,7 @@ async fn handle(api: &Api, facts: Facts, visit: &Visit, request: Request, next: 
     if matches!(facts.access, Access::App | Access::AnyToken) {
         return Ok(next.run(request).await);
     }
-    let _admitted = (api.coordinator.admit_apart()?, api.places.take(visit.caller.role)?);
+    let _admitted = (api.coordinator.tasks.admit_uncounted()?, api.places.take(visit.caller.role)?);
     match facts.access {
         Access::Action => Box::pin(audited(api, facts, visit, request, next)).await,
         _ => Ok(next.run(request).await),
@@ -120,7 +120,7 @@ async fn pass(api: &Api, facts: Facts, mut request: Request, next: Next) -> Resu
     response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     let large = response.body().size_hint().exact().filter(|size| *size > PIECE_BYTES as u64);
     // A large reply that a client reads slowly is still in memory, and so still in flight.
-    let held = (busy, large.and_then(|_| api.coordinator.admit().ok()));
+    let held = (busy, large.and_then(|_| api.coordinator.tasks.admit().ok()));
     if let Some(size) = large {
         response.headers_mut().insert(CONTENT_LENGTH, size.into());
         response = response.map(in_pieces);

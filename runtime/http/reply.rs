@@ -74,9 +74,10 @@ mod tests {
         let manual = include_str!("../../docs/errors.md");
         let rows = manual.lines().filter(|line| line.starts_with("| `"));
         let listed: Vec<_> =
-            rows.map(|row| row.split('|').skip(1).take(3).map(str::trim).collect::<Vec<_>>().join(" ")).collect();
+            rows.map(|row| row.split('|').skip(1).take(4).map(str::trim).collect::<Vec<_>>().join(" ")).collect();
         let row = |code: &Code| {
-            format!("`{code}` {} {}", status_of(*code).as_u16(), if code.error("").retryable { "yes" } else { "no" })
+            let retryable = if code.error("").retryable { "yes" } else { "no" };
+            format!("`{code}` {} {retryable} {}", status_of(*code).as_u16(), code.sqlstate())
         };
         assert_eq!(listed, Code::ALL.iter().map(row).collect::<Vec<_>>());
     }

@@ -4,11 +4,12 @@ use super::handlers::{
     admin, bulk, documents, events, health, interactive, plugins, rebalances, sagas, shards, transactions, v1,
 };
 use super::params;
+use super::results::{CommittedReply, OpenTransaction, StatementResult};
 use super::route::Access::{Action, Admin, AnyToken, App, Public, Viewer};
 use super::route::{AnsweredBy, Content, Route, json};
 use crate::admin as view;
 use crate::sagas::{ActionName, ActionRequest, View as Saga};
-use crate::transactions::{Failure, Inspection, Standing};
+use crate::transactions::{Failure, Inspection};
 
 const NDJSON: Content = Content::Text("application/x-ndjson");
 const CSV: Content = Content::Text("text/csv");
@@ -19,25 +20,25 @@ fn for_transactions() -> Vec<Route> {
     vec![
         Route::new(App, "POST /v1/transactions", "run_transaction", v1::transact)
             .about("Run statements atomically").header(KEY, "Makes a resend apply once.")
-            .body::<v1::OneShot>().gives::<crate::transactions::Reply>(),
+            .body::<v1::OneShot>().gives::<CommittedReply>(),
         Route::new(App, "GET /v1/transactions/{id}", "get_transaction", v1::status)
             .about("Look up a transaction").gives::<crate::transactions::Status>(),
         Route::new(App, "POST /v1/transactions/begin", "begin_transaction", interactive::begin)
-            .about("Begin an interactive transaction").optional_body::<crate::transactions::Request>().gives::<Standing>(),
+            .about("Begin an interactive transaction").optional_body::<crate::transactions::Request>().gives::<OpenTransaction>(),
         Route::new(App, "POST /v1/transactions/{id}/execute", "execute", interactive::execute)
-            .about("Run statements in an open transaction").body::<interactive::Operations>().gives::<Standing>(),
+            .about("Run statements in an open transaction").body::<interactive::Operations>().gives::<OpenTransaction>(),
         Route::new(App, "POST /v1/transactions/{id}/enlist", "enlist", interactive::enlist)
-            .about("Add shards to an open transaction").body::<interactive::Shards>().gives::<Standing>(),
+            .about("Add shards to an open transaction").body::<interactive::Shards>().gives::<OpenTransaction>(),
         Route::new(App, "POST /v1/transactions/{id}/savepoint", "create_savepoint", interactive::savepoint)
-            .about("Set a savepoint").body::<interactive::Savepoint>().gives::<Standing>(),
+            .about("Set a savepoint").body::<interactive::Savepoint>().gives::<OpenTransaction>(),
         Route::new(App, "POST /v1/transactions/{id}/release", "release_savepoint", interactive::release)
-            .about("Release a savepoint").body::<interactive::Savepoint>().gives::<Standing>(),
+            .about("Release a savepoint").body::<interactive::Savepoint>().gives::<OpenTransaction>(),
         Route::new(App, "POST /v1/transactions/{id}/rollback", "roll_back", interactive::roll_back)
-            .about("Roll back, wholly or to a savepoint").optional_body::<interactive::Rollback>().gives::<Standing>(),
+            .about("Roll back, wholly or to a savepoint").optional_body::<interactive::Rollback>().gives::<OpenTransaction>(),
         Route::new(App, "POST /v1/transactions/{id}/commit", "commit", interactive::commit)
-            .about("Commit an open transaction").optional_body::<interactive::Nothing>().gives::<Standing>(),
+            .about("Commit an open transaction").optional_body::<interactive::Nothing>().gives::<OpenTransaction>(),
         Route::new(App, "POST /v1/query", "query", v1::query)
-            .about("Run one statement that only reads").body::<v1::Query>().gives::<crate::shards::Outcome>().answers("200", NDJSON),
+            .about("Run one statement that only reads").body::<v1::Query>().gives::<StatementResult>().answers("200", NDJSON),
         Route::new(App, "POST /v1/export", "export", bulk::export)
             .about("Stream a table or a query's result").body::<crate::bulk::Export>().answers("200", CSV).answers("200", NDJSON),
         Route::new(App, "POST /v1/tables/{table}/import", "import", bulk::import)
@@ -128,7 +129,7 @@ fn for_data() -> Vec<Route> {
         Route::new(Action, "POST /admin/recover", "run_recovery", shards::recover)
             .about("Run recovery now").optional_body::<shards::Recovery>().with_reason().gives::<shards::Recovered>(),
         Route::new(Viewer, "GET /admin/branches", "list_branches", shards::branches)
-            .about("List prepared branches, oldest first").query::<shards::BranchFilter>().gives::<shards::Branches>(),
+            .about("List prepared branches, oldest first").query::<shards::BranchFilter>().gives::<shards::PreparedBranches>(),
         Route::new(Viewer, "GET /admin/orphans", "list_orphans", shards::orphans)
             .about("List prepared transactions that no recovery here will finish").query::<shards::OrphanFilter>().gives::<shards::Orphans>(),
         Route::new(Action, "POST /admin/orphans/{id}/resolve", "resolve_orphan", shards::resolve)

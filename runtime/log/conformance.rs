@@ -174,7 +174,7 @@ async fn a_shard_sees_only_its_own_decisions(place: Place) {
 async fn trimming_keeps_what_is_recent_or_unfinished(place: Place) {
     let log = place.open().await;
     let mut all = [1, 2, 23, 25, 26, 27].map(committed);
-    (all[5].convoy, all[5].votes) = (Some(all[4].id.clone()), [(shard("a"), Vote::Prepared)].into());
+    (all[5].commit_group, all[5].votes) = (Some(all[4].id.clone()), [(shard("a"), Vote::Prepared)].into());
     let key = |history: &History| Digest::of(history.id.as_ref());
     log.write(Wait::Visible, |batch| {
         for history in &all {

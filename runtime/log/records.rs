@@ -47,20 +47,21 @@ pub struct History {
     pub error: Option<Error>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub timeline: Vec<Moment>,
-    /// The transaction whose branches and decision it has shared.
+    /// The commit group whose branches and decision it has shared.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub convoy: Option<TransactionId>,
+    #[serde(rename = "convoy")]
+    pub commit_group: Option<TransactionId>,
 }
 
 impl History {
     pub fn new(id: TransactionId, state: State, votes: BTreeMap<ShardId, Vote>) -> Self {
-        Self { id, state, votes, finished_at: None, error: None, timeline: Vec::new(), convoy: None }
+        Self { id, state, votes, finished_at: None, error: None, timeline: Vec::new(), commit_group: None }
     }
 
     /// That under which its decision or its doubt is logged.
     pub fn deciding_serial(&self) -> Serial {
         let has_voted = self.votes.values().any(|vote| *vote == Vote::Prepared);
-        self.convoy.as_ref().filter(|_| has_voted).unwrap_or(&self.id).serial()
+        self.commit_group.as_ref().filter(|_| has_voted).unwrap_or(&self.id).serial()
     }
 }
 

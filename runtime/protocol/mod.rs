@@ -12,6 +12,8 @@
 //!   log, and from then on the transaction is committed whatever happens. Each branch commits,
 //!   and its part of the decision is forgotten. An abort is never logged before acting on it: a
 //!   prepared branch with no decision and no live transaction is rolled back.
+//! - An outcome is synced to the log before the caller hears it, unless a marker or the decision
+//!   already proves it, or it is that of a read without an idempotency key.
 //!
 //! A *marker* is a row that a branch inserts into its shard, so it is visible exactly when the
 //! branch has committed. Markers settle what a database cannot tell: whether a local commit
@@ -24,13 +26,16 @@
 //! once the log knows all that they prove. For one shard, the two never run at the same time.
 //!
 //! [`barrier`] keeps readers from seeing half a commit, and [`deadlock`] breaks cycles of waits.
-//! They, [`saga`], [`relay`] and [`membership`], which is for several coordinators, have their own essays.
+//! [`idempotency`] applies a resent request once, and [`group_commit`] lets transactions share a commit.
+//! All these, [`saga`], [`relay`] and [`membership`], which is for several coordinators, have their own essays.
 
 mod backoff;
 pub mod barrier;
 pub mod cleanup;
 pub mod commit;
 pub mod deadlock;
+pub mod group_commit;
+pub mod idempotency;
 pub mod membership;
 pub mod recovery;
 pub mod relay;

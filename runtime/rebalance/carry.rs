@@ -1,11 +1,12 @@
 //! Takes rows from one shard to others, within one transaction.
 
 use super::colocation_group::{ColocationGroup, Member, obstacle};
+use crate::engine::Isolation;
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
 use crate::routing::{Destination, KeyRange, Part, Placed, Selection};
-use crate::shards::{Branch, Budget, Load, Query, Shard};
-use crate::transactions::{Coordinator, Stepwise};
+use crate::shards::{Branch, Budget, Load, Query, Rank, Shard};
+use crate::transactions::{Coordinator, Settings, Transaction};
 use crate::value::Value;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -32,7 +33,7 @@ struct Cargo<'a> {
 
 pub struct Carrier<'a> {
     coordinator: &'a Coordinator,
-    pub transaction: Stepwise<'a>,
+    pub transaction: Transaction,
     budget: Arc<Budget>,
     opened: BTreeSet<ShardId>,
 }
@@ -52,7 +53,10 @@ fn too_large(error: Error) -> Error {
 
 impl<'a> Carrier<'a> {
     pub fn new(coordinator: &'a Arc<Coordinator>) -> Self {
-        let (transaction, budget) = (coordinator.own_work("rebalance"), Budget::new(MAX_BYTES).into());
+        // It reads the latest rows, and loses any deadlock.
+        let (isolation, rank) = (Some(Isolation::ReadCommitted), Rank::yielding());
+        let settings = Settings { isolation, rank, ..Settings::own_work("rebalance") };
+        let (transaction, budget) = (Transaction::begin(&coordinator.context, settings), Budget::new(MAX_BYTES).into());
         Self { coordinator, transaction, budget, opened: BTreeSet::new() }
     }
 

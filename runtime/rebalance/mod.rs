@@ -169,6 +169,6 @@ impl Rebalancer {
                 sleep(RETRY).await;
             }
         };
-        self.coordinator.carry_out(acting).await
+        self.coordinator.tasks.carry_out(acting).await
     }
 }

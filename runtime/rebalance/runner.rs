@@ -50,7 +50,7 @@ impl Rebalancer {
         limit: Duration,
         work: impl AsyncFnOnce(&mut Carrier<'_>) -> Result<(Batch, u64)>,
     ) -> Result<Held> {
-        let (frozen, mut carrier) = (self.coordinator.freeze(tables).await?, Carrier::new(&self.coordinator));
+        let (frozen, mut carrier) = (self.coordinator.freezer.freeze(tables).await?, Carrier::new(&self.coordinator));
         let start = Instant::now();
         let carried = async {
             // Such a commit may yet land.
@@ -75,7 +75,7 @@ impl Rebalancer {
             failpoint::reach(Point::AfterBatch).await;
         }
         let was_awaited = frozen.thaw().await;
-        ended.map(|_| Held { moved, took: start.elapsed(), was_awaited })
+        ended.map(|_| Held { moved, took: start.elapsed(), was_awaited }).map_err(|failure| failure.error)
     }
 
     pub(super) fn placement(&self, table: &str) -> Result<Placement> {
@@ -199,7 +199,7 @@ impl Rebalancer {
             return woken.notify_one();
         }
         let woken = running.entry(table.clone()).or_default().clone();
-        self.coordinator.track(async move {
+        self.coordinator.tasks.track(async move {
             let mut pace = Pace::default();
             while let Some(rest) = rebalancer.step(&table, &mut pace).await.unwrap_or(Some(RETRY)) {
                 tokio::select! {

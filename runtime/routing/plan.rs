@@ -4,7 +4,7 @@ use super::placements::Placed;
 use super::receiver::Receiver;
 use crate::error::{Error, Result};
 use crate::ids::ShardId;
-use crate::shards::{Outcome, Query, Shape, Shard, Table};
+use crate::shards::{Outcome, Query, ResultColumn, Shape, Shard, Table};
 use crate::value::{ColumnType, Value, exact_number};
 use bigdecimal::RoundingMode;
 use std::collections::BTreeMap;
@@ -112,8 +112,8 @@ pub struct Finish {
     pub merge_shard: Arc<Shard>,
     pub query: Query,
     pub shapes: Vec<Shape>,
-    /// Of the result.
-    pub names: Vec<String>,
+    /// The result's columns, as the statement has them on one database.
+    pub columns: Vec<ResultColumn>,
     pub why: String,
 }
 
@@ -127,8 +127,8 @@ pub struct Move {
     pub destinations: Vec<(ShardId, Arc<Shard>)>,
     /// Each destination's RETURNING clause.
     pub endings: BTreeMap<ShardId, Query>,
-    /// The names of that clause's columns, if there is one.
-    pub returned: Option<Vec<String>>,
+    /// That clause's columns, if there is one.
+    pub returned: Option<Vec<ResultColumn>>,
 }
 
 impl Move {

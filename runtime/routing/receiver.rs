@@ -108,7 +108,7 @@ impl Destination {
     pub(super) fn may_round(&self, column: &str, source: &Table) -> bool {
         use ColumnType::*;
         let [ours, theirs] = [&*self.table, source].map(|table| table.column(column).map(|column| column.column_type));
-        ours != theirs && matches!(ours, Some(Int { .. } | Decimal(_) | Float { .. } | Date | Time(_) | Timestamp(_)))
+        ours != theirs && matches!(ours, Some(Int { .. } | Decimal(_) | Float { .. } | Date | Time(_) | Timestamp(..)))
     }
 
     /// Reads a value as this shard's column, which must hold it exactly.

@@ -10,7 +10,7 @@ use crate::ids::SagaId;
 use crate::log::{Attempt, Batch, Condition, StepRecord, Wait};
 use crate::plugins::{Done, Next, StepCall, Undo, Version};
 use crate::protocol::saga::{Direction, END, Outcome};
-use crate::transactions::{Coordinator, Ended, Line, MIN_TIME_TO_SHARE, PREPARE_TIME};
+use crate::transactions::{Coordinator, Line, MIN_TIME_TO_SHARE, PREPARE_TIME, PluginCall, Settings, Transaction};
 use crate::value::{Param, exact_number};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use chrono::Utc;
@@ -49,8 +49,7 @@ impl Job {
     }
 
     fn holds(&self, Condition { path, equals, not }: &Condition) -> Result<bool> {
-        let found =
-            self.find(&Path::parse(path)?).and_then(|json| serde_json::from_str(&json).ok()).unwrap_or(Param::Null);
+        let found = self.find(&Path::parse(path)?).map_or(Param::Null, |json| Param::of_json(&json));
         let holds = match (equals, &found) {
             (Some(Param::Number(wanted)), Param::Number(found)) => {
                 wanted == found || exact_number(wanted).is_some_and(|wanted| Some(wanted) == exact_number(found))
@@ -168,9 +167,12 @@ impl Job {
             && self.version.time_within(self.limit) >= MIN_TIME_TO_SHARE;
         let (mut group_commit_size, mut limit) = (if can_share { self.group_commit_size } else { 1 }, self.limit);
         let (result, line) = loop {
-            let mut transaction = coordinator.stepwise(&self.step.name, group_commit_size, self.origin.clone());
+            let (origin, group_size) = (Some(self.origin.clone()), group_commit_size);
+            let settings = Settings { origin, group_size, ..Settings::own_work(&self.step.name) };
+            let mut transaction = Transaction::begin(&coordinator.context, settings);
             let call = |line| self.invoke(line, limit);
-            let (result, line) = transaction.run_plugin(&self.version, call, self.log_that_it_owes(coordinator)).await;
+            let (result, line) =
+                PluginCall::new(&mut transaction).run(&self.version, call, self.log_that_it_owes(coordinator)).await;
             let result = result.map(|step| noted(step, None));
 
             failpoint::reach(Point::AfterStepCall).await;
@@ -179,9 +181,17 @@ impl Job {
                 batch.saga_step(&self.id, self.index, step);
                 batch
             });
-            match transaction.end(changes, (start + self.limit).max(Instant::now() + PREPARE_TIME)).await {
-                Ok(Ended::Unseated) => (group_commit_size, limit) = (1, self.limit.saturating_sub(start.elapsed())),
-                ended => break (ended.and(result), line),
+            let ended = match (transaction.is_in_group(), changes) {
+                (false, changes) => {
+                    Some(transaction.end(changes, (start + self.limit).max(Instant::now() + PREPARE_TIME)).await)
+                }
+                (true, Ok(changes)) => transaction.commit_in_group(changes).await,
+                // The error may come from another member's rows, which will now never commit.
+                (true, Err(_)) => None,
+            };
+            match ended {
+                Some(ended) => break (ended.map_err(|failure| failure.error).and(result), line),
+                None => (group_commit_size, limit) = (1, self.limit.saturating_sub(start.elapsed())),
             }
         };
         match result {

@@ -183,7 +183,7 @@ impl Runner<'_> {
         let span = tracing::info_span!("step", name = job.step.name);
         let span = telemetry::join(span, job.origin.trace.as_ref().map(Trace::as_str));
         telemetry::label(&span, "saga", &job.id);
-        let task = self.sagas.coordinator.track(async move { job.run(&coordinator).await }.instrument(span));
+        let task = self.sagas.coordinator.tasks.track(async move { job.run(&coordinator).await }.instrument(span));
         // Nobody knows what a panicked attempt has logged, so the next start must read it.
         let ended = task.map(move |ended| match ended {
             Ok((step, outcome)) => (index, direction, step, outcome),

@@ -95,7 +95,7 @@ impl Sagas {
         turn: Option<Turn>,
     ) {
         let span = tracing::info_span!(parent: None, "saga", %id);
-        self.coordinator.track(runner::run(self.clone(), id, stored, commands, turn).instrument(span));
+        self.coordinator.tasks.track(runner::run(self.clone(), id, stored, commands, turn).instrument(span));
     }
 
     /// Hands a command to the saga's runner, and starts one if there is none.

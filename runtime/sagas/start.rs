@@ -144,7 +144,7 @@ impl Sagas {
     pub async fn start(self: &Arc<Self>, request: Request, key: Option<&[u8]>) -> Result<(View, bool)> {
         let wait = request.wait()?;
         let (mut waiter, is_resent) =
-            self.coordinator.carry_out(self.clone().begin(request, key.map(Digest::of))).await?;
+            self.coordinator.tasks.carry_out(self.clone().begin(request, key.map(Digest::of))).await?;
         if is_resent {
             let view = self.view(&waiter.id, false).await?;
             if view.state.is_final() || view.state == SagaState::Stuck {

@@ -74,7 +74,7 @@ impl Schema {
         let mut report = Report { statements: Vec::new(), error: None };
         for (index, statement) in statements.iter().enumerate() {
             let done = run.apply(statement, &statements[index + 1..]).await;
-            self.coordinator.tell_of_schema_change().await;
+            self.coordinator.peers.tell_of_schema_change().await;
             let done = done?;
             let failure = done.shards.iter().find_map(|shard| shard.error.clone());
             report.error = report.error.or(failure.map(|error| error.context(format!("line {}", done.line))));

@@ -11,11 +11,11 @@ mod shard;
 mod watchdog;
 
 pub use admission::{Claim, Claims, Health, Occasion, Rank, uptime};
-pub use branch::{Batch, Branch, Role};
+pub use branch::{Batch, Branch, End, Role};
 pub use connections::{Access, Blocker, Confirm, Lease, Mode, PoolUse, Savepoint};
 pub use data::{
-    Argument, Budget, Column, Heading, Load, Outcome, Query, ROWS, Rows, Shape, Table, TableKind, argument, mentions,
-    number, slot, text,
+    Argument, Budget, Column, Load, Outcome, Query, ROWS, ResultColumn, Rows, Shape, Table, TableKind, argument,
+    column_names, column_types, mentions, number, slot, text,
 };
 pub use parts::{Enrolment, Lineage, Marker, Owner, Prepared};
 pub use registry::Shards;

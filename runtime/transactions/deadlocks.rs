@@ -6,12 +6,13 @@
 //! Each node that has a transaction waiting gathers all nodes' claims, and aborts only its own. They all
 //! choose the same victims, and each victim waits, so its node is among them.
 
-use super::Coordinator;
+use super::context::Context;
 use crate::error::{Class, Code};
 use crate::ids::{NodeId, ShardId};
+use crate::nodes::Nodes;
 use crate::nodes::Question;
 use crate::protocol::deadlock::{Graph, victims};
-use crate::shards::{Blocker, Claim, Claims, Rank, Shard, uptime};
+use crate::shards::{Blocker, Claim, Claims, Rank, Shard, Shards, uptime};
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
@@ -129,12 +130,24 @@ impl View<'_> {
     }
 }
 
-impl Coordinator {
+/// Finds and breaks cycles of waits across shards and nodes.
+pub struct DeadlockDetector {
+    shards: Arc<Shards>,
+    nodes: Arc<Nodes>,
+}
+
+impl DeadlockDetector {
+    pub fn new(context: &Context) -> Arc<Self> {
+        let own = Arc::new(Self { shards: context.shards.clone(), nodes: context.nodes.clone() });
+        own.answer_about_claims();
+        own
+    }
+
     fn own_claims(&self) -> BTreeMap<ShardId, Sight> {
         self.shards.iter().map(|shard| (shard.id.clone(), Sight::of(shard))).collect()
     }
 
-    pub(super) fn answer_about_claims(self: &Arc<Self>) {
+    fn answer_about_claims(self: &Arc<Self>) {
         self.nodes.answer(self, async |own, AllClaims| Ok(own.own_claims()));
     }
 
@@ -151,7 +164,7 @@ impl Coordinator {
         (all, is_whole)
     }
 
-    pub(super) async fn detect_deadlocks(self: Arc<Self>) {
+    pub async fn run(self: Arc<Self>) {
         let (mut pause, mut blind) = (SHORTEST_PAUSE, BTreeSet::new());
         loop {
             tokio::time::sleep(pause).await;
@@ -212,9 +225,11 @@ fn break_cycles(views: &[View], own: NodeId) -> bool {
         let problem =
             format!("deadlock: it was the youngest of {} transactions that waited for each other", cycle.len());
         for View { shard, before, .. } in views {
-            shard.occupancy.stop(&Code::Conflict.error(&problem).on(&shard.id), |number, claim| {
-                Node::Ours(claim.rank) == *victim && before[&own].claims.get(&number) == Some(claim)
-            });
+            shard
+                .occupancy
+                .stop(&Code::Conflict.error(&problem).with_sqlstate(b"40P01").on(&shard.id), |number, claim| {
+                    Node::Ours(claim.rank) == *victim && before[&own].claims.get(&number) == Some(claim)
+                });
         }
     }
     !victims.is_empty()

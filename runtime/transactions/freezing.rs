@@ -2,12 +2,14 @@
 //!
 //! Another node keeps its freeze until this one says that it is over, or has departed, and then catches up before it thaws.
 
-use super::Coordinator;
+use super::context::Context;
 use crate::error::{Code, Result};
 use crate::ids::NodeId;
 use crate::log::Lock;
+use crate::log::Log;
+use crate::nodes::Nodes;
 use crate::nodes::Question;
-use crate::routing::Freeze;
+use crate::routing::{Freeze, Router};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,14 +17,14 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 /// Held during a freeze, and by a node while it begins to serve, since that was not asked.
-pub(super) const LOCK: &str = "freeze";
+pub const FREEZE_LOCK: &str = "freeze";
 /// Held while the schema changes, and while rows move.
 pub const SCHEMA_LOCK: &str = "schema";
 /// How long new transactions wait for the old ones to end. Then the freeze gives way.
 const VACATE: Duration = Duration::from_millis(500);
 const RETRY: Duration = Duration::from_millis(50);
 
-/// It is answered once the tables have no tenants.
+/// It is answered once the tables are used by no transaction.
 #[derive(Serialize, Deserialize)]
 struct FreezeTables {
     by: NodeId,
@@ -44,7 +46,7 @@ impl Question for Thaw {
     type Answer = ();
 }
 
-struct Asking<'a>(&'a Coordinator);
+struct Asking<'a>(&'a Freezer);
 
 impl Drop for Asking<'_> {
     fn drop(&mut self) {
@@ -63,17 +65,37 @@ pub struct Frozen<'a> {
 impl Frozen<'_> {
     /// Says whether a transaction may have waited.
     pub async fn thaw(self) -> bool {
-        let Asking(coordinator) = self.asking;
-        while let Err(problem) = coordinator.router.placements.refresh().await {
+        let Asking(freezer) = self.asking;
+        while let Err(problem) = freezer.router.placements.refresh().await {
             tracing::warn!("tables wait for their new placements: {problem}");
             sleep(10 * RETRY).await;
         }
-        self.freeze.has_held_anybody_up() || !coordinator.nodes.peers().is_empty()
+        self.freeze.has_held_anybody_up() || !freezer.nodes.peers().is_empty()
     }
 }
 
-impl Coordinator {
-    pub(super) fn answer_about_freezes(self: &Arc<Self>) {
+/// Freezes tables for this node, and keeps the freezes that other nodes ask for.
+pub struct Freezer {
+    log: Arc<Log>,
+    nodes: Arc<Nodes>,
+    router: Arc<Router>,
+    /// The freeze that this node has asked the others for.
+    freezing: tokio::sync::watch::Sender<Option<u64>>,
+}
+
+impl Freezer {
+    pub fn new(context: &Context) -> Arc<Self> {
+        let own = Arc::new(Self {
+            log: context.log.clone(),
+            nodes: context.nodes.clone(),
+            router: context.router.clone(),
+            freezing: Default::default(),
+        });
+        own.answer_about_freezes();
+        own
+    }
+
+    fn answer_about_freezes(self: &Arc<Self>) {
         self.nodes.answer(self, async |own, asked: FreezeTables| {
             let (vacant, answer) = oneshot::channel();
             own.nodes.catch_up().await?;
@@ -98,7 +120,7 @@ impl Coordinator {
 
     /// Fails with `conflict` if the tables' transactions do not end soon.
     pub async fn freeze(&self, tables: &[String]) -> Result<Frozen<'_>> {
-        let alone = self.log.lock(LOCK).await?;
+        let alone = self.log.lock(FREEZE_LOCK).await?;
         self.nodes.catch_up().await?;
         let question = FreezeTables { by: self.nodes.own, id: rand::random(), tables: tables.into() };
         self.freezing.send_replace(Some(question.id));
@@ -108,7 +130,7 @@ impl Coordinator {
             return Err(Code::Conflict
                 .error(format!("it waits for open transactions or imports that use {} to end", tables.join(", "))));
         }
-        // A last tenant elsewhere may have left a committed branch to recovery, whose rows do not show yet.
+        // The last transaction on another node may have left a committed branch to recovery, whose rows do not show yet.
         self.nodes.catch_up().await?;
         Ok(Frozen { _placements: self.router.placements.reserve().await?, freeze, asking, _alone: alone })
     }

@@ -8,6 +8,7 @@ use crate::shards::Rank;
 use crate::telemetry::METRICS;
 use parking_lot::Mutex;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -20,8 +21,8 @@ pub struct Abort {
 }
 
 impl Abort {
-    pub fn retryable() -> Self {
-        Self { is_retryable: true, ..Self::default() }
+    pub fn new(is_retryable: bool) -> Self {
+        Self { is_retryable, ..Self::default() }
     }
 
     fn error(&self) -> Error {
@@ -47,8 +48,8 @@ pub struct Running {
 pub struct InFlight(Mutex<BTreeMap<Serial, Running>>);
 
 /// Keep it from before the first branch opens until the log has the outcome.
-pub struct Entry<'a> {
-    all: &'a InFlight,
+pub struct Entry {
+    all: Arc<InFlight>,
     pub id: TransactionId,
     pub serial: Serial,
     pub abort: Abort,
@@ -57,15 +58,11 @@ pub struct Entry<'a> {
 }
 
 impl InFlight {
-    pub fn enter(&self, id: TransactionId, rank: Rank, abort: Abort) -> Entry<'_> {
-        self.enter_as(id, rank, abort, true)
-    }
-
-    pub fn enter_as(&self, id: TransactionId, rank: Rank, abort: Abort, is_counted: bool) -> Entry<'_> {
+    pub fn enter(self: &Arc<Self>, id: TransactionId, rank: Rank, abort: Abort, is_counted: bool) -> Entry {
         let (history, serial) = (History::new(id.clone(), State::Active, BTreeMap::new()), id.serial());
         METRICS.started.inc_by(is_counted.into());
         self.0.lock().insert(serial.clone(), Running { history, rank, is_sealed: false, abort: abort.clone() });
-        Entry { all: self, id, serial, abort, start: Instant::now(), awaits_count: is_counted }
+        Entry { all: self.clone(), id, serial, abort, start: Instant::now(), awaits_count: is_counted }
     }
 
     pub fn serials(&self) -> BTreeSet<Serial> {
@@ -90,7 +87,7 @@ impl InFlight {
     }
 }
 
-impl Entry<'_> {
+impl Entry {
     pub fn update(&self, change: impl FnOnce(&mut History)) {
         self.all.0.lock().get_mut(&self.serial).map(|running| &mut running.history).map(change);
     }
@@ -101,7 +98,7 @@ impl Entry<'_> {
         if self.abort.signal.is_cancelled() { Err(self.abort.error()) } else { Ok(()) }
     }
 
-    /// After its convoy has rolled back.
+    /// Lets it run again, after its commit group has rolled back.
     pub fn reopen(&self) {
         if let Some(Running { history, is_sealed, .. }) = self.all.0.lock().get_mut(&self.serial) {
             (*history, *is_sealed) = (History::new(self.id.clone(), State::Active, BTreeMap::new()), false);
@@ -132,7 +129,7 @@ impl Entry<'_> {
     }
 }
 
-impl Drop for Entry<'_> {
+impl Drop for Entry {
     fn drop(&mut self) {
         self.all.0.lock().remove(&self.serial);
         if self.awaits_count {

@@ -1,14 +1,16 @@
 //! Serves a plugin's SQL and events from a transaction. The transaction stays with the caller, who must end it
 //! whatever the plugin does.
 
-use super::request::Operation;
-use super::stepwise::Stepwise;
+use super::transaction::Transaction;
 use crate::envelope::Publish;
 use crate::error::{Code, Error, Result};
+use crate::executor::Operation;
 use crate::plugins::{Message, Services, Statement, Version};
 use crate::routing::{Router, record_name};
+use crate::shards::{Budget, Outcome, column_names};
 use crate::sql::FunctionKind;
 use crate::value::Param;
+use crate::value::Value;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use tokio::sync::{mpsc, oneshot};
@@ -82,30 +84,63 @@ fn publishing(version: &Version, Message { topic, key, payload }: Message) -> Re
     Ok(Operation { publish: Some(publish.into()), ..Operation::default() })
 }
 
-impl Stepwise<'_> {
+/// A statement's result as the WIT package describes it to plugins.
+#[derive(serde::Serialize)]
+struct PluginResult {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rows_affected: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    columns: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rows: Option<Vec<Vec<Value>>>,
+}
+
+fn for_plugin(Outcome { rows_affected, columns, rows }: Outcome) -> Result<String> {
+    let result = PluginResult { rows_affected, columns: columns.as_deref().map(column_names), rows };
+    serde_json::to_string(&result).map_err(|error| Code::Internal.error(error))
+}
+
+/// One call of a plugin, with limits of its own.
+pub struct PluginCall<'a> {
+    transaction: &'a mut Transaction,
+    budget: Budget,
+    operations: usize,
+}
+
+impl<'a> PluginCall<'a> {
+    pub fn new(transaction: &'a mut Transaction) -> Self {
+        Self { budget: Budget::new(transaction.context().limits.result_bytes), transaction, operations: 0 }
+    }
+
+    async fn execute(&mut self, operations: &[Operation]) -> Result<Vec<Outcome>> {
+        let most = self.transaction.context().limits.operations;
+        self.operations += operations.len();
+        if self.operations > most {
+            let error = Code::LimitExceeded.error(format!("there are more operations than limits.operations ({most})"));
+            return Err(self.transaction.fail(error));
+        }
+        self.transaction.execute(operations, &self.budget).await
+    }
+
     async fn run_statements(&mut self, version: &Version, statements: Vec<Statement>) -> Result<Vec<String>> {
         let malformed = |error| Code::InvalidSaga.error(format!("`params` is not a JSON array: {error}"));
         let mut operations = Vec::new();
         for Statement { sql, params, expect_rows, shard } in statements {
-            let checked = check_statement(&self.coordinator.router, version, &sql).await;
+            let checked = check_statement(&self.transaction.context().router, version, &sql).await;
             let params = checked.and_then(|_| serde_json::from_str(&params).map_err(malformed));
-            let params = params.map_err(|error| self.fail(error))?;
+            let params = params.map_err(|error| self.transaction.fail(error))?;
             operations.push(Operation { sql: Some(sql), params, shard, expect_rows, ..Operation::default() });
         }
-        let outcomes = self.execute(&operations).await?;
-        outcomes
-            .iter()
-            .map(|outcome| serde_json::to_string(outcome).map_err(|error| Code::Internal.error(error)))
-            .collect()
+        self.execute(&operations).await?.into_iter().map(for_plugin).collect()
     }
 
     async fn publish(&mut self, version: &Version, message: Message) -> Result<()> {
-        let operation = publishing(version, message).map_err(|error| self.fail(error))?;
+        let operation = publishing(version, message).map_err(|error| self.transaction.fail(error))?;
         self.execute(&[operation]).await.map(drop)
     }
 
     /// `before_request` is awaited before the plugin's first HTTP request that could have an effect.
-    pub async fn run_plugin<T, Call: Future<Output = Result<T>>>(
+    pub async fn run<T, Call: Future<Output = Result<T>>>(
         &mut self,
         version: &Version,
         call: impl FnOnce(Arc<Line>) -> Call,
@@ -113,7 +148,7 @@ impl Stepwise<'_> {
     ) -> (Result<T>, Arc<Line>) {
         let (sender, mut needs) = mpsc::channel(1);
         let (line, mut before_request) = (Arc::new(Line { needs: sender, unsure: 0.into() }), Some(before_request));
-        let abort = self.abort.clone();
+        let abort = self.transaction.abort_signal();
         let serve = async {
             while let Some(need) = needs.recv().await {
                 match need {
@@ -124,7 +159,7 @@ impl Stepwise<'_> {
                             before_request.await;
                         }
                         // A node that has been frozen may have lost this work to another.
-                        let confirmed = self.coordinator.nodes.catch_up().await;
+                        let confirmed = self.transaction.context().nodes.catch_up().await;
                         line.unsure.fetch_add(confirmed.is_ok().into(), Ordering::SeqCst);
                         let _ = answer.send(confirmed);
                     }
@@ -138,7 +173,7 @@ impl Stepwise<'_> {
             () = serve => Err(Code::Internal.error("the plugin's line closed")),
         };
         // The caller should see a statement's own error, where the plugin has only passed it on.
-        let of_sql = self.failure().cloned();
+        let of_sql = self.transaction.failure().cloned();
         let original = |error: Error| of_sql.filter(|sql| error.message.ends_with(&sql.message)).unwrap_or(error);
         (result.map_err(original), line)
     }

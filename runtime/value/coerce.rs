@@ -62,7 +62,20 @@ fn keeps(micros: i64, digits: u32) -> bool {
 
 impl ColumnType {
     pub fn coerce(self, param: &Param) -> Result<Value> {
-        self.read(param).ok_or_else(|| Code::InvalidValue.error(format!("{param} is not {self}")))
+        let unfit = || Code::InvalidValue.error(format!("{param} is not {self}")).with_sqlstate(self.sqlstate(param));
+        self.read(param).ok_or_else(unfit)
+    }
+
+    /// Says why a parameter does not fit, in PostgreSQL's terms.
+    fn sqlstate(self, param: &Param) -> &'static [u8; 5] {
+        let (Param::Number(text) | Param::Text(text)) = param else { return b"22P02" };
+        match self {
+            Self::Text(Some(_)) => b"22001",
+            Self::Int { .. } if exact_number(text).is_some_and(|number| number.is_integer()) => b"22003",
+            Self::Decimal(_) | Self::Float { .. } if exact_number(text).is_some() => b"22003",
+            Self::Date | Self::Time(_) | Self::Timestamp(..) => b"22007",
+            _ => b"22P02",
+        }
     }
 
     fn read(self, param: &Param) -> Option<Value> {
@@ -90,8 +103,9 @@ impl ColumnType {
             (Self::Uuid, Text(text)) => Value::Uuid(text.parse().ok()?),
             (Self::Date, Text(text)) => Value::Date(time::parse_date(text)?),
             (Self::Time(digits), Text(text)) => Value::Time(time::parse_time(text).filter(|at| keeps(*at, digits))?),
-            (Self::Timestamp(digits), Text(text)) => Value::Timestamp(
+            (Self::Timestamp(digits, zone), Text(text)) => Value::Timestamp(
                 time::parse_timestamp(text).filter(|at| keeps(at.and_utc().timestamp_micros(), digits))?,
+                zone,
             ),
             (Self::Other, Number(text)) => match text.parse::<i64>() {
                 Ok(number) => Value::Int(number.into()),

@@ -2,6 +2,15 @@
 
 use std::fmt;
 
+/// Tells SQL's two kinds of timestamp apart.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Zone {
+    /// `timestamp` and MySQL's `DATETIME` are a date and a time of day, in no zone.
+    None,
+    /// `timestamptz` and MySQL's `TIMESTAMP` are an instant, which is held in UTC.
+    Utc,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ColumnType {
     Bool,
@@ -21,7 +30,7 @@ pub enum ColumnType {
     Date,
     /// The digits kept after the second.
     Time(u32),
-    Timestamp(u32),
+    Timestamp(u32, Zone),
     Json,
     /// A type that only the engine understands, or none.
     Other,
@@ -29,6 +38,7 @@ pub enum ColumnType {
 
 impl ColumnType {
     pub const BIGINT: Self = Self::Int { bits: 64, signed: true };
+    pub const TIMESTAMP: Self = Self::Timestamp(6, Zone::None);
 
     /// Reads a type as SQL spells it, such as `numeric(10, 2)` or `INT UNSIGNED`. Where the
     /// engines give one name different sizes, this gives the largest.
@@ -58,7 +68,9 @@ impl ColumnType {
             "uuid" => Self::Uuid,
             "date" => Self::Date,
             "time" if !declared.contains("with time zone") => Self::Time(digits),
-            "timestamp" | "timestamptz" | "datetime" => Self::Timestamp(digits),
+            "timestamp" if declared.contains("with time zone") => Self::Timestamp(digits, Zone::Utc),
+            "timestamptz" => Self::Timestamp(digits, Zone::Utc),
+            "timestamp" | "datetime" => Self::Timestamp(digits, Zone::None),
             "json" | "jsonb" => Self::Json,
             _ => Self::Other,
         }
@@ -71,7 +83,7 @@ impl ColumnType {
             Self::Decimal(_) => Self::Decimal(None),
             Self::Text(_) => Self::Text(None),
             Self::Time(_) => Self::Time(6),
-            Self::Timestamp(_) => Self::Timestamp(6),
+            Self::Timestamp(_, zone) => Self::Timestamp(6, zone),
             other => other,
         }
     }
@@ -96,8 +108,8 @@ impl fmt::Display for ColumnType {
             Self::Uuid => write!(f, "a UUID"),
             Self::Date => write!(f, "a date such as 2026-01-31"),
             Self::Time(digits) => write!(f, "a time such as 13:45:00, with at most {digits} digits after the second"),
-            Self::Timestamp(0) => write!(f, "an RFC 3339 time in whole seconds, which is all that the column keeps"),
-            Self::Timestamp(digits) => write!(f, "an RFC 3339 time with at most {digits} digits after the second"),
+            Self::Timestamp(0, _) => write!(f, "an RFC 3339 time in whole seconds, which is all that the column keeps"),
+            Self::Timestamp(digits, _) => write!(f, "an RFC 3339 time with at most {digits} digits after the second"),
             Self::Json => write!(f, "JSON"),
             Self::Other => write!(f, "a value that can be sent exactly"),
         }

@@ -1,6 +1,6 @@
 //! Shard keys in canonical form: every spelling of one value gives the same [`Key`].
 
-use super::{ColumnType, Param, Value, exact_number};
+use super::{ColumnType, Param, Value, Zone, exact_number};
 use crate::error::{Code, Result};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bigdecimal::ToPrimitive;
@@ -45,7 +45,7 @@ impl Key {
             Self::Bytes(bytes) => Param::text(BASE64_STANDARD.encode(bytes)),
             Self::Date(days) => text(NaiveDate::from_epoch_days(*days).map(Value::Date)),
             Self::Timestamp(micros) => {
-                text(DateTime::from_timestamp_micros(*micros).map(|at| Value::Timestamp(at.naive_utc())))
+                text(DateTime::from_timestamp_micros(*micros).map(|at| Value::Timestamp(at.naive_utc(), Zone::None)))
             }
         }
     }
@@ -79,7 +79,7 @@ impl KeyKind {
             ColumnType::Bytes => Self::Bytes,
             ColumnType::Uuid => Self::Uuid,
             ColumnType::Date => Self::Date,
-            ColumnType::Timestamp(_) => Self::Timestamp,
+            ColumnType::Timestamp(..) => Self::Timestamp,
             ColumnType::Float { .. } | ColumnType::Time(_) | ColumnType::Json | ColumnType::Other => return None,
         })
     }
@@ -92,7 +92,7 @@ impl KeyKind {
             Self::Bytes => ColumnType::Bytes,
             Self::Uuid => ColumnType::Uuid,
             Self::Date => ColumnType::Date,
-            Self::Timestamp => ColumnType::Timestamp(6),
+            Self::Timestamp => ColumnType::TIMESTAMP,
         }
     }
 
@@ -138,7 +138,7 @@ impl KeyKind {
             Value::Bytes(bytes) => Key::Bytes(bytes),
             Value::Uuid(uuid) => Key::Uuid(uuid.to_string()),
             Value::Date(date) => Key::Date(date.to_epoch_days()),
-            Value::Timestamp(instant) => Key::Timestamp(instant.and_utc().timestamp_micros()),
+            Value::Timestamp(instant, _) => Key::Timestamp(instant.and_utc().timestamp_micros()),
             _ => return Err(unfit()),
         }))
     }

@@ -11,13 +11,19 @@ pub enum Param {
     Bool(bool),
     Number(Arc<str>),
     Text(Arc<str>),
-    /// An array or an object, without white space between its tokens.
+    /// An array or an object, without white space between its tokens. A stored JSON value that no other case can hold,
+    /// such as JSON's own `null`, is one too.
     Json(Arc<str>),
 }
 
 impl Param {
     pub fn text(text: impl AsRef<str>) -> Self {
         Self::Text(text.as_ref().into())
+    }
+
+    /// Reads valid JSON. A string with half a surrogate pair is no text, and so stays JSON.
+    pub fn of_json(json: &str) -> Self {
+        serde_json::from_str(json).unwrap_or_else(|_| Self::Json(json.into()))
     }
 
     pub fn to_json(&self) -> String {

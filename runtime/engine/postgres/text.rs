@@ -44,7 +44,7 @@ pub fn push_input_text(out: &mut String, value: &Value) {
             out.push_str(era);
         }
         Value::Time(micros) => out.push_str(&time::format_time(*micros)),
-        Value::Timestamp(instant) => {
+        Value::Timestamp(instant, _) => {
             let era = push_date(out, instant.date());
             for (mark, part) in [(' ', instant.hour()), (':', instant.minute()), (':', instant.second())] {
                 out.push(mark);

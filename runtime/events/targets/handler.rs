@@ -12,7 +12,7 @@ use crate::failpoint::{self, Point};
 use crate::ids::ShardId;
 use crate::plugins::Version;
 use crate::shards::Shard;
-use crate::transactions::{Line, PREPARE_TIME, Stepwise};
+use crate::transactions::{Line, PREPARE_TIME, PluginCall, Settings, Transaction};
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -81,7 +81,7 @@ impl Handler {
     /// `called` counts the calls that have begun. `held` are the shards to take in advance.
     async fn call_each(
         &self,
-        transaction: &mut Stepwise<'_>,
+        transaction: &mut Transaction,
         (version, events, attempt): (&Arc<Version>, &[&Event], u32),
         held: &[Arc<Shard>],
         called: &mut usize,
@@ -95,9 +95,9 @@ impl Handler {
             let limit = if *called == 0 && held.is_empty() { self.timeout } else { CALL_TIME.min(self.timeout) };
             let attempt = if *called == 0 { attempt } else { 1 };
             *called += 1;
-            transaction.next_call(event.effects()).await?;
+            transaction.next_caller(event.effects()).await?;
             let call = |line: Arc<Line>| version.handle(event, (&self.subscription, attempt), line, limit);
-            transaction.run_plugin(version, call, async {}).await.0?;
+            PluginCall::new(transaction).run(version, call, async {}).await.0?;
             if transaction.failure().is_some()
                 || start.elapsed() > if held.is_empty() { BATCH_TIME } else { EXCLUSIVE_BATCH_TIME }
             {
@@ -121,20 +121,19 @@ impl Handler {
         // A rollback would repeat its requests, and each would keep the others' locks waiting.
         let events = if version.has_hosts() { &events[..1] } else { events };
         let (mut called, deadline) = (0, Instant::now() + self.timeout);
-        let mut transaction = relay.coordinator.stepwise(&self.subscription, 1, events[0].effects());
+        let mut transaction = Transaction::begin(&relay.coordinator.context, Settings::own_work(&self.subscription));
         let held = Vec::from_iter(self.batching.lock().exclusive.values().filter(|_| events.len() > 1).cloned());
         let calls = self.call_each(&mut transaction, (&version, events, attempt), &held, &mut called);
         let result = unless_stopped(stopping, calls).await;
-        self.batching
-            .lock()
-            .exclusive
-            .extend(transaction.exclusive_shards().map(|shard| (shard.id.clone(), shard.clone())));
+        let exclusive = transaction.branches().iter().filter(|(_, open)| open.branch.is_exclusive());
+        self.batching.lock().exclusive.extend(exclusive.map(|(id, open)| (id.clone(), open.branch.shard.clone())));
         failpoint::reach(Point::AfterHandlerCall).await;
         // A statement's own error says whether to try again, whatever the handler made of it.
         let is_passing = |error: &&Error| is_outage(error) || (error.retryable && error.code != Code::Cancelled);
         let cause = transaction.failure().filter(is_passing).cloned();
         let changes = result.map(|()| logged(called)).map_err(|error| cause.unwrap_or(error));
         let ended = transaction.end(changes, deadline.max(Instant::now() + PREPARE_TIME)).await;
+        let ended = ended.map_err(|failure| failure.error);
         if !held.is_empty() && ended.as_ref().is_err_and(|error| matches!(error.code, Code::Timeout | Code::Conflict)) {
             called = 0;
         }

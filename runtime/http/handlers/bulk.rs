@@ -1,12 +1,13 @@
 //! The routes whose bodies stream: imports, exports and streamed queries.
 
-use crate::bulk::{Encoder, Export, Settings, Stopped};
+use crate::bulk::{Export, Settings, Stopped};
 use crate::error::{Code, Result, shorten};
+use crate::executor::RowStream;
 use crate::http::api::App;
 use crate::http::body::{Admitted, READ_TIMEOUT};
+use crate::http::encoder::Encoder;
 use crate::http::headers::idempotency_key;
 use crate::http::reply::Refusal;
-use crate::transactions::RowStream;
 use axum::Json;
 use axum::body::{Body, Bytes};
 use axum::extract::rejection::{PathRejection, QueryRejection};
@@ -56,7 +57,7 @@ pub async fn import(
     let Path(table) = table.map_err(|rejection| invalid(rejection.body_text()))?;
     let Query(settings) = settings.map_err(|rejection| invalid(rejection.body_text()))?;
     let request = (table, settings, idempotency_key(&headers)?.map(Vec::from));
-    Ok(match api.imports.run(api.coordinator.admit()?, request, upload).await {
+    Ok(match api.imports.run(api.coordinator.tasks.admit()?, request, upload).await {
         Ok(report) => Json(report).into_response(),
         Err(Stopped { failure, committed_rows }) => {
             let mut reply = json!(failure);
@@ -102,6 +103,6 @@ pub async fn streamed(mut rows: RowStream, mut encoder: Encoder) -> Result<Respo
 }
 
 pub async fn export(api: App, Admitted(export, admission): Admitted<Export>) -> Result<Response, Refusal> {
-    let (rows, encoder) = export.start(&api.coordinator, admission).await?;
-    streamed(rows, encoder).await
+    let encoder = Encoder::for_export(&export);
+    streamed(export.start(&api.coordinator, admission).await?, encoder).await
 }

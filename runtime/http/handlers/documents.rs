@@ -5,12 +5,13 @@ use crate::error::{Class, Code, Error, shorten};
 use crate::http::api::App;
 use crate::http::body;
 use crate::http::headers::{MAX_KEY_BYTES, key_in, replay_header};
+use crate::http::results::encoded;
 use crate::ids::guid;
+use crate::transactions::{Encode, Results};
 use axum::Json;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
-use serde_json::value::RawValue;
 use tracing::Instrument;
 
 const ACTIVITY_ID: &str = "x-ms-activity-id";
@@ -55,7 +56,7 @@ impl From<Error> for Refusal {
 #[schemars(rename = "DocumentReply")]
 pub struct Reply {
     #[schemars(with = "Vec<crate::documents::Response>")]
-    operation_responses: Box<RawValue>,
+    operation_responses: Results<Vec<crate::documents::Response>>,
 }
 
 fn guid_in(value: &[u8]) -> Option<String> {
@@ -70,7 +71,7 @@ fn token(headers: &HeaderMap) -> Option<Vec<u8>> {
 async fn transact(api: &App, request: axum::extract::Request) -> Result<Ended, Refusal> {
     let token = token(request.headers());
     let limit = body::Limit { bytes: MAX_BYTES, name: "this route's limit", is_shared: true };
-    let (bytes, admission) = body::receive(api, request, limit, || api.coordinator.admit()).await?;
+    let (bytes, admission) = body::receive(api, request, limit, || api.coordinator.tasks.admit()).await?;
     let request: Request = body::parse(&bytes).map_err(|error| Refusal(PARSE_FAILURE, error))?;
     if api.documents.is_off() {
         return Err(Refusal(FEATURE_DISABLED, Code::Unsupported.error("the config has no [containers] section")));
@@ -79,7 +80,14 @@ async fn transact(api: &App, request: axum::extract::Request) -> Result<Ended, R
         let problem = format!("a Write needs one {TOKEN}, of 1 to {MAX_KEY_BYTES} bytes");
         return Err(Refusal(MISSING_TOKEN, Code::InvalidRequest.error(problem)));
     }
-    Ok(api.documents.transact(admission, request, token.as_deref()).await?)
+    Ok(api
+        .documents
+        .transact(
+            admission,
+            request,
+            token.as_deref().map(|token| (token, (|responses| encoded(&responses)) as Encode<_>)),
+        )
+        .await?)
 }
 
 /// In printable ASCII, whatever the client sent.

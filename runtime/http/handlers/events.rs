@@ -74,7 +74,8 @@ fn batch_in(body: &[u8]) -> Result<Option<Vec<Result<Attributes>>>> {
 }
 
 pub async fn receive(api: App, headers: HeaderMap, request: Request) -> Shown<Received> {
-    let (bytes, admission) = body::receive(&api, request, body::usual_limit(&api), || api.coordinator.admit()).await?;
+    let (bytes, admission) =
+        body::receive(&api, request, body::usual_limit(&api), || api.coordinator.tasks.admit()).await?;
     let trace = trace_in(&headers);
     let read =
         |attributes: Result<Attributes>| api.coordinator.publisher.outside(attributes?, trace.as_ref()).map(Arc::new);
@@ -91,7 +92,7 @@ pub async fn receive(api: App, headers: HeaderMap, request: Request) -> Shown<Re
 }
 
 pub async fn show(api: App, Part(id): Part) -> Shown<EventView> {
-    let _admission = api.coordinator.admit()?;
+    let _admission = api.coordinator.tasks.admit()?;
     Ok(Json(api.events.event(&id).await?))
 }
 
@@ -102,7 +103,7 @@ pub struct ChainQuery {
 }
 
 pub async fn chain(api: App, Params(wanted): Params<ChainQuery>) -> Shown<Chain> {
-    let _admission = api.coordinator.admit()?;
+    let _admission = api.coordinator.tasks.admit()?;
     Ok(Json(api.events.chain(&wanted.correlation_id).await?))
 }
 

@@ -31,7 +31,7 @@ pub async fn start(
 }
 
 pub async fn status(api: App, Part(id): Part<SagaId>) -> Shown<View> {
-    let _admission = api.coordinator.admit()?;
+    let _admission = api.coordinator.tasks.admit()?;
     Ok(Json(api.sagas.view(&id, false).await?))
 }
 

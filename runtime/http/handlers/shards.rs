@@ -62,7 +62,8 @@ pub struct BranchFilter {
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct Branches {
+#[schemars(rename = "Branches")]
+pub struct PreparedBranches {
     branches: Vec<BranchView>,
     next: Option<String>,
     unreachable: Vec<ShardId>,
@@ -71,14 +72,14 @@ pub struct Branches {
 pub async fn branches(
     api: App,
     Params(BranchFilter { limit, after, shard, owner }): Params<BranchFilter>,
-) -> Json<Branches> {
+) -> Json<PreparedBranches> {
     let ((all, unreachable), skipped) = (api.branches().await, after.unwrap_or_default());
     let is_wanted = |branch: &BranchView| {
         shard.as_ref().is_none_or(|id| *id == branch.shard) && owner.is_none_or(|owner| owner == branch.owner)
     };
     let mut branches = Vec::from_iter(all.into_iter().filter(is_wanted).skip(skipped));
     let next = limit.cut(&mut branches, |_| (skipped + limit.0).to_string());
-    Json(Branches { branches, next, unreachable })
+    Json(PreparedBranches { branches, next, unreachable })
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -37,6 +37,7 @@ pub async fn list(
 ) -> Page {
     let found = api
         .coordinator
+        .inspector
         .list(&Selection { state, shard, name, pending, before: after, limit: limit.to_fetch() })
         .await?;
     limit.page("transactions", who.shown(found, |all| all.iter_mut().for_each(hide_data)), |status| {
@@ -45,9 +46,9 @@ pub async fn list(
 }
 
 pub async fn inspect(api: App, who: Who, Part(id): Part<TransactionId>) -> Shown<Inspection> {
-    Ok(Json(who.shown(api.coordinator.inspect(&id).await?, |inspection| hide_data(&mut inspection.status))))
+    Ok(Json(who.shown(api.coordinator.inspector.inspect(&id).await?, |inspection| hide_data(&mut inspection.status))))
 }
 
 pub async fn abort(api: App, Part(id): Part<TransactionId>, _: Parsed<Reason>) -> Shown<Inspection> {
-    Ok(Json(api.coordinator.abort(&id).await?))
+    Ok(Json(api.coordinator.inspector.abort(&id).await?))
 }

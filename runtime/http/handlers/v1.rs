@@ -1,14 +1,16 @@
 //! The routes that applications use.
 
-use crate::bulk::Encoder;
 use crate::error::{Code, Result};
+use crate::executor::Operation;
 use crate::http::api::App;
 use crate::http::body::Admitted;
+use crate::http::encoder::Encoder;
 use crate::http::headers::{idempotency_key, replay_header, trace_in};
 use crate::http::params::Part;
 use crate::http::reply::{Refusal, Shown};
+use crate::http::results::{CommittedReply, ENCODE_OUTCOMES, StatementResult};
 use crate::ids::TransactionId;
-use crate::transactions::{Operation, Request, Status};
+use crate::transactions::{self, Request, Status};
 use crate::value::Param;
 use axum::Json;
 use axum::http::HeaderMap;
@@ -26,8 +28,9 @@ pub async fn transact(
     Admitted(OneShot(request), admission): Admitted<OneShot>,
 ) -> Result<Response, Refusal> {
     let request = Request { trace: trace_in(&headers), ..request };
-    let reply = api.coordinator.transact(admission, request, idempotency_key(&headers)?).await?;
-    Ok((replay_header(reply.replayed), Json(reply)).into_response())
+    let key = idempotency_key(&headers)?.map(|key| (key, ENCODE_OUTCOMES));
+    let reply = transactions::transact(&api.coordinator.context, admission, request, key).await?;
+    Ok((replay_header(reply.replayed), Json(CommittedReply::from(reply))).into_response())
 }
 
 pub fn transaction_id(text: &str) -> Result<TransactionId> {
@@ -36,8 +39,8 @@ pub fn transaction_id(text: &str) -> Result<TransactionId> {
 
 pub async fn status(api: App, Part(id): Part) -> Shown<Status> {
     let id = transaction_id(&id)?;
-    let _admission = api.coordinator.admit()?;
-    Ok(Json(api.coordinator.status(&id).await?))
+    let _admission = api.coordinator.tasks.admit()?;
+    Ok(Json(api.coordinator.inspector.status(&id).await?))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -58,8 +61,12 @@ pub async fn query(api: App, Admitted(query, admission): Admitted<Query>) -> Res
     let Query { sql, params, shard, timeout_ms, valid_at, valid_between, stream } = query;
     let operation = Operation { sql: Some(sql), params, shard, valid_at, valid_between, ..Operation::default() };
     if stream {
-        return super::bulk::streamed(api.coordinator.stream(admission, operation, timeout_ms)?, Encoder::for_reply())
-            .await;
+        return super::bulk::streamed(
+            transactions::stream(&api.coordinator.context, admission, operation, timeout_ms)?,
+            Encoder::for_reply(),
+        )
+        .await;
     }
-    Ok(Json(api.coordinator.query(operation, timeout_ms).await?).into_response())
+    Ok(Json(StatementResult::from(transactions::query(&api.coordinator.context, operation, timeout_ms).await?))
+        .into_response())
 }

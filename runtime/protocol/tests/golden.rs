@@ -5,7 +5,9 @@
 //!
 //! | Command | Does |
 //! |---|---|
-//! | `begin N SHARD…` | runs transaction N's statements; `SHARD?` only reads, and `fails` makes one fail |
+//! | `begin N SHARD…` | runs transaction N's statements; `SHARD?` only reads, `fails` makes one fail, and `records` adds log records |
+//! | `send N KEY SHARD…`, `check N` | sends request N with an idempotency key; checks its key, and begins it if that is new |
+//! | `form N COUNT SHARD…`, `group N` | forms commit group N; performs its effects until it waits for its transaction, N51 |
 //! | `run N`, `sweep SHARD`, `clean SHARD` | performs effects to the end, or through `until TEXT` |
 //! | `… with FAULT` | performs one effect, which goes wrong |
 //! | `crash`, `power-cut` | restarts the runtime |
@@ -24,13 +26,49 @@ fn fault(name: &str) -> Fault {
     all.into_iter().find(|fault| format!("{fault:?}") == name).unwrap()
 }
 
+/// Repeats a step until there is none, or until it adds nothing to the trace.
+fn until_quiet(world: &mut World, step: impl Fn(&mut World) -> Option<Checked>) -> Checked {
+    loop {
+        let before = world.trace.len();
+        if step(world).transpose()?.is_none() || world.trace.len() == before {
+            return Ok(());
+        }
+    }
+}
+
 fn perform(world: &mut World, command: &str) -> Checked {
     let id = |name: &str| name.parse::<ShardId>().unwrap();
+    let branches = |words: &[&str]| {
+        let shards = words.iter().filter(|word| !["fails", "records"].contains(word));
+        shards.map(|word| (id(word.trim_end_matches('?')), !word.ends_with('?'))).collect()
+    };
     match command.split(' ').collect::<Vec<_>>().as_slice() {
         ["begin", number, rest @ ..] => {
-            let shards = rest.iter().filter(|word| **word != "fails");
-            let branches = shards.map(|word| (id(word.trim_end_matches('?')), !word.ends_with('?'))).collect();
-            world.begin(serial(number.parse().unwrap()), branches, !rest.contains(&"fails"))?;
+            world.begin(
+                serial(number.parse().unwrap()),
+                branches(rest),
+                !rest.contains(&"fails"),
+                rest.contains(&"records"),
+            )?;
+        }
+        ["send", number, key, rest @ ..] => {
+            world.send(serial(number.parse().unwrap()), key.parse().unwrap(), branches(rest))
+        }
+        ["check", number] => {
+            let serial = serial(number.parse().unwrap());
+            until_quiet(world, |world| {
+                world.requests.contains_key(&serial).then(|| world.step_request(&serial, None))
+            })?;
+        }
+        ["form", number, count, rest @ ..] => world.form_group(
+            number.parse().unwrap(),
+            count.parse().unwrap(),
+            rest.iter().map(|name| id(name)).collect(),
+        ),
+        ["group", number, "with", name] => world.step_group(number.parse().unwrap(), Some(fault(name)))?,
+        ["group", number] => {
+            let number = number.parse().unwrap();
+            until_quiet(world, |world| world.groups.contains_key(&number).then(|| world.step_group(number, None)))?;
         }
         [verb @ ("run" | "sweep" | "clean"), who, rest @ ..] => loop {
             let fault = if let ["with", name] = rest { Some(fault(name)) } else { None };
@@ -60,7 +98,10 @@ fn perform(world: &mut World, command: &str) -> Checked {
 fn run(script: &str) -> Checked<String> {
     let mut world = World::default();
     for (name, durability) in [("lite", Durability::Redo), ("my", Durability::Marked), ("pg", Durability::Native)] {
-        if script.lines().any(|line| line.starts_with("begin") && line.contains(name)) {
+        if script
+            .lines()
+            .any(|line| ["begin", "send", "form"].iter().any(|verb| line.starts_with(verb)) && line.contains(name))
+        {
             world.shards.insert(name.parse().unwrap(), Shard::new(durability));
         }
     }

@@ -2,10 +2,14 @@
 
 mod barrier;
 mod golden;
+mod groups;
 mod nodes;
 mod relay;
+mod requests;
 mod runs;
+mod sabotage;
 mod saga;
 mod shard;
 mod simulator;
+mod upkeep;
 mod world;

@@ -34,11 +34,21 @@ pub struct Shard {
     pub markers: Serials,
     /// Each time that a transaction's writes took effect.
     pub applied: Vec<Serial>,
+    /// For a commit group's branch, the members whose writes it has, and whether each has a marker of its own.
+    pub members: BTreeMap<Serial, (Vec<Serial>, bool)>,
 }
 
 impl Shard {
     pub fn new(durability: Durability) -> Self {
-        Self { durability, up: true, branches: [].into(), delayed: [].into(), markers: [].into(), applied: Vec::new() }
+        Self {
+            durability,
+            up: true,
+            branches: [].into(),
+            delayed: [].into(),
+            markers: [].into(),
+            applied: Vec::new(),
+            members: [].into(),
+        }
     }
 
     pub fn prepared(&self) -> Serials {
@@ -95,6 +105,10 @@ impl Shard {
 
     pub fn apply(&mut self, serial: &Serial, local: bool) {
         self.applied.push(serial.clone());
+        if let Some((members, have_markers)) = self.members.get(serial) {
+            self.applied.extend(members.iter().cloned());
+            self.markers.extend(members.iter().filter(|_| *have_markers).cloned());
+        }
         if local || self.durability != Durability::Native {
             self.markers.insert(serial.clone());
         }

@@ -1,8 +1,9 @@
 //! Random interleavings of transactions, sweeps, clean-ups and faults. Each run follows from one number.
 
 use super::runs::{Run, assert_all_hold, assert_caught};
+use super::sabotage::Sabotage;
 use super::shard::{Fault, Shard};
-use super::world::{Checked, Sabotage, World, serial};
+use super::world::{Checked, World, serial};
 use crate::protocol::Durability;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, IteratorRandom};
@@ -10,7 +11,42 @@ use rand::{RngExt, SeedableRng};
 
 const STEPS: u32 = 400;
 
-fn simulate(world: &mut World, seed: u64) -> Checked {
+/// What the callers of a run send.
+#[derive(Clone, Copy, PartialEq)]
+enum Load {
+    /// Transactions, some of them with records of their own.
+    Plain,
+    /// Also requests with keys, their resends, and commit groups.
+    Keyed,
+}
+
+/// Starts or continues a request or a group.
+fn step_keyed(world: &mut World, step: u32, fault: Option<Fault>, random: &mut StdRng) -> Checked {
+    let mut shards = Vec::from_iter(world.shards.keys().filter(|_| random.random_bool(0.4)).cloned());
+    match random.random_range(0..100) {
+        0..20 => {
+            let recent = world.first_requests.keys().rev().take(4).choose(random).copied();
+            let key = recent.filter(|_| random.random_bool(0.7)).unwrap_or(100 * (STEPS + step));
+            world.send(serial(step), key, shards.into_iter().map(|id| (id, random.random_bool(0.8))).collect());
+        }
+        20..23 => {
+            shards.extend(world.shards.keys().choose(random).filter(|_| shards.is_empty()).cloned());
+            world.form_group(STEPS + step, random.random_range(2..5), shards);
+        }
+        23..45 => {
+            return world.groups.keys().choose(random).copied().map_or(Ok(()), |group| world.step_group(group, fault));
+        }
+        45 => world.settle_doubts(&world.shards.keys().choose(random).unwrap().clone()),
+        _ => {
+            let request = world.requests.keys().choose(random).cloned();
+            return request
+                .map_or(Ok(()), |request| world.step_request(&request, fault.filter(|_| random.random_bool(0.3))));
+        }
+    }
+    Ok(())
+}
+
+fn simulate(world: &mut World, load: Load, seed: u64) -> Checked {
     let random = &mut StdRng::seed_from_u64(seed);
     for id in ["a", "b", "c"] {
         let durability = [Durability::Native, Durability::Marked, Durability::Redo].choose(random).unwrap();
@@ -21,14 +57,17 @@ fn simulate(world: &mut World, seed: u64) -> Checked {
         let id = world.shards.keys().choose(random).unwrap().clone();
         let faults = [Fault::Refuse, Fault::LoseRequest, Fault::LoseAnswer, Fault::Delay, Fault::Swallow];
         let fault = faults.choose(random).copied().filter(|_| random.random_bool(fault_rate));
+        if load == Load::Keyed {
+            step_keyed(world, step, fault, random)?;
+        }
         match random.random_range(0..200) {
-            0..25 => {
+            0..25 if load == Load::Plain => {
                 let branch =
                     |id: &crate::ids::ShardId| random.random_bool(0.7).then(|| (id.clone(), random.random_bool(0.8)));
                 let branches = world.shards.keys().filter_map(branch).collect();
-                world.begin(serial(step), branches, random.random_bool(0.9))?;
+                world.begin(serial(step), branches, random.random_bool(0.9), random.random_bool(0.2))?;
             }
-            25..95 => {
+            0..95 => {
                 if let Some(serial) = world.live.keys().choose(random).cloned() {
                     world.step(&serial, random.random_range(0..6), fault)?;
                 }
@@ -43,16 +82,31 @@ fn simulate(world: &mut World, seed: u64) -> Checked {
     world.settle()
 }
 
-fn run(sabotage: Option<Sabotage>, seed: u64) -> Run {
-    let mut world = World::default();
-    world.sabotage = sabotage;
-    (simulate(&mut world, seed), world.trace)
+fn run(sabotage: Option<Sabotage>, load: Load, seed: u64) -> Run {
+    let mut world = World { sabotage, ..World::default() };
+    (simulate(&mut world, load, seed), world.trace)
 }
 
 #[test]
 fn every_promise_holds_under_random_faults() {
-    let steps = ["Reply(Committed)", "Reply(RolledBack)", "Reply(InDoubt)", "Defer(", "Replay(", "FindMarker("];
-    assert_all_hold(&steps, |seed| run(None, seed));
+    let steps = [
+        "Reply(Committed)",
+        "Reply(RolledBack)",
+        "Reply(InDoubt)",
+        "Defer(",
+        "Replay(",
+        "FindMarker(",
+        "[ReplyInDoubt]",
+        "LogGivenUp -> []",
+    ];
+    assert_all_hold(&steps, |seed| run(None, Load::Plain, seed));
+}
+
+#[test]
+fn every_promise_holds_for_keys_and_groups_under_random_faults() {
+    let of_keys = ["replays key", "is locked", "Sweep(", "RefuseInDoubt(", "ReadLog -> Found(true)"];
+    let of_groups = [", Committed)", ", InDoubt)", "Tell({0}, RunAlone)", "RecordMembers", "-> LogGivenUp"];
+    assert_all_hold(&[of_keys, of_groups].concat(), |seed| run(None, Load::Keyed, seed));
 }
 
 #[test]
@@ -65,7 +119,34 @@ fn a_broken_rule_is_caught() {
         (Sabotage::DoubtReportedAsRollback, "applied though reported rolled back"),
         (Sabotage::MarkersDeletedDespiteDecision, "applied twice"),
         (Sabotage::MarkersDeletedBeforeSync, "applied twice"),
+        (Sabotage::RollbackNotSynced, "a reported outcome was not durable"),
+        (Sabotage::DoubtNotSynced, "a reported outcome was not durable"),
+        (Sabotage::RecordsCommittedLocally, "applied without its records"),
+        (Sabotage::RecordsWrittenAfterDecision, "applied without its records"),
+        (Sabotage::GivingUpReportedAsRollback, "applied though reported rolled back"),
+        (Sabotage::GivingUpDespiteRecords, "records were left in doubt"),
     ] {
-        assert_caught(sabotage, promise, |seed| run(Some(sabotage), seed));
+        assert_caught(sabotage, promise, |seed| run(Some(sabotage), Load::Plain, seed));
+    }
+}
+
+#[test]
+fn a_broken_rule_of_keys_or_groups_is_caught() {
+    for (sabotage, promise) in [
+        (Sabotage::KeyNotLocked, "a key took effect twice"),
+        (Sabotage::KeyIgnoresDoubts, "a key took effect twice"),
+        (Sabotage::KeyNotLookedUpAgain, "a key took effect twice"),
+        (Sabotage::KeyNotHarvested, "a key took effect twice"),
+        (Sabotage::KeyLeftOutOfDecision, "a reported outcome was not durable"),
+        (Sabotage::ReadsKeyNotSynced, "a reported outcome was not durable"),
+        (Sabotage::FailedKeyCheckReportedAsRollback, "a committed key was reported as rolled back"),
+        (Sabotage::GroupCommitsDespiteFailure, "applied though its statement failed"),
+        (Sabotage::GroupsDoubtTakenForRollback, "applied twice"),
+        (Sabotage::MembersLeftOutOfDecision, "applied without a durable record"),
+        (Sabotage::MembersWithoutMarkers, "applied without a durable record"),
+        (Sabotage::MembersToldBeforeCommit, "acknowledged but lost"),
+        (Sabotage::MembersToldBeforeRecord, "a key took effect twice"),
+    ] {
+        assert_caught(sabotage, promise, |seed| run(Some(sabotage), Load::Keyed, seed));
     }
 }

@@ -1,43 +1,49 @@
 //! Runs the real machines one effect at a time, writes a trace, and checks the promises.
 
+use super::groups::GroupRun;
+use super::requests::{Key, Request};
+use super::sabotage::Sabotage;
 use super::shard::{Branch, Fault, Shard};
 use crate::ids::{Serial, ShardId};
 use crate::protocol::cleanup::{self, Cleanup};
-use crate::protocol::commit::{Commit, Effect, Event};
+use crate::protocol::commit::{Commit, Effect, Event, Terms, Write};
 use crate::protocol::recovery::{self, Serials, Sweep};
 use crate::protocol::{Durability, State};
 use std::collections::{BTreeMap, BTreeSet};
-
-/// A rule broken on purpose, to show that the checks can fail.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Sabotage {
-    DecisionNotSynced,
-    RecoveryIgnoresLiveTransactions,
-    XaCommitTrusted,
-    GateLeftOpen,
-    DoubtReportedAsRollback,
-    MarkersDeletedDespiteDecision,
-    MarkersDeletedBeforeSync,
-}
 
 /// The error is the promise that was broken.
 pub type Checked<T = ()> = Result<T, String>;
 
 #[derive(Clone, Default)]
-struct Log {
-    decisions: BTreeSet<(ShardId, Serial)>,
-    committed: Serials,
+pub struct Log {
+    pub decisions: BTreeSet<(ShardId, Serial)>,
+    pub committed: Serials,
+    pub rolled_back: Serials,
+    pub doubts: Serials,
+    pub keys: BTreeSet<Key>,
+    /// The transactions whose own records it has.
+    pub records: Serials,
+}
+
+impl Log {
+    pub fn record(&mut self, serial: &Serial, is_committed: bool, key: Option<&Key>) {
+        if is_committed { &mut self.committed } else { &mut self.rolled_back }.insert(serial.clone());
+        self.keys.extend(key.filter(|_| is_committed));
+    }
 }
 
 #[derive(Default)]
-struct Gate {
-    swept: bool,
-    deferred: Serials,
+pub struct Gate {
+    pub swept: bool,
+    /// The markers from before the start are in the log. A real gate waits for that too, but only keys depend on it.
+    pub harvested: bool,
+    pub deferred: Serials,
 }
 
-enum Upkeep {
+pub enum Upkeep {
     Sweep(Sweep, recovery::Effect),
-    Cleanup(Cleanup, cleanup::Effect),
+    /// The flag says that no step has failed.
+    Cleanup(Cleanup, cleanup::Effect, bool),
 }
 
 #[derive(Default)]
@@ -45,13 +51,26 @@ pub struct World {
     pub shards: BTreeMap<ShardId, Shard>,
     pub sabotage: Option<Sabotage>,
     pub trace: Vec<String>,
-    log: Log,
-    synced: Log,
+    pub log: Log,
+    pub synced: Log,
     pub live: BTreeMap<Serial, (Commit, Vec<Effect>)>,
-    gates: BTreeMap<ShardId, Gate>,
-    upkeep: BTreeMap<ShardId, Upkeep>,
-    writers: BTreeMap<Serial, Vec<ShardId>>,
-    replies: BTreeMap<Serial, State>,
+    pub gates: BTreeMap<ShardId, Gate>,
+    pub upkeep: BTreeMap<ShardId, Upkeep>,
+    pub writers: BTreeMap<Serial, Vec<ShardId>>,
+    /// The first thing that each caller has heard.
+    pub replies: BTreeMap<Serial, State>,
+    pub keys: BTreeMap<Serial, Key>,
+    /// The transactions that log records of their own.
+    pub with_records: Serials,
+    /// The requests whose keys are being checked.
+    pub requests: BTreeMap<Serial, Request>,
+    /// The branches of the first request with each key.
+    pub first_requests: BTreeMap<Key, Vec<(ShardId, bool)>>,
+    pub groups: BTreeMap<u32, GroupRun>,
+    /// The members of each group's transaction.
+    pub members: BTreeMap<Serial, Vec<Serial>>,
+    /// The members whose own statements were refused.
+    pub refused: Serials,
 }
 
 pub fn serial(number: u32) -> Serial {
@@ -75,15 +94,15 @@ pub fn check(holds: bool, promise: &str, about: &Serial) -> Checked {
 }
 
 impl World {
-    fn broken(&self, rule: Sabotage) -> bool {
+    pub fn broken(&self, rule: Sabotage) -> bool {
         self.sabotage == Some(rule)
     }
 
-    fn shard(&mut self, id: &ShardId) -> &mut Shard {
+    pub fn shard(&mut self, id: &ShardId) -> &mut Shard {
         self.shards.get_mut(id).unwrap()
     }
 
-    fn is_open(&self, id: &ShardId) -> bool {
+    pub fn is_open(&self, id: &ShardId) -> bool {
         self.gates.get(id).is_some_and(|gate| gate.swept && gate.deferred.is_empty())
     }
 
@@ -97,12 +116,23 @@ impl World {
         self.shards[id].durability == Durability::Redo && self.live.iter().any(holds)
     }
 
-    /// `branches` says of each shard whether it writes.
-    pub fn begin(&mut self, serial: Serial, branches: Vec<(ShardId, bool)>, succeeds: bool) -> Checked {
+    /// The first of these shards that admits no such branch now.
+    pub fn holding_back<'a>(&self, branches: &'a [(ShardId, bool)]) -> Option<&'a ShardId> {
         let is_shut = |(id, writes): &&(ShardId, bool)| {
             !self.is_open(id) || !self.shards[id].up || (*writes && self.writer_is_taken(id))
         };
-        if let Some((id, _)) = branches.iter().find(is_shut) {
+        branches.iter().find(is_shut).map(|(id, _)| id)
+    }
+
+    /// `branches` says of each shard whether it writes. A key must be in `keys` already.
+    pub fn begin(
+        &mut self,
+        serial: Serial,
+        branches: Vec<(ShardId, bool)>,
+        succeeds: bool,
+        has_records: bool,
+    ) -> Checked {
+        if let Some(id) = self.holding_back(&branches) {
             self.trace.push(format!("{}: held at {id}", plain(&serial)));
             return Ok(());
         }
@@ -124,8 +154,12 @@ impl World {
         for id in &writers {
             self.shard(id).branches.insert(serial.clone(), Branch::Open);
         }
+        let has_records = has_records && !writers.is_empty();
+        self.with_records.extend(has_records.then(|| serial.clone()));
+        let is_overlooked = self.broken(Sabotage::RecordsCommittedLocally) && writers.len() == 1;
+        let terms = Terms { has_key: self.keys.contains_key(&serial), has_records: has_records && !is_overlooked };
         self.writers.insert(serial.clone(), writers);
-        self.live.insert(serial, Commit::start(branches, succeeds));
+        self.live.insert(serial, Commit::start(branches, succeeds, terms));
         Ok(())
     }
 
@@ -134,7 +168,10 @@ impl World {
         let effects = &mut self.live.get_mut(serial).unwrap().1;
         let is_call = |effect: &&Effect| shard_of(effect).is_some();
         let effect = effects.remove(pick % effects.iter().take_while(is_call).count().max(1));
-        let event = self.perform(serial, &effect, fault);
+        if fault.is_some() && matches!(effect, Effect::SyncDecision | Effect::Defer(_)) {
+            self.give_up_on_log(serial)?;
+        }
+        let event = self.perform(serial, &effect, fault)?;
         let answer = event.as_ref().map(|event| format!(" -> {}", plain(event))).unwrap_or_default();
         self.trace.push(format!("{}: {}{answer}", plain(serial), plain(&effect)));
         let (machine, effects) = self.live.get_mut(serial).unwrap();
@@ -145,24 +182,84 @@ impl World {
         self.check_safety()
     }
 
-    fn perform(&mut self, serial: &Serial, effect: &Effect, fault: Option<Fault>) -> Option<Event> {
+    /// A write to the log takes so long that the runtime stops expecting it. It may land all the same.
+    fn give_up_on_log(&mut self, serial: &Serial) -> Checked {
+        let mut effects = self.live.get_mut(serial).unwrap().0.handle(Event::LogGivenUp);
+        if self.broken(Sabotage::GivingUpDespiteRecords) {
+            effects = vec![Effect::ReplyInDoubt];
+        }
+        self.trace.push(format!("{}: LogGivenUp -> {effects:?}", plain(serial)));
+        effects.iter().try_for_each(|effect| self.perform(serial, effect, None).map(drop))
+    }
+
+    fn reply(&mut self, serial: &Serial, state: State) -> Checked {
+        self.replies.entry(serial.clone()).or_insert(state);
+        check(state != State::InDoubt || !self.with_records.contains(serial), "records were left in doubt", serial)
+    }
+
+    /// Says whether a power cut now would leave the outcome known, or listed as a doubt.
+    fn is_durable(&self, serial: &Serial, state: State) -> bool {
+        let Log { committed, rolled_back, doubts, keys, .. } = &self.synced;
+        let has_marker = self.shards.values().any(|shard| shard.markers.contains(serial));
+        match (state, self.keys.get(serial)) {
+            (State::Committed, Some(key)) => keys.contains(key) || (has_marker && self.writers[serial].len() == 1),
+            (State::Committed, None) => committed.contains(serial) || has_marker || self.writers[serial].is_empty(),
+            (State::RolledBack, _) => rolled_back.contains(serial),
+            _ => [doubts, committed, rolled_back].iter().any(|known| known.contains(serial)),
+        }
+    }
+
+    fn sync_decision(&mut self, serial: &Serial) {
+        self.log.decisions.extend(self.writers[serial].iter().map(|id| (id.clone(), serial.clone())));
+        let key = self.keys.get(serial).filter(|_| self.sabotage != Some(Sabotage::KeyLeftOutOfDecision));
+        self.log.record(serial, true, key);
+        if !self.broken(Sabotage::MembersLeftOutOfDecision) {
+            self.record_members(serial);
+        }
+        let before_records = self.log.clone();
+        self.log.records.extend(self.with_records.get(serial).cloned());
+        if !self.broken(Sabotage::DecisionNotSynced) {
+            self.synced =
+                if self.broken(Sabotage::RecordsWrittenAfterDecision) { before_records } else { self.log.clone() };
+        }
+    }
+
+    pub fn record_members(&mut self, group: &Serial) {
+        for member in self.members.get(group).into_iter().flatten() {
+            self.log.record(member, true, self.keys.get(member));
+        }
+    }
+
+    fn record(&mut self, serial: &Serial, state: State, write: Write) {
+        match state {
+            State::InDoubt => _ = self.log.doubts.insert(serial.clone()),
+            _ => self.log.record(serial, state == State::Committed, self.keys.get(serial)),
+        }
+        let is_skipped = self.broken(match state {
+            State::InDoubt => Sabotage::DoubtNotSynced,
+            State::RolledBack => Sabotage::RollbackNotSynced,
+            _ => Sabotage::ReadsKeyNotSynced,
+        });
+        if write == Write::Synced && !is_skipped {
+            self.synced = self.log.clone();
+        }
+    }
+
+    fn perform(&mut self, serial: &Serial, effect: &Effect, fault: Option<Fault>) -> Checked<Option<Event>> {
         if let Some(id) = shard_of(effect).filter(|_| !matches!(effect, Effect::Defer(_))) {
-            return match self.shard(id).answer(serial, effect, fault) {
+            return Ok(match self.shard(id).answer(serial, effect, fault) {
                 Some(Event::CommittedLocally(None)) if self.broken(Sabotage::DoubtReportedAsRollback) => {
                     Some(Event::CommittedLocally(Some(false)))
                 }
                 event => event,
-            };
+            });
         }
         match effect {
             Effect::SyncDecision => {
-                self.log.decisions.extend(self.writers[serial].iter().map(|id| (id.clone(), serial.clone())));
-                self.log.committed.insert(serial.clone());
-                if !self.broken(Sabotage::DecisionNotSynced) {
-                    self.synced = self.log.clone();
-                }
-                return Some(Event::DecisionSynced);
+                self.sync_decision(serial);
+                return Ok(Some(Event::DecisionSynced));
             }
+            Effect::Record(state, write) => self.record(serial, *state, *write),
             Effect::Defer(id) => {
                 if !self.broken(Sabotage::GateLeftOpen) {
                     self.gates.entry(id.clone()).or_default().deferred.insert(serial.clone());
@@ -170,112 +267,17 @@ impl World {
                 self.shard(id).disconnect(serial);
             }
             Effect::Reply(state) => {
-                self.replies.insert(serial.clone(), *state);
+                check(self.is_durable(serial, *state), "a reported outcome was not durable", serial)?;
+                self.reply(serial, *state)?;
             }
+            Effect::ReplyInDoubt if self.broken(Sabotage::GivingUpReportedAsRollback) => {
+                self.reply(serial, State::RolledBack)?
+            }
+            Effect::ReplyInDoubt => self.reply(serial, State::InDoubt)?,
             Effect::Forget(ids) => self.log.decisions.retain(|(id, of)| of != serial || !ids.contains(id)),
             _ => unreachable!(),
         }
-        None
-    }
-
-    pub fn in_upkeep(&self, id: &ShardId) -> bool {
-        self.upkeep.contains_key(id)
-    }
-
-    /// Performs one effect of the shard's sweep or clean-up, and starts one if none is under way.
-    pub fn step_upkeep(&mut self, id: &ShardId, clean: bool, fault: Option<Fault>) -> Checked {
-        let durability = match self.shards[id].durability {
-            Durability::Marked if self.broken(Sabotage::XaCommitTrusted) => Durability::Native,
-            durability => durability,
-        };
-        let (sweep, cleanup) = (Sweep::start(durability), Cleanup::start());
-        let fresh = if clean { Upkeep::Cleanup(cleanup.0, cleanup.1) } else { Upkeep::Sweep(sweep.0, sweep.1) };
-        let fault = if self.shards[id].up { fault } else { Some(Fault::LoseRequest) };
-        match self.upkeep.remove(id).unwrap_or(fresh) {
-            Upkeep::Sweep(_, recovery::Effect::End { settled }) => {
-                self.gates.entry(id.clone()).or_default().swept |= settled;
-                self.trace
-                    .push(format!("sweep {id}: the gate is {}", if self.is_open(id) { "open" } else { "closed" }));
-            }
-            Upkeep::Cleanup(_, cleanup::Effect::End) => {}
-            Upkeep::Sweep(mut machine, effect) => {
-                let event = self.recover(id, &effect, fault)?;
-                self.trace.push(format!("sweep {id}: {} -> {}", plain(&effect), plain(&event)));
-                let next = machine.handle(event);
-                self.upkeep.insert(id.clone(), Upkeep::Sweep(machine, next));
-            }
-            Upkeep::Cleanup(mut machine, effect) => {
-                let event = self.clean(id, &effect, fault.is_some());
-                self.trace.push(format!("clean {id}: {} -> {}", plain(&effect), plain(&event)));
-                let next = machine.handle(event);
-                self.upkeep.insert(id.clone(), Upkeep::Cleanup(machine, next));
-            }
-        }
-        self.check_safety()
-    }
-
-    fn decisions(&self, id: &ShardId) -> Serials {
-        self.log.decisions.iter().filter(|(of, _)| of == id).map(|(_, serial)| serial.clone()).collect()
-    }
-
-    fn recover(&mut self, id: &ShardId, effect: &recovery::Effect, fault: Option<Fault>) -> Checked<recovery::Event> {
-        use recovery::{Effect::*, Event::*};
-        let arrives = matches!(fault, None | Some(Fault::LoseAnswer));
-        let done = match effect {
-            ListInFlight if self.broken(Sabotage::RecoveryIgnoresLiveTransactions) => return Ok(Listed([].into())),
-            ListInFlight => return Ok(Listed(self.live.keys().cloned().collect())),
-            ListDecisions(prepared) => return Ok(Listed(&self.decisions(id) | &(prepared & &self.log.committed))),
-            Forget(serial) => {
-                self.log.decisions.remove(&(id.clone(), serial.clone()));
-                self.gates.entry(id.clone()).or_default().deferred.remove(serial);
-                return Ok(Done);
-            }
-            Commit(serial) if fault == Some(Fault::Swallow) && self.shards[id].durability == Durability::Marked => {
-                self.shard(id).branches.insert(serial.clone(), Branch::Hidden);
-                return Ok(Done);
-            }
-            _ if !arrives => false,
-            ListPrepared => return Ok(Listed(self.shards[id].prepared())),
-            Commit(serial) | Rollback(serial) => {
-                check(!self.live.contains_key(serial), "recovery touched a live branch", serial)?;
-                let shard = self.shard(id);
-                if matches!(effect, Commit(_)) {
-                    shard.commit(serial, false)
-                } else {
-                    shard.branches.remove(serial).is_some()
-                }
-            }
-            FindMarker(serial) => self.shards[id].markers.contains(serial),
-            Replay(serial) => {
-                // The rows are read from the decision, which its own transaction may have forgotten by now.
-                if self.decisions(id).contains(serial) && !self.shards[id].markers.contains(serial) {
-                    self.shard(id).apply(serial, false);
-                }
-                true
-            }
-            End { .. } => unreachable!(),
-        };
-        Ok(if done && fault.is_none() { Done } else { Failed })
-    }
-
-    fn clean(&mut self, id: &ShardId, effect: &cleanup::Effect, fails: bool) -> recovery::Event {
-        use {cleanup::Effect::*, recovery::Event::*};
-        match effect {
-            ListMarkers | DeleteMarkers(_) if fails => return Failed,
-            ListMarkers => return Listed(self.shards[id].markers.clone()),
-            ListInFlight => return Listed(self.live.keys().cloned().collect()),
-            ListDecisions if self.broken(Sabotage::MarkersDeletedDespiteDecision) => return Listed([].into()),
-            ListDecisions => return Listed(self.decisions(id)),
-            Harvest(serials) => {
-                self.log.committed.extend(serials.iter().cloned());
-                if !self.broken(Sabotage::MarkersDeletedBeforeSync) {
-                    self.synced = self.log.clone();
-                }
-            }
-            DeleteMarkers(serials) => self.shard(id).markers.retain(|serial| !serials.contains(serial)),
-            End => unreachable!(),
-        }
-        Done
+        Ok(None)
     }
 
     /// The runtime dies and starts again. A power cut also undoes the log's unsynced writes.
@@ -286,11 +288,18 @@ impl World {
         self.synced = self.log.clone();
         self.shards.values_mut().for_each(|shard| shard.branches.retain(|_, branch| *branch != Branch::Open));
         self.live.clear();
+        self.requests.clear();
+        self.groups.clear();
         self.gates.clear();
         self.upkeep.clear();
     }
 
-    fn check_safety(&self) -> Checked {
+    pub fn has_taken_effect(&self, serial: &Serial) -> bool {
+        self.replies.get(serial) == Some(&State::Committed)
+            || self.shards.values().any(|shard| shard.applied.contains(serial))
+    }
+
+    pub fn check_safety(&self) -> Checked {
         for shard in self.shards.values() {
             for (index, serial) in shard.applied.iter().enumerate() {
                 check(!shard.applied[..index].contains(serial), "applied twice", serial)?;
@@ -302,7 +311,14 @@ impl World {
                 let recorded = self.synced.committed.contains(serial)
                     || (self.writers[serial].len() == 1 && shard.markers.contains(serial));
                 check(recorded, "applied without a durable record", serial)?;
+                let has_records = self.synced.records.contains(serial) || !self.with_records.contains(serial);
+                check(has_records, "applied without its records", serial)?;
+                check(!self.refused.contains(serial), "applied though its statement failed", serial)?;
             }
+        }
+        let mut used = BTreeSet::new();
+        for (serial, key) in self.keys.iter().filter(|(serial, _)| self.has_taken_effect(serial)) {
+            check(used.insert(key), "a key took effect twice", serial)?;
         }
         Ok(())
     }
@@ -316,10 +332,16 @@ impl World {
             }
             shard.up = true;
         }
-        while let Some(serial) = self.live.keys().next().cloned() {
-            self.step(&serial, 0, None)?;
+        self.requests.clear();
+        loop {
+            match (self.live.keys().next().cloned(), self.groups.keys().next().copied()) {
+                (Some(serial), _) => self.step(&serial, 0, None)?,
+                (None, Some(group)) => self.step_group(group, None)?,
+                (None, None) => break,
+            }
         }
         for id in self.shards.keys().cloned().collect::<Vec<_>>() {
+            self.settle_doubts(&id);
             for clean in [false, false, true] {
                 self.step_upkeep(&id, clean, None)?;
                 while self.in_upkeep(&id) {
@@ -343,6 +365,13 @@ impl World {
                 "acknowledged but lost",
                 serial,
             )?;
+            check(applied > 0 || !self.log.records.contains(serial), "records without their writes", serial)?;
+            check(
+                applied == 0 || !self.log.rolled_back.contains(serial),
+                "applied though logged as rolled back",
+                serial,
+            )?;
+            check(!self.log.doubts.contains(serial), "a doubt was never settled", serial)?;
         }
         Ok(())
     }
@@ -368,6 +397,6 @@ pub fn shard_of(effect: &Effect) -> Option<&ShardId> {
     use Effect::*;
     match effect {
         Release(id) | CommitLocally(id) | Prepare(id) | Commit(id) | Rollback(id) | Defer(id) => Some(id),
-        SyncDecision | Reply(_) | Forget(_) => None,
+        SyncDecision | Record(..) | Reply(_) | ReplyInDoubt | Forget(_) => None,
     }
 }

@@ -48,7 +48,7 @@ impl Split<'_> {
         let is_exact = |one: &crate::shards::Column, engine: Engine| match one.column_type {
             ColumnType::Int { .. } => true,
             ColumnType::Decimal(_) => !engine.dialect().semantics.is_dynamically_typed,
-            ColumnType::Date | ColumnType::Timestamp(_) => ["min", "max"].contains(&&*call.name),
+            ColumnType::Date | ColumnType::Timestamp(..) => ["min", "max"].contains(&&*call.name),
             _ => false,
         };
         call.filter.is_empty()

@@ -107,14 +107,14 @@ impl Merger<'_> {
         let is_one_engine = self.stops.iter().all(|stop| stop.shard.engine == self.engine);
         let targets =
             self.on_each(&first.partial(false), |query| Query { read_as: is_one_engine.then(Vec::new), ..query })?;
-        let names = self.headings.iter().map(|heading| heading.name.clone()).collect();
+        let columns = self.headings.to_vec();
         Ok((
             targets,
             Combine::Finish(Box::new(Finish {
                 merge_shard: self.merge_shard.shard.clone(),
                 query,
                 shapes,
-                names,
+                columns,
                 why,
             })),
         ))

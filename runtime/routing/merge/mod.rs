@@ -19,7 +19,7 @@ use super::plan::{Combine, Target};
 use super::statement::{Pieces, Routed, Shares, Stop, refuse};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::shards::{Column, Heading, Query, Shape, Shards};
+use crate::shards::{Column, Query, ResultColumn, Shape, Shards};
 use crate::sql::{Script, Select};
 use crate::value::ColumnType;
 use std::collections::HashSet;
@@ -35,7 +35,7 @@ struct Merger<'a> {
     /// Every shard would give the same answer on the same rows.
     is_uniform: bool,
     /// Of the statement as the client sent it.
-    headings: &'a [Heading],
+    headings: &'a [ResultColumn],
     /// In WITH, FROM and WHERE.
     words_in_sources: HashSet<String>,
 }
@@ -138,7 +138,7 @@ impl Merger<'_> {
     fn orders_alike(&self, column: (usize, &Column)) -> bool {
         use ColumnType::*;
         self.is_everywhere(column, |one, _| {
-            matches!(one.column_type, Bool | Int { .. } | Decimal(_) | Date | Timestamp(_))
+            matches!(one.column_type, Bool | Int { .. } | Decimal(_) | Date | Timestamp(..))
         })
     }
 

@@ -13,7 +13,7 @@ fn compare_values(one: &Value, other: &Value) -> Option<Ordering> {
         (Value::Decimal(one), Value::Decimal(other)) => exact_number(one)?.cmp(&exact_number(other)?),
         (Value::Bytes(one), Value::Bytes(other)) => one.cmp(other),
         (Value::Date(one), Value::Date(other)) => one.cmp(other),
-        (Value::Timestamp(one), Value::Timestamp(other)) => one.cmp(other),
+        (Value::Timestamp(one, _), Value::Timestamp(other, _)) => one.cmp(other),
         (Value::Bool(one), Value::Bool(other)) => one.cmp(other),
         _ => return None,
     })

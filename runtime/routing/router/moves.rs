@@ -154,16 +154,7 @@ impl Router {
                 let list = update.returning.start + 1..update.returning.end;
                 let select =
                     routed.bind(&stop, &Pieces::of("SELECT ").tokens(&list).text(" FROM ").tokens(&update.table))?;
-                returned = Some(
-                    stop.shard
-                        .merges
-                        .describe_query(&select)
-                        .await?
-                        .headings
-                        .iter()
-                        .map(|one| one.name.clone())
-                        .collect(),
-                );
+                returned = Some(stop.shard.merges.describe_query(&select).await?.headings.clone());
             }
             destinations.push((id.clone(), stop.shard));
         }

@@ -105,7 +105,7 @@ impl Meeting<'_> {
 /// How to bind a parameter that meets no known column.
 fn free_type(hint: Option<&Hint>, param: &Param, engine: Engine) -> Result<ColumnType> {
     let reads_as = |column: ColumnType| matches!(param, Param::Text(_)) && column.coerce(param).is_ok();
-    let (number, time) = (ColumnType::Decimal(None), ColumnType::Timestamp(6));
+    let (number, time) = (ColumnType::Decimal(None), ColumnType::TIMESTAMP);
     Ok(match hint {
         Some(Hint { cast: Some(cast), .. }) => cast.widened(),
         // Decimals travel as strings, and as text they would compare wrongly or become floats.

@@ -4,7 +4,7 @@ use super::routed::Routed;
 use crate::ids::ShardId;
 use crate::log::Layout;
 use crate::routing::plan::{Combine, Plan, Target};
-use crate::shards::Outcome;
+use crate::shards::{Outcome, ResultColumn};
 use crate::value::Value;
 
 fn row(step: &str, shard: Option<&ShardId>, why: &str, sql: Option<&str>) -> Vec<Value> {
@@ -61,7 +61,7 @@ impl Routed<'_> {
             }
             Combine::Concatenate | Combine::Copies { .. } | Combine::Ready(_) => {}
         }
-        let columns = ["step", "shard", "why", "sql"].map(String::from).into();
+        let columns = ["step", "shard", "why", "sql"].map(ResultColumn::text).into();
         let outcome = Outcome { rows_affected: None, columns: Some(columns), rows: Some(rows) };
         Plan { targets: Vec::new(), may_write: false, combine: Combine::Ready(outcome), ..plan }
     }

@@ -15,7 +15,7 @@ fn spelt(instant: NaiveDateTime, is_date: bool) -> String {
 }
 
 pub fn validity_column<'a>(table: &'a Table, name: &str) -> Result<&'a Column> {
-    let is_time = |column: &&Column| matches!(column.column_type, ColumnType::Date | ColumnType::Timestamp(_));
+    let is_time = |column: &&Column| matches!(column.column_type, ColumnType::Date | ColumnType::Timestamp(..));
     table.column(name).filter(is_time).ok_or_else(|| {
         Code::PlacementConflict
             .error(format!("`{}` is temporal, and needs a date or timestamp column `{name}`", table.name))

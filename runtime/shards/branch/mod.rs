@@ -4,6 +4,6 @@ mod batch;
 mod open;
 mod role;
 
-pub use batch::Batch;
+pub use batch::{Batch, End};
 pub use open::Branch;
 pub use role::Role;

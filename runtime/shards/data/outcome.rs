@@ -1,27 +1,23 @@
 //! What a statement gives back, and the limit on its size.
 
 use super::query::Query;
+use super::shape::ResultColumn;
 use crate::error::{Code, Result};
 use crate::value::Value;
 use futures_util::{TryStreamExt, stream::BoxStream};
-use schemars::JsonSchema;
-use serde::Serialize;
-use sqlx::{Column as _, Either};
+use sqlx::Either;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use tokio::sync::mpsc;
 
 /// Of one part of a streamed result.
 const STREAMED_BYTES: usize = 128 << 10;
 
-#[derive(Clone, Debug, Default, Serialize, JsonSchema)]
-#[schemars(rename = "StatementResult")]
+#[derive(Clone, Debug, Default)]
 pub struct Outcome {
-    #[serde(skip_serializing_if = "Option::is_none")]
+    /// It is there if the statement is an INSERT, UPDATE or DELETE.
     pub rows_affected: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub columns: Option<Vec<String>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(with = "Option<Vec<Vec<serde_json::Value>>>")]
+    /// These two are there if the statement gives rows, even if it has found none.
+    pub columns: Option<Vec<ResultColumn>>,
     pub rows: Option<Vec<Vec<Value>>>,
 }
 
@@ -37,12 +33,11 @@ impl Outcome {
         budget: &Budget,
         described: &[<Row::Database as sqlx::Database>::Column],
         mut results: BoxStream<'_, Result<Either<Done, Row>>>,
+        describe: fn(&Query, &<Row::Database as sqlx::Database>::Column) -> ResultColumn,
         affected: fn(&Done) -> u64,
         decode: impl Fn(&Row, usize) -> Result<Value>,
     ) -> Result<Self> {
-        let names = |columns: &[<Row::Database as sqlx::Database>::Column]| {
-            columns.iter().map(|column| column.name().to_owned()).collect::<Vec<_>>()
-        };
+        let names = |columns: &[_]| Vec::from_iter(columns.iter().map(|column| describe(query, column)));
         let (mut columns, mut rows, mut changed) = (names(described), Vec::new(), None);
         let (mut is_first, mut held) = (true, 0);
         while let Some(result) = results.try_next().await? {
@@ -52,8 +47,9 @@ impl Outcome {
                     if std::mem::take(&mut is_first) {
                         columns = names(row.columns());
                     }
-                    let cell =
-                        |(index, name)| decode(&row, index).map_err(|error| error.context(format!("column `{name}`")));
+                    let cell = |(index, ResultColumn { name, .. }): (_, &_)| {
+                        decode(&row, index).map_err(|error| error.context(format!("column `{name}`")))
+                    };
                     let values = columns.iter().enumerate().map(cell).collect::<Result<Vec<_>>>()?;
                     let size = size_of_row(&values);
                     rows.push(values);
@@ -90,7 +86,7 @@ fn size_of_row(row: &[Value]) -> usize {
 
 /// The next part of a result that is streamed.
 pub struct Rows {
-    pub columns: Vec<String>,
+    pub columns: Vec<ResultColumn>,
     pub rows: Vec<Vec<Value>>,
 }
 

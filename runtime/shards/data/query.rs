@@ -1,6 +1,5 @@
 //! One statement for one shard.
 
-use super::shape::Heading;
 use super::table::Table;
 use crate::engine::Engine;
 use crate::error::Error;
@@ -67,9 +66,5 @@ impl Query {
             origin.table.rsplit('.').next().is_some_and(|name| name.eq_ignore_ascii_case(&table.name))
         };
         self.tables.iter().find(is_origin)?.column(&origin.name.to_lowercase()).map(|column| column.column_type)
-    }
-
-    pub fn heading(&self, column: &impl sqlx::Column) -> Heading {
-        Heading { name: column.name().into(), declared: self.declared(column).unwrap_or(ColumnType::Other) }
     }
 }

@@ -1,6 +1,6 @@
 //! Descriptions of a result, by which a merge gives rows from other shards their types and collations.
 
-use crate::value::{ColumnType, Value};
+use crate::value::{ColumnType, TypeName, Value};
 
 /// What a final query calls the shards' rows. Their columns are `shardwright_0`, `shardwright_1`…
 pub const ROWS: &str = "shardwright_rows";
@@ -14,16 +14,41 @@ pub fn slots(count: usize) -> String {
 }
 
 pub struct Description {
-    pub headings: Vec<Heading>,
+    pub headings: Vec<ResultColumn>,
     /// The type of each argument, where the engine tells it.
     pub parameters: Vec<String>,
 }
 
 /// A column of a statement's result.
-pub struct Heading {
+#[derive(Clone, Debug)]
+pub struct ResultColumn {
     pub name: String,
     /// What its values are read as, where the engine's own type does not say.
     pub declared: ColumnType,
+    /// `None` if the engine gives no type, as SQLite does for an expression.
+    pub type_name: Option<TypeName>,
+}
+
+impl ResultColumn {
+    pub fn text(name: &str) -> Self {
+        Self { name: name.into(), declared: ColumnType::Other, type_name: Some(TypeName::TEXT) }
+    }
+
+    /// Takes in the same column as another shard describes it.
+    pub fn widen(&mut self, other: &Self) {
+        self.type_name = self.type_name.take().into_iter().chain(other.type_name.clone()).reduce(TypeName::widest);
+    }
+}
+
+pub fn column_names(columns: &[ResultColumn]) -> Vec<String> {
+    columns.iter().map(|column| column.name.clone()).collect()
+}
+
+/// Where the engine gives no type, the rows decide. Without any value it is `text`, as a bare NULL is on PostgreSQL.
+pub fn column_types(columns: &[ResultColumn], rows: &[Vec<Value>]) -> Vec<TypeName> {
+    let of_rows = |at| rows.iter().filter_map(|row: &Vec<_>| TypeName::of_value(row.get(at)?)).reduce(TypeName::widest);
+    let type_name = |(at, column): (usize, &ResultColumn)| column.type_name.clone().or_else(|| of_rows(at));
+    columns.iter().enumerate().map(|column| type_name(column).unwrap_or(TypeName::TEXT)).collect()
 }
 
 /// A column's type and collation, as its engine spells them.

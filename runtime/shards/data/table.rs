@@ -93,7 +93,7 @@ impl Column {
         }
         match (self.element, self.column_type, param) {
             (Some(element), ..) => nested(element, param, 0),
-            (_, ColumnType::Date | ColumnType::Timestamp(_), Param::Text(text))
+            (_, ColumnType::Date | ColumnType::Timestamp(..), Param::Text(text))
                 if text.trim_start_matches('-') == "infinity" =>
             {
                 Ok(Value::Text(text.to_string()))

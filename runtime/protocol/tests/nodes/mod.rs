@@ -7,7 +7,7 @@ use super::world::{Checked, check, plain, shard_of};
 use crate::ids::{NodeId, Serial, ShardId};
 use crate::protocol::State;
 use crate::protocol::cleanup::{self, Cleanup};
-use crate::protocol::commit::{Commit, Effect, Event};
+use crate::protocol::commit::{Commit, Effect, Event, Terms, Write};
 use crate::protocol::membership::Members;
 use crate::protocol::recovery::{self, Serials, Sweep};
 use std::collections::{BTreeMap, BTreeSet};
@@ -160,7 +160,7 @@ impl World {
         let writers = Vec::from_iter(branches.iter().filter(|(_, writes)| *writes).map(|(shard, _)| shard.clone()));
         writers.iter().for_each(|shard| _ = self.shard(shard).branches.insert(serial.clone(), Branch::Open));
         self.writers.insert(serial.clone(), writers);
-        self.node(id).live.insert(serial.clone(), Commit::start(branches, true));
+        self.node(id).live.insert(serial.clone(), Commit::start(branches, true, Terms::default()));
         Ok(())
     }
 
@@ -168,10 +168,7 @@ impl World {
         let (id, effect) = (serial.node(), self.nodes[&serial.node()].live[serial].1[0].clone());
         let logs = matches!(
             effect,
-            Effect::SyncDecision
-                | Effect::Defer(_)
-                | Effect::Forget(_)
-                | Effect::Reply(State::RolledBack | State::InDoubt)
+            Effect::SyncDecision | Effect::Defer(_) | Effect::Forget(_) | Effect::Record(_, Write::Synced)
         );
         if logs && !self.may_write(id) {
             self.trace.push(format!("node {id}: the log refuses {}", plain(&effect)));
@@ -198,6 +195,7 @@ impl World {
                 self.committed.insert(serial.clone());
                 event = Some(Event::DecisionSynced);
             }
+            (Effect::Record(..), _) => {}
             (Effect::Reply(state), _) => drop(self.replies.insert(serial.clone(), *state)),
             (Effect::Forget(shards), _) => self.decisions.retain(|(shard, of)| of != serial || !shards.contains(shard)),
             _ => unreachable!(),

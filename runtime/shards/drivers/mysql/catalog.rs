@@ -3,6 +3,7 @@
 use super::connection::MySql;
 use crate::error::{Code, Result};
 use crate::shards::data::{Column, Table, TableKind, text, unique_indexes};
+use crate::value::Zone;
 use crate::value::{ColumnType, Value};
 
 const KIND: &str = "SELECT t.table_type, t.engine, e.xa FROM information_schema.tables t \
@@ -33,7 +34,9 @@ fn column(row: &[Value], checks: &[Vec<Value>]) -> Column {
         "tinyint(1)" => ColumnType::Bool,
         "float" => ColumnType::Float { single: true },
         "time" => ColumnType::Time(0),
-        "datetime" | "timestamp" => ColumnType::Timestamp(0),
+        "datetime" => ColumnType::Timestamp(0, Zone::None),
+        "timestamp" => ColumnType::Timestamp(0, Zone::Utc),
+        sized if sized.starts_with("timestamp(") => ColumnType::parse(&sized.replace("timestamp", "timestamptz")),
         "longtext" if checks.iter().any(|check| text(check, 0) == format!("json_valid(`{name}`)")) => ColumnType::Json,
         _ => ColumnType::parse(declared),
     };

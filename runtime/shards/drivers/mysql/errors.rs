@@ -28,7 +28,41 @@ pub fn classify(error: sqlx::Error) -> Error {
         (1051 | 1054 | 1091 | 1146 | 1305 | 1360 | 4092, _) => Code::DoesNotExist,
         _ => Code::StatementFailed,
     };
-    code.error(format!("{} (error {})", shorten(server.message(), 1000), server.number()))
+    let error = code.error(format!("{} (error {})", shorten(server.message(), 1000), server.number()));
+    error.with_sqlstate(sqlstate(server.number()).unwrap_or(&code.sqlstate().0))
+}
+
+/// The code that PostgreSQL gives for the same cause. MySQL's own SQLSTATEs are coarser: all constraints share 23000.
+fn sqlstate(number: u16) -> Option<&'static [u8; 5]> {
+    Some(match number {
+        1242 => b"21000",
+        1406 => b"22001",
+        1264 | 1690 => b"22003",
+        1292 => b"22007",
+        1365 => b"22012",
+        1265 | 1366 | 3140 => b"22P02",
+        1048 | 1364 => b"23502",
+        1216 | 1217 | 1451 | 1452 => b"23503",
+        1022 | 1062 | 1169 | 1586 => b"23505",
+        3819 | 4025 => b"23514",
+        1045 => b"28P01",
+        1049 => b"3D000",
+        DEADLOCK | 1614 => b"40P01",
+        1044 | 1142 | 1143 | 1227 => b"42501",
+        1136 => b"42601",
+        1060 => b"42701",
+        1052 => b"42702",
+        1054 => b"42703",
+        1055 | 1111 | 1140 => b"42803",
+        1305 => b"42883",
+        1051 | 1146 => b"42P01",
+        1050 | 1061 => b"42P07",
+        1021 | 1114 => b"53100",
+        1040 | 1203 => b"53300",
+        1205 | 3572 => b"55P03",
+        1644 => b"P0001",
+        _ => return None,
+    })
 }
 
 pub fn classify_commit(error: sqlx::Error) -> Error {

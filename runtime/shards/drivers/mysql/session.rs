@@ -8,13 +8,13 @@ use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
 use crate::shards::connections::{Access, Blocker, Connector, FencingLock, Mode, Open, Session};
-use crate::shards::data::{Budget, Description, Heading, Load, Outcome, Query, Shape, Table, number, text};
+use crate::shards::data::{Budget, Description, Load, Outcome, Query, Shape, Table, number, text};
 use crate::shards::drivers::long_statements::LongStatements;
-use crate::value::{ColumnType, Value};
+use crate::value::Value;
 use async_trait::async_trait;
 use futures_util::{StreamExt, TryStreamExt};
-use sqlx::mysql::{MySqlColumn, MySqlQueryResult};
-use sqlx::{AssertSqlSafe, Column, Connection, Executor, SqlSafeStr, Statement, TypeInfo};
+use sqlx::mysql::MySqlQueryResult;
+use sqlx::{AssertSqlSafe, Connection, Executor, SqlSafeStr, Statement};
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::Duration;
@@ -72,7 +72,16 @@ impl Session for MySql {
             self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await.map_err(classify)?;
         let results = self.connection.fetch_many(statement.query_with(arguments)).map_err(classify).boxed();
         let decode = |row: &_, index| values::decode(query, row, index);
-        Outcome::collect(query, budget, statement.columns(), results, MySqlQueryResult::rows_affected, decode).await
+        Outcome::collect(
+            query,
+            budget,
+            statement.columns(),
+            results,
+            values::describe,
+            MySqlQueryResult::rows_affected,
+            decode,
+        )
+        .await
     }
 
     /// Not LOAD DATA LOCAL, which turns a bad value or a duplicate key into a warning.
@@ -88,14 +97,11 @@ impl Session for MySql {
     }
 
     async fn describe_query(&mut self, query: &Query) -> Result<Description> {
-        let heading = |column: &MySqlColumn| match query.heading(column) {
-            heading if column.type_info().name() == "BOOLEAN" => Heading { declared: ColumnType::Bool, ..heading },
-            heading => heading,
-        };
         self.connection.clear_cached_statements().await.map_err(classify)?;
         let statement = self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await;
+        let statement = statement.map_err(classify)?;
         Ok(Description {
-            headings: statement.map_err(classify)?.columns().iter().map(heading).collect(),
+            headings: statement.columns().iter().map(|column| values::describe(query, column)).collect(),
             parameters: Vec::new(),
         })
     }

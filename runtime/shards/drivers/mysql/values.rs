@@ -2,7 +2,9 @@
 
 use super::errors::classify;
 use crate::error::{Code, Result};
-use crate::shards::data::{Argument, Query};
+use crate::shards::data::{Argument, Query, ResultColumn};
+use crate::value::TypeName;
+use crate::value::Zone;
 use crate::value::{ColumnType, Value, exact_number, time};
 use chrono::{NaiveDate, TimeDelta};
 use sqlx::mysql::{MySqlArguments, MySqlRow};
@@ -49,6 +51,27 @@ pub fn bind_values(values: &[Value]) -> Result<MySqlArguments> {
     }
 }
 
+pub fn describe(query: &Query, column: &sqlx::mysql::MySqlColumn) -> ResultColumn {
+    let (described, declared) = (column.type_info(), query.declared(column).unwrap_or(ColumnType::Other));
+    let (name, is_text) = (described.name(), <str as Type<MySql>>::compatible(described));
+    let declared = if name == "BOOLEAN" { ColumnType::Bool } else { declared };
+    let type_name = match name {
+        _ if matches!(declared, ColumnType::Bool | ColumnType::Json | ColumnType::Uuid) => {
+            TypeName::of_column(declared)
+        }
+        "YEAR" => Some(TypeName::new("smallint")),
+        "BIT" => Some(TypeName::new("numeric")),
+        "FLOAT" => Some(TypeName::new("real")),
+        "TIMESTAMP" => TypeName::of_column(ColumnType::Timestamp(6, Zone::Utc)),
+        // The type's name calls text with a `_bin` collation binary.
+        "CHAR" | "BINARY" if is_text => Some(TypeName::new("character")),
+        "VARCHAR" | "VARBINARY" if is_text => Some(TypeName::new("character varying")),
+        _ if is_text => Some(TypeName::TEXT),
+        _ => TypeName::of_column(ColumnType::parse(name)),
+    };
+    ResultColumn { name: column.name().into(), declared, type_name }
+}
+
 pub fn decode(query: &Query, row: &MySqlRow, index: usize) -> Result<Value> {
     // As an Option, a zero date would read as NULL too.
     let raw = row.try_get_raw(index).map_err(classify)?;
@@ -75,7 +98,7 @@ pub fn decode(query: &Query, row: &MySqlRow, index: usize) -> Result<Value> {
         "FLOAT" => bytes.try_into().ok().map(|bytes| Value::from_f32(f32::from_le_bytes(bytes))),
         "DOUBLE" => bytes.try_into().ok().map(|bytes| Value::Float(f64::from_le_bytes(bytes))),
         "DECIMAL" => text().map(|text| Value::Decimal(text.into())),
-        "DATE" | "DATETIME" | "TIMESTAMP" => Some(date_and_time(bytes, name == "DATE")),
+        "DATE" | "DATETIME" | "TIMESTAMP" => Some(date_and_time(bytes, name)),
         "TIME" => Some(duration(bytes)),
         "JSON" => text().map(Value::from_json_text),
         _ if query.declared(column) == Some(ColumnType::Json) => text().map(Value::from_json_text),
@@ -98,12 +121,13 @@ fn micros_of([hour, minute, second, micros @ ..]: [u8; 7]) -> i64 {
     seconds * time::SECOND + i64::from(u32::from_le_bytes(micros))
 }
 
-fn date_and_time(bytes: &[u8], date_only: bool) -> Value {
+fn date_and_time(bytes: &[u8], type_name: &str) -> Value {
+    let (date_only, zone) = (type_name == "DATE", if type_name == "TIMESTAMP" { Zone::Utc } else { Zone::None });
     let [low, high, month, day, clock @ ..] = fields::<11>(bytes);
     let (year, micros) = (u16::from_le_bytes([low, high]), micros_of(clock));
     match NaiveDate::from_ymd_opt(year.into(), month.into(), day.into()) {
         Some(date) if date_only => Value::Date(date),
-        Some(date) => Value::Timestamp(date.and_time(chrono::NaiveTime::MIN) + TimeDelta::microseconds(micros)),
+        Some(date) => Value::Timestamp(date.and_time(chrono::NaiveTime::MIN) + TimeDelta::microseconds(micros), zone),
         // Such as 0000-00-00.
         None if date_only => Value::Text(format!("{year:04}-{month:02}-{day:02}")),
         None => Value::Text(format!("{year:04}-{month:02}-{day:02} {}", time::format_time(micros))),

@@ -4,7 +4,9 @@ use super::binary::{EPOCH_DAYS, EPOCH_MICROS, take};
 use super::errors::classify;
 use super::{numeric, rare_types};
 use crate::error::{Code, Error, Result};
-use crate::shards::data::MAX_DIMENSIONS;
+use crate::shards::data::{MAX_DIMENSIONS, Query, ResultColumn};
+use crate::value::TypeName;
+use crate::value::Zone;
 use crate::value::{ColumnType, Param, Value};
 use chrono::{DateTime, NaiveDate};
 use sqlx::encode::IsNull;
@@ -33,12 +35,38 @@ pub fn column_type(described: &PgTypeInfo) -> Option<ColumnType> {
         701 => ColumnType::Float { single: false },
         1082 => ColumnType::Date,
         1083 => ColumnType::Time(6),
-        1114 | 1184 => ColumnType::Timestamp(6),
+        1114 => ColumnType::TIMESTAMP,
+        1184 => ColumnType::Timestamp(6, Zone::Utc),
         1700 => ColumnType::Decimal(None),
         2950 => ColumnType::Uuid,
         _ if matches!(described.kind(), PgTypeKind::Enum(_)) || described.name() == "citext" => ColumnType::Text(None),
         _ => return None,
     })
+}
+
+fn type_name(described: &PgTypeInfo) -> TypeName {
+    const FIRST_USER_OID: u32 = 16_384;
+    TypeName::new(match (oid(described), described.kind()) {
+        (_, PgTypeKind::Array(element)) => return TypeName::new(format!("{}[]", type_name(element).as_str())),
+        (18, _) => "\"char\"",
+        (25, _) => "text",
+        (1042, _) => "character",
+        (1043, _) => "character varying",
+        (1266, _) => "time with time zone",
+        (1562, _) => "bit varying",
+        (16 | 17 | 20 | 21 | 23 | 700 | 701 | 1082 | 1083 | 1114 | 1184 | 1700, _)
+            if let Some(name) = column_type(described).and_then(TypeName::of_column) =>
+        {
+            return name;
+        }
+        (..FIRST_USER_OID, _) => return TypeName::new(described.name().to_lowercase()),
+        _ => return TypeName::new(described.name().to_owned()),
+    })
+}
+
+pub fn describe(query: &Query, column: &sqlx::postgres::PgColumn) -> ResultColumn {
+    let declared = query.declared(column).unwrap_or(ColumnType::Other);
+    ResultColumn { name: column.name().into(), declared, type_name: Some(type_name(column.type_info())) }
 }
 
 fn without_domain(mut described: &PgTypeInfo) -> &PgTypeInfo {
@@ -89,7 +117,7 @@ fn to_bytes(param: &Param, described: &PgTypeInfo) -> Result<Option<Vec<u8>>> {
     {
         match column {
             ColumnType::Date => return Ok(Some([i32::MIN, i32::MAX][positive].to_be_bytes().into())),
-            ColumnType::Timestamp(_) => return Ok(Some([i64::MIN, i64::MAX][positive].to_be_bytes().into())),
+            ColumnType::Timestamp(..) => return Ok(Some([i64::MIN, i64::MAX][positive].to_be_bytes().into())),
             _ => {}
         }
     }
@@ -109,7 +137,7 @@ fn to_bytes(param: &Param, described: &PgTypeInfo) -> Result<Option<Vec<u8>>> {
         (Value::Uuid(uuid), _) => uuid.into_bytes().into(),
         (Value::Date(date), _) => (date.to_epoch_days() - EPOCH_DAYS).to_be_bytes().into(),
         (Value::Time(micros), _) => micros.to_be_bytes().into(),
-        (Value::Timestamp(instant), _) => (instant.and_utc().timestamp_micros() - EPOCH_MICROS).to_be_bytes().into(),
+        (Value::Timestamp(instant, _), _) => (instant.and_utc().timestamp_micros() - EPOCH_MICROS).to_be_bytes().into(),
         (Value::Json(json), _) if oid(described) == JSONB => [b"\x01", json.get().as_bytes()].concat(),
         (Value::Json(json), _) => json.get().into(),
         _ => return Err(Code::Internal.error(format!("{param} was read as another type than {column}"))),
@@ -188,9 +216,11 @@ fn decode(mut bytes: &[u8], described: &PgTypeInfo) -> Option<Value> {
             days => Value::Date(NaiveDate::from_epoch_days(days.checked_add(EPOCH_DAYS)?)?),
         },
         ColumnType::Time(_) => Value::Time(i64::from_be_bytes(take(rest)?)),
-        ColumnType::Timestamp(_) => match i64::from_be_bytes(take(rest)?) {
+        ColumnType::Timestamp(_, zone) => match i64::from_be_bytes(take(rest)?) {
             micros @ (i64::MIN | i64::MAX) => infinity(micros > 0),
-            micros => Value::Timestamp(DateTime::from_timestamp_micros(micros.checked_add(EPOCH_MICROS)?)?.naive_utc()),
+            micros => {
+                Value::Timestamp(DateTime::from_timestamp_micros(micros.checked_add(EPOCH_MICROS)?)?.naive_utc(), zone)
+            }
         },
         ColumnType::Json => {
             Value::from_json_text(str::from_utf8(bytes.get(usize::from(oid(described) == JSONB)..)?).ok()?)

@@ -8,7 +8,7 @@ use crate::shards::data::Query;
 use crate::shards::drivers::long_statements::LongStatements;
 use crate::value::Value;
 use sqlx::postgres::{PgConnectOptions, PgConnection};
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Executor};
+use sqlx::{AssertSqlSafe, ConnectOptions, Executor};
 use std::sync::Arc;
 
 #[derive(Clone)]

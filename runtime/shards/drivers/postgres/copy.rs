@@ -64,7 +64,7 @@ impl Plain {
             (Self::Date, Value::Date(date)) => {
                 out.extend_from_slice(&(date.to_epoch_days() - EPOCH_DAYS).to_be_bytes())
             }
-            (Self::Timestamp, Value::Timestamp(at)) => {
+            (Self::Timestamp, Value::Timestamp(at, _)) => {
                 out.extend_from_slice(&(at.and_utc().timestamp_micros() - EPOCH_MICROS).to_be_bytes());
             }
             _ => return None,

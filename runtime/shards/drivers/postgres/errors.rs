@@ -1,6 +1,6 @@
 //! PostgreSQL's errors, by SQLSTATE.
 
-use crate::error::{Code, Error, shorten};
+use crate::error::{Code, Error, SqlState, shorten};
 use crate::shards::connections::{driver_error, in_doubt};
 use sqlx::postgres::{PgDatabaseError, PgSeverity};
 
@@ -44,7 +44,11 @@ pub fn classify(error: sqlx::Error) -> Error {
         _ => Code::StatementFailed,
     };
     let detail = server.detail().map(|detail| format!(": {detail}")).unwrap_or_default();
-    code.error(format!("{} (SQLSTATE {state})", shorten(&format!("{}{detail}", server.message()), 1000)))
+    let classified =
+        code.error(format!("{} (SQLSTATE {state})", shorten(&format!("{}{detail}", server.message()), 1000)));
+    // The server calls a stale plan unsupported, though another attempt mends it.
+    let sqlstate = SqlState::parse(state).filter(|_| !is_stale_plan(&error));
+    Error { sqlstate: sqlstate.unwrap_or(classified.sqlstate), ..classified }
 }
 
 /// An ordinary error from COMMIT, such as a deferred constraint's, means that it rolled back.

@@ -86,8 +86,16 @@ impl Session for Postgres {
         let stale = &mut self.stale;
         let results = self.connection.fetch_many(statement.query_with(arguments));
         let results = results.inspect_err(|error| *stale |= errors::is_stale_plan(error)).map_err(classify).boxed();
-        Outcome::collect(query, budget, statement.columns(), results, PgQueryResult::rows_affected, codec::decode_cell)
-            .await
+        Outcome::collect(
+            query,
+            budget,
+            statement.columns(),
+            results,
+            codec::describe,
+            PgQueryResult::rows_affected,
+            codec::decode_cell,
+        )
+        .await
     }
 
     async fn run_at_once(&mut self, queries: &[&Query]) -> Result<Vec<Outcome>> {
@@ -108,7 +116,7 @@ impl Session for Postgres {
             "SELECT format_type(t::oid, -1) FROM unnest(string_to_array(?, ' ')) WITH ORDINALITY u (t, n) ORDER BY n";
         let parameters = self.own(names, &[&oids.join(" ")]).await?.iter().map(|row| text(row, 0).into()).collect();
         Ok(Description {
-            headings: statement.columns().iter().map(|column| query.heading(column)).collect(),
+            headings: statement.columns().iter().map(|column| codec::describe(query, column)).collect(),
             parameters,
         })
     }

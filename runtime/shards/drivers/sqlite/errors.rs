@@ -22,7 +22,38 @@ pub fn classify(error: sqlx::Error) -> Error {
         ffi::SQLITE_ERROR | ffi::SQLITE_RANGE => Code::StatementFailed,
         _ => Code::ShardUnavailable,
     };
-    code.error(format!("{} (SQLite code {extended})", shorten(message, 1000)))
+    let error = code.error(format!("{} (SQLite code {extended})", shorten(message, 1000)));
+    error.with_sqlstate(sqlstate(extended, message).unwrap_or(&code.sqlstate().0))
+}
+
+/// The code that PostgreSQL gives for the same cause.
+fn sqlstate(extended: i32, message: &str) -> Option<&'static [u8; 5]> {
+    const BY_TEXT: [(&str, &[u8; 5]); 10] = [
+        ("no such table", b"42P01"),
+        ("no such column", b"42703"),
+        ("has no column named", b"42703"),
+        ("no such function", b"42883"),
+        ("ambiguous column name", b"42702"),
+        ("duplicate column name", b"42701"),
+        ("already exists", b"42P07"),
+        ("misuse of aggregate", b"42803"),
+        ("integer overflow", b"22003"),
+        ("malformed JSON", b"22P02"),
+    ];
+    Some(match extended {
+        ffi::SQLITE_CONSTRAINT_NOTNULL => b"23502",
+        ffi::SQLITE_CONSTRAINT_FOREIGNKEY => b"23503",
+        // ON DELETE RESTRICT is carried out as a trigger.
+        ffi::SQLITE_CONSTRAINT_TRIGGER if message == "FOREIGN KEY constraint failed" => b"23503",
+        ffi::SQLITE_CONSTRAINT_TRIGGER => b"P0001",
+        ffi::SQLITE_CONSTRAINT_UNIQUE | ffi::SQLITE_CONSTRAINT_PRIMARYKEY | ffi::SQLITE_CONSTRAINT_ROWID => b"23505",
+        ffi::SQLITE_CONSTRAINT_CHECK => b"23514",
+        ffi::SQLITE_MISMATCH | ffi::SQLITE_CONSTRAINT_DATATYPE => b"22P02",
+        ffi::SQLITE_FULL => b"53100",
+        ffi::SQLITE_BUSY | ffi::SQLITE_LOCKED => b"55P03",
+        ffi::SQLITE_ERROR => BY_TEXT.iter().find(|(text, _)| message.contains(text))?.1,
+        _ => return None,
+    })
 }
 
 pub fn classify_commit(error: sqlx::Error) -> Error {

@@ -105,7 +105,16 @@ impl Session for Sqlite {
             self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await.map_err(classify)?;
         let results = self.connection.fetch_many(statement.query_with(arguments)).map_err(classify).boxed();
         let decode = |row: &_, index| values::decode(query, row, index);
-        Outcome::collect(query, budget, statement.columns(), results, SqliteQueryResult::rows_affected, decode).await
+        Outcome::collect(
+            query,
+            budget,
+            statement.columns(),
+            results,
+            values::describe,
+            SqliteQueryResult::rows_affected,
+            decode,
+        )
+        .await
     }
 
     async fn load(&mut self, load: &Load<'_>) -> Result<()> {
@@ -127,7 +136,8 @@ impl Session for Sqlite {
         // A read makes the connection notice a changed schema.
         self.script("SELECT 1 FROM sqlite_schema LIMIT 1").await?;
         let statement = self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await;
-        let headings = statement.map_err(classify)?.columns().iter().map(|column| query.heading(column)).collect();
+        let headings =
+            statement.map_err(classify)?.columns().iter().map(|column| values::describe(query, column)).collect();
         Ok(Description { headings, parameters: Vec::new() })
     }
 

@@ -3,7 +3,8 @@
 use super::errors::classify;
 use super::redo::Cell;
 use crate::error::{Code, Result};
-use crate::shards::data::{Argument, Query};
+use crate::shards::data::{Argument, Query, ResultColumn};
+use crate::value::TypeName;
 use crate::value::{ColumnType, Param, Value, exact_number, time};
 use bigdecimal::{BigDecimal, RoundingMode, ToPrimitive};
 use sqlx::sqlite::{SqliteArguments, SqliteRow};
@@ -66,6 +67,11 @@ fn decimal(shortest: String, size: Option<(i64, i64)>) -> Value {
     Value::Decimal(scaled.unwrap_or(shortest))
 }
 
+pub fn describe(query: &Query, column: &sqlx::sqlite::SqliteColumn) -> ResultColumn {
+    let declared = query.declared(column).unwrap_or(ColumnType::Other);
+    ResultColumn { name: sqlx::Column::name(column).into(), declared, type_name: TypeName::of_column(declared) }
+}
+
 pub fn decode(query: &Query, row: &SqliteRow, index: usize) -> Result<Value> {
     let declared = query.declared(row.column(index)).unwrap_or(ColumnType::Other);
     Ok(match (read_cell(row, index)?, declared) {
@@ -74,8 +80,8 @@ pub fn decode(query: &Query, row: &SqliteRow, index: usize) -> Result<Value> {
         (Cell::Integer(number), ColumnType::Decimal(size)) => decimal(number.to_string(), size),
         (Cell::Real(float), ColumnType::Decimal(size)) if float.is_finite() => decimal(float.to_string(), size),
 
-        (Cell::Text(text), ColumnType::Timestamp(_)) => {
-            time::parse_timestamp(&text).map_or(Value::Text(text), Value::Timestamp)
+        (Cell::Text(text), ColumnType::Timestamp(_, zone)) => {
+            time::parse_timestamp(&text).map_or(Value::Text(text), |instant| Value::Timestamp(instant, zone))
         }
         (Cell::Text(text), ColumnType::Date | ColumnType::Time(_)) => {
             let is_canonical = |value: &Value| value.canonical_text().as_ref() == Some(&text);

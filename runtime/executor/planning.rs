@@ -1,0 +1,108 @@
+//! Turns a request's operations into steps, and locks their tables against rebalancing.
+
+use super::Executor;
+use super::operation::Operation;
+use super::step::Step;
+use crate::error::{Code, Result};
+use crate::ids::ShardId;
+use crate::routing::{Epoch, Plan, TableLocks};
+use crate::telemetry::traced;
+use std::collections::BTreeSet;
+
+impl Executor {
+    pub fn check_count(&self, operations: &[Operation]) -> Result<()> {
+        match (operations.len(), self.limits.operations) {
+            (0, _) => Err(Code::InvalidRequest.error("`operations` is empty")),
+            (given, most) if given > most => {
+                Err(Code::LimitExceeded.error(format!("there are {given} operations, and limits.operations is {most}")))
+            }
+            _ => match operations.iter().position(|one| {
+                one.sql.is_none() && one.new_version.is_none() && one.terminate.is_none() && one.publish.is_none()
+            }) {
+                Some(index) => Err(Code::InvalidRequest.error(format!("operations[{index}]: missing field `sql`"))),
+                None => Ok(()),
+            },
+        }
+    }
+
+    async fn step(&self, operation: &Operation, in_use: &BTreeSet<ShardId>, read_only: bool) -> Result<Step> {
+        let (given, expect_rows) = (operation.given()?, operation.expect_rows);
+        let refused = || Err(Code::ReadOnly.error("a query or read-only transaction cannot write or lock rows"));
+        let has_more = !given.params.is_empty() || given.shard.is_some() || given.validity.is_some();
+        match (&operation.sql, &operation.new_version, &operation.terminate) {
+            others if operation.publish.is_some() => {
+                let is_alone =
+                    matches!(others, (None, None, None)) && given.params.is_empty() && given.validity.is_none();
+                if !is_alone || expect_rows.is_some() {
+                    return Err(Code::InvalidRequest.error("an operation with `publish` takes only `shard` beside it"));
+                }
+                if read_only {
+                    return Err(Code::ReadOnly.error("a read-only transaction cannot publish"));
+                }
+                Ok(Step { plan: Plan::nothing(), expect_rows, versioning: None })
+            }
+            (Some(sql), None, None) => {
+                let statement = self.router.parse(sql).await?;
+                if read_only && (statement.writes || statement.locks) && !statement.is_explained {
+                    return refused();
+                }
+                let mut plan = self.router.plan(&statement, given, in_use).await?;
+                // The shard itself refuses a function that turns out to write.
+                plan.may_write &= !read_only;
+                Ok(Step { plan, expect_rows, versioning: None })
+            }
+            (None, Some(change), None) | (None, None, Some(change)) if !has_more => {
+                if read_only {
+                    return refused();
+                }
+                let (plan, versioning) = Box::pin(self.plan_versioning(change, operation.terminate.is_some())).await?;
+                Ok(Step { plan, expect_rows, versioning: Some(Box::new(versioning)) })
+            }
+            _ => Err(Code::InvalidRequest.error("`new_version` or `terminate` must be alone in its operation")),
+        }
+    }
+
+    /// The plans hold for as long as the table locks do.
+    pub async fn plan(
+        &self,
+        operations: &[Operation],
+        in_use: BTreeSet<ShardId>,
+        read_only: bool,
+        table_locks: &mut TableLocks,
+    ) -> Result<Vec<Step>> {
+        let mut was_refused = false;
+        loop {
+            let (epoch, steps) = (Epoch::now(), self.plan_once(operations, in_use.clone(), read_only).await);
+            // It may have seen one of two joined tables before a batch, and the other after it.
+            if steps.as_ref().is_err_and(|error| error.code == Code::Unsupported) && !was_refused {
+                was_refused = true;
+                self.router.placements.until_thawed().await;
+                if Epoch::now() != epoch {
+                    continue;
+                }
+            }
+            let steps = steps?;
+            if table_locks.acquire(steps.iter().flat_map(|step| &step.plan.tables).collect(), epoch).await? {
+                return Ok(steps);
+            }
+        }
+    }
+
+    async fn plan_once(
+        &self,
+        operations: &[Operation],
+        mut in_use: BTreeSet<ShardId>,
+        read_only: bool,
+    ) -> Result<Vec<Step>> {
+        let mut steps = Vec::new();
+        for (index, operation) in operations.iter().enumerate() {
+            let step =
+                traced(tracing::trace_span!("route", operation = index), self.step(operation, &in_use, read_only));
+            let step = step.await.map_err(|error| error.in_operation(index))?;
+            in_use.extend(step.plan.targets.iter().map(|target| target.shard.id.clone()));
+            steps.push(step);
+            tokio::task::consume_budget().await;
+        }
+        Ok(steps)
+    }
+}

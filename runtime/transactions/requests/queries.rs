@@ -1,0 +1,71 @@
+//! A query, whose rows are gathered or streamed.
+
+use super::options::time_limit;
+use crate::error::{Error, Result};
+use crate::executor::{Operation, Outlet, RowStream};
+use crate::shards::Outcome;
+use crate::telemetry::METRICS;
+use crate::transactions::context::Context;
+use crate::transactions::tasks::{Admission, client_left};
+use crate::transactions::transaction::{EventsSeen, Settings, Transaction};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+const DEFAULT_STREAM_TIMEOUT: Duration = Duration::from_hours(1);
+
+fn begin_reading(context: &Arc<Context>) -> Transaction {
+    Transaction::begin(context, Settings { read_only: true, ..Settings::default() })
+}
+
+/// This may be cancelled: its connections are then closed, and their statements stopped.
+pub async fn query(context: &Arc<Context>, operation: Operation, timeout_ms: Option<u64>) -> Result<Outcome> {
+    let timeout = time_limit(timeout_ms, context.settings.get().timeout)?;
+    METRICS.queries.inc();
+    let mut transaction = begin_reading(context);
+    let outcome = context.tasks.until(Instant::now() + timeout, timeout, transaction.query(operation)).await;
+    transaction.discard().await;
+    outcome.map_err(|error| Error { operation: None, ..error })
+}
+
+/// Dropping the stream stops the query.
+pub fn stream(
+    context: &Arc<Context>,
+    admission: Admission,
+    operation: Operation,
+    timeout_ms: Option<u64>,
+) -> Result<RowStream> {
+    METRICS.queries.inc();
+    Ok(spawn_stream(context, admission, operation, time_limit(timeout_ms, DEFAULT_STREAM_TIMEOUT)?, None))
+}
+
+/// Also tells, before the first rows, which events their snapshot includes.
+pub fn stream_with_events(
+    context: &Arc<Context>,
+    operation: Operation,
+    timeout: Duration,
+) -> Result<(RowStream, oneshot::Receiver<EventsSeen>)> {
+    let (answer, seen) = oneshot::channel();
+    Ok((spawn_stream(context, context.tasks.admit()?, operation, timeout, Some(answer)), seen))
+}
+
+fn spawn_stream(
+    context: &Arc<Context>,
+    admission: Admission,
+    operation: Operation,
+    timeout: Duration,
+    seen: Option<oneshot::Sender<EventsSeen>>,
+) -> RowStream {
+    let ((outlet, rows), mut transaction, tasks) = (Outlet::new(), begin_reading(context), context.tasks.clone());
+    context.tasks.track(async move {
+        let (_admission, streaming) = (admission, transaction.stream(operation, seen, &outlet));
+        let streamed = tokio::select! {
+            () = outlet.closed() => Err(client_left()),
+            streamed = tasks.until(Instant::now() + timeout, timeout, streaming) => streamed,
+        };
+        transaction.discard().await;
+        let _ = outlet.send(streamed.map(|()| None).map_err(|error| Error { operation: None, ..error })).await;
+    });
+    rows
+}

@@ -1,0 +1,7 @@
+//! Consistent snapshots: those of several shards that show each commit whole or not at all.
+
+mod barrier;
+mod nodes;
+mod take;
+
+pub use barrier::{Pass, Snapshots};
