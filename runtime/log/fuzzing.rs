@@ -13,7 +13,7 @@ use tempfile::TempDir;
 fn stored_folder() -> TempDir {
     let (folder, fixture) = (
         tempfile::tempdir().unwrap(),
-        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/integration/released/stored-1.tar.gz"),
+        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/integration/released/stored-sqlite-1.tar.gz"),
     );
     let mut tar = std::process::Command::new("tar");
     assert!(tar.current_dir(folder.path()).args(["-xzf", fixture, "--no-same-owner"]).status().unwrap().success());

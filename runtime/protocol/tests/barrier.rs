@@ -14,14 +14,14 @@ struct Actor {
     snapshots: BTreeMap<ShardId, Commits>,
 }
 
-/// Gives the number of cuts that were checked, or says how one was torn.
+/// Gives the number of snapshots that were checked, or says how one was torn.
 fn simulate(seed: u64, obeys: fn(Party, usize) -> bool) -> Result<usize, String> {
     let (mut random, mut barrier) = (StdRng::seed_from_u64(seed), Barrier::default());
     let all: [ShardId; 3] = ["a", "b", "c"].map(|id| id.parse().unwrap());
     let mut visible: BTreeMap<_, _> = all.iter().map(|shard| (shard.clone(), Commits::new())).collect();
     // Each commit's shards, and all that showed anywhere when it was ready: it may depend on any of that.
     let mut commits = BTreeMap::<Ticket, (Vec<ShardId>, Commits)>::new();
-    let (mut actors, mut cuts) = (Vec::<Actor>::new(), 0);
+    let (mut actors, mut checked) = (Vec::<Actor>::new(), 0);
     for step in 0..2000 {
         if step < 200 && actors.len() < 6 && random.random_bool(0.4) {
             let party = if random.random_bool(0.3) { Party::Reader } else { Party::Commit };
@@ -39,7 +39,7 @@ fn simulate(seed: u64, obeys: fn(Party, usize) -> bool) -> Result<usize, String>
             (None, _) => {
                 let Actor { ticket, snapshots, .. } = actors.swap_remove(index);
                 barrier.leave(ticket);
-                cuts += usize::from(snapshots.len() > 1);
+                checked += usize::from(snapshots.len() > 1);
                 let seen: Commits = snapshots.values().flatten().copied().collect();
                 for needed in seen.iter().flat_map(|seen| commits[seen].1.iter().chain([seen])) {
                     let lacks = |shard| snapshots.get(shard).is_some_and(|snapshot| !snapshot.contains(needed));
@@ -51,11 +51,11 @@ fn simulate(seed: u64, obeys: fn(Party, usize) -> bool) -> Result<usize, String>
         }
     }
     assert!(actors.is_empty(), "seed {seed}: somebody never got through");
-    Ok(cuts)
+    Ok(checked)
 }
 
 #[test]
-fn every_cut_holds_whole_commits_and_all_that_they_depend_on() {
+fn every_snapshot_holds_whole_commits_and_all_that_they_depend_on() {
     assert!((0..200).map(|seed| simulate(seed, |_, _| true).unwrap()).sum::<usize>() > 500);
 }
 

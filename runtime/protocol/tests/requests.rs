@@ -15,6 +15,12 @@ pub struct Request {
     effect: Effect,
 }
 
+impl Request {
+    pub fn is_sweeping(&self) -> bool {
+        matches!(self.effect, Effect::Sweep(_))
+    }
+}
+
 impl World {
     fn is_locked(&self, key: Key) -> bool {
         let mut holders = self.live.keys().cloned().chain(self.waiting_members());
@@ -50,7 +56,7 @@ impl World {
         let mut request = self.requests.remove(serial).unwrap();
         let (key, name) = (request.key, plain(serial));
         let has_committed = self.keys.iter().any(|(earlier, its)| *its == key && self.has_taken_effect(earlier));
-        if fault.is_some() {
+        if fault.is_some() && !request.is_sweeping() {
             let says_rolled_back = request.machine.is_new() || self.broken(Sabotage::FailedKeyCheckReportedAsRollback);
             self.trace.push(format!("{name}: fails at {}", plain(&request.effect)));
             return check(!(says_rolled_back && has_committed), "a committed key was reported as rolled back", serial);
@@ -62,7 +68,10 @@ impl World {
                 Event::Doubt(doubted.map(|doubted| self.writers[doubted][0].clone()))
             }
             Effect::Sweep(id) => {
-                self.settle_doubts(id);
+                // A sweep can fail, which leaves the doubt.
+                if fault.is_none() {
+                    self.settle_doubts(id);
+                }
                 Event::Swept
             }
             Effect::ReadLog => Event::Found(self.log.keys.contains(&key)),

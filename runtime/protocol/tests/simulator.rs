@@ -26,7 +26,9 @@ fn step_keyed(world: &mut World, step: u32, fault: Option<Fault>, random: &mut S
     match random.random_range(0..100) {
         0..20 => {
             let recent = world.first_requests.keys().rev().take(4).choose(random).copied();
-            let key = recent.filter(|_| random.random_bool(0.7)).unwrap_or(100 * (STEPS + step));
+            // A client that was left in doubt is the likeliest to resend.
+            let doubted = world.log.doubts.iter().filter_map(|serial| world.keys.get(serial)).choose(random).copied();
+            let key = doubted.or(recent).filter(|_| random.random_bool(0.7)).unwrap_or(100 * (STEPS + step));
             world.send(serial(step), key, shards.into_iter().map(|id| (id, random.random_bool(0.8))).collect());
         }
         20..23 => {
@@ -39,8 +41,13 @@ fn step_keyed(world: &mut World, step: u32, fault: Option<Fault>, random: &mut S
         45 => world.settle_doubts(&world.shards.keys().choose(random).unwrap().clone()),
         _ => {
             let request = world.requests.keys().choose(random).cloned();
-            return request
-                .map_or(Ok(()), |request| world.step_request(&request, fault.filter(|_| random.random_bool(0.3))));
+            let Some(request) = request else { return Ok(()) };
+            let fault = if world.requests[&request].is_sweeping() {
+                random.random_bool(0.6).then_some(Fault::Refuse)
+            } else {
+                fault.filter(|_| random.random_bool(0.3))
+            };
+            return world.step_request(&request, fault);
         }
     }
     Ok(())

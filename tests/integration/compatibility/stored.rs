@@ -1,14 +1,15 @@
 //! What a release has stored opens whole in this one.
 //!
-//! Each `released/stored-*.tar.gz` is the folder that [`leave_work_unfinished`] left with the binary of its day. Never
-//! change one. `NEW_FIXTURE=FILE` makes the first test write another.
+//! Each `released/stored-*.tar.gz` is the folder that [`leave_work_unfinished`] left with the binary of its day, with
+//! a dump of each PostgreSQL database. Never change one. `NEW_FIXTURES=FOLDER` makes the `survives_a_restart` tests
+//! write others in place of their restart.
 
+use super::{dump, released};
 use crate::harness::bank::{self, transfer};
-use crate::harness::events::{bank_with_handler, handler};
+use crate::harness::events::{HURRY, handler};
 use crate::harness::sagas::{entry, states};
-use crate::harness::{Cluster, Engine, output_of, wasm};
+use crate::harness::{Cluster, Engine, Nodes, Server, guests, output_of, wasm};
 use serde_json::{Value, json};
-use std::path::Path;
 use std::process::Command;
 
 /// So that nothing has aged out when a later release opens it.
@@ -17,8 +18,9 @@ fn config() -> String {
         "transactions.key_retention transactions.history_retention sagas.timeout sagas.retention events.retention";
     let lasting = String::from_iter(lasting.split(' ').map(|key| format!("{key} = '3650d'\n")));
     format!(
-        "{lasting}sagas.max_attempts = 1000000\nsagas.max_backoff = '200ms'\nplugins.steps.tables = ['*']
+        "{}{HURRY}plugins.h.tables = ['*']\n{lasting}sagas.max_attempts = 1000000\nsagas.max_backoff = '200ms'\nplugins.steps.tables = ['*']
         tables.by_plugin = {{ key = 'id', strategy = 'own' }}\ntables.by_hash = {{ key = 'id', strategy = 'hash' }}\n{}",
+        bank::TABLES,
         handler("h", "t")
     )
 }
@@ -29,9 +31,61 @@ fn saga() -> Value {
     json!({"type": "stored", "wait": false, "steps": steps})
 }
 
-async fn leave_work_unfinished() -> Cluster {
-    let mut cluster = bank_with_handler(&[Engine::Sqlite; 3], &config()).await;
+/// Three empty shards, and a log in the data folder or in PostgreSQL.
+struct Installation {
+    name: &'static str,
+    cluster: Cluster,
+    shared_log: Option<Server>,
+}
+
+impl Installation {
+    async fn new(name: &'static str) -> Self {
+        let engine = if name == "sqlite" { Engine::Sqlite } else { Engine::Postgres };
+        let cluster = Cluster::prepare(&[engine; 3], &config()).await;
+        if name != "shared-log" {
+            return Self { name, cluster, shared_log: None };
+        }
+        let Nodes { mut all, log } = Nodes::around(cluster, 1).await;
+        Self { name, cluster: all.remove(0), shared_log: Some(log) }
+    }
+
+    /// Gives the URL of each PostgreSQL database, and the name of its dump.
+    fn databases(&self) -> Vec<(String, String)> {
+        let shards = self.cluster.urls.iter().enumerate().map(|(shard, url)| (url.clone(), Cluster::id(shard)));
+        let all = shards.chain(self.shared_log.iter().map(|log| (log.admin_url(), "log".into())));
+        all.filter(|(url, _)| url.starts_with("postgres")).map(|(url, name)| (url, format!("{name}.sql"))).collect()
+    }
+
+    fn tar(&self, arguments: &[&str]) {
+        let (succeeded, output) = output_of(Command::new("tar").current_dir(&self.cluster.folder).args(arguments));
+        assert!(succeeded, "{output}");
+    }
+
+    async fn save(&self, folder: &str) {
+        for (url, file) in self.databases() {
+            dump::save(&url, &self.cluster.path(&file)).await;
+        }
+        let file = format!("{folder}/stored-{}-new.tar.gz", self.name);
+        let left_out = ["compiled", "granted", "admin-token", "address", "*.log", "*.toml", "*-shm"]
+            .map(|name| format!("--exclude={name}"));
+        let left_out = Vec::from_iter(left_out.iter().map(String::as_str));
+        self.tar(&[&["-czf", &file, "--owner=0", "--group=0", "--numeric-owner"], &left_out[..], &["."]].concat());
+    }
+
+    async fn load(&self, fixture: &str) {
+        self.tar(&["-xzf", fixture, "--no-same-owner"]);
+        self.databases().iter().for_each(|(url, file)| dump::load(url, &self.cluster.path(file)));
+        for server in &self.cluster.servers {
+            assert_eq!(server.prepared().await.len(), 2, "the decided transfer has a branch on two shards");
+        }
+    }
+}
+
+async fn leave_work_unfinished(cluster: &mut Cluster) {
+    cluster.start().await;
+    bank::fill(cluster).await;
     let api = &cluster.api;
+    api.put_plugin("h", guests::handler().into()).await.ok();
     api.put_plugin("own", wasm::prebuilt("modulo")).await.ok();
     api.put_plugin("steps", wasm::prebuilt("sql")).await.ok();
     for table in ["by_plugin", "by_hash"] {
@@ -50,7 +104,6 @@ async fn leave_work_unfinished() -> Cluster {
     cluster.start_at("after-decision=crash").await;
     assert!(cluster.api.try_transact(&transfer("decided", 3, 1, 2), Some("decided")).await.is_none());
     cluster.exit_status().await;
-    cluster
 }
 
 async fn finish_the_work(cluster: &mut Cluster) {
@@ -74,34 +127,54 @@ async fn finish_the_work(cluster: &mut Cluster) {
     assert_eq!(bank::audit(cluster).await, ["decided", "done", "event", "saga"]);
 }
 
-fn tar(cluster: &Cluster, arguments: &[&str]) {
-    let (succeeded, output) = output_of(Command::new("tar").current_dir(cluster.folder.path()).args(arguments));
-    assert!(succeeded, "{output}");
+async fn survives_a_restart(name: &'static str) {
+    let mut installation = Installation::new(name).await;
+    leave_work_unfinished(&mut installation.cluster).await;
+    match std::env::var("NEW_FIXTURES") {
+        Ok(folder) => installation.save(&folder).await,
+        Err(_) => finish_the_work(&mut installation.cluster).await,
+    }
+}
+
+async fn finishes_what_each_release_left(name: &'static str) {
+    for fixture in released(&format!("stored-{name}-")) {
+        let mut installation = Installation::new(name).await;
+        installation.load(fixture.to_str().unwrap()).await;
+        finish_the_work(&mut installation.cluster).await;
+    }
 }
 
 #[tokio::test]
 #[ignore = "needs a C compiler for wasm: use tests/run"]
 async fn unfinished_work_survives_a_restart() {
-    let mut cluster = leave_work_unfinished().await;
-    if let Ok(file) = std::env::var("NEW_FIXTURE") {
-        let left_out = ["compiled", "granted", "admin-token", "address", "*.log", "*.toml", "*-shm"]
-            .map(|name| format!("--exclude={name}"));
-        let left_out = Vec::from_iter(left_out.iter().map(String::as_str));
-        tar(&cluster, &[&["-czf", &file, "--owner=0", "--group=0", "--numeric-owner"], &left_out[..], &["."]].concat());
-    }
-    finish_the_work(&mut cluster).await;
+    survives_a_restart("sqlite").await;
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn unfinished_work_on_postgres_survives_a_restart() {
+    survives_a_restart("postgres").await;
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn unfinished_work_in_a_shared_log_survives_a_restart() {
+    survives_a_restart("shared-log").await;
 }
 
 #[tokio::test]
 async fn what_each_release_left_unfinished_is_finished() {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/integration/released");
-    let files = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path().display().to_string());
-    let fixtures = Vec::from_iter(files.filter(|path| path.ends_with(".tar.gz")));
-    assert!(!fixtures.is_empty());
-    for fixture in fixtures {
-        let config = format!("{}plugins.h.tables = ['*']\n{}", bank::TABLES, config());
-        let mut cluster = Cluster::prepare(&[Engine::Sqlite; 3], &config).await;
-        tar(&cluster, &["-xzf", &fixture, "--no-same-owner"]);
-        finish_the_work(&mut cluster).await;
-    }
+    finishes_what_each_release_left("sqlite").await;
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn what_each_release_left_on_postgres_is_finished() {
+    finishes_what_each_release_left("postgres").await;
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn what_each_release_left_in_a_shared_log_is_finished() {
+    finishes_what_each_release_left("shared-log").await;
 }

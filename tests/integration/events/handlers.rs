@@ -198,7 +198,7 @@ async fn a_read_of_several_shards_is_whole_in_a_backlog_too() {
     cluster.api.drain("h").await;
     assert_eq!(notes(&cluster).await.len(), 40);
     let commits = cluster.direct(0, "SELECT count(DISTINCT xmin::text) FROM ledger").await;
-    assert_eq!(commits, ["40"], "in a batch, the read would have had no cut");
+    assert_eq!(commits, ["40"], "in a batch, the read would have had no consistent snapshot");
 }
 
 #[tokio::test]

@@ -10,6 +10,11 @@ use std::process::{Child, Command, ExitStatus};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_shardwright");
 
+/// `SHARDWRIGHT_BINARY` names another build, such as a release's.
+pub fn tested_binary() -> String {
+    std::env::var("SHARDWRIGHT_BINARY").unwrap_or(BINARY.into())
+}
+
 pub struct Cluster {
     pub folder: tempfile::TempDir,
     pub engines: Vec<Engine>,
@@ -283,7 +288,7 @@ impl Cluster {
     /// Kills the server if it runs, and starts it with a failpoint armed.
     pub async fn start_at(&mut self, failpoint: &str) {
         self.start_with(
-            Command::new(std::env::var("SHARDWRIGHT_BINARY").unwrap_or(BINARY.into()))
+            Command::new(tested_binary())
                 .arg("serve")
                 .env("SHARDWRIGHT_FAILPOINT", failpoint)
                 .env_remove("SHARDWRIGHT_ADMIN_TOKEN"),

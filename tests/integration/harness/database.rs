@@ -42,7 +42,7 @@ pub fn is_oracles(engine: Engine) -> bool {
     engine == Engine::MariaDb && mysqld().is_some()
 }
 
-fn program(name: &str) -> PathBuf {
+pub fn program(name: &str) -> PathBuf {
     let versions =
         fs::read_dir("/usr/lib/postgresql").into_iter().flatten().map(|entry| entry.unwrap().path().join("bin"));
     let path = std::env::var_os("PATH").unwrap();

@@ -69,10 +69,11 @@ impl Nodes {
         .await;
     }
 
-    /// The position of the one that leads.
-    pub async fn lead(&self, asked: usize) -> usize {
+    /// Gives the leader's position, as this node sees it.
+    pub async fn leader(&self, asked: usize) -> usize {
         let listed = self[asked].api.items("nodes").await;
-        let lead: &Value = listed.iter().find(|node| node["is_lead"] == true).unwrap();
-        self.all.iter().position(|node| lead["listen"] == *node.listen).unwrap()
+        let leader: &Value = listed.iter().find(|node| node["is_leader"] == true).unwrap();
+        assert!(listed.iter().all(|node| node["is_lead"] == node["is_leader"]), "the released name says the same");
+        self.all.iter().position(|node| leader["listen"] == *node.listen).unwrap()
     }
 }

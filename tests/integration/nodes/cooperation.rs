@@ -209,7 +209,7 @@ async fn what_an_operator_does_on_one_node_holds_on_all() {
     assert_eq!(nodes[2].api.rows("SELECT * FROM accounts WHERE id = 1").await, json!([[1, 1000]]));
     nodes[0].api.schema("ALTER TABLE accounts ADD COLUMN note TEXT").await.ok();
     assert_eq!(nodes[2].api.rows("SELECT * FROM accounts WHERE id = 1").await, json!([[1, 1000, null]]));
-    assert!(nodes[1].run(&["nodes"]).contains("lead"));
+    assert!(nodes[1].run(&["nodes"]).contains("leader"));
 
     let token = nodes[1].api.post("/admin/token/rotate", "").await.ok()["token"].take();
     for node in &nodes.all {

@@ -71,7 +71,7 @@ async fn a_frozen_node_does_no_harm_when_it_returns(engines: &[Engine]) {
 
 #[tokio::test]
 #[ignore = "needs clang and database servers: use tests/run"]
-async fn sagas_and_deliveries_pass_to_the_next_lead_and_apply_once() {
+async fn sagas_and_deliveries_pass_to_the_next_leader_and_apply_once() {
     let service = Service::start().await;
     let config = format!(
         "{HURRY}events.max_attempts = 100000\nsagas.max_attempts = 100000\nsagas.max_backoff = '100ms'\nplugins.h.tables = ['*']
@@ -94,7 +94,7 @@ async fn sagas_and_deliveries_pass_to_the_next_lead_and_apply_once() {
     nodes.count_is(2, 2).await;
     nodes[1].kill();
     nodes.count_is(2, 1).await;
-    assert_eq!(nodes.lead(2).await, 2);
+    assert_eq!(nodes.leader(2).await, 2);
     nodes[0].signal(Signal::CONT);
     ["/w", "/wait"].into_iter().for_each(|path| service.answer(path, Answer::Status(200)));
     for id in &sagas {

@@ -107,7 +107,7 @@ async fn three_nodes_gain_a_shard_by_a_rolling_restart_and_rebalance_through_a_k
     moves_more(&nodes[1].api).await;
     use_in_other_ways(&nodes[1].api, 0).await;
 
-    assert_eq!(nodes.lead(2).await, 0);
+    assert_eq!(nodes.leader(2).await, 0);
     nodes[0].kill();
     nodes.count_is(2, 2).await;
     moves_more(&nodes[2].api).await;
@@ -128,7 +128,7 @@ async fn three_nodes_gain_a_shard_by_a_rolling_restart_and_rebalance_through_a_k
 
 #[tokio::test]
 #[ignore = "needs database servers: use tests/run"]
-async fn other_nodes_wait_for_a_batch_whose_lead_has_died_in_its_commit() {
+async fn other_nodes_wait_for_a_batch_whose_leader_has_died_in_its_commit() {
     let mut nodes = Nodes::around(Cluster::prepare(&[Postgres; 3], &hashed(&TABLES, TWO)).await, 2).await;
     nodes.start().await;
     bank::fill(&nodes[0]).await;

@@ -103,7 +103,7 @@ async fn a_batch_waits_for_a_branch_that_another_node_has_just_left_to_recovery(
 
 #[tokio::test]
 #[ignore = "needs database servers: use tests/run"]
-async fn the_lead_catches_up_and_serves_other_tables_during_a_long_batch() {
+async fn the_leader_catches_up_and_serves_other_tables_during_a_long_batch() {
     let mut nodes = nodes_about_to_grow().await;
     nodes[0].start_at("after-carrying=pause").await;
     nodes[1].start().await;

@@ -40,7 +40,7 @@ async fn steps_that_share_commits_apply_once_and_fail_alone(engines: &[Engine]) 
     for wave in 0.. {
         let saga = |number: i64| {
             let (name, fits) = (format!("t{wave}-{number}"), number % 50 != 49);
-            // They share no row, since a convoy gives up when it waits for a lock.
+            // They share no row, since a group gives up when it waits for a lock.
             let note = |amount: i64, rows: u8| json!([{"sql": "INSERT INTO ledger VALUES (0, $1, $2)", "params": [name, amount], "expect_rows": rows}]);
             let step = |amount: i64, rows| json!({"operation": "sql", "input": {"commit": note(amount, rows), "rollback": note(-amount, 1)}});
             let steps = [step(-1, 1), step(1, if fits { 1 } else { 2 })];
@@ -56,7 +56,7 @@ async fn steps_that_share_commits_apply_once_and_fail_alone(engines: &[Engine]) 
         };
         let (sent, was_killed) = (send(cluster.api.clone()), is_killed);
         let has_shared = || cluster.log().lines().any(|line| line.contains("XS-steps-") && line.contains("committed"));
-        eventually("a convoy commits, or the wave ends", async || has_shared() || sent.is_finished()).await;
+        eventually("a group commits, or the wave ends", async || has_shared() || sent.is_finished()).await;
         if !is_killed {
             is_killed = has_shared();
             cluster.start().await;
@@ -70,7 +70,7 @@ async fn steps_that_share_commits_apply_once_and_fail_alone(engines: &[Engine]) 
         if was_killed {
             break;
         }
-        assert!(wave < 5, "no convoy has formed");
+        assert!(wave < 5, "no group has formed");
     }
     assert_eq!(ledger(&cluster).await, expected);
 }
@@ -195,8 +195,8 @@ async fn a_step_that_is_held_up_past_its_timeout_never_lands_after_the_compensat
     assert_eq!(cluster.direct(1, "SELECT balance FROM accounts WHERE id = 1").await, ["1000"]);
 }
 
-/// Starts the steps as sagas, behind enough others that they wait in the shard's lane and leave it together.
-async fn in_one_convoy(cluster: &Cluster, steps: &[Value]) -> Vec<String> {
+/// Starts the steps as sagas, behind enough others that they wait in the shard's queue and leave it together.
+async fn in_one_group(cluster: &Cluster, steps: &[Value]) -> Vec<String> {
     cluster.api.saga(json!([entry("warm", 0, 1)])).await.ok();
     let holder = cluster.api.begin(json!({})).await;
     holder.sql("UPDATE accounts SET balance = balance WHERE id = 0").await.ok();
@@ -213,8 +213,8 @@ async fn in_one_convoy(cluster: &Cluster, steps: &[Value]) -> Vec<String> {
 }
 
 #[tokio::test]
-async fn a_step_never_fails_for_rows_that_another_in_its_convoy_did_not_commit() {
-    let cluster = bank::open(&[Engine::Sqlite; 3], "sagas.convoy_size = 100").await;
+async fn a_step_never_fails_for_rows_that_another_in_its_group_did_not_commit() {
+    let cluster = bank::open(&[Engine::Sqlite; 3], "sagas.group_commit_size = 100").await;
     let step = |sql: &str, path: &str| {
         let rollback = json!([{"sql": "DELETE FROM accounts WHERE id = $1", "params": [{"$ref": path}]}]);
         json!({"operation": "sql", "input": {"commit": [{"sql": format!("{sql} WHERE id = 3 RETURNING id")}], "rollback": rollback}})
@@ -223,7 +223,7 @@ async fn a_step_never_fails_for_rows_that_another_in_its_convoy_did_not_commit()
         step("DELETE FROM accounts", "steps.step1.9"),
         step("UPDATE accounts SET balance = 1", "steps.step1.0.rows.0.0"),
     ];
-    let ids = in_one_convoy(&cluster, &steps).await;
+    let ids = in_one_group(&cluster, &steps).await;
     cluster.api.saga_once(&ids[0], "failed").await;
     cluster.api.saga_once(&ids[1], "completed").await;
     assert!(cluster.log().lines().any(|line| line.contains("XS-steps-") && line.contains("rolled back")));
@@ -238,7 +238,7 @@ async fn steps_that_fire_a_trigger_each_have_their_own_transaction() {
         CREATE TRIGGER note AFTER INSERT ON ledger EXECUTE FUNCTION note()";
     cluster.direct(0, audit).await;
     cluster.start().await;
-    in_one_convoy(&cluster, &[]).await;
+    in_one_group(&cluster, &[]).await;
     eventually("all have run", async || cluster.direct(0, "SELECT count(*) FROM audit").await == ["91"]).await;
     assert_eq!(cluster.direct(0, "SELECT count(DISTINCT txn) FROM audit").await, ["91"]);
 }

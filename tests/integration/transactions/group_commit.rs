@@ -7,10 +7,10 @@ use futures_util::future::join_all;
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
 
-/// The places of a lane that has not yet seen its shards slow.
+/// The slots of a queue that has not yet seen its shards slow.
 const WIDTH: usize = 64;
 const WAVE: usize = 20;
-/// On a busy machine, a convoy may give up for being slow.
+/// On a busy machine, a group may give up for being slow.
 const MAX_WAVES: usize = 10;
 
 /// Shard `a` has one connection, so that one open transaction keeps all others waiting.
@@ -27,15 +27,15 @@ async fn active(cluster: &Cluster, name: &str) -> usize {
     listed.iter().filter(|one| one["id"].as_str().unwrap().starts_with(&format!("XS-{name}"))).count()
 }
 
-/// Makes them wait together in their lane, each with the key that [`key_of`] gives. The server must not have used that lane yet.
+/// Makes them wait together in their queue, each with the key that [`key_of`] gives. The server must not have used that queue yet.
 ///
-/// Fillers take all its places while shard `a` is held. The first to be cancelled frees one, for the convoy.
+/// Fillers take all its slots while shard `a` is held. The first to be cancelled frees one, for the group.
 async fn pile_up_and(cluster: &Cluster, bodies: &[Value], at_last: impl FnOnce()) -> Vec<Option<Reply>> {
     let holder = cluster.api.begin(json!({})).await;
     holder.sql("UPDATE accounts SET balance = balance WHERE id = 0").await.ok();
     let filler = json!({"name": "filler", "operations": bodies[0]["operations"]});
     let fillers = Vec::from_iter((0..WIDTH).map(|_| cluster.api.launch(filler.clone(), None)));
-    eventually("the lane is full", async || cluster.api.items("shards").await[0]["waiting"] == WIDTH).await;
+    eventually("the queue is full", async || cluster.api.items("shards").await[0]["waiting"] == WIDTH).await;
     let release = async {
         eventually("all are waiting", async || active(cluster, "t").await == bodies.len()).await;
         fillers[0].abort();
@@ -57,13 +57,13 @@ fn key_of(body: &Value) -> Option<&str> {
     body["name"].as_str().filter(|name| *name != "t")
 }
 
-/// Gives the next wave's number, on a new start, until a convoy has had this outcome.
-async fn until_convoy(cluster: &mut Cluster, outcome: &str, waves: &mut usize) -> Option<usize> {
-    if has_convoy(cluster, outcome) {
+/// Gives the next wave's number, on a new start, until a group has had this outcome.
+async fn until_group(cluster: &mut Cluster, outcome: &str, waves: &mut usize) -> Option<usize> {
+    if has_group(cluster, outcome) {
         return None;
     }
     *waves += 1;
-    assert!(*waves <= MAX_WAVES, "no convoy has had `{outcome}`");
+    assert!(*waves <= MAX_WAVES, "no group has had `{outcome}`");
     cluster.start().await;
     Some(*waves)
 }
@@ -76,21 +76,21 @@ fn name_of(body: &Value) -> String {
     body["name"].as_str().unwrap().into()
 }
 
-fn has_convoy(cluster: &Cluster, outcome: &str) -> bool {
+fn has_group(cluster: &Cluster, outcome: &str) -> bool {
     cluster.log().lines().any(|line| line.contains("XS-convoy-") && line.contains(outcome))
 }
 
 on_shards!([sqlite, postgres]:
-    each_rider_has_its_own_id_results_record_and_key,
-    a_rider_that_fails_takes_no_other_with_it,
-    a_crash_at_each_point_of_a_convoy_applies_each_rider_once,
+    each_member_has_its_own_id_results_record_and_key,
+    a_member_that_fails_takes_no_other_with_it,
+    a_crash_at_each_point_of_a_group_applies_each_member_once,
 );
 
-async fn each_rider_has_its_own_id_results_record_and_key(engines: &[Engine]) {
+async fn each_member_has_its_own_id_results_record_and_key(engines: &[Engine]) {
     for to in [3, 1] {
-        let (mut cluster, mut names, mut riders) = (narrow_bank(engines, "").await, Vec::new(), 0);
+        let (mut cluster, mut names, mut members) = (narrow_bank(engines, "").await, Vec::new(), 0);
         let mut waves = 0;
-        while let Some(number) = until_convoy(&mut cluster, "committed", &mut waves).await {
+        while let Some(number) = until_group(&mut cluster, "committed", &mut waves).await {
             let mut bodies = wave(number, to);
             let own_entry = json!("SELECT transfer FROM ledger WHERE account = $1 AND transfer = $2 AND amount > 0");
             for body in &mut bodies {
@@ -105,28 +105,29 @@ async fn each_rider_has_its_own_id_results_record_and_key(engines: &[Engine]) {
                 assert!(reply["id"].as_str().unwrap().starts_with(&format!("XS-{name}-")));
                 let record = cluster.api.inspect(&reply["id"]).await;
                 assert_eq!((&record["state"], &record["shards"]), (&json!("committed"), &reply["shards"]));
-                if !record["convoy"].is_null() {
-                    riders += 1;
-                    assert_eq!(cluster.api.state_of(&record["convoy"]).await, "committed");
+                if !record["commit_group"].is_null() {
+                    members += 1;
+                    assert_eq!(record["convoy"], record["commit_group"], "the field has its released name too");
+                    assert_eq!(cluster.api.state_of(&record["commit_group"]).await, "committed");
                 }
                 assert_eq!(cluster.api.try_transact(body, Some(&name)).await.unwrap().ok(), reply);
                 names.push(name);
             }
             assert_eq!(cluster.api.metric("transactions_committed_total").await, WAVE as f64);
         }
-        assert!(riders > 0);
+        assert!(members > 0);
         names.sort();
         assert_eq!(bank::audit(&cluster).await, names);
     }
 }
 
-async fn a_rider_that_fails_takes_no_other_with_it(engines: &[Engine]) {
+async fn a_member_that_fails_takes_no_other_with_it(engines: &[Engine]) {
     for (to, code, step) in
         [(1, "unexpected_row_count", 7), (3, "unexpected_row_count", 7), (3, "constraint_violation", WAVE)]
     {
         let (mut cluster, mut names, mut waves) = (narrow_bank(engines, "").await, Vec::new(), 0);
-        // Each wave is one convoy at first, so one that commits has started again.
-        while let Some(number) = until_convoy(&mut cluster, "committed", &mut waves).await {
+        // Each wave is one group at first, so one that commits has started again.
+        while let Some(number) = until_group(&mut cluster, "committed", &mut waves).await {
             let mut bodies = wave(number, to);
             for body in bodies.iter_mut().skip(1).step_by(step) {
                 *body = transfer(&name_of(body), 0, to, 2 * OPENING);
@@ -146,13 +147,13 @@ async fn a_rider_that_fails_takes_no_other_with_it(engines: &[Engine]) {
                 }
             }
         }
-        assert!(has_convoy(&cluster, code));
+        assert!(has_group(&cluster, code));
         names.sort();
         assert_eq!(bank::audit(&cluster).await, names);
     }
 }
 
-async fn a_crash_at_each_point_of_a_convoy_applies_each_rider_once(engines: &[Engine]) {
+async fn a_crash_at_each_point_of_a_group_applies_each_member_once(engines: &[Engine]) {
     let (mut cluster, mut names, mut waves) = (narrow_bank(engines, "").await, BTreeSet::new(), 0..);
     let two_phase = ["before-prepare", "before-decision", "after-decision", "after-first-commit", "before-forget"];
     let local = ["before-local-commit", "after-local-commit"];
@@ -163,11 +164,11 @@ async fn a_crash_at_each_point_of_a_convoy_applies_each_rider_once(engines: &[En
             let bodies = wave(number, to);
             let replies = pile_up(&cluster, &bodies).await;
             sent.extend(bodies.into_iter().zip(replies));
-            if has_convoy(&cluster, "crashing at failpoint") {
+            if has_group(&cluster, "crashing at failpoint") {
                 break;
             }
         }
-        assert!(has_convoy(&cluster, "crashing at failpoint"), "no convoy has reached {point}");
+        assert!(has_group(&cluster, "crashing at failpoint"), "no group has reached {point}");
         cluster.start().await;
         for (body, first) in sent {
             let again = cluster.api.try_transact(&body, Some(&name_of(&body))).await.unwrap().ok();
@@ -182,11 +183,11 @@ async fn a_crash_at_each_point_of_a_convoy_applies_each_rider_once(engines: &[En
 
 #[tokio::test]
 #[ignore = "needs database servers: use tests/run"]
-async fn each_rider_of_a_local_commit_without_an_answer_is_in_doubt_until_its_marker_tells() {
+async fn each_member_of_a_local_commit_without_an_answer_is_in_doubt_until_its_marker_tells() {
     for (cut, state) in [(Cut::LoseAnswer, "committed"), (Cut::LoseRequest, "rolled_back")] {
         let mut cluster = narrow_bank(&[Postgres, Sqlite, Sqlite], "").await;
         let (link, mut waves, mut names, mut doubted) = (Link::insert(&mut cluster, 0).await, 0, Vec::new(), 0);
-        while let Some(number) = until_convoy(&mut cluster, "in doubt", &mut waves).await {
+        while let Some(number) = until_group(&mut cluster, "in doubt", &mut waves).await {
             // Half have no key.
             let mut bodies = wave(number, 3);
             let all = Vec::from_iter(bodies.iter().map(name_of));
@@ -216,7 +217,7 @@ async fn each_rider_of_a_local_commit_without_an_answer_is_in_doubt_until_its_ma
 
 #[tokio::test]
 #[ignore = "needs database servers: use tests/run"]
-async fn riders_wait_for_a_slow_local_commit_as_long_as_they_would_alone() {
+async fn members_wait_for_a_slow_local_commit_as_long_as_they_would_alone() {
     let mut cluster = narrow_bank(&[Postgres, Sqlite, Sqlite], "").await;
     // The runtime does not look for triggers on its own tables.
     let slow =
@@ -225,7 +226,7 @@ async fn riders_wait_for_a_slow_local_commit_as_long_as_they_would_alone() {
         FOR EACH ROW WHEN (NEW.txn LIKE 'XS-convoy-%') EXECUTE FUNCTION slow()";
     cluster.direct(0, slow).await;
     let mut waves = 0;
-    while let Some(number) = until_convoy(&mut cluster, "committed", &mut waves).await {
+    while let Some(number) = until_group(&mut cluster, "committed", &mut waves).await {
         pile_up(&cluster, &wave(number, 3)).await.into_iter().for_each(|reply| drop(reply.unwrap().ok()));
     }
     assert_eq!(bank::audit(&cluster).await.len(), waves * WAVE);
@@ -233,17 +234,17 @@ async fn riders_wait_for_a_slow_local_commit_as_long_as_they_would_alone() {
 
 #[tokio::test]
 #[ignore = "needs database servers: use tests/run"]
-async fn a_key_that_only_a_marker_holds_is_not_applied_again_in_a_convoy() {
+async fn a_key_that_only_a_marker_holds_is_not_applied_again_in_a_group() {
     // The log forgets each key at once, and its record after it.
     let forgetful = "transactions.key_retention = '1s'\ntransactions.history_retention = '1s'";
     let mut cluster = narrow_bank(&[Postgres, Sqlite, Sqlite], forgetful).await;
     cluster.stop_clean_ups();
     let mut expected = 0;
     let mut waves = 0;
-    while let Some(number) = until_convoy(&mut cluster, "constraint_violation", &mut waves).await {
+    while let Some(number) = until_group(&mut cluster, "constraint_violation", &mut waves).await {
         let (bodies, mut last) = (wave(number, 3), Value::Null);
         for mut body in bodies.iter().step_by(5).cloned() {
-            // This keeps it out of the lane, and is no part of its fingerprint.
+            // This keeps it out of the queue, and is no part of its fingerprint.
             body["isolation"] = json!("read_committed");
             last = cluster.api.try_transact(&body, body["name"].as_str()).await.unwrap().ok();
         }
@@ -256,7 +257,7 @@ async fn a_key_that_only_a_marker_holds_is_not_applied_again_in_a_convoy() {
 
 #[tokio::test]
 #[ignore = "needs database servers: use tests/run"]
-async fn a_convoy_on_one_shard_commits_on_a_server_that_cannot_prepare() {
+async fn a_group_on_one_shard_commits_on_a_server_that_cannot_prepare() {
     let mut cluster = narrow_bank(&[Postgres, Sqlite, Sqlite], "").await;
     cluster.direct(0, "CHECKPOINT").await;
     let server = cluster.server(0);
@@ -265,7 +266,7 @@ async fn a_convoy_on_one_shard_commits_on_a_server_that_cannot_prepare() {
     server.start().await;
     let mut count = 0;
     let mut waves = 0;
-    while let Some(number) = until_convoy(&mut cluster, "committed", &mut waves).await {
+    while let Some(number) = until_group(&mut cluster, "committed", &mut waves).await {
         pile_up(&cluster, &wave(number, 3)).await.into_iter().for_each(|reply| drop(reply.unwrap().ok()));
         count += WAVE;
     }
@@ -291,12 +292,13 @@ async fn an_upsert_on_a_key_with_a_clock_and_a_read_of_a_rows_version_keep_their
 }
 
 #[tokio::test]
-async fn transactions_stay_apart_with_a_level_a_short_timeout_a_clock_or_a_convoy_size_of_one() {
+async fn transactions_stay_apart_with_a_level_a_short_timeout_a_clock_or_a_group_size_of_one() {
     let clock = "UPDATE accounts SET balance = balance + $1 WHERE id = $2 AND CURRENT_TIMESTAMP IS NOT NULL";
     let changes = [
         ("", ("/isolation", json!("read_committed"))),
         ("", ("/timeout_ms", json!(4990))),
         ("", ("/operations/1/sql", json!(clock))),
+        ("transactions.group_commit_size = 1", ("/timeout_ms", Value::Null)),
         ("transactions.convoy_size = 1", ("/timeout_ms", Value::Null)),
     ];
     for (config, (pointer, value)) in changes {
@@ -307,7 +309,7 @@ async fn transactions_stay_apart_with_a_level_a_short_timeout_a_clock_or_a_convo
         }
         let replies = pile_up(&cluster, &bodies).await.into_iter().flatten();
         let committed = replies.filter(|reply| reply.status == 200).count();
-        assert!(committed > 0 && !has_convoy(&cluster, ""), "{}", bodies[0]);
+        assert!(committed > 0 && !has_group(&cluster, ""), "{}", bodies[0]);
         assert_eq!(bank::audit(&cluster).await.len(), committed);
     }
 }
@@ -349,7 +351,7 @@ async fn values_that_share_a_round_trip_are_stored_as_they_would_be_alone() {
         json!({"sql": format!("INSERT INTO {table} VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) -- note"), "params": params, "expect_rows": 1})
     };
     let mut waves = 0;
-    while let Some(number) = until_convoy(&mut cluster, "committed", &mut waves).await {
+    while let Some(number) = until_group(&mut cluster, "committed", &mut waves).await {
         let rows = number * WAVE..(number + 1) * WAVE;
         cluster.api.operations(Vec::from_iter(rows.clone().map(|n| insert("alone", n)))).await.ok();
         let bodies =

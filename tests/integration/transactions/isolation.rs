@@ -186,7 +186,7 @@ async fn a_serializable_transaction_that_has_lost_its_read_locks_cannot_commit()
 }
 
 #[tokio::test]
-async fn a_snapshot_that_has_lost_a_part_of_its_cut_cannot_go_on() {
+async fn a_snapshot_that_has_lost_one_of_its_shards_cannot_go_on() {
     let mut cluster = bank::open(&[Engine::Sqlite; 3], "").await;
     let identity = cluster.direct(1, "SELECT shard_id FROM shardwright_identity").await.remove(0);
     cluster.direct(1, "UPDATE shardwright_identity SET shard_id = 'other'").await;

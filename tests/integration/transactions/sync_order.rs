@@ -6,7 +6,7 @@ use crate::harness::{Api, BINARY, Cluster, Engine, Reply};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
-const NOTES: &str = "log/notes/db>";
+const WAL: &str = "log/notes/db>";
 
 struct Calls(Vec<String>);
 
@@ -33,7 +33,7 @@ impl Calls {
 
     /// The end of the sync that makes the first note with this text durable.
     fn synced(&self, text: &str) -> usize {
-        let sync = self.find(self.find(0, &["pwrite64(", NOTES, text]), &["fdatasync(", NOTES]);
+        let sync = self.find(self.find(0, &["pwrite64(", WAL, text]), &["fdatasync(", WAL]);
         self.find(sync, &[&format!("{} ", self.0[sync].split(' ').next().unwrap()), "fdatasync", "= 0"])
     }
 }
