@@ -93,7 +93,7 @@ async fn a_large_reply_is_in_flight_until_its_client_has_read_it() {
     let request = cluster.api.posting("/v1/query", json!({"sql": "SELECT hex(zeroblob(12000000)) AS x"}));
     let unread = request.send().await.unwrap();
     assert_eq!(cluster.api.metric("requests_in_flight").await, 1.0);
-    assert_eq!(unread.content_length(), Some(24_000_031));
-    assert_eq!(unread.bytes().await.unwrap().len(), 24_000_031);
-    eventually("its place is free", async || cluster.api.metric("requests_in_flight").await == 0.0).await;
+    assert_eq!(unread.content_length(), Some(24_000_048));
+    assert_eq!(unread.bytes().await.unwrap().len(), 24_000_048);
+    eventually("its slot is free", async || cluster.api.metric("requests_in_flight").await == 0.0).await;
 }

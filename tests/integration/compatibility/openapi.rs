@@ -111,7 +111,7 @@ fn each_kind_of_break_is_found_and_an_addition_is_none() {
     };
     for (pointer, value, expected) in [
         ("/paths/~1v1~1query", json!({}), "lost: post /v1/query id"),
-        ("/components/schemas/Request/required", json!(["operations", "name"]), "new: post /v1/transactions"),
+        ("/components/schemas/OneShotRequest/required", json!(["operations", "name"]), "new: post /v1/transactions"),
         ("/components/schemas/Error/required", json!(["code"]), "required \"message\""),
         ("/components/schemas/Error/properties/message", json!({"type": "integer"}), ".message type \"string\""),
         ("/components/schemas/Code", json!({"type": "string"}), "enum \"in_doubt\""),

@@ -6,6 +6,7 @@
 
 use super::{dump, released};
 use crate::harness::bank::{self, transfer};
+use crate::harness::database::{direct, free_port};
 use crate::harness::events::{HURRY, handler};
 use crate::harness::sagas::{entry, states};
 use crate::harness::{Cluster, Engine, Nodes, Server, guests, output_of, wasm};
@@ -75,6 +76,14 @@ impl Installation {
     async fn load(&self, fixture: &str) {
         self.tar(&["-xzf", fixture, "--no-same-owner"]);
         self.databases().iter().for_each(|(url, file)| dump::load(url, &self.cluster.path(file)));
+        if let Some(log) = &self.shared_log {
+            // The ports that the dead nodes had may belong to other programs by now.
+            let sql = format!(
+                r"UPDATE shardwright_log_nodes SET card = regexp_replace(card, '(?<=127.0.0.1:)\d+', '{}', 'g')",
+                free_port()
+            );
+            direct(&log.admin_url(), &sql).await.unwrap();
+        }
         for server in &self.cluster.servers {
             assert_eq!(server.prepared().await.len(), 2, "the decided transfer has a branch on two shards");
         }
