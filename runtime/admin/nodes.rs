@@ -60,7 +60,7 @@ pub struct NodeView {
     id: NodeId,
     state: NodeState,
     is_leader: bool,
-    /// The same as `is_leader`, under its first name.
+    /// The same as `is_leader`, under the name that earlier releases used.
     is_lead: bool,
     /// It has answered this request.
     is_self: bool,
@@ -93,7 +93,7 @@ impl Admin {
             self.events.become_leader(&self.config.get()).await
         };
         while let Err(problem) = take_over().await {
-            tracing::warn!("this node leads, and cannot deliver events yet: {problem:#}");
+            tracing::warn!("this node is the leader, and cannot deliver events yet: {problem:#}");
             tokio::time::sleep(RETRY).await;
         }
     }

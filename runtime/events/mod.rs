@@ -103,7 +103,7 @@ pub struct Events {
     /// For each subscription and source that the log has, whether or not the config still does.
     letters: Mutex<BTreeMap<String, Arc<Letters>>>,
     heads: BTreeMap<ShardId, Head>,
-    /// It is set once [`Self::lead`] has succeeded.
+    /// This token is cancelled once [`Self::become_leader`] has succeeded.
     pub leading: CancellationToken,
     /// Once this is set, no further delivery starts.
     pub stopping: CancellationToken,

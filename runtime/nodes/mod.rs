@@ -1,5 +1,5 @@
-//! This server among the others on its log: who they are, the state that they share, and questions to them.
-//! [`crate::protocol::membership`] has the essay. A lone server is its own lead, and has nobody to ask.
+//! Knows the nodes on this server's log, follows the state that they share, and sends them questions.
+//! [`crate::protocol::membership`] explains the protocol. A lone server is its own leader, and has nobody to ask.
 
 mod plugins;
 mod questions;
@@ -131,7 +131,7 @@ impl Nodes {
         }
         if new != *old {
             for node in old.members.present.difference(&new.members.present) {
-                tracing::info!("node {node} has departed, and node {} leads", new.members.leader());
+                tracing::info!("node {node} has departed, and the leader is node {}", new.members.leader());
             }
             self.roster.send_replace(new.into());
         }

@@ -1,12 +1,12 @@
-//! Finds moments at which snapshots of several shards make one consistent *cut*.
+//! Finds moments at which snapshots of several shards make one *consistent snapshot*.
 //!
-//! Every commit passes the barrier before it shows on its first shard, and leaves when it shows on
-//! all. A reader that has passed holds back new commits on its shards. It waits until those on several
-//! shards have left, opens its snapshots, and leaves too. Its statements run afterwards.
+//! Every commit passes the barrier before it shows on its first shard, and leaves when it shows on all. A reader that
+//! has passed holds back new commits on its shards. It waits until those on several shards have left, opens its
+//! snapshots, and leaves too. Its statements run afterwards.
 //!
-//! A commit on one shard is held back, since it may depend on an earlier one that another snapshot
-//! has missed. But nobody waits for it to leave: it is whole in any snapshot, and what depends on it is
-//! held back in turn. So it may wait for a row lock, or be in doubt, without holding up a reader.
+//! A commit on one shard is held back, since it may depend on an earlier one that another snapshot has missed. But
+//! nobody waits for it to leave: it is whole in any snapshot, and what depends on it is held back in turn. So it may
+//! wait for a row lock, or be in doubt, without holding up a reader.
 //!
 //! Commits and readers take turns in batches, so neither starves.
 

@@ -1,4 +1,4 @@
-//! Several coordinators on one log.
+//! Lets several coordinators share one log.
 //!
 //! Each run of a process joins the log as a *node*, under a number that is never used again. It is a *member* until it
 //! leaves or is *expelled*, and the log takes a write only from a member. So an expulsion arbitrates every outcome of
@@ -13,11 +13,11 @@
 //! connection first shows whose it is, and then asks the log whether that node is a member: the fence or the question
 //! catches it.
 //!
-//! Before it serves a request, a node asks the log for the version of the state that all nodes share, and catches up with it.
-//! A commit that leaves a branch to recovery says so there before it replies, so no node's read can miss it.
+//! Before it serves a request, a node asks the log for the version of the state that all nodes share, and catches up
+//! with it. A commit that leaves a branch to recovery says so there before it replies, so no node's read can miss it.
 //!
-//! The oldest member is the *lead*. It does the work that only one node may do, and takes over the sagas of those that
-//! have departed. It changes only when it departs itself, and so can no longer write.
+//! The oldest member is the *leader*. It does the work that only one node may do, and takes over the sagas of those
+//! that have departed. It changes only when it departs itself, and so can no longer write.
 //!
 //! Time decides only when to expel. A wrong guess costs a restart of that node, and nothing else.
 

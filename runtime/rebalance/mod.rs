@@ -92,7 +92,8 @@ fn new_record(tables: Vec<String>, goal: Goal, rows_to_move: u64, rows_per_secon
     }
 }
 
-/// A write that has pinned an unsharded table is a tenant of the default placement.
+/// Gives the tables to freeze. If one is unsharded, the default placement is frozen too, because the write that pinned
+/// that table holds its table lock on the default placement.
 fn to_freeze(group: &ColocationGroup) -> Vec<String> {
     let is_unsharded = group.0.iter().any(|member| matches!(member.from, Layout::Single { .. }));
     group.names().into_iter().chain(is_unsharded.then(|| OTHERS.into())).collect()

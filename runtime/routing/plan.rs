@@ -34,7 +34,8 @@ impl Plan {
         }
     }
 
-    /// It looks for rows on several shards, and so needs a cut, or a watch for rows that move. A split INSERT does not.
+    /// Says whether the plan looks for rows on several shards, and so needs a consistent snapshot or a watch for rows
+    /// that move. A split INSERT does not.
     pub fn searches_several(&self) -> bool {
         self.targets.len() > 1 && self.targets[0].rows.is_empty()
     }

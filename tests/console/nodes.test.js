@@ -10,7 +10,7 @@ const { server, open } = setUp();
 const node = (id, more) => ({
   id,
   state: "serving",
-  is_lead: false,
+  is_leader: false,
   is_self: false,
   listen: `node-${id}.example:7411`,
   peer_address: `node-${id}.example:7412`,
@@ -22,7 +22,7 @@ const node = (id, more) => ({
 });
 
 const NODES = [
-  node(1, { is_lead: true, active_transactions: 1200, unfinished_sagas: 7 }),
+  node(1, { is_leader: true, active_transactions: 1200, unfinished_sagas: 7 }),
   node(2, { is_self: true, active_transactions: 0, unfinished_sagas: 0 }),
   node(3, { state: "silent", error: { code: "node_unavailable", message: HOSTILE } }),
   node(4, { state: "starting", listen: null, peer_address: null, version: null, started_at: null }),
@@ -50,7 +50,7 @@ test("the overview lists the nodes, says whose traffic it shows, and leads to a 
   const nodes = panel(page, "Nodes");
   await see(nodes, "Node 4");
   const badges = await Promise.all(NODES.map(({ id }) => row(nodes, `Node ${id}`).locator(".badge").allTextContents()));
-  assert.deepEqual(badges, [["lead", "serving"], ["this node", "serving"], ["silent"], ["starting"]]);
+  assert.deepEqual(badges, [["leader", "serving"], ["this node", "serving"], ["silent"], ["starting"]]);
   assert.match(await row(nodes, "Node 1").textContent(), /node-1.example:7411.*node-1.example:74121\.2\.3.*1,2007$/);
   assert.doesNotMatch(await nodes.textContent(), /null|NaN/);
   await see(panel(page, "Traffic"), "this node's alone: node 2");

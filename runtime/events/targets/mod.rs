@@ -116,7 +116,7 @@ impl Target {
     /// `attempt` is the first event's. This must not be cancelled.
     pub async fn deliver(&self, relay: &Events, events: &[&Event], attempt: u32, logged: Logged<'_>) -> Attempt {
         let event = events[0];
-        // A node that has been frozen may have lost the leader, and its request could overtake later events.
+        // A node that was frozen may no longer be the leader, and its request could then overtake later events.
         if !self.has_inbox()
             && let Err(problem) = relay.coordinator.nodes.catch_up().await
         {

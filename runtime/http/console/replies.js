@@ -28,7 +28,7 @@
  */
 
 /**
- * @typedef {{id: number, state: string, is_lead: boolean, is_self: boolean, listen: string | null,
+ * @typedef {{id: number, state: string, is_leader: boolean, is_self: boolean, listen: string | null,
  *   peer_address: string | null, version: string | null, started_at: string | null,
  *   active_transactions: number | null, unfinished_sagas: number | null, error?: Fault}} ServerNode
  */
@@ -68,7 +68,7 @@
  * @property {string} state
  * @property {string[]} shards
  * @property {string[]} [pending_shards]
- * @property {string} [convoy]
+ * @property {string} [commit_group]
  * @property {Record<string, string>} votes
  * @property {string} started_at
  * @property {string} [finished_at]

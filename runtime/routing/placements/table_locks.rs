@@ -116,7 +116,7 @@ impl Freeze {
     }
 
     pub async fn until_vacant(&self) {
-        // A tenant of one table may yet enter another.
+        // A transaction that holds the lock on one table may still lock another, so the tables are checked twice.
         while let Some(state) = self.tables.iter().chain(&self.tables).find(|state| state.holders.load(SeqCst) > 0) {
             state.until(|| state.holders.load(SeqCst) == 0).await;
         }

@@ -37,7 +37,7 @@ pub struct Status {
     /// The transaction in which it ran and committed, together with others.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub commit_group: Option<TransactionId>,
-    /// The same as `commit_group`, under its first name.
+    /// The same as `commit_group`, under the name that earlier releases used.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub convoy: Option<TransactionId>,
 }

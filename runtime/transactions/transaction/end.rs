@@ -154,7 +154,7 @@ impl Transaction {
         let reply = key.zip(kept).filter(|_| membership.is_local).map(|(key, kept)| (key.clone(), kept.to_bytes()));
         let outcome = membership.contribute(Contribution { records, reply }).await?;
 
-        // Traces have the group under its first name too.
+        // Traces also carry the group under the attribute name that earlier releases used.
         ["commit_group", "convoy"].into_iter().for_each(|name| telemetry::label(&Span::current(), name, &group));
         let (work, table_locks) =
             (Ran::InGroup { group, votes: history.votes, outcome }, std::mem::take(&mut self.table_locks));

@@ -1,4 +1,4 @@
-// The frame of a timeline: a name and a track for each lane.
+// Draws the frame of a swimlane timeline, in which each lane has a name and a track.
 
 import { h, svg } from "../dom.js";
 

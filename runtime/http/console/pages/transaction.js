@@ -140,7 +140,7 @@ function details(transaction) {
         Started: instant(start),
         Finished: end && instant(end),
         Duration: duration(lasted(transaction)),
-        "Committed in": transaction.convoy && idLink("transactions", transaction.convoy),
+        "Committed in": transaction.commit_group && idLink("transactions", transaction.commit_group),
       }),
       !hasEnded(transaction) && adminButton("Abort…", () => abortTransaction(id), { style: "danger", refusal }),
     ),

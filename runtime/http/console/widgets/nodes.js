@@ -15,9 +15,9 @@ import { ago, nothing, secondLine } from "./values.js";
 const work = (number) => (number === null ? nothing() : count(number));
 
 /** @param {ServerNode} node */
-const identity = ({ id, is_lead: isLead, is_self: isSelf, error }) => [
+const identity = ({ id, is_leader: isLeader, is_self: isSelf, error }) => [
   h("strong", {}, `Node ${id}`),
-  isLead && [" ", badge("lead", "info")],
+  isLeader && [" ", badge("leader", "info")],
   isSelf && [" ", badge("this node")],
   faultLine(error),
 ];
