@@ -58,7 +58,7 @@ impl Events {
         let (mut stream, seen) =
             crate::transactions::stream_with_events(&self.coordinator.context, query, SNAPSHOT_TIMEOUT)?;
         while let Some(Rows { columns, rows }) = stream.next().await? {
-            // Also for a table that has no rows yet.
+            // The columns are checked with a row of NULLs, so that a mistake shows even if the table has no rows yet.
             let columns = crate::shards::column_names(&columns);
             publishing(backfill, &columns, &vec![Value::Null; columns.len()])?;
             let mut events = Vec::new();
@@ -112,7 +112,7 @@ impl Events {
                 if !Arc::new(feed).run(last).await || no_letters.await.is_none() {
                     return Ok(false);
                 }
-                // The rows' progress is logged before they go.
+                // The delivery of the rows is logged before they are deleted.
                 subscription.change(log, Batch::default(), |_| {}).await;
                 EventStore(holder).clear_backfill(name).await?;
                 failpoint::reach(Point::BeforeChangeOver).await;
@@ -125,7 +125,7 @@ impl Events {
         }
     }
 
-    /// Says `false` if the subscription stops first.
+    /// Runs a backfill to its end. Says `false` if the subscription stops first.
     pub(super) async fn backfill(self: &Arc<Self>, subscription: &Arc<Subscription>) -> bool {
         while !subscription.stopping.is_cancelled() {
             let start = Instant::now();

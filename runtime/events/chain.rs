@@ -14,7 +14,7 @@ use serde_json::value::RawValue;
 use std::collections::BTreeMap;
 
 const MAX_CHAIN: usize = 1000;
-/// Of the events in one reply.
+/// The limit on the size of the events in one reply.
 const MAX_BYTES: usize = 8 << 20;
 const MAX_REPORTED_HOPS: usize = 64;
 
@@ -54,7 +54,7 @@ pub struct Chain {
     correlation_id: String,
     events: Vec<EventView>,
     sagas: Vec<SagaView>,
-    /// Its oldest events are left out.
+    /// The chain's oldest events are left out.
     truncated: bool,
 }
 
@@ -75,7 +75,7 @@ fn parse_cursor(text: &str) -> Result<Cursor> {
 }
 
 impl Events {
-    /// Newest first, and whether there are more. It moves the cursor past them.
+    /// Gives matching events, newest first, and says whether there are more. It moves the cursor past them.
     async fn search(&self, filter: Filter<'_>, cursor: &mut Cursor, limit: usize) -> Result<(Vec<Found>, bool)> {
         let mut lists = Vec::new();
         if matches!(filter, Filter::Id(text) | Filter::Correlation(text) | Filter::Topic(text) if text.contains('\0')) {
@@ -103,7 +103,7 @@ impl Events {
         Ok((found, lists.iter().any(|(_, list)| !list.is_empty())))
     }
 
-    /// Several sources may have used one id.
+    /// Finds all events with an id, since several sources may have used the same one.
     async fn find(&self, id: &str) -> Result<Vec<Found>> {
         let (mut found, _) = self.search(Filter::Id(id), &mut Cursor::new(), MAX_CHAIN).await?;
         // MySQL ignores spaces at the end.
@@ -137,7 +137,7 @@ impl Events {
         Ok(views)
     }
 
-    /// The newest with this id.
+    /// Gives the newest event with this id.
     pub async fn event(&self, id: &str) -> Result<EventView> {
         let unknown = || Code::NotFound.error(format!("`{}` is unknown, or older than events.retention", excerpt(id)));
         self.views(self.find(id).await?.into_iter().take(1).collect()).await?.pop().ok_or_else(unknown)

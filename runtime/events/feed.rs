@@ -17,10 +17,10 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
-/// After a crash, a webhook or NATS gets again what it got in about this time.
+/// How often progress is logged. After a crash, a webhook or NATS gets the events of about this much time again.
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 
-/// An event, or text that is none, with the reason.
+/// An event, or else the text that could not be read as one, with the reason.
 pub type Item = Arc<Result<Event, (String, Error)>>;
 
 pub struct Feed {
@@ -35,14 +35,14 @@ pub struct Feed {
 /// The state of a feed that runs.
 struct Flow {
     window: Window<Item>,
-    /// As last logged, with the inbox records since.
+    /// The progress as last logged, with the inbox records written since.
     logged: Progress,
     log_at: Option<Instant>,
     started: Instant,
 }
 
 impl Flow {
-    /// Unlike the time of day, it never jumps.
+    /// Reads a monotonic clock, which unlike the time of day never jumps.
     fn now(&self) -> Millis {
         self.started.elapsed().as_millis() as Millis
     }
@@ -175,7 +175,7 @@ impl Feed {
     }
 }
 
-/// Only the log knows whether a delivery that panicked has committed.
+/// Stops the process, because only the log knows whether a delivery that panicked has committed.
 fn stop(cause: &tokio::task::JoinError) -> ! {
     if cause.is_cancelled() {
         // The runtime is shutting down, and drops this task too.

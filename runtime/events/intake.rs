@@ -11,7 +11,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use std::sync::Arc;
 
-/// In one transaction.
+/// The most events that are taken in within one transaction.
 pub const MAX_EVENTS: usize = 1000;
 
 #[derive(Serialize, JsonSchema)]
@@ -33,7 +33,7 @@ impl Work for Intake {
 
     async fn plan(&self, transaction: &mut Transaction) -> Result<(ShardId, Needed)> {
         let context = transaction.context().clone();
-        // The inbox is where the tables are that the config does not name.
+        // The inbox is on the shard of the default placement, so this takes that placement's table lock.
         transaction.table_locks().acquire(vec![&context.router.placements.others()], Epoch::now()).await?;
         let (shard, mut needed) = (context.event_home()?, Needed::default());
         needed.add(shard, true);
@@ -59,7 +59,7 @@ impl Work for Intake {
 }
 
 impl Events {
-    /// Takes all the new ones, or none.
+    /// Takes in all the events that are new, or none of them.
     pub async fn receive(&self, admission: Admission, events: &[Arc<Event>]) -> Result<Vec<Receipt>, Failure> {
         let intake = events.iter().map(|event| (event.clone(), self.coordinator.publisher.has_made(event))).collect();
         let options = Options::of(
@@ -69,7 +69,7 @@ impl Events {
         match one_shot(&self.coordinator.context, admission, Intake(intake), options, None).await {
             Ok(reply) => Ok(reply.results.typed()?),
             Err(mut failure) => {
-                // The events' ids serve as its idempotency key.
+                // A resend after an outcome in doubt is safe, because the events' ids serve as its idempotency key.
                 failure.error.retryable |= failure.error.code == Code::InDoubt;
                 Err(failure)
             }

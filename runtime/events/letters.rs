@@ -11,7 +11,7 @@ use serde_json::value::RawValue;
 use std::sync::Arc;
 use tokio::sync::watch;
 
-/// Those of one subscription or source.
+/// The dead letters of one subscription or source.
 pub struct Letters {
     pub count: watch::Sender<usize>,
     /// Held while an operator retries or drops one, so that it is delivered once.
@@ -64,7 +64,7 @@ impl Events {
     ) {
         tracing::warn!(%id, code = %error.code, "a dead letter");
         let (event_id, topic) = event.map(|event| (event.id.clone(), event.topic.clone())).unzip();
-        // First, since an operator may remove it as soon as it shows.
+        // The letter is counted first, since an operator may remove it as soon as the log shows it.
         self.letters(&id.feed.name).iter().for_each(|letters| letters.count.send_modify(|count| *count += 1));
         also.dead_letter(
             &DeadLetter { id, event_id, topic, attempts, failed_at: chrono::Utc::now(), error },

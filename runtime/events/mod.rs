@@ -1,4 +1,5 @@
-//! Delivers the events that transactions publish, and takes in those from outside. `protocol::relay` has the essay.
+//! Delivers the events that transactions publish, and takes in those from outside. `protocol::relay` explains the
+//! protocol.
 
 mod backfill;
 mod chain;
@@ -40,7 +41,7 @@ use subscription::Subscription;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-/// Before the relay's own work is tried again.
+/// How long the relay waits before it tries its own work again.
 const REST: Duration = Duration::from_secs(1);
 /// How long a shutdown waits for a target's answer.
 const LAST_WAIT: Duration = Duration::from_secs(2);
@@ -100,7 +101,7 @@ pub struct Events {
     sources: Live<BTreeMap<String, Arc<source::Source>>>,
     /// Held while subscriptions start, pause or go. It has the first position of each shard that they are enrolled on.
     floors: tokio::sync::Mutex<BTreeMap<ShardId, u64>>,
-    /// For each subscription and source that the log has, whether or not the config still does.
+    /// The dead letters of each subscription and source that the log has, whether or not the config still does.
     letters: Mutex<BTreeMap<String, Arc<Letters>>>,
     heads: BTreeMap<ShardId, Head>,
     /// This token is cancelled once [`Self::become_leader`] has succeeded.

@@ -13,7 +13,7 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
 
 pub struct Nats {
     server: NatsServer,
-    /// From then on it reconnects by itself.
+    /// Once connected, the client reconnects by itself.
     connected: OnceCell<(Client, jetstream::Context)>,
     timeout: Duration,
 }

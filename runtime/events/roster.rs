@@ -31,7 +31,8 @@ impl Events {
         Ok(())
     }
 
-    /// Returns once their deliveries have ended, and their progress is logged.
+    /// Stops the subscriptions and sources that differ from the config. Returns once their deliveries have ended and
+    /// their progress is logged.
     async fn stop_those_that_differ(&self, config: &Config) {
         let (subscriptions, sources) = (self.subscriptions.get(), self.sources.get());
         let old = Vec::from_iter(subscriptions.values().filter(|old| !config.subscriptions.contains(&old.settings)));
@@ -65,7 +66,7 @@ impl Events {
         let (log, floors) = (&self.coordinator.log, self.floors.lock().await);
         self.stop_those_that_differ(config).await;
         self.settings.set(config.events.clone());
-        // Those that wait for fewer dead letters look at the limit again.
+        // Wake the tasks that wait for fewer dead letters, so that they look at the new limit.
         self.letters.lock().values().for_each(|letters| letters.count.send_modify(|_| {}));
         meanwhile.await;
 

@@ -14,12 +14,13 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
-/// For what no commit of this process has announced: a commit in doubt, or one that recovery has finished.
+/// Polling finds the events that no commit of this process has announced: those of a commit in doubt, or of one that
+/// recovery has finished.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const CLOSED_INTERVAL: Duration = Duration::from_millis(50);
 const TRIM_INTERVAL: Duration = Duration::from_secs(30);
 
-/// Work on a shard that is known to be down would only hurry its sweeps.
+/// Waits until the shard is served, because work on a shard that is known to be down would only trigger more sweeps.
 async fn until_served(shard: &Shard) {
     while !shard.is_served() {
         sleep(CLOSED_INTERVAL).await;
@@ -36,7 +37,8 @@ impl Events {
         Ok(all)
     }
 
-    /// One that has left the config is owed a new shard's events too. A source has no progress anywhere.
+    /// Says whether a name was a subscription's, and not a source's, which has no progress on any shard. A subscription
+    /// that has left the config is still owed a new shard's events.
     async fn was_subscription(&self, name: &str) -> Result<bool> {
         for shard in self.heads.keys() {
             if self.coordinator.log.progress(&FeedId { name: name.into(), shard: Some(shard.clone()) }).await?.is_some()
@@ -75,7 +77,7 @@ impl Events {
         Ok(floor)
     }
 
-    /// Says whether the outbox has more.
+    /// Gives positions to some events of the outbox, and says whether it has more.
     async fn sequence_some(&self, shard: &Shard, was_woken: bool) -> Result<bool> {
         let announced = &self.heads[&shard.id].position;
         let known = *announced.borrow();

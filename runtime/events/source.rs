@@ -18,7 +18,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-/// Not yet acknowledged, and so in memory.
+/// The most messages that are not yet acknowledged, and so are held in memory.
 const MAX_MESSAGES: usize = 128;
 const ACK_WAIT: Duration = Duration::from_secs(5);
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -35,9 +35,9 @@ pub struct Source {
 struct Raw {
     stream: String,
     subject: String,
-    /// Its sequence number and time, for a message that has no id of its own.
+    /// The message's sequence number and time, which identify a message that has no id of its own.
     place: String,
-    /// With names in lower case.
+    /// The headers, with their names in lower case.
     headers: BTreeMap<String, String>,
     data_base64: String,
 }
@@ -103,7 +103,8 @@ impl Source {
         let consumer =
             consumer.map_err(|error| self.nats.error(format!("cannot consume the stream `{stream}`: {error}")))?;
         self.note(None);
-        // Until then, newer messages would overtake those that were on their way when the last connection ended.
+        // Wait for unacknowledged messages to be redelivered, or newer ones would overtake those that were on their way
+        // when the last connection ended.
         if consumer.cached_info().num_ack_pending > 0 {
             sleep(ACK_WAIT + REST).await;
         }
@@ -118,7 +119,7 @@ impl Events {
         let (name, mut events) = (&source.settings.name, Vec::new());
         for message in messages {
             let info = message.info().map_err(|error| source.nats.error(error))?;
-            // Unlike its sequence number, this is not used again by a stream that is made anew.
+            // The time serves as the position, because a stream that is created again reuses its sequence numbers.
             let position = info.published.unix_timestamp_nanos() as u64;
             let headers = message.headers.iter().flat_map(|headers| headers.iter());
             let raw = Raw {

@@ -101,7 +101,8 @@ impl EventStore<'_> {
             "SELECT pos, {topic}, CASE WHEN octet_length(body) <= {INLINE_BYTES} THEN body END FROM {table} \
              WHERE {condition} AND pos > ? AND pos <= ? ORDER BY pos"
         );
-        // Not LIMIT, with which a planner that has stale statistics may sort the whole backlog for each page.
+        // The page is a range of positions, because with LIMIT a planner that has stale statistics may sort the whole
+        // backlog for each page.
         let mut through = last.min(after + PAGE_EVENTS as u64);
         let rows = self.read_events(&sql, &[&after.to_string(), &through.to_string()]).await?;
         if rows.is_empty() {
@@ -129,7 +130,7 @@ impl EventStore<'_> {
         Ok(Page { events, through })
     }
 
-    /// Newest first.
+    /// Lists the events before a position, newest first.
     pub async fn list_events(&self, filter: Filter<'_>, before: u64, limit: usize) -> Result<Vec<Listed>> {
         let (condition, value) = match filter {
             Filter::Id(id) => ("AND id = ?", Some(id)),

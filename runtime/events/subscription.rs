@@ -24,9 +24,9 @@ pub struct Subscription {
     pub target: Target,
     pub record: watch::Sender<SubscriptionRecord>,
     changing: tokio::sync::Mutex<()>,
-    /// For its deliveries from all shards together.
+    /// Limits the subscription's concurrent deliveries, over all shards together.
     pub turns: Arc<Semaphore>,
-    /// By shard, and without one for the backfill.
+    /// The latest failure on each shard. The key `None` stands for the backfill.
     pub(super) troubles: BTreeMap<Option<ShardId>, Trouble>,
     /// Once this is set, no further delivery starts.
     pub stopping: CancellationToken,

@@ -45,7 +45,7 @@ pub struct SubscriptionView {
     topics: Vec<String>,
     /// The stored events that it has not finished with.
     pub backlog: u64,
-    /// For how long the oldest of them has been stored, on the shards that answer.
+    /// For how long the oldest event of the backlog has been stored, on the shards that answer.
     pub lag_ms: u64,
     pub dead_letters: usize,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -161,7 +161,7 @@ impl Events {
         Ok(views)
     }
 
-    /// Those with which a webhook is signed.
+    /// Gives the secrets with which a webhook is signed.
     pub fn secrets(&self, name: &str) -> Result<Vec<String>> {
         let subscription = self.subscription(name)?;
         match &subscription.settings.target {

@@ -9,9 +9,9 @@ use std::sync::Arc;
 pub struct OpenBranch {
     pub branch: Branch,
     pub writes: bool,
-    /// It has returned rows.
+    /// The branch has returned rows.
     pub has_shown: bool,
-    /// It only reads, and no statement will follow the next ones, so its end may travel with them.
+    /// The branch only reads, and no statement will follow the next ones, so its end may be sent in the same batch.
     pub is_last_use: bool,
     pub snapshot: AtSnapshot,
     /// The tables from which it has moved rows away.

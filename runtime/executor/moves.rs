@@ -33,13 +33,13 @@ impl Drop for Moving {
 /// A statement that looks for rows on several shards takes them in turn. A row that moves meanwhile can be on neither
 /// when it comes by, where one database would have followed the row.
 pub struct Watch<'a> {
-    /// Each with its operation.
+    /// The watched tables, each with the position of the operation that uses it.
     tables: Vec<(usize, &'a Placed)>,
     ended: Vec<u64>,
     roster: Arc<Roster>,
 }
 
-/// For each of these tables, the commits that move its rows that have begun and ended.
+/// Asks a node how many commits that move rows of each of these tables have begun and ended.
 #[derive(Serialize, Deserialize)]
 struct Moves(Vec<String>);
 
@@ -69,7 +69,7 @@ impl Executor {
 }
 
 impl<'a> Watch<'a> {
-    /// Over all nodes.
+    /// Sums the counts of moves over all nodes.
     async fn count(&self, nodes: &Nodes) -> Result<Vec<(u64, u64)>> {
         let mut sums = Vec::from_iter(self.tables.iter().map(|(_, table)| counts(table)));
         for answer in nodes.ask_all(&Moves(self.tables.iter().map(|(_, table)| table.name.clone()).collect())).await? {
@@ -132,7 +132,7 @@ pub async fn run(
         found.push(rows);
     }
     plan.check_current()?;
-    // All leave before any arrives, since one row's new key may be another's old one.
+    // All rows are deleted before any is inserted, since one row's new key may be another's old one.
     for ((target, delete), rows) in plan.targets.iter().zip(&moved.deletes).zip(&found) {
         // The rows that were read are locked, so the DELETE meets them all, and perhaps others that came since.
         if run_query(&target.shard, delete, branches, budget).await?.count() != rows.len() as u64 {

@@ -73,7 +73,7 @@ impl Executor {
         let mut was_refused = false;
         loop {
             let (epoch, steps) = (Epoch::now(), self.plan_once(operations, in_use.clone(), read_only).await);
-            // It may have seen one of two joined tables before a batch, and the other after it.
+            // The planner may have seen one of two joined tables before a rebalancing batch, and the other after it.
             if steps.as_ref().is_err_and(|error| error.code == Code::Unsupported) && !was_refused {
                 was_refused = true;
                 self.router.placements.until_thawed().await;

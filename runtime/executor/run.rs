@@ -18,7 +18,7 @@ struct Progress {
     /// For each step, the outcome from each of its targets.
     parts: Vec<Vec<Option<Outcome>>>,
     outcomes: Vec<Outcome>,
-    /// Of the earliest operation that has failed so far.
+    /// The error of the earliest operation that has failed so far.
     failure: Option<Error>,
 }
 
@@ -87,7 +87,7 @@ async fn run_on(open: &mut OpenBranch, steps: &[Step], budget: &Budget, progress
     }
 }
 
-/// Unless it is `last`, more steps follow that may mend what a deferred constraint would refuse now.
+/// Unless `is_last` is set, more steps follow that may mend what a deferred constraint would refuse now.
 async fn run_together(steps: &[Step], is_last: bool, branches: &mut Branches, budget: &Budget) -> Result<Vec<Outcome>> {
     let progress = Mutex::new(Progress {
         parts: steps.iter().map(|step| step.plan.targets.iter().map(|_| None).collect()).collect(),

@@ -20,7 +20,7 @@ impl Step {
         self.versioning.is_some() || matches!(self.plan.combine, Combine::Move(_) | Combine::Ready(_))
     }
 
-    /// Its outcome, from those of all its targets.
+    /// Combines the outcomes of all the step's targets into one.
     pub async fn conclude(&self, parts: Vec<Outcome>, budget: &Budget) -> Result<Outcome> {
         self.plan.check_current()?;
         self.check_count(combine(&self.plan, parts, budget).await?)

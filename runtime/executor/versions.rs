@@ -19,16 +19,17 @@ use std::sync::Arc;
 
 pub struct Versioning {
     receiver: Receiver,
-    /// Beside those of the plan that locks.
+    /// The shards that the change needs besides those of the plan that locks the versions.
     pub shards: Vec<Arc<Shard>>,
     from: String,
     to: String,
     entity: Vec<Param>,
-    /// It takes the first parameters.
+    /// The condition that selects the entity. It takes the first parameters.
     condition: String,
-    /// `None` is the time at which it has its locks. An earlier one could precede the last change.
+    /// The time of the change. `None` means the time at which it gets its locks, since an earlier time could precede
+    /// the last change.
     at: Option<NaiveDateTime>,
-    /// `None` to terminate.
+    /// The new version's values, or `None` to terminate the entity.
     set: Option<BTreeMap<String, Value>>,
     /// What a new version is made of.
     columns: Vec<String>,
@@ -52,7 +53,7 @@ fn quoted(column: &Column) -> String {
 }
 
 impl Executor {
-    /// Also gives the plan that locks the entity's versions.
+    /// Plans a change to a temporal table, and also gives the plan that locks the entity's versions.
     pub(super) async fn plan_versioning(&self, change: &Change, is_end: bool) -> Result<(Plan, Versioning)> {
         let name = TableName::written(&change.table);
         let placed = self.router.find(&name)?;

@@ -51,7 +51,7 @@ pub struct CommittedReply {
     id: TransactionId,
     state: State,
     shards: Vec<ShardId>,
-    /// Recovery will finish the commit on these. Until then they serve nobody.
+    /// Recovery will finish the commit on these shards. Until then they take no new work.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pending_shards: Vec<ShardId>,
     #[schemars(with = "Vec<StatementResult>")]

@@ -1,4 +1,4 @@
-//! One suite for both logs, and then what only a shared one has.
+//! Runs one test suite against both kinds of log, and then tests what only a shared log does.
 
 #[path = "../../tests/integration/harness/database.rs"]
 #[allow(dead_code, reason = "the integration tests use the rest")]
@@ -15,7 +15,7 @@ use serde_json::value::RawValue;
 use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
-/// For what must not happen.
+/// How long a test waits to see that something does not happen.
 const A_WHILE: Duration = Duration::from_millis(300);
 
 async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
@@ -86,7 +86,7 @@ fn everything() -> Scan {
     under("k")
 }
 
-/// They sort differently by byte and by any language's rules.
+/// Makes keys whose byte order differs from their order in any language's collation.
 fn random_key(random: &mut StdRng) -> String {
     let parts = ["a", "B", "/", "-", "0", "é", " ", "*", "_", "'", "\\", "%", "😀"];
     (0..random.random_range(1..4)).fold("k/".into(), |key: String, _| key + parts[random.random_range(0..parts.len())])

@@ -1,4 +1,5 @@
-//! A damaged record gives an error or a value, and never a panic. The valid ones are those that a release has stored.
+//! Checks that a damaged record gives an error or a value, and never a panic. The valid records that the tests start
+//! from are those that a release has stored.
 
 #[path = "../../tests/integration/harness/mutation.rs"]
 mod mutation;
@@ -65,7 +66,7 @@ async fn a_damaged_record_is_an_error() {
     assert!(errors > runs(1000) / 4, "only {errors} records were found to be damaged");
 }
 
-/// Below the records: chunks' headers, and the write-ahead log that a crash has left.
+/// Damages the layers below the records: the chunks' headers, and the write-ahead log that a crash has left.
 #[tokio::test]
 async fn a_damaged_entry_of_sled_is_an_error() {
     for run in 0..runs(20) {

@@ -9,16 +9,16 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
-/// For an import that has not finished.
+/// The least time for which the progress of an unfinished import is kept.
 const RETENTION: Duration = Duration::from_hours(30 * 24);
 const PAGE: usize = 500;
 
-/// A released format, as those in [`super::records`] are.
+/// This is a released format, like the records in [`super::records`].
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ImportProgress {
-    /// Committed so far.
+    /// The number of rows committed so far.
     pub rows: u64,
-    /// Of those rows' columns and values.
+    /// The digest of the committed rows' columns and values.
     pub digest: Digest,
     pub finished: bool,
     pub at: DateTime<Utc>,
@@ -44,7 +44,7 @@ impl Batch {
 }
 
 impl Log {
-    /// For a table that has been dropped, and with it the rows that they would skip.
+    /// Forgets the imports into a dropped table, because the rows that a resumed import would skip are gone.
     pub async fn forget_imports(&self, table: &str) -> Result<()> {
         let keys = self.store.keys(under(&format!("import/{}", Digest::of(table)))).await?;
         if !keys.is_empty() {

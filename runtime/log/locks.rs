@@ -8,11 +8,11 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::OwnedMutexGuard;
 
-/// Between tries for a lock that another node has.
+/// The first pause between tries for a lock that another node holds.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
-/// This process's part of them.
+/// The named locks that this process's tasks hold or wait for.
 #[derive(Clone, Default)]
 pub struct Locks(Arc<Mutex<HashMap<Arc<str>, Slot>>>);
 
@@ -30,7 +30,7 @@ pub struct Lock {
 }
 
 impl Log {
-    /// Whoever takes it next sees all that was written before it was dropped. The caller bounds the wait.
+    /// Takes a named lock. Its next holder sees all that was written before it was dropped. The caller bounds the wait.
     pub async fn lock(&self, name: impl Into<Arc<str>>) -> Result<Lock> {
         let name = name.into();
         let mutex = {
@@ -39,7 +39,7 @@ impl Log {
             *users += 1;
             mutex.clone()
         };
-        // Made before the wait, so that a cancelled waiter is counted out too.
+        // The guard is made before the wait, so that a cancelled waiter is also removed from the count.
         let mut lock = Lock { all: self.locks.clone(), name, shared: None, held: None };
         lock.held = Some(mutex.lock_owned().await);
         lock.shared.clone_from(&self.shared);

@@ -115,7 +115,7 @@ fn placements_in(records: Vec<(String, Vec<u8>)>) -> Result<BTreeMap<String, Pla
 }
 
 impl Log {
-    /// `None` for a lone server.
+    /// Gives the shared log, or `None` for a lone server.
     pub fn shared(&self) -> Option<&Arc<SharedLog>> {
         self.shared.as_ref()
     }
@@ -153,7 +153,8 @@ impl Log {
         self.store.scan(scan).await?.iter().map(|(_, stored)| decode(stored)).collect()
     }
 
-    /// The first keys of a range, which then starts after them. A store may be slow to pass keys that were just removed.
+    /// Gives the first keys of a range, and moves the range's start past them, because a store may be slow to skip keys
+    /// that were just removed.
     async fn take_keys(&self, keys: &mut Range<String>, limit: usize) -> Result<Vec<String>> {
         let page = self.store.keys(Scan { keys: keys.clone(), limit, backwards: false }).await?;
         if let Some(last) = page.last() {
@@ -202,7 +203,7 @@ impl Log {
         stored.iter().map(|stored| stored.as_deref().map(decode).transpose()).collect()
     }
 
-    /// Newest first.
+    /// Lists the transactions older than `before`, newest first.
     pub async fn history_before(&self, before: Option<&Serial>, limit: usize) -> Result<Vec<History>> {
         let mut scan = Scan { limit, backwards: true, ..under("history") };
         if let Some(serial) = before {
@@ -219,7 +220,7 @@ impl Log {
         self.store.keys(under("shard")).await?.iter().map(|key| last_part(key)).collect()
     }
 
-    /// `None` for a shard that is not enrolled.
+    /// Gives the number of starts recorded for a shard, or `None` if the shard is not enrolled.
     pub async fn starts(&self, shard: &ShardId) -> Result<Option<u64>> {
         self.get(format!("shard/{shard}")).await
     }

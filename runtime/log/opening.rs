@@ -14,9 +14,9 @@ use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
 
-/// In a lone server's log: where it has been moved to.
+/// The key under which a lone server's log records where it has been moved to.
 pub(super) const MOVED: &str = "moved";
-/// In a node's data folder: the log, and the node that last used the folder.
+/// The file in a node's data folder that names the log, and the node that last used the folder.
 const LAST_NODE: &str = "node";
 
 impl Log {
@@ -87,7 +87,7 @@ impl Log {
         let shared = log.shared().context("the log is not shared")?;
         shared.node.make_own();
         let settled = async {
-            // It had this folder's lock, so it has ended.
+            // The previous node held this folder's lock, so it must have ended.
             if let Some(last) =
                 last_node.and_then(|node| node.parse().ok()).map(NodeId).filter(|last| *last < shared.node)
             {
@@ -104,7 +104,7 @@ impl Log {
         Ok(Self { _folder_lock: Some(folder_lock), ..log })
     }
 
-    /// For a server.
+    /// Opens the log for a server to run on.
     pub async fn open(Config { server: config::Server { data_dir, .. }, log, .. }: &Config) -> anyhow::Result<Self> {
         if let Some(settings) = log {
             return Self::open_as_node(data_dir, settings).await;

@@ -25,7 +25,7 @@ pub enum AuditOutcome {
 pub struct AuditEntry {
     pub id: Serial,
     pub at: DateTime<Utc>,
-    /// Its name.
+    /// The name of the token that made the request.
     pub token: String,
     pub action: String,
     pub request: String,
@@ -59,14 +59,14 @@ impl Batch {
         self.0.push(if is_retired { Change::Put(key, wrap(&[])) } else { Change::Delete(key) });
     }
 
-    /// It is kept for ever, since a restored database may show the branch again.
+    /// Records a forced outcome. The record is kept for ever, since a restored database may show the branch again.
     pub fn force(&mut self, log: &LogId, serial: &Serial, outcome: Forced) {
         self.0.push(Change::Put(format!("forced/{log}/{serial}"), encode(&outcome)));
     }
 }
 
 impl Log {
-    /// Newest first.
+    /// Lists the audit entries older than `before`, newest first.
     pub async fn audit_before(&self, before: Option<&Serial>) -> Result<Vec<AuditEntry>> {
         let mut scan = Scan { limit: PAGE, backwards: true, ..under("audit") };
         if let Some(serial) = before {

@@ -12,28 +12,28 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "snake_case")]
 #[schemars(rename = "RebalanceGoal")]
 pub enum Goal {
-    /// To apply a pending placement.
+    /// Apply a pending placement.
     Rebalance,
-    /// To move the rows that the placement in force puts elsewhere.
+    /// Move the rows that the placement in force puts on other shards.
     Repair,
-    /// To take the rows of a cancelled rebalancing back.
+    /// Move the rows of a cancelled rebalancing back.
     Undo,
 }
 
-/// The latest one of each table stays, under the name of the first of its tables.
+/// The record of a rebalancing. Each table's latest record is kept, under the name of the first of its tables.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct RebalanceRecord {
-    /// It is never empty.
+    /// The tables that move together. The list is never empty.
     pub tables: Vec<String>,
     pub goal: Goal,
     pub paused: bool,
     pub rows_per_second: Option<u64>,
-    /// As counted at its start.
+    /// The number of rows to move, as counted at the start.
     pub rows_to_move: u64,
     pub rows_moved: u64,
     #[serde(rename = "front")]
     pub watermark: Watermark,
-    /// It has been through all the shards once.
+    /// The rebalancing has been through all the shards once.
     pub has_passed_all: bool,
     pub started_at: DateTime<Utc>,
     pub finished_at: Option<DateTime<Utc>>,

@@ -58,7 +58,7 @@ impl History {
         Self { id, state, votes, finished_at: None, error: None, timeline: Vec::new(), commit_group: None }
     }
 
-    /// That under which its decision or its doubt is logged.
+    /// Gives the serial under which the transaction's decision or doubt is logged, which may be its commit group's.
     pub fn deciding_serial(&self) -> Serial {
         let has_voted = self.votes.values().any(|vote| *vote == Vote::Prepared);
         self.commit_group.as_ref().filter(|_| has_voted).unwrap_or(&self.id).serial()
@@ -89,7 +89,7 @@ pub enum Phase {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct KeptReply {
     pub id: TransactionId,
-    /// Of the request, to tell a resend from a reuse of the key.
+    /// The digest of the request, which tells a resend from a reuse of the key.
     pub fingerprint: Digest,
     pub shards: Vec<ShardId>,
     pub results: Box<RawValue>,
@@ -121,7 +121,7 @@ pub struct Placement {
     /// Known once the table has been seen on a shard.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key_type: Option<PerColumn<KeyType>>,
-    /// While it is being rebalanced.
+    /// This is set while the table is being rebalanced.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub moving: Option<Moving>,
 }
@@ -139,7 +139,7 @@ pub struct Moving {
     pub to: Layout,
     #[serde(rename = "front")]
     pub watermark: Watermark,
-    /// Once the rebalancing is cancelled.
+    /// The watermark of the pass that moves rows back. It is set once the rebalancing is cancelled.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub back: Option<Watermark>,
 }
@@ -160,12 +160,12 @@ pub enum Layout {
         strategy: String,
         /// `None` for a built-in strategy: its bytes change between releases, but never its routing.
         digest: Option<Digest>,
-        /// Of the files and variables that the strategy is granted.
+        /// The digest of the files and variables that the strategy is granted.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         grants: Option<Digest>,
         params: serde_json::Value,
         shards: Vec<ShardId>,
-        /// Of those shards that are in table mode.
+        /// Where each shard in table mode keeps its tables.
         #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
         sites: BTreeMap<ShardId, Site>,
     },
@@ -178,7 +178,7 @@ pub enum Layout {
 }
 
 impl Layout {
-    /// Of a strategy from the plugin folder.
+    /// Gives the strategy's version, if the strategy comes from the plugin folder.
     pub fn version(&self) -> Option<VersionId> {
         let Self::Sharded { digest, grants, .. } = self else { return None };
         Some(VersionId { digest: digest.clone()?, grants: grants.clone() })
@@ -203,7 +203,7 @@ impl Layout {
         self.site(shard).map_or(shard, |site| &site.database)
     }
 
-    /// With the shards of `other` too, where that is the same kind or this is sharded.
+    /// Gives this layout with the shards of `other` added, if both are of the same kind or this one is sharded.
     pub fn widened(&self, other: &Self) -> Self {
         let mut wider = self.clone();
         if let Self::Sharded { shards, .. } | Self::Replicated { shards } = &mut wider {

@@ -26,20 +26,20 @@ pub struct SagaRecord {
     pub kind: String,
     pub progress: Head,
     pub step_count: usize,
-    /// By operation. A built-in one has none.
+    /// The plugin version of each operation. A built-in operation has none.
     pub versions: BTreeMap<String, Option<VersionId>>,
     pub started_at: DateTime<Utc>,
     pub finished_at: Option<DateTime<Utc>>,
-    /// What turned it backwards.
+    /// The error that made the saga start compensating.
     pub error: Option<SagaError>,
     /// Why a compensation has failed for good.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stuck: Option<SagaError>,
-    /// Of its idempotency key.
+    /// The digest of the saga's idempotency key.
     pub key: Option<Digest>,
     /// The latest things that operators did.
     pub actions: Vec<ActionRecord>,
-    /// Of its events, if an event has started it or its request had a trace.
+    /// The origin of the saga's events, if an event started the saga or its request had a trace.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub origin: Option<Origin>,
 }
@@ -66,17 +66,17 @@ pub struct ActionRecord {
 pub struct StepRecord {
     pub name: String,
     pub operation: String,
-    /// With its references, which give the same values whenever they are filled in.
+    /// The input still holds its references, which give the same values whenever they are filled in.
     pub input: Param,
     pub when: Option<Condition>,
     pub compensate: bool,
     pub timeout_ms: u64,
     pub progress: Step,
-    /// The latest ones.
+    /// Only the latest attempts are kept.
     pub attempts: Vec<Attempt>,
     /// JSON text, so that a null output differs from none.
     pub output: Option<Arc<str>>,
-    /// In base64.
+    /// The rollback data, in base64.
     pub rollback_data: Option<Arc<str>>,
 }
 
@@ -108,7 +108,7 @@ pub struct Attempt {
 #[derive(Serialize, Deserialize)]
 pub struct SagaKey {
     pub id: SagaId,
-    /// Of the request, to tell a resend from a reuse of the key.
+    /// The digest of the request, which tells a resend from a reuse of the key.
     pub fingerprint: Digest,
 }
 
@@ -127,7 +127,7 @@ fn input_key(serial: &Serial) -> String {
     format!("saga-part/{serial}/input")
 }
 
-/// For a saga that an event has started.
+/// Gives the key that lists a saga under its chain of events, if an event started the saga.
 fn chain_key(SagaRecord { id, origin, .. }: &SagaRecord) -> Option<String> {
     let origin = origin.as_ref().filter(|origin| origin.hops > 0)?;
     Some(format!("saga-chain/{}/{}", Digest::of(&origin.correlation), id.serial()))
@@ -164,7 +164,7 @@ impl Batch {
 
 impl Log {
     async fn saga_record(&self, serial: &Serial) -> Result<Option<SagaRecord>> {
-        // In this order, since a saga moves from the one to the other.
+        // Unfinished sagas are read first, so that a saga which finishes between the two reads is still found.
         match self.get(format!("{}/{serial}", folder(false))).await? {
             None => self.get(format!("{}/{serial}", folder(true))).await,
             open => Ok(open),
@@ -179,7 +179,7 @@ impl Log {
         Ok(StoredSaga { record, input, steps: parts.iter().map(|(_, stored)| decode(stored)).collect::<Result<_>>()? })
     }
 
-    /// Newest first.
+    /// Lists the sagas older than `before`, newest first.
     pub async fn sagas_before(&self, finished: bool, before: Option<&Serial>, limit: usize) -> Result<Vec<SagaRecord>> {
         let mut scan = Scan { limit, backwards: true, ..under(folder(finished)) };
         if let Some(serial) = before {
@@ -188,7 +188,7 @@ impl Log {
         self.values(scan).await
     }
 
-    /// Those that the events of a chain have started, oldest first.
+    /// Lists the sagas that the events of a chain have started, oldest first.
     pub async fn sagas_in_chain(&self, correlation: &str, limit: usize) -> Result<Vec<SagaRecord>> {
         let mut records = Vec::new();
         for key in self.store.keys(Scan { limit, ..under(&format!("saga-chain/{}", Digest::of(correlation))) }).await? {
@@ -208,7 +208,7 @@ impl Log {
             let mut keys = self.take_keys(&mut aged, PURGE_PAGE).await?;
             let serials = keys.iter().map(|aged| last_part(aged)).collect::<Result<Vec<Serial>>>()?;
             let heads = Vec::from_iter(serials.iter().map(|serial| format!("{}/{serial}", folder(true))));
-            // In one read, so that it keeps up with a server at full load.
+            // The whole page is fetched in one read, so that the purge keeps up with a server at full load.
             for (serial, stored) in serials.iter().zip(self.store.get_each(heads.clone()).await?) {
                 if let Some(record) = stored.as_deref().map(decode).transpose()? {
                     keys.extend(chain_key(&record));

@@ -18,9 +18,9 @@ pub(super) fn is_news(key: &str) -> bool {
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct SharedPlugin {
-    /// `None` once it is deleted.
+    /// The digest of the plugin's code, or `None` once the plugin is deleted.
     pub digest: Option<Digest>,
-    /// The latest that it has had. A node that starts with one of these in its folder has an old file.
+    /// The plugin's latest digests. A node that starts with one of these in its folder has an old file.
     pub past: Vec<Digest>,
 }
 

@@ -3,7 +3,7 @@
 use parking_lot::Mutex;
 use std::time::{Duration, Instant};
 
-/// Their number, and when one of them last began alone or ended.
+/// The number of writes under way, and the last time that a write ended or began with no other under way.
 #[derive(Default)]
 pub struct Writers(Mutex<(usize, Option<Instant>)>);
 

@@ -10,9 +10,9 @@ pub enum Change {
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Wait {
-    /// Until readers see the changes. A power cut may still undo them, but never one before a later write.
+    /// Wait until readers see the changes. A power cut may still undo them, but only together with all later writes.
     Visible,
-    /// Until the changes, and all earlier ones, survive a power cut.
+    /// Wait until the changes, and all earlier ones, survive a power cut.
     Durable,
 }
 

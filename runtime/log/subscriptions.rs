@@ -18,7 +18,7 @@ const PAGE: usize = 500;
 #[derive(Clone, Serialize, Deserialize)]
 pub struct SubscriptionRecord {
     pub paused: bool,
-    /// For a webhook whose config has none.
+    /// The signing secret for a webhook whose config has none.
     pub secret: String,
     pub backfill: BackfillRecord,
 }
@@ -30,7 +30,7 @@ pub enum BackfillRecord {
     /// Nothing has been delivered, so a crash just starts the snapshot anew.
     Wanted,
     Taken {
-        /// Holds the rows until they are delivered.
+        /// The shard that holds the rows until they are delivered.
         shard: ShardId,
         rows: u64,
         /// The ids of the events that the snapshot includes, and that had no position yet.
@@ -54,7 +54,7 @@ impl FeedId {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Progress {
-    /// The events up to here were before its time.
+    /// The events up to this position precede the subscription.
     pub start: u64,
     pub done: Spans,
     /// The first positions of the inbox records that `done` includes.
@@ -122,7 +122,7 @@ impl Batch {
         self.0.push(Change::Put(format!("subscription/{name}"), encode(record)));
     }
 
-    /// Also removes the inbox records that it includes.
+    /// Records a feed's progress, and removes the inbox records that the progress includes.
     pub fn progress(&mut self, feed: &FeedId, progress: &Progress) {
         self.0.push(Change::Put(feed.key("progress"), encode(progress)));
         self.0.extend(progress.inbox.iter().map(|first| Change::Delete(format!("{}/{first}", feed.key("inbox")))));
@@ -132,7 +132,7 @@ impl Batch {
         self.0.push(Change::Put(format!("{}/{}", feed.key("inbox"), done.first()), encode(done)));
     }
 
-    /// Without a `body`, it keeps the one that it has.
+    /// Stores a dead letter. Without a `body`, the letter keeps its stored body.
     pub fn dead_letter(&mut self, letter: &DeadLetter, body: Option<&str>) {
         self.0.push(Change::Put(letter.id.key("dead"), encode(letter)));
         self.0.extend(body.map(|body| Change::Put(letter.id.key("dead-body"), wrap(body.as_bytes()))));
@@ -150,7 +150,7 @@ impl Log {
     }
 
     pub async fn progress(&self, feed: &FeedId) -> Result<Option<Progress>> {
-        // In this order, since positions move from the one to the other.
+        // The inbox records are read first, since positions move from them into the progress.
         let inbox: Vec<Spans> = self.values(under(&feed.key("inbox"))).await?;
         let logged = self.get(feed.key("progress")).await?;
         let Some(mut progress) = logged.or_else(|| inbox.first().map(|_| Progress::default())) else { return Ok(None) };
@@ -167,7 +167,7 @@ impl Log {
         stored.map(|stored| Ok(String::from_utf8_lossy(unwrap(&stored)?).into())).transpose()
     }
 
-    /// By name, shard and position.
+    /// Lists dead letters in the order of name, shard and position.
     pub async fn dead_letters(
         &self,
         name: Option<&str>,

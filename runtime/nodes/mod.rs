@@ -39,7 +39,7 @@ pub struct Nodes {
     desk: questions::Desk,
 }
 
-/// It is answered once the node has caught up.
+/// Asks a node to catch up with the shared state. It answers once it has.
 #[derive(Serialize, Deserialize)]
 struct CatchUp;
 
@@ -111,7 +111,7 @@ impl Nodes {
         T: Send + Sync + 'static,
         Read: Future<Output = Result<()>> + Send + 'static,
     {
-        // One at a time, so that an old reading never overwrites a newer one.
+        // Reads run one at a time, so that an old reading never overwrites a newer one.
         let (owner, read, alone) = (owner.clone(), Arc::new(read), Arc::new(tokio::sync::Mutex::new(())));
         let follower: Follower = Arc::new(move || {
             let (owner, read, alone) = (owner.clone(), read.clone(), alone.clone());
@@ -164,8 +164,8 @@ impl Nodes {
         self.shared.as_ref()?.trouble().or_else(|| self.followed.borrow().failure.clone().map(|(_, problem)| problem))
     }
 
-    /// Makes this node know all that any node had made known before the call. It fails unless this node was a
-    /// member at some moment after the call began.
+    /// Brings this node up to date with all that any node had written to the shared state before the call. It fails
+    /// unless this node was a member at some moment after the call began.
     pub async fn catch_up(&self) -> Result<()> {
         let Some(shared) = &self.shared else { return Ok(()) };
         let caught_up = async {

@@ -18,13 +18,13 @@ use tokio::time::sleep;
 /// Held while the log's plugins or components change.
 const LOCK: &str = "plugins";
 const PAST_VERSIONS: usize = 32;
-/// For another node to compile an upload.
+/// How long to wait for another node to compile an upload.
 const COMPILE_WAIT: Duration = Duration::from_secs(120);
 const RETRY: Duration = Duration::from_secs(1);
 const TIDY_INTERVAL: Duration = Duration::from_secs(60);
 const PAGE: usize = 1000;
 
-/// It is answered once the node's plugins are those of the log.
+/// Asks a node to update its mirror. It answers once its plugins are those of the log.
 #[derive(Serialize, Deserialize)]
 struct Mirror;
 
@@ -62,7 +62,7 @@ pub struct SharedPlugins {
     pub plugins: Arc<Plugins>,
     log: Arc<Log>,
     nodes: Arc<Nodes>,
-    /// The user's.
+    /// The user's own plugin folder.
     folder: Folder,
     mirrored: Mutex<BTreeMap<String, Digest>>,
     news: Notify,
@@ -203,7 +203,7 @@ impl SharedPlugins {
         Ok(())
     }
 
-    /// Acts on what is the same in both listings.
+    /// Takes in the files that have not changed between the two listings.
     async fn take_in(&self, before: &Stamps, now: &Stamps, taken: &mut Taken, is_start: bool) -> Result<()> {
         let is_gone = |name: &&String| !now.contains_key(*name) && !before.contains_key(*name);
         for name in Vec::from_iter(taken.stamps.keys().filter(is_gone).cloned()) {
@@ -276,7 +276,7 @@ impl SharedPlugins {
     async fn tidy(&self) -> Result<()> {
         let (_alone, mut stored) = (self.log.lock(LOCK).await?, self.log.components().await?);
         self.nodes.catch_up().await?;
-        // One that is starting cannot be asked.
+        // A node that is still starting cannot be asked which versions it needs.
         let (roster, current) = (self.nodes.roster(), self.log.shared_plugins().await?);
         stored.retain(|digest| current.values().all(|plugin| plugin.digest.as_ref() != Some(digest)));
         if !stored.is_empty() && roster.cards.len() == roster.members.present.len() {

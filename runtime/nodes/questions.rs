@@ -23,10 +23,10 @@ pub const QUESTION: &str = "shardwright-question";
 
 const RETRY: Duration = Duration::from_millis(50);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// Beyond the time in which a silent node is expelled.
+/// How much longer to wait for an answer than it takes to expel a silent node.
 const MORE_PATIENCE: Duration = Duration::from_secs(5);
 
-/// It may be asked twice.
+/// A question to another node. It must be safe to ask twice.
 pub trait Question: Serialize + DeserializeOwned + Send + Sync + 'static {
     const NAME: &str;
     type Answer: Serialize + DeserializeOwned + Send;
@@ -40,7 +40,7 @@ pub(super) struct Desk {
     peers: Mutex<BTreeMap<NodeId, Peer>>,
 }
 
-/// The way to another node.
+/// The HTTP client and address by which to reach another node.
 #[derive(Clone)]
 pub struct Peer {
     http: reqwest::Client,
@@ -58,7 +58,7 @@ impl Peer {
             .tls_backend_preconfigured(crate::pinning::trusting(certificate.map(Into::into))?)
             .default_headers(headers.into_iter().collect())
             .connect_timeout(CONNECT_TIMEOUT)
-            // Shorter than a node keeps an idle connection.
+            // This is shorter than the time for which a node keeps an idle connection.
             .pool_idle_timeout(Duration::from_secs(30));
         Ok(Self { http: http.build()?, base })
     }
@@ -67,7 +67,7 @@ impl Peer {
         self.http.request(method, format!("{}{path}", self.base))
     }
 
-    /// The outer error is the way's, and the inner one the node's own.
+    /// The outer error is a failure to reach the node, and the inner one is the node's own answer.
     async fn ask<Q: Question>(&self, question: &Q) -> anyhow::Result<Result<Q::Answer>> {
         let response =
             self.request(reqwest::Method::POST, "/peer").header(QUESTION, Q::NAME).json(question).send().await?;
@@ -75,7 +75,7 @@ impl Peer {
     }
 }
 
-/// It is answered once the node has reached the asker by this card.
+/// Asks a node to call the asker back at this card's address. It answers once it has got through.
 #[derive(Serialize, Deserialize)]
 pub(super) struct CallBack(NodeId, Card);
 
@@ -196,14 +196,15 @@ impl Nodes {
         called.await.map_err(unreached)?
     }
 
-    /// A node that serves, and that another cannot reach, would hold up that one's reads.
+    /// Checks that the other nodes can reach this one, because an unreachable node that serves would hold up their
+    /// reads.
     pub async fn check_ways(&self, card: &Card) -> Result<()> {
         self.catch_up().await?;
         let advice = "nodes must reach each other; check `peer_listen` and `peer_address` in [log], and the firewall";
         self.ask_all(&CallBack(self.own, card.clone())).await.map(drop).map_err(|error| error.context(advice))
     }
 
-    /// For a view, which must not wait for a node that has died: what each has answered within `patience`.
+    /// Gives what each node has answered within `patience`, since a status view must not wait for a node that has died.
     pub async fn poll<Q: Question>(&self, patience: Duration, question: &Q) -> Vec<(NodeId, Result<Q::Answer>)> {
         let peers = self.peers();
         let answers =

@@ -10,7 +10,7 @@ pub struct Backoff {
 }
 
 impl Backoff {
-    /// Doubles with each failure. Its second half is left to chance.
+    /// Gives the wait, which doubles with each failure. `jitter` picks a point in the second half of that time.
     pub fn after(self, failures: u32, jitter: u16) -> Millis {
         let half = self.first.saturating_mul(1 << (failures - 1).min(40)).min(self.most) / 2;
         half + half * Millis::from(jitter) / Millis::from(u16::MAX)

@@ -19,7 +19,7 @@ pub enum Party {
     Reader,
 }
 
-/// Later ones are higher.
+/// A place in the barrier's queue. Later tickets are higher.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Ticket(u64);
 
@@ -86,8 +86,8 @@ impl Barrier {
             || self.readers.passed.get(&ticket).is_some_and(|shards| self.half_applied(shards).next().is_none())
     }
 
-    /// The same number twice means that nothing was committed on the shard in between.
-    /// There is none while a commit is under way.
+    /// Gives a shard's commit count, or `None` while a commit is under way. The same number twice means that nothing
+    /// was committed on the shard in between.
     pub fn version(&self, shard: &ShardId) -> Option<u64> {
         let is_quiet = !meets(&self.commits.passed, std::slice::from_ref(shard));
         is_quiet.then(|| self.counts.get(shard).copied().unwrap_or_default())

@@ -9,8 +9,9 @@ use std::collections::{BTreeMap, BTreeSet};
 pub struct Terms {
     /// A resend with its idempotency key must get the same reply.
     pub has_key: bool,
-    /// It adds records of its own to the log, such as a saga's progress. They are one write with the decision, so it has
-    /// both phases even on one shard. Its caller acts on the outcome, and so is never told that this is in doubt.
+    /// The transaction adds records of its own to the log, such as a saga's progress. They are one write with the
+    /// decision, so the commit has both phases even on one shard. The caller acts on the outcome, and so is never told
+    /// that it is in doubt.
     pub has_records: bool,
 }
 
@@ -133,7 +134,7 @@ impl Commit {
                 let last = self.answered(&shard);
                 self.votes.insert(shard, if yes { Vote::Prepared } else { Vote::Abort });
                 if !last {
-                    // Even after a no, so that a rollback never overtakes a prepare.
+                    // The other votes are awaited even after a no, so that a rollback never overtakes a prepare.
                     Vec::new()
                 } else if self.votes.values().any(|vote| *vote == Vote::Abort) {
                     self.ask_writers(State::RollingBack, Effect::Rollback)

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 pub struct Waits<Node> {
-    /// It needs every one of these to end: they hold locks that it wants.
+    /// The waiter needs all of these to end, because they hold locks that it wants.
     pub all: BTreeSet<Node>,
-    /// It needs any one of these to end: they hold all the connections of a pool.
+    /// The waiter needs any one of these to end, because they hold all the connections of a pool.
     pub any: BTreeSet<Node>,
 }
 
@@ -15,10 +15,10 @@ impl<Node> Default for Waits<Node> {
     }
 }
 
-/// A node that is no key waits for nothing. Higher nodes are younger.
+/// The wait-for graph. A node without an entry waits for nothing. Higher nodes are younger.
 pub type Graph<Node> = BTreeMap<Node, Waits<Node>>;
 
-/// Removes those that will go on in time, and those that nobody waits for.
+/// Removes the nodes whose waits will end by themselves, and those that nobody waits for.
 fn keep_the_stuck<Node: Ord + Clone>(graph: &mut Graph<Node>) {
     loop {
         let awaited: BTreeSet<_> = graph.values().flat_map(|waits| waits.all.iter().chain(&waits.any)).collect();

@@ -27,12 +27,12 @@ use std::collections::{BTreeMap, BTreeSet};
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Members {
     pub present: BTreeSet<NodeId>,
-    /// The last number that had been given out.
+    /// The highest node number that had been given out when the list was read.
     pub last: NodeId,
 }
 
 impl Members {
-    /// A node that has joined since this list was read has not.
+    /// Says whether a node has departed. A node that joined after this list was read does not count as departed.
     pub fn has_departed(&self, node: NodeId) -> bool {
         node <= self.last && !self.present.contains(&node)
     }
@@ -71,12 +71,13 @@ impl Watchman {
         Self { patience, seen: BTreeMap::new() }
     }
 
-    /// After a look has failed.
+    /// Starts the counts again. Call it after a look at the log has failed.
     pub fn forget(&mut self) {
         self.seen.clear();
     }
 
-    /// Gives those to expel, each with its last beat. One that stays is given again after as many looks.
+    /// Gives the members to expel, each with its last heartbeat. A member that is still there is given again after the
+    /// same number of looks.
     pub fn look(&mut self, beats: BTreeMap<NodeId, i64>) -> Vec<(NodeId, i64)> {
         let count = |(node, beat)| {
             let same = self.seen.get(&node).filter(|(last, looks)| *last == beat && *looks < self.patience);

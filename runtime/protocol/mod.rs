@@ -71,7 +71,7 @@ pub enum State {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Vote {
-    /// Not cast yet, or never asked for.
+    /// The vote has not been cast yet, or was never asked for.
     Pending,
     Prepared,
     Abort,

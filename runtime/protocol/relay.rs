@@ -17,7 +17,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 const MAX_EVENTS: usize = 4096;
 const MAX_BYTES: usize = 4 << 20;
-/// After so many failures in a row, the target is probably down. Attempts are then spaced out, and so spared.
+/// After this many failures in a row, the target is probably down. Attempts are then spaced out, so that events do not
+/// use theirs up.
 const OUTAGE: u32 = 5;
 const LONGEST_REST: Millis = 1000;
 
@@ -25,9 +26,9 @@ const LONGEST_REST: Millis = 1000;
 pub enum Verdict {
     Delivered,
     Dead,
-    /// Its batch ended before it, or rolled back for another's sake.
+    /// The event's batch ended before its turn, or rolled back because of another event.
     Untried,
-    /// It `counts` unless the fault lies with a shard or the server.
+    /// The attempt has failed. It `counts` against the event unless the fault lies with a shard or the server.
     Failed {
         counts: bool,
         least_wait: Millis,
@@ -57,9 +58,9 @@ pub struct Window<T> {
     entries: BTreeMap<u64, Entry<T>>,
     bytes: usize,
     lines: BTreeMap<String, VecDeque<u64>>,
-    /// Heads that have never failed.
+    /// The heads of lines that have never failed.
     fresh: BTreeSet<u64>,
-    /// Heads that have, by the time of their next attempt.
+    /// The heads of lines that have failed, ordered by the time of their next attempt.
     retries: BTreeSet<(Millis, u64)>,
     backoff: Backoff,
     failures_in_a_row: u32,
@@ -82,7 +83,7 @@ impl<T: Clone> Window<T> {
         (self.entries.len() < MAX_EVENTS && self.bytes < MAX_BYTES).then_some(self.read)
     }
 
-    /// There is nothing more to deliver up to here.
+    /// Records that there is nothing more to deliver up to this position.
     pub fn pass(&mut self, position: u64) {
         self.done.add(self.read + 1, position);
         self.read = self.done.reach(self.read.max(position));
@@ -107,7 +108,7 @@ impl<T: Clone> Window<T> {
         self.failures_in_a_row >= OUTAGE
     }
 
-    /// From when on [`Self::take`] gives something.
+    /// Gives the earliest time at which [`Self::take`] has something to deliver.
     pub fn due(&self) -> Option<Millis> {
         let first = if self.fresh.is_empty() { self.retries.first()?.0 } else { 0 };
         Some(if self.is_in_outage() { first.max(self.rests_until) } else { first })
@@ -120,7 +121,7 @@ impl<T: Clone> Window<T> {
         }
         let is_in_outage = self.is_in_outage();
         self.rests_until = now + LONGEST_REST.min(self.backoff.first * Millis::from(OUTAGE));
-        // In an outage, a new event tells more than one that may be at fault itself.
+        // In an outage, a fresh event tests the target better than a failed one, which may itself be at fault.
         let retries_first = !is_in_outage || self.fresh.is_empty();
         if let Some(&(due, position)) = self.retries.first().filter(|(due, _)| *due <= now && retries_first) {
             self.retries.remove(&(due, position));
@@ -166,7 +167,7 @@ impl<T: Clone> Window<T> {
         self.fresh.extend(heads);
     }
 
-    /// Gives the next in its line.
+    /// Removes an event, and gives the position of the next event with the same key.
     fn remove(&mut self, position: u64) -> Option<u64> {
         let Entry { key, bytes, .. } = self.entries.remove(&position)?;
         self.bytes -= bytes;

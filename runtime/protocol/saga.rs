@@ -25,7 +25,7 @@ pub enum SagaState {
     Completed,
     Compensating,
     Compensated,
-    /// There was nothing to undo.
+    /// The saga has failed, and had nothing to undo.
     Failed,
     Paused,
     /// A compensation needs an operator.
@@ -45,7 +45,7 @@ pub enum Direction {
     Rollback,
 }
 
-/// Why a saga turned backwards.
+/// Why a saga started to compensate.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Abort {
@@ -86,13 +86,13 @@ pub struct Tries {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Step {
     pub stage: u32,
-    /// Higher ones are compensated first.
+    /// Steps with a higher priority are compensated first.
     pub priority: i32,
     pub max_attempts: u32,
     /// The stage to go on with, if not the following one.
     pub next: Option<u32>,
     pub state: StepState,
-    /// It has, or may have, an effect to undo.
+    /// The step has, or may have, an effect to undo.
     pub owes: bool,
     pub commit: Tries,
     pub rollback: Tries,
@@ -128,7 +128,7 @@ pub enum Effect {
 
 #[derive(Clone, Copy, Debug)]
 pub enum Outcome {
-    /// It succeeded, and the log has the step as given here.
+    /// The attempt succeeded, and the log has the step as given here.
     Logged(Step),
     /// The step's condition does not hold.
     Skipped,
@@ -167,7 +167,7 @@ pub fn current_stage(steps: &[Step]) -> Option<u32> {
 }
 
 impl Saga {
-    /// From what the log has. No attempt from before may still be running.
+    /// Rebuilds a saga from what the log has. No earlier attempt may still be running.
     pub fn new(head: Head, steps: Vec<Step>, backoff: Backoff) -> Self {
         Self { head, steps, backoff, running: BTreeSet::new() }
     }
@@ -262,7 +262,7 @@ impl Saga {
         self.save(before, Some(index))
     }
 
-    /// An operator's action, or why it does not apply.
+    /// Applies an operator's action, or says why it does not apply.
     pub fn act(&mut self, now: Millis, action: Action) -> Result<Vec<Effect>, &'static str> {
         let before = self.head;
         let mut changed = Vec::new();

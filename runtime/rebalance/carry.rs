@@ -13,21 +13,21 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::timeout;
 
-/// Of the rows in one transaction. Only one key's, or one whole table's, can come near it.
+/// The limit on the size of the rows in one transaction. Only one key's rows, or one whole table's, can come near it.
 const MAX_BYTES: usize = 256 << 20;
-/// For SQLite's one writer.
+/// How long to wait for SQLite's only writing connection.
 const WRITER_WAIT: Duration = Duration::from_millis(400);
-/// Well within a batch's time, or the wait would end as a timeout.
+/// The limit on a lock wait is well within a batch's time, or the wait would end as a timeout.
 const LOCK_WAIT: Duration = Duration::from_millis(100);
 const CONNECTION_WAIT: Duration = Duration::from_secs(3);
 
 /// The rows of one table that leave a shard.
 struct Cargo<'a> {
     member: &'a Member,
-    /// `None` for all.
+    /// The keys of the rows that leave, or `None` for all rows.
     keys: Option<Vec<Vec<Value>>>,
     count: u64,
-    /// Row after row.
+    /// The values for each destination, one row after another.
     values: BTreeMap<ShardId, Vec<Value>>,
 }
 
@@ -53,7 +53,7 @@ fn too_large(error: Error) -> Error {
 
 impl<'a> Carrier<'a> {
     pub fn new(coordinator: &'a Arc<Coordinator>) -> Self {
-        // It reads the latest rows, and loses any deadlock.
+        // The transaction reads the latest rows, and loses any deadlock.
         let (isolation, rank) = (Some(Isolation::ReadCommitted), Rank::yielding());
         let settings = Settings { isolation, rank, ..Settings::own_work("rebalance") };
         let (transaction, budget) = (Transaction::begin(&coordinator.context, settings), Budget::new(MAX_BYTES).into());
@@ -158,7 +158,8 @@ impl<'a> Carrier<'a> {
         }
     }
 
-    /// Those of a range that belong elsewhere. A row that belongs nowhere is an error, unless such rows `may_stay`.
+    /// Reads the rows of a range that belong on other shards. A row that belongs nowhere is an error, unless such rows
+    /// `may_stay`.
     async fn pack<'m>(
         &mut self,
         (member, placed): (&'m Member, &Placed),

@@ -16,13 +16,13 @@ pub struct Member {
     pub name: String,
     pub from: Layout,
     pub to: Layout,
-    /// On each shard of either layout that has the table.
+    /// The table on each shard of either layout that has it.
     pub parts: BTreeMap<ShardId, Part>,
-    /// On those of them that may lose rows.
+    /// The table's foreign keys and triggers on each shard that may lose rows.
     pub links: BTreeMap<ShardId, Links>,
 }
 
-/// A table comes after those that it refers to.
+/// Tables that move together. Each comes after the tables that it refers to.
 pub struct ColocationGroup(pub Vec<Member>);
 
 fn is_text(column: &Column) -> bool {
@@ -56,7 +56,8 @@ impl Member {
         Ok(member)
     }
 
-    /// It was read without the schema's lock, and rows on a shard that has got the table since would be left behind.
+    /// Fails if another shard has gained the table. The member was read without the schema lock, and rows on such a
+    /// shard would be left behind.
     pub async fn check_no_new_parts(&self, shards: &Shards) -> Result<()> {
         let now = Self::read(shards, &self.name, (self.from.clone(), self.to.clone()), true).await?;
         let Some(id) = now.parts.keys().find(|id| !self.parts.contains_key(*id)) else { return Ok(()) };
@@ -75,7 +76,7 @@ impl Member {
         self.keyed().key()
     }
 
-    /// The old ones first.
+    /// Gives the shards of both layouts, the old ones first.
     pub fn shards(&self) -> Vec<ShardId> {
         let added = self.to.shards().iter().filter(|id| !self.from.shards().contains(id));
         self.from.shards().iter().chain(added).cloned().collect()
@@ -103,7 +104,7 @@ impl Member {
         self.parts.get(id).ok_or_else(|| missing().on(id))
     }
 
-    /// Those that a row is made of, which must be the same wherever it may go.
+    /// Gives the stored columns, which must be the same on every shard that a row may go to.
     pub fn columns(&self) -> Result<Vec<String>> {
         let stored = |part: &Part| {
             let mut names = Vec::from_iter(
@@ -193,7 +194,7 @@ impl ColocationGroup {
         Ok(())
     }
 
-    /// All that the catalogs tell. Whether rows refer to rows with other keys is for the survey to find.
+    /// Makes all the checks that the catalogs allow. The survey finds whether rows refer to rows with other keys.
     pub fn check(&self) -> Result<()> {
         self.0.iter().try_for_each(Member::check)?;
         for member in self.0.iter().filter(|member| !member.key().is_empty()) {

@@ -10,7 +10,7 @@ pub struct Referrer {
     pub table: TableName,
     /// The referring column, and the one that it refers to.
     pub columns: Vec<(String, String)>,
-    /// It makes a DELETE fail, and does not change the referring rows.
+    /// The foreign key makes a DELETE fail, and does not change the referring rows.
     pub restricts: bool,
 }
 

@@ -40,13 +40,13 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-/// For tables that move in one transaction.
+/// The time limit for tables that move in one transaction.
 const WHOLE_TIME: Duration = Duration::from_secs(120);
-/// For an operator's request to find a moment without transactions, schema changes and batches.
+/// How long an operator's request may wait for a moment without transactions, schema changes and batches.
 const PATIENCE: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_millis(500);
 
-/// It is answered once the node could route by this placement.
+/// Asks a node to try out a placement. It answers once it could route by that placement.
 #[derive(Serialize, Deserialize)]
 struct Rehearse(String, Placement);
 
@@ -123,7 +123,7 @@ impl Rebalancer {
         }
     }
 
-    /// The latest that the table has been part of.
+    /// Gives the record of the latest rebalancing that the table has been part of.
     async fn record(&self, table: &str) -> Result<Option<RebalanceRecord>> {
         Ok(self
             .coordinator
@@ -134,7 +134,7 @@ impl Rebalancer {
             .find(|record| record.tables.iter().any(|name| name == table)))
     }
 
-    /// It is not done until routing has its placements, a moment after the log.
+    /// Shows a rebalancing. It counts as done only once routing has its placements, a moment after the log does.
     fn show(&self, record: RebalanceRecord) -> View {
         let placements = &self.coordinator.router.placements;
         let is_frozen = |name: &String| placements.get(name).is_some_and(|table| table.is_frozen());

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 /// For how long a batch should keep its tables frozen.
 const TARGET: Duration = Duration::from_millis(120);
-/// After this it rolls back, so that no request waits much longer than a second.
+/// After this long a batch rolls back, so that no request waits much longer than a second.
 const LIMIT: Duration = Duration::from_millis(500);
-/// For a batch that cannot be made smaller.
+/// The longest time limit, for a batch that cannot be made smaller.
 const LONGEST_LIMIT: Duration = Duration::from_secs(600);
 const FIRST_ROWS: u64 = 256;
 /// Where a batch's time is spent on a scan for lack of an index, fewer rows would not shorten it.
@@ -28,12 +28,13 @@ impl Default for Pace {
 }
 
 impl Pace {
-    /// Of each table, for the next batch to look at.
+    /// Gives the number of rows of each table that the next batch looks at.
     pub fn rows(&self, per_second: Option<u64>) -> u64 {
         self.rows.min(per_second.map_or(u64::MAX, |rate| rate.div_ceil(2)))
     }
 
-    /// Gives the rest that is due. Those who have waited get the tables for as long as the batch had them.
+    /// Gives the pause before the next batch. Transactions that have waited get the tables for as long as the batch had
+    /// them.
     pub fn succeeded(&mut self, took: Duration, moved: u64, was_awaited: bool, per_second: Option<u64>) -> Duration {
         let factor = TARGET.div_duration_f64(took).clamp(0.5, if moved > 0 { 1.5 } else { 2.0 });
         let rows = ((self.rows as f64 * factor) as u64).clamp(USUAL_LEAST_ROWS, MOST_ROWS);

@@ -9,9 +9,9 @@ use std::sync::Arc;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Way {
-    /// In batches, while the tables are served.
+    /// The rows move in batches, while the tables are served.
     ByKey,
-    /// Replicated and unsharded tables, in one transaction.
+    /// A replicated or unsharded table moves in one transaction.
     Whole,
     /// The change is of a kind that no rows can follow.
     OnlyIfEmpty,
@@ -88,7 +88,7 @@ async fn copies_for(coordinator: &Coordinator, Member { from, to, .. }: &Member)
 }
 
 impl Plan {
-    /// With `to` the recorded layout, it is the plan of a repair.
+    /// Plans a table's move to the layout `to`. If that is the recorded layout, the plan is a repair.
     async fn of(coordinator: &Coordinator, placed: &Placed, to: Layout) -> Result<Self> {
         let (is_repair, way) = (to == placed.recorded, way(&placed.recorded, &to));
         let first = Member::read(&coordinator.shards, &placed.name, (placed.recorded.clone(), to), true).await?;
@@ -107,7 +107,7 @@ impl Plan {
                 Some(to) => {
                     let member =
                         Member::read(&coordinator.shards, &table.name, (table.recorded.clone(), to), true).await?;
-                    // One that does not exist yet has no rows, and follows by a rebalancing of its own.
+                    // A table that does not exist yet has no rows, and follows later in a rebalancing of its own.
                     members.extend((!member.parts.is_empty() && kinds(&member) == kinds(&first)).then_some(member));
                 }
                 None if table.is_sharded() => left_behind.push(table.name.clone()),

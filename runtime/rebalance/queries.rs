@@ -45,7 +45,7 @@ impl Part {
         Ok(draft.finish(sql))
     }
 
-    /// For PostgreSQL, whose sequences do not notice the values that rows bring along.
+    /// Gives the statements that advance PostgreSQL's sequences, which do not notice the values in moved rows.
     pub fn sequences_catching_up(&self) -> Vec<Query> {
         let (engine, table) = (self.shard.engine, self.name.quoted(self.shard.engine));
         let catch_up = |column: &Column| {
@@ -83,7 +83,7 @@ impl Part {
         draft.finish(sql)
     }
 
-    /// Locks them. Unless they are `as_stored`, SQLite's values are read as their columns declare.
+    /// Selects and locks rows. Unless they are read `as_stored`, SQLite's values are read as their columns declare.
     pub fn rows(&self, columns: &[String], selection: Selection, as_stored: bool) -> Result<Query> {
         let (mut draft, engine) = (Draft::of(self), self.shard.engine);
         let list = Vec::from_iter(

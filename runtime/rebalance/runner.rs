@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
-/// For what is read before the tables are frozen.
+/// The time limit for the reads that precede the freeze.
 const PLAN_TIME: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -53,7 +53,7 @@ impl Rebalancer {
         let (frozen, mut carrier) = (self.coordinator.freezer.freeze(tables).await?, Carrier::new(&self.coordinator));
         let start = Instant::now();
         let carried = async {
-            // Such a commit may yet land.
+            // A commit in doubt may still take effect, so no row moves until it is settled.
             for shard in self.coordinator.shards.iter() {
                 if !self.coordinator.log.doubts(&shard.id).await?.is_empty() {
                     return Err(Code::Conflict.error("it waits for a commit in doubt to be settled").on(&shard.id));
@@ -98,7 +98,7 @@ impl Rebalancer {
         ColocationGroup::link(members).await
     }
 
-    /// The record, and the placements with their watermarks where it has its own.
+    /// Gives the log writes for the record, and for the placements with their watermarks set to the record's.
     fn progress(&self, record: &RebalanceRecord) -> Result<Batch> {
         let mut changes = Batch::default();
         changes.rebalance(record);
@@ -192,7 +192,7 @@ impl Rebalancer {
         Ok(Some(pace.failed(matches!(error.code, Code::Timeout | Code::ResultTooLarge))))
     }
 
-    /// Starts a runner unless it has one, and cuts that one's rest short. Call it with `steering` held.
+    /// Starts a runner for the rebalancing, or ends the pause of the one that it has. Call it with `steering` held.
     pub(super) fn wake(self: &Arc<Self>, record: &RebalanceRecord) {
         let (rebalancer, table, mut running) = (self.clone(), record.tables[0].clone(), self.running.lock());
         if let Some(woken) = running.get(&table) {

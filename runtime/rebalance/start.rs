@@ -116,7 +116,7 @@ impl Rebalancer {
         if placed.moving.is_some() {
             let resumed = if dry_run { self.view(table).await } else { self.steer(table, Steer::Resume, rate).await };
             let view = match resumed {
-                // It has ended meanwhile.
+                // The rebalancing has ended meanwhile.
                 Err(error) if error.code == Code::WrongState => self.view(table).await?,
                 resumed => resumed?,
             };

@@ -42,7 +42,7 @@ impl Rebalancer {
             self.turn_back(&record).await?;
         } else {
             record.paused = matches!(steer, Steer::Pause);
-            // Whoever resumes it has mended that, or will hear of it again.
+            // Resuming clears the error, which will come back if its cause has not been mended.
             record.error = record.error.filter(|_| record.paused);
             self.coordinator.log.write(Wait::Durable, |batch| batch.rebalance(&record)).await;
         }

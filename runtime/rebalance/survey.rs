@@ -40,7 +40,7 @@ pub struct TableSurvey {
     rows_to_move: u64,
     moves: Vec<Flow>,
     spread: Vec<Share>,
-    /// No shard takes their keys.
+    /// The number of rows whose keys no shard takes.
     unplaceable_rows: u64,
     /// Some keys of the rows that would move, or cannot be placed.
     #[schemars(with = "Vec<Vec<serde_json::Value>>")]
@@ -54,7 +54,7 @@ pub struct Survey {
     pub unplaceable_rows: u64,
     tables: Vec<TableSurvey>,
     warnings: Vec<String>,
-    /// While there is one, no row is moved.
+    /// No row is moved while there is an obstacle.
     pub obstacles: Vec<String>,
 }
 
@@ -115,7 +115,7 @@ impl TableSurvey {
 }
 
 impl Survey {
-    /// An error that is not a passing one is an obstacle.
+    /// Records a permanent error as an obstacle, and passes a transient one on.
     fn note<T>(&mut self, checked: Result<T>) -> Result<Option<T>> {
         match checked {
             Err(Error { code, message, .. }) if code.class() == Class::Invalid => {
@@ -153,7 +153,7 @@ impl Survey {
         Ok(())
     }
 
-    /// For a table that is whole on a shard today, and will not be.
+    /// Checks other tables' triggers for a table that is whole on a shard today, and will not be afterwards.
     async fn check_other_triggers(&mut self, member: &Member) -> Result<()> {
         let loses_rows =
             |id| member.from.shards().contains(id) && !(member.to.key().is_empty() && member.to.shards().contains(id));
@@ -201,7 +201,7 @@ impl Survey {
         Ok(())
     }
 
-    /// For a shard that rows will leave.
+    /// Checks a shard that rows will leave.
     async fn check_source(&mut self, group: &ColocationGroup, member: &Member, id: &ShardId) -> Result<()> {
         let (part, links, name) = (&member.parts[id], &member.links[id], &member.name);
         for (referrer, owner) in links.referrers.iter().filter_map(|one| Some((one, group.owner(id, one)?))) {

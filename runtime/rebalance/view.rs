@@ -26,7 +26,8 @@ pub struct View {
     goal: Goal,
     pub state: RebalanceState,
     pub rows_moved: u64,
-    /// As counted at its start, so rows that are written meanwhile make `rows_moved` end above or below it.
+    /// The number of rows to move, as counted at the start. Writes made meanwhile can make `rows_moved` end above or
+    /// below it.
     pub rows_to_move: u64,
     shards_done: Vec<ShardId>,
     rows_per_second: Option<u64>,

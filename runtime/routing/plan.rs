@@ -11,19 +11,19 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub struct Plan {
-    /// In the order of the shards' ids. Empty only if there is nothing to run.
+    /// The targets, in the order of the shards' ids. There are none only if there is nothing to run.
     pub targets: Vec<Target>,
-    /// It writes, takes locks, or calls a function that might.
+    /// The statement writes, takes locks, or calls a function that might.
     pub may_write: bool,
-    /// Unless its tables say otherwise, it does the same in a transaction that others have used as in its own.
+    /// The statement behaves the same in a commit group as alone, unless one of its tables rules that out.
     pub can_share: bool,
     pub combine: Combine,
-    /// For each relation.
+    /// The placement of each of the statement's relations.
     pub tables: Vec<Arc<Placed>>,
 }
 
 impl Plan {
-    /// For an operation that runs no statement.
+    /// Gives the plan of an operation that runs no statement.
     pub fn nothing() -> Self {
         Self {
             targets: Vec::new(),
@@ -48,7 +48,7 @@ impl Plan {
 }
 
 pub struct Target {
-    /// In table mode, this is not always the id of `shard`, and several targets may share that.
+    /// The logical shard. In table mode this is not always the id of `shard`, which several targets may share.
     pub id: ShardId,
     pub shard: Arc<Shard>,
     pub query: Query,
@@ -83,7 +83,7 @@ pub struct Sort {
     pub keys: Vec<Order>,
     pub offset: u64,
     pub limit: Option<u64>,
-    /// Of the result. The shards' rows may have further columns, which are only sorted by.
+    /// The names of the result's columns. The shards' rows may have further columns, which are only used for sorting.
     pub names: Vec<String>,
     pub merge_shard: Arc<Shard>,
     /// Takes each row's keys and a number, and gives the numbers in order. It is for values that only a database can compare.
@@ -120,15 +120,15 @@ pub struct Finish {
 
 pub struct Move {
     pub receiver: Receiver,
-    /// Of the targets' results.
+    /// The columns of the targets' results.
     pub columns: Vec<String>,
-    /// One for each target.
+    /// One DELETE for each target.
     pub deletes: Vec<Query>,
     /// Every shard that a row may go to.
     pub destinations: Vec<(ShardId, Arc<Shard>)>,
     /// Each destination's RETURNING clause.
     pub endings: BTreeMap<ShardId, Query>,
-    /// That clause's columns, if there is one.
+    /// The columns of the RETURNING clause, if there is one.
     pub returned: Option<Vec<ResultColumn>>,
 }
 

@@ -13,11 +13,11 @@ use std::sync::Arc;
 pub struct Receiver {
     pub name: TableName,
     pub placed: Arc<Placed>,
-    /// As one of its shards has it.
+    /// The table's description from one of its shards.
     pub table: Arc<Table>,
 }
 
-/// That table on one shard.
+/// A receiver's table on one shard.
 pub struct Destination {
     pub shard: Arc<Shard>,
     pub name: TableName,

@@ -29,7 +29,7 @@ pub struct Job {
     pub step: StepRecord,
     pub version: Arc<Version>,
     pub input: Document,
-    /// Of the earlier stages' steps, and of this one if it has committed.
+    /// The outputs of the earlier stages' steps, and of this step if it has committed.
     pub outputs: BTreeMap<String, Document>,
     pub stages: Vec<u32>,
     pub limit: Duration,
@@ -61,7 +61,8 @@ impl Job {
     }
 
     fn number(&self) -> u32 {
-        // A step that owes before it has committed has had an attempt, even if a crash left no record of it.
+        // A step that owes a compensation before it has committed has had an attempt, even if a crash left no record of
+        // it.
         let first = 1 + u32::from(self.direction == Direction::Commit && self.step.progress.owes);
         self.step.attempts.last().filter(|last| last.direction == self.direction).map_or(first, |last| last.number + 1)
     }
@@ -118,7 +119,7 @@ impl Job {
         let (version, call) = (self.version.clone(), self.call()?);
         if self.direction == Direction::Commit {
             let step = self.committed(version.commit(call, line.clone(), limit).await?)?;
-            // While failing still undoes everything.
+            // The references are checked now, while a failure still undoes everything.
             if let Some(output) = step.output.as_ref().filter(|_| step.progress.owes && !line.is_unsure()) {
                 self.check_own_references(output)?;
             }
@@ -161,7 +162,7 @@ impl Job {
             });
             step
         };
-        // Only of the built-in `sql` do we know that it is quick, and can be called again without any trace.
+        // Only the built-in `sql` operation is known to be quick, and safe to call again after a rollback.
         let can_share = self.step.operation == "sql"
             && !may_publish(&self.step)
             && self.version.time_within(self.limit) >= MIN_TIME_TO_SHARE;

@@ -60,7 +60,7 @@ struct Request {
     _body: Option<IgnoredAny>,
 }
 
-/// For a step of `sql`. It may say yes wrongly, but never no.
+/// Says whether a step of `sql` may publish events. It may say yes wrongly, but never no.
 pub fn may_publish(step: &StepRecord) -> bool {
     matches!(&step.input, Param::Json(json) if json.contains("\"publish\"") || json.contains("\\u"))
 }

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 const MAX_STEPS: usize = 100;
 const MAX_STAGE: u32 = 1_000_000;
-/// Of the saga's input, and of each step's input, output and rollback data.
+/// The size limit for the saga's input, and for each step's input, output and rollback data.
 pub const MAX_VALUE_BYTES: usize = 1 << 20;
 const DEFAULT_WAIT: Duration = Duration::from_secs(30);
 const MAX_WAIT: Duration = Duration::from_mins(10);
@@ -30,7 +30,7 @@ pub struct Request {
     pub steps: Option<Vec<Definition>>,
     wait: Option<Param>,
     pub timeout_ms: Option<u64>,
-    /// The caller's, for its events.
+    /// The caller's trace, which the saga's events inherit.
     #[serde(skip)]
     pub trace: Option<Trace>,
 }
@@ -88,7 +88,7 @@ impl Request {
         wait.filter(|wait| *wait <= MAX_WAIT).ok_or_else(expected)
     }
 
-    /// Ignores the body's layout, and the times, which a resend may well change.
+    /// The fingerprint ignores the body's layout and the times, which a resend may well change.
     pub fn fingerprint(&self) -> Result<Digest> {
         serde_json::to_vec(&(&self.kind, &self.input, &self.steps))
             .map(Digest::of)

@@ -12,7 +12,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 const RETRY: Duration = Duration::from_millis(500);
-/// For a request that waits for another node's saga.
+/// How often a request that waits for another node's saga reads the log.
 const POLL: Duration = Duration::from_millis(50);
 
 impl Sagas {
@@ -61,7 +61,7 @@ impl Sagas {
         }
     }
 
-    /// Only then may a command start its runner here.
+    /// Waits until the saga belongs to this node. Only then may a command start its runner here.
     pub(super) async fn until_own(&self, id: &SagaId) -> Result<()> {
         let (nodes, starter, mut inherited) = (&self.coordinator.nodes, id.serial().node(), self.inherited.subscribe());
         if nodes.is_lone() || starter == nodes.own {

@@ -48,14 +48,14 @@ fn now() -> Millis {
 pub struct Sagas {
     coordinator: Arc<Coordinator>,
     settings: Live<Settings>,
-    /// Each with the time that it got stuck, or else this server's start.
+    /// The stuck sagas, each with the time that it got stuck, or else this server's start.
     stuck: Mutex<BTreeMap<SagaId, DateTime<Utc>>>,
     versions: versions::Versions,
     schedule: schedule::Schedule,
     waiters: waiters::Waiters,
     /// The members as of which this node has taken up the sagas of those that have departed.
     inherited: watch::Sender<Option<Members>>,
-    /// For new sagas, until they first have to wait.
+    /// Limits the new sagas that run at once. Each holds a permit until it first has to wait.
     turns: Arc<Semaphore>,
     /// Once this is set, no further attempt starts.
     pub stopping: CancellationToken,
@@ -101,7 +101,7 @@ impl Sagas {
         };
     }
 
-    /// Their number, and up to `most` of them.
+    /// Gives the number of stuck sagas, and up to `most` of them.
     pub fn stuck(&self, most: usize) -> (usize, Vec<(SagaId, DateTime<Utc>)>) {
         let stuck = self.stuck.lock();
         (stuck.len(), stuck.iter().take(most).map(|(id, since)| (id.clone(), *since)).collect())
@@ -131,14 +131,14 @@ impl Sagas {
         Ok(View::new(&self.coordinator.log.saga(id).await?, &self.schedule.running(id), in_detail))
     }
 
-    /// Newest first.
+    /// Lists the selected sagas, newest first.
     pub async fn list(&self, Selection { state, kind, before, limit }: &Selection) -> Result<Vec<View>> {
         let matches = |record: &&SagaRecord| {
             state.is_none_or(|state| state == record.progress.state)
                 && kind.as_ref().is_none_or(|kind| *kind == record.kind)
         };
         let mut found = BTreeMap::new();
-        // The unfinished ones first, so that one which ends meanwhile is not missed.
+        // Unfinished sagas are read first, so that one which ends meanwhile is not missed.
         for finished in
             [false, true].into_iter().filter(|finished| state.is_none_or(|state| state.is_final() == *finished))
         {

@@ -13,7 +13,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 const MAX_DEPTH: usize = 64;
-/// Of an input with its references filled in. One value can be referred to many times.
+/// The size limit for an input with its references filled in. One value can be referred to many times.
 const MAX_BYTES: usize = 4 << 20;
 
 fn members(json: &str) -> Option<LinkedHashMap<String, &RawValue>> {
@@ -61,7 +61,7 @@ type Level = HashMap<String, Range<usize>>;
 /// JSON that paths are followed in. Each level is parsed once, however many references pass through it.
 pub struct Document {
     pub json: Arc<str>,
-    /// By where they start.
+    /// The parsed levels, by their offsets in the JSON text.
     levels: Mutex<HashMap<usize, Level>>,
 }
 

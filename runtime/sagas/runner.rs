@@ -24,7 +24,7 @@ use tracing::Instrument;
 
 /// A shorter wait is not worth unloading for.
 const LINGER: Millis = 50;
-/// After the log could not be read.
+/// How long to wait before another try, after the log could not be read.
 const RELOAD: Millis = 1000;
 const KEPT_ACTIONS: usize = 50;
 

@@ -13,12 +13,12 @@ use std::time::Duration;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc};
 use tracing::Instrument;
 
-/// Sagas that are woken at once. New ones have turns of their own, and never wait for these.
+/// The most sagas that are woken at once. New sagas have a limit of their own, and never wait for these.
 const MAX_WOKEN: usize = 1024;
-/// So that one service that hangs does not hold up every other type's retries.
+/// Each type has its own limit, so that one service that hangs does not hold up every other type's retries.
 const MAX_WOKEN_OF_A_TYPE: usize = 64;
 const MAX_COMMANDS: usize = 8;
-/// Timers go by the wall clock, which may jump.
+/// The longest sleep is short, because timers go by the wall clock, which may jump.
 const MAX_NAP: Millis = 1000;
 
 /// The right to start attempts.
@@ -33,7 +33,7 @@ struct Loaded {
 #[derive(Default)]
 struct Board {
     loaded: HashMap<SagaId, Loaded>,
-    /// A saga may have stale ones. Waking it early does no harm.
+    /// A saga may have stale timers, since waking it early does no harm.
     timers: BTreeSet<(Millis, SagaId)>,
 }
 
@@ -116,7 +116,7 @@ impl Sagas {
             turn.extend(queue.acquire_owned().await);
         }
         let mut board = self.schedule.board.lock();
-        // One that is loaded sets its own timer when it leaves.
+        // A loaded saga sets its own timer when it is unloaded.
         if !board.loaded.contains_key(&id) && !self.stopping.is_cancelled() {
             let commands = Schedule::enter(&mut board, &id);
             self.launch(id, None, commands, Some(turn));

@@ -20,7 +20,7 @@ impl Settings {
     }
 }
 
-/// Checks all that needs no plugin.
+/// Reads the saga types, and checks all that needs no plugin.
 fn read_types(settings: &config::Sagas) -> anyhow::Result<BTreeMap<String, Vec<Definition>>> {
     let read = |(name, kind): (&String, &config::SagaType)| {
         anyhow::ensure!(is_label(name), "the saga type `{name}` is not 1 to 64 letters, digits, `_` or `-`");
@@ -31,7 +31,7 @@ fn read_types(settings: &config::Sagas) -> anyhow::Result<BTreeMap<String, Vec<D
     settings.types.iter().map(read).collect()
 }
 
-/// Also checks that their operations exist, and gives their names.
+/// Checks the saga types, including that their operations exist, and gives their names.
 pub async fn check_types(settings: &config::Sagas, plugins: &Arc<Plugins>) -> anyhow::Result<String> {
     for (name, steps) in read_types(settings)? {
         let steps = definition::to_records(&steps, None, settings)?;

@@ -80,7 +80,7 @@ impl Sagas {
         Ok((StoredSaga { record, input, steps }, versions))
     }
 
-    /// Also says whether an earlier request with the key started the saga.
+    /// Starts a saga, and says whether an earlier request with the same key had already started it.
     async fn begin(self: Arc<Self>, request: Request, key: Option<Digest>) -> Result<(Waiter, bool)> {
         let log = &self.coordinator.log;
         let mut _key_lock = None;

@@ -19,7 +19,7 @@ pub struct Pinned {
 
 #[derive(Default)]
 struct Held {
-    /// Each with the number of sagas that hold it.
+    /// Each version, with the number of sagas that hold it.
     versions: BTreeMap<(String, Option<VersionId>), (Arc<Version>, usize)>,
     sagas: usize,
 }

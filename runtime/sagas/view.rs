@@ -32,7 +32,7 @@ pub struct View {
     detail: Option<Detail>,
 }
 
-/// For operators.
+/// The details of a saga that only operators see.
 #[derive(Serialize, JsonSchema)]
 struct Detail {
     input: Param,
@@ -58,7 +58,7 @@ struct StepView {
     state: Shown,
     #[serde(skip_serializing_if = "Option::is_none")]
     output: Option<Box<RawValue>>,
-    /// Of its last attempt.
+    /// The error of the step's last attempt.
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<Error>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -75,7 +75,7 @@ struct StepDetail {
 }
 
 impl View {
-    /// Leaves the steps' names, states and times.
+    /// Removes the data, and leaves the steps' names, states and times.
     pub fn hide_data(&mut self) {
         self.error.iter_mut().chain(&mut self.stuck).for_each(|cause| cause.error.hide_data());
         self.detail.iter_mut().for_each(|detail| detail.input = Param::Null);
@@ -89,7 +89,7 @@ impl View {
         }
     }
 
-    /// Without its steps.
+    /// Shows a saga without its steps.
     pub fn summary(record: &SagaRecord) -> Self {
         let SagaRecord { id, kind, progress, started_at, finished_at, error, stuck, .. } = record.clone();
         Self { id, kind, state: progress.state, started_at, finished_at, steps: Vec::new(), error, stuck, detail: None }

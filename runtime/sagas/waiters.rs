@@ -39,7 +39,7 @@ impl Waiter {
 impl Drop for Waiter {
     fn drop(&mut self) {
         let mut all = self.all.0.lock();
-        // Under the lock, so that of two who leave at once, one sees that it is the last.
+        // The receiver is dropped under the lock, so that if two waiters leave at once, one sees that it is the last.
         self.news = watch::channel(None).1;
         if all.get(&self.id).is_some_and(|waiting| waiting.receiver_count() == 0) {
             all.remove(&self.id);

@@ -33,7 +33,7 @@ impl Shards {
         self.profiles.values()
     }
 
-    /// For a shard in another's database, this is that other.
+    /// Gives the database that holds a shard. For a shard in table mode, that is another shard's database.
     pub fn get(&self, id: impl AsRef<str>) -> Result<&Arc<Shard>> {
         let database = &self.profile(id)?.database;
         self.databases.get(database).ok_or_else(|| Code::Internal.error("a shard has no database"))
@@ -51,7 +51,7 @@ impl Shards {
         Err(Code::ShardReadOnly.error(format!("shard `{id}` is {what}, and takes no writes")).on(id))
     }
 
-    /// Those that have a database, in the order of their ids.
+    /// Iterates over the shards that have a database of their own, in the order of their ids.
     pub fn iter(&self) -> impl Iterator<Item = &Arc<Shard>> {
         self.databases.values()
     }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use tokio::time::{sleep, timeout};
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
-/// Between probes, however many requests ask for one.
+/// The least time between probes, however many requests ask for one.
 const REST: Duration = Duration::from_millis(20);
 
 pub struct Watchdog(pub Arc<Shard>);
@@ -18,7 +18,7 @@ impl Watchdog {
     /// Runs for ever. `share` is the number of requests that may queue for connections that are all stuck.
     pub async fn run(self, patience: Duration, share: usize) {
         loop {
-            // A file neither dies nor hangs apart from this process.
+            // An embedded database needs no probes, since it cannot die or hang independently of this process.
             if !self.0.engine.dialect().transactions.is_embedded {
                 self.probe_health(patience).await;
             }

@@ -96,7 +96,7 @@ fn context(
 }
 
 impl Coordinator {
-    /// It takes no work before [`Self::start`].
+    /// Builds a coordinator, which takes no work before [`Self::start`].
     pub async fn open_on(log: Arc<Log>, config: &Config, adopt: &[ShardId]) -> anyhow::Result<Arc<Self>> {
         let confirm = log.shared().cloned().map(|shared| -> Confirm {
             Arc::new(move || {

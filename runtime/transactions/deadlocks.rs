@@ -40,7 +40,7 @@ enum Node {
 pub struct Sight {
     pub claims: Claims,
     uptime: Duration,
-    /// Of the usual pool, and of the exclusive one.
+    /// The sizes of the ordinary pool and of the exclusive one.
     pool_sizes: [usize; 2],
 }
 
@@ -88,7 +88,7 @@ impl View<'_> {
         self.before.keys().flat_map(|node| self.lasting_of(*node))
     }
 
-    /// `None` if the connection is ours, and has moved on.
+    /// Gives a blocker's node in the graph, or `None` if the connection is ours and its claim has changed since.
     fn node(&self, blocker: &Blocker) -> Option<Node> {
         let is_it = |claim: &&Claim| match blocker {
             Blocker::Backend(backend) => claim.backend == Some(*backend),
@@ -151,7 +151,7 @@ impl DeadlockDetector {
         self.nodes.answer(self, async |own, AllClaims| Ok(own.own_claims()));
     }
 
-    /// On each shard, of the nodes that answer in time. Also says whether all did.
+    /// Gathers the claims on each shard from the nodes that answer in time, and says whether all nodes answered.
     pub async fn claims(&self) -> (BTreeMap<ShardId, Sights>, bool) {
         let (mut all, others) = (BTreeMap::<_, Sights>::new(), self.nodes.poll(NODE_PATIENCE, &AllClaims).await);
         let is_whole = others.iter().all(|(_, answer)| answer.is_ok());
@@ -183,14 +183,15 @@ impl DeadlockDetector {
         }
     }
 
-    /// Also gives the least time until the next look. `blind` has the shards that were found not to tell.
+    /// Asks the shards for their lock waits, and also gives the least time until the next look. `blind` holds the
+    /// shards that were found not to report their waits.
     async fn look(&self, blind: &mut BTreeSet<ShardId>) -> (Vec<View<'_>>, Duration) {
         let (mut before, mut questions, mut least) = (self.claims().await.0, Vec::new(), Duration::ZERO);
         for shard in self.shards.iter() {
             let mut suspects = before[&shard.id].values().flat_map(Sight::suspects);
             let is_asked = suspects.any(|claim| claim.backend.is_some());
             if is_asked && shard.engine.dialect().transactions.caches_lock_waits {
-                // The nodes' questions together must leave it a pause too.
+                // MySQL needs a pause between the questions of all nodes together, so each node waits longer.
                 least = MYSQL_PAUSE.mul_f64(1.0 + self.nodes.peers().len() as f64 * 4.0 * rand::random::<f64>());
             }
             questions.push(async move { if is_asked { shard.lock_waits.now().await } else { Ok(Vec::new()) } });
@@ -210,7 +211,7 @@ impl DeadlockDetector {
     }
 }
 
-/// Says whether there were any.
+/// Aborts this node's victims, and says whether there were any cycles.
 fn break_cycles(views: &[View], own: NodeId) -> bool {
     let mut graph = Graph::new();
     views.iter().for_each(|view| view.add_to(&mut graph));

@@ -9,7 +9,7 @@ use crate::shards::{Branch, Budget, Query, Shard, number, text};
 use sha2::{Digest as _, Sha256};
 use std::collections::BTreeSet;
 
-/// Of the tables for events together.
+/// The format version of the event tables.
 const FORMAT: i128 = 1;
 /// Keys share this many locks, so that no transaction can fill the server's table of locks.
 const KEY_LOCKS: u16 = 4096;
@@ -18,7 +18,7 @@ pub const LIST_LENGTH: usize = 900;
 pub const INSERT_ROWS: usize = 64;
 const INSERT_BYTES: usize = 1 << 20;
 
-/// Their numbers of rows are powers of two, so that few statements are prepared.
+/// Builds INSERTs whose numbers of rows are powers of two, so that few distinct statements are prepared.
 pub fn inserts<const WIDTH: usize>(engine: Engine, target: &str, mut rows: &[[&str; WIDTH]]) -> Vec<Query> {
     let mut queries = Vec::new();
     while !rows.is_empty() {
@@ -108,7 +108,7 @@ impl EventTables<'_> {
     }
 }
 
-/// The last thing before the commit, since it locks the events' keys.
+/// Inserts events into the outbox. This must come last before the commit, since it locks the events' keys.
 pub async fn publish(branch: &mut Branch, events: &[&Event]) -> Result<()> {
     let locks = BTreeSet::from_iter(events.iter().filter_map(|event| event.key.as_deref().map(lock_of)));
     for locks in Vec::from_iter(locks).chunks(LIST_LENGTH) {
@@ -122,7 +122,7 @@ pub async fn publish(branch: &mut Branch, events: &[&Event]) -> Result<()> {
     Ok(())
 }
 
-/// Of the events that its snapshot has: the last position, and the ids of those that have none yet.
+/// Gives the last event position in the branch's snapshot, and the ids of the events there that have no position yet.
 pub async fn events_seen(branch: &mut Branch, most: usize) -> Result<(u64, Vec<String>)> {
     let (engine, budget) = (branch.shard.engine, Budget::for_own_use());
     let head = branch.run(&Query::own(engine, "SELECT pos FROM shardwright_event_head", &[]), &budget).await?;

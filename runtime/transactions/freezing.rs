@@ -16,7 +16,8 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
-/// Held during a freeze, and by a node while it begins to serve, since that was not asked.
+/// This lock is held during a freeze. A node also holds it while it begins to serve, since a freeze under way has not
+/// included that node.
 pub const FREEZE_LOCK: &str = "freeze";
 /// Held while the schema changes, and while rows move.
 pub const SCHEMA_LOCK: &str = "schema";
@@ -24,7 +25,7 @@ pub const SCHEMA_LOCK: &str = "schema";
 const VACATE: Duration = Duration::from_millis(500);
 const RETRY: Duration = Duration::from_millis(50);
 
-/// It is answered once the tables are used by no transaction.
+/// Asks a node to freeze tables. It answers once no transaction uses them.
 #[derive(Serialize, Deserialize)]
 struct FreezeTables {
     by: NodeId,
@@ -37,7 +38,7 @@ impl Question for FreezeTables {
     type Answer = bool;
 }
 
-/// It is answered once that freeze is over.
+/// Asks the freezing node about a freeze. It answers once that freeze is over.
 #[derive(Serialize, Deserialize)]
 struct Thaw(u64);
 
@@ -63,7 +64,7 @@ pub struct Frozen<'a> {
 }
 
 impl Frozen<'_> {
-    /// Says whether a transaction may have waited.
+    /// Ends the freeze, and says whether a transaction may have waited for it.
     pub async fn thaw(self) -> bool {
         let Asking(freezer) = self.asking;
         while let Err(problem) = freezer.router.placements.refresh().await {

@@ -132,7 +132,7 @@ struct Leader {
     steps: Arc<[Step]>,
     /// The members that have not been given their results.
     waiting: BTreeMap<usize, Waiting>,
-    /// The members that have, and so wait for the outcome.
+    /// The members that have been given their results, and now wait for the outcome.
     joined: BTreeMap<usize, oneshot::Sender<GroupOutcome>>,
     slot: Option<Slot>,
 }
@@ -177,7 +177,7 @@ impl Leader {
     async fn run(&mut self) -> Attempt {
         let (is_of_steps, is_first) = (self.kind == GroupKind::SagaSteps, self.machine.is_first_attempt());
         let settings = Settings {
-            // It takes its members' locks in no order, so it must lose any deadlock.
+            // A group takes its members' locks in no fixed order, so it must be the victim of any deadlock.
             rank: Rank::yielding(),
             has_records: self.machine.terms().has_records,
             // The metrics count one-shot transactions by themselves.
@@ -230,7 +230,7 @@ impl Leader {
     async fn end(&mut self, Attempt { transaction, deadline, mut records, .. }: Attempt) {
         let is_local = !self.machine.terms().has_records;
         let after_commit = records.as_mut().ok().filter(|_| is_local).map(std::mem::take);
-        // To give up on a local commit is to leave it in doubt, so that gets all of the members' time.
+        // Giving up on a local commit leaves it in doubt, so a local commit gets all of the members' time.
         let soon = Instant::now() + PREPARE_TIME;
         let deadline = deadline.filter(|deadline| is_local || *deadline < soon).unwrap_or(soon);
         let (tell, ended) = oneshot::channel();

@@ -17,7 +17,7 @@ pub type Encode<T> = fn(T) -> Result<Box<RawValue>>;
 
 pub struct Idempotency<T> {
     pub key: Digest,
-    /// It covers all in the request that decides what it does, to tell a resend from a reuse of the key.
+    /// The fingerprint covers all that decides what the request does, and so tells a resend from a reuse of the key.
     pub fingerprint: Digest,
     pub encode: Encode<T>,
 }

@@ -39,7 +39,7 @@ impl Abort {
 pub struct Running {
     pub history: History,
     pub rank: Rank,
-    /// It has begun to end, and the protocol alone decides how.
+    /// The transaction has begun to end, and only the protocol decides its outcome now.
     pub is_sealed: bool,
     abort: Abort,
 }
@@ -47,7 +47,7 @@ pub struct Running {
 #[derive(Default)]
 pub struct InFlight(Mutex<BTreeMap<Serial, Running>>);
 
-/// Keep it from before the first branch opens until the log has the outcome.
+/// Lists a transaction as in flight. Keep it from before the first branch opens until the log has the outcome.
 pub struct Entry {
     all: Arc<InFlight>,
     pub id: TransactionId,
@@ -73,12 +73,13 @@ impl InFlight {
         self.0.lock().get(serial).cloned()
     }
 
-    /// Oldest first.
+    /// Lists the running transactions, oldest first.
     pub fn all(&self) -> Vec<Running> {
         self.0.lock().values().cloned().collect()
     }
 
-    /// Gives the error with which it will roll back, unless it has ended or begun to.
+    /// Aborts a transaction, and gives the error with which it will roll back. Gives `None` if it has ended or begun to
+    /// end.
     pub fn abort(&self, id: &TransactionId) -> Option<Error> {
         let all = self.0.lock();
         let Running { abort, .. } = all.get(&id.serial()).filter(|one| one.history.id == *id && !one.is_sealed)?;
@@ -92,13 +93,13 @@ impl Entry {
         self.all.0.lock().get_mut(&self.serial).map(|running| &mut running.history).map(change);
     }
 
-    /// Nothing may commit before this has succeeded. No abort can follow it.
+    /// Rules out any later abort. Nothing may commit before this call has succeeded.
     pub fn seal(&self) -> Result<()> {
         self.all.0.lock().get_mut(&self.serial).into_iter().for_each(|running| running.is_sealed = true);
         if self.abort.signal.is_cancelled() { Err(self.abort.error()) } else { Ok(()) }
     }
 
-    /// Lets it run again, after its commit group has rolled back.
+    /// Lets the transaction run again, after its commit group has rolled back.
     pub fn reopen(&self) {
         if let Some(Running { history, is_sealed, .. }) = self.all.0.lock().get_mut(&self.serial) {
             (*history, *is_sealed) = (History::new(self.id.clone(), State::Active, BTreeMap::new()), false);

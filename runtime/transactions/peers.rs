@@ -16,7 +16,7 @@ const FORGET_INTERVAL: Duration = Duration::from_secs(5);
 /// The leader looks for events by itself about this often.
 const TELL_PATIENCE: Duration = Duration::from_secs(1);
 
-/// To the leader: a commit has put events into this shard's outbox.
+/// Tells the leader that a commit has put events into this shard's outbox.
 #[derive(Serialize, Deserialize)]
 struct Published(ShardId);
 
@@ -75,7 +75,7 @@ impl Peers {
         Ok(())
     }
 
-    /// From now on, the others count with this node.
+    /// Announces this node, so that the other nodes include it from now on.
     pub async fn announce(self: &Arc<Self>, card: &Card) -> Result<()> {
         let Some(shared) = self.log.shared() else { return Ok(()) };
         self.nodes.check_ways(card).await?;
@@ -108,7 +108,7 @@ impl Peers {
     }
 
     async fn forget_once(&self) -> Result<()> {
-        // Before the gates, which close before a departure shows here.
+        // The roster is read before the gates, because the gates close before a departure shows in the roster.
         let (roster, Some(shared)) = (self.nodes.roster(), self.log.shared()) else { return Ok(()) };
         if roster.departed.is_empty() {
             return Ok(());

@@ -21,7 +21,7 @@ enum Need {
     Send(oneshot::Sender<Result<()>>),
 }
 
-/// The plugin's end of the line.
+/// The plugin's end of the channel to its transaction.
 pub struct Line {
     needs: mpsc::Sender<Need>,
     /// The requests that may have had an effect.

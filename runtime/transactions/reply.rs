@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 pub struct Committed {
     pub id: TransactionId,
     pub shards: Vec<ShardId>,
-    /// Recovery will finish the commit on these. Until then they serve nobody.
+    /// Recovery will finish the commit on these shards. Until then they take no new work.
     pub pending_shards: Vec<ShardId>,
     pub votes: BTreeMap<ShardId, Vote>,
 }

@@ -22,11 +22,12 @@ use tokio_util::sync::CancellationToken;
 
 /// After this, a batch takes no further event. On a busy machine a shorter one would mostly be spent on its commit.
 const BATCH_TIME: Duration = Duration::from_millis(250);
-/// For a batch that keeps all other writers out of a shard.
+/// The shorter time limit for a batch that keeps all other writers out of a shard.
 const EXCLUSIVE_BATCH_TIME: Duration = Duration::from_millis(50);
-/// For a batch's wait for the shards that it takes in advance.
+/// How long a batch waits for the shards that it takes in advance.
 const SHARE_TIME: Duration = Duration::from_secs(1);
-/// For each call but the first, and for that too if the batch holds shards. Shorter than PostgreSQL waits before it breaks a deadlock.
+/// The time limit for each call of a batch but the first, and for the first too if the batch holds shards. It is
+/// shorter than PostgreSQL waits before it breaks a deadlock.
 const CALL_TIME: Duration = Duration::from_millis(250);
 /// After a batch that ran into others' locks, events go alone for this long.
 const LULL: Duration = Duration::from_secs(1);
@@ -69,7 +70,8 @@ impl Handler {
             None if offered >= batching.size && Instant::now() >= batching.grows_from => {
                 batching.size = self.max_batch.min(offered + 1);
             }
-            // The calls before it make the next batch, and then it comes first.
+            // The calls before the failed one make the next batch, so the failed call comes first in the batch after
+            // that.
             Some(error) if (2..offered).contains(&called) && !error.retryable => batching.size = called - 1,
             Some(_) if called != 1 => {
                 *batching = Batching { size: 1, grows_from: Instant::now() + LULL, exclusive: BTreeMap::new() };
@@ -118,7 +120,8 @@ impl Handler {
             Ok(version) => version,
             Err(missing) => return Attempt::Failed(Fault::ours(missing)),
         };
-        // A rollback would repeat its requests, and each would keep the others' locks waiting.
+        // A handler that can send HTTP requests gets one event at a time. A rollback would repeat its requests, and
+        // each request would keep the other events' locks held.
         let events = if version.has_hosts() { &events[..1] } else { events };
         let (mut called, deadline) = (0, Instant::now() + self.timeout);
         let mut transaction = Transaction::begin(&relay.coordinator.context, Settings::own_work(&self.subscription));

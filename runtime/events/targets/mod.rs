@@ -29,9 +29,9 @@ enum Kind {
 }
 
 pub enum Attempt {
-    /// So many, from the first on.
+    /// This many events were delivered, counted from the first.
     Delivered(usize),
-    /// The first has failed, and no other was tried.
+    /// The first event has failed, and no other was tried.
     Failed(Fault),
     /// A batch has rolled back, and the next will be smaller.
     Regroup,
@@ -39,7 +39,8 @@ pub enum Attempt {
 
 pub struct Fault {
     pub error: Error,
-    /// Towards `max_attempts`. A fault of a shard or of this server does not, since no event is to blame.
+    /// Whether the failure counts towards `max_attempts`. A fault of a shard or of this server does not, since no event
+    /// is to blame.
     pub counts: bool,
     pub least_wait: Millis,
 }
@@ -99,7 +100,7 @@ impl Target {
         Ok(Self { kind, stopping: stopping.clone() })
     }
 
-    /// It logs each delivery together with its effects.
+    /// Says whether the target logs each delivery together with its effects.
     pub fn has_inbox(&self) -> bool {
         matches!(self.kind, Kind::Handler(_) | Kind::Saga(_))
     }

@@ -20,9 +20,9 @@ use sha2::Sha256;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-/// After a longer reply, the connection is not used again.
+/// The most of a reply that is read. After a longer reply, the connection is not used again.
 const MAX_REPLY_BYTES: usize = 64 << 10;
-/// Shorter than most servers keep an idle connection.
+/// This is shorter than the time for which most servers keep an idle connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 const OWN_HEADERS: [&str; 8] = [
     "connection",
@@ -124,7 +124,7 @@ impl Webhook {
         Ok(Some(Fault { least_wait: 1000 * Millis::from(seconds.unwrap_or_default()), ..error.into() }))
     }
 
-    /// Gives the refusal, if that is the answer.
+    /// Posts a body, and gives the fault if the receiver refuses it.
     pub async fn post(&self, id: &str, body: &str, trace: Option<&Trace>) -> Result<Option<Fault>> {
         let late = |_| self.error(format!("no answer within {}", humantime::format_duration(self.timeout)));
         tokio::time::timeout(self.timeout, self.send(id, body, trace)).await.map_err(late)?

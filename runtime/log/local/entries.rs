@@ -15,16 +15,16 @@ const CHECKPOINTED: &[u8] = b"\0folded";
 pub type Edit = (Vec<u8>, Option<Vec<u8>>);
 
 type Layer = BTreeMap<IVec, Option<IVec>>;
-/// In order. A key that is removed may come with `None`.
+/// Yields entries in key order. A removed key may come with `None` as its value.
 type Run<'a> = Box<dyn Iterator<Item = sled::Result<(IVec, Option<IVec>)>> + 'a>;
 
-/// Each layer hides those after it.
+/// The entries are kept in layers, and a key in one layer hides the same key in the layers after it.
 pub struct Entries {
     recent: Layer,
     /// What the latest checkpoint has written, or is still writing.
     checkpointing: Arc<Layer>,
     tree: Arc<Tree>,
-    /// Of the edits that made `recent`.
+    /// The size of the edits that made `recent`.
     pub pending_bytes: usize,
 }
 
@@ -86,8 +86,9 @@ impl Entries {
         })
     }
 
-    /// The checkpoint before must have ended. Every edit must be in the first `records` of the write-ahead log, and those must be
-    /// durable: a crash can leave any part of a checkpoint, which only they can complete.
+    /// Starts a checkpoint. The previous one must have ended. Every edit must be in the first `records` records of the
+    /// write-ahead log, and those must be durable, because a crash can leave a partial checkpoint that only they can
+    /// complete.
     pub fn start_checkpoint(&mut self, records: u64) -> Checkpoint {
         (self.checkpointing, self.pending_bytes) = (Arc::new(std::mem::take(&mut self.recent)), 0);
         Checkpoint { layer: self.checkpointing.clone(), tree: self.tree.clone(), records }
@@ -106,7 +107,7 @@ impl Checkpoint {
         for (key, value) in self.layer.iter() {
             self.tree.set(key, value.clone())?;
         }
-        // Last, because a crash keeps some prefix of sled's writes.
+        // The count is written last, because a crash keeps some prefix of sled's writes.
         self.tree.set(CHECKPOINTED, Some(encode(&self.records).into()))?;
         self.tree.sync()?;
         Ok(self.records)

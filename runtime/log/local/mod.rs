@@ -28,7 +28,7 @@ use tree::Tree;
 use wal::Wal;
 use writer::Write;
 
-/// Small, because sled holds several times as much.
+/// The cache is small, because sled uses several times as much memory as it is given.
 const ENTRIES_CACHE_BYTES: u64 = 4 << 20;
 const WAL_CACHE_BYTES: u64 = 1 << 20;
 const MAX_READERS: usize = 4;
@@ -38,7 +38,8 @@ fn stop(cause: impl std::fmt::Display) -> ! {
     std::process::abort()
 }
 
-/// A failure stops the process while its callers still wait, or one of them would stop it first, without the cause.
+/// Stops the process if a write has failed. The callers are left waiting, because otherwise one of them would stop the
+/// process first, without reporting the cause.
 fn or_stop<T>(written: anyhow::Result<T>) -> T {
     written.unwrap_or_else(|error| stop(error))
 }
@@ -46,9 +47,9 @@ fn or_stop<T>(written: anyhow::Result<T>) -> T {
 pub struct LocalStore {
     /// The lock keeps a reader from seeing half of a write.
     entries: Arc<Mutex<Entries>>,
-    /// As long as the number of callers, since each waits for its write.
+    /// The queue needs no bound, since each caller waits for its own write.
     queue: mpsc::Sender<Write>,
-    /// Readers take turns anyway. They queue here, and not each on a thread of its own.
+    /// Readers take turns anyway, so they wait on this semaphore instead of each blocking a thread.
     reading: Arc<Semaphore>,
 }
 

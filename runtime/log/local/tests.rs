@@ -177,7 +177,7 @@ async fn reads_match_a_map_through_checkpoints_and_restarts() {
     assert!(bytes > 9 * CHECKPOINT_BYTES && contents(folder.path()).await == Vec::from_iter(model));
 }
 
-/// Until so many bytes have been written. The key is removed each time, as a decision is.
+/// Writes keys until `bytes` have been written. Each key is removed again at once, as a decision is.
 async fn churn(folder: &Path, bytes: usize) {
     let store = LocalStore::open(folder).unwrap();
     for number in 0..bytes / 20_000 {

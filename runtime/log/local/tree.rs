@@ -22,7 +22,7 @@ pub const CHUNK: usize = 3 << 10;
 const SEGMENT_BYTES: i64 = 512 << 10;
 /// Up to this size, no work is spent on reclaiming space.
 const SMALL_FILE_BYTES: u64 = 16 << 20;
-/// More than most segments hold.
+/// An estimate that is higher than the number of pages in most segments.
 const PAGES_PER_SEGMENT: i64 = 256;
 /// sled rewrites a page after this many changes to it.
 const CHANGES_PER_REWRITE: i64 = 10;
@@ -30,7 +30,7 @@ const CHANGES_PER_REWRITE: i64 = 10;
 pub struct Tree {
     db: sled::Db,
     file: File,
-    /// So many segments are durable, of all that sled has ever filled.
+    /// How many of the segments that sled has ever filled are durable.
     synced: AtomicI64,
     syncing: Mutex<()>,
 }
@@ -40,13 +40,13 @@ impl Tree {
         folder.join("db").metadata().is_ok_and(|about| about.len() > 0)
     }
 
-    /// The caller has the folder to itself.
+    /// The caller must have exclusive use of the folder.
     pub fn open(folder: &Path, cache_bytes: u64) -> anyhow::Result<Self> {
         disk::create_folder(folder)?;
         if let Ok(file) = File::open(folder.join("db")) {
             // sled does not wait for its own lock, which the last owner may release a moment after ours.
             let file = disk::lock(file)?;
-            // It is about to write a snapshot of what a killed process may have left in the page cache.
+            // sled is about to write a snapshot, so first sync what a killed process may have left in the page cache.
             file.sync_data().and_then(|()| file.unlock())?;
         }
         // A kill during an earlier open can leave these half written, and sled then refuses to open.
@@ -174,7 +174,7 @@ mod tests {
         assert!(tree.written() as u64 >= tree.file.metadata().unwrap().len() - SEGMENT_BYTES as u64);
     }
 
-    /// As with idempotency keys that outlast their transactions' records.
+    /// Idempotency keys cause this pattern, since they outlast their transactions' records.
     #[test]
     fn a_few_random_keys_do_not_keep_dead_segments_from_reuse() {
         let [plain, reclaimed] = [false, true].map(|reclaims| {

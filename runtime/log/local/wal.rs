@@ -12,18 +12,19 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
 struct WalRecord {
-    /// Its last write goes on in the next record.
+    /// The record's last write continues in the next record.
     continued: bool,
     edits: Vec<Edit>,
 }
 
-/// Each is under its number, from 0.
+/// The write-ahead log. Each record is stored under its number, counted from 0.
 pub struct Wal {
     tree: Tree,
     stored: std::ops::Range<u64>,
     unstored: Vec<Edit>,
     unstored_bytes: usize,
-    /// So many may be removed at the next chance. Thus they go faster than they come, and never in a long burst.
+    /// How many records the next trim may remove. This allowance lets records go faster than they come, but never in a
+    /// long burst.
     removals: u64,
 }
 
@@ -37,7 +38,7 @@ impl Wal {
         let first = tree.range(..).next().transpose()?.map_or(Ok(0), |(key, _)| number_of(&key))?;
         let mismatch =
             "its `db` and its write-ahead log in `notes` are from different moments; restore the whole data folder";
-        // The last checkpointed record is never removed, so that this can be told.
+        // The last checkpointed record is never removed, so its absence shows that the two databases do not match.
         anyhow::ensure!(checkpointed == 0 || tree.get(&(checkpointed - 1).to_be_bytes())?.is_some(), mismatch);
         let (mut end, mut whole, mut edits) = (checkpointed, checkpointed, Vec::new());
         for entry in tree.range(checkpointed.to_be_bytes().as_slice()..) {
@@ -51,14 +52,14 @@ impl Wal {
                 whole = end;
             }
         }
-        // Newest first, so that a crash leaves no gap.
+        // The newest record is removed first, so that a crash leaves no gap.
         for number in (whole..end).rev() {
             tree.set(&number.to_be_bytes(), None)?;
         }
         Ok(Self { tree, stored: first..whole, unstored: Vec::new(), unstored_bytes: 0, removals: 0 })
     }
 
-    /// The edits of one write.
+    /// Appends the edits of one write.
     pub fn add(&mut self, edits: Vec<Edit>) -> anyhow::Result<()> {
         if self.unstored_bytes + edits.iter().map(size).sum::<usize>() > CHUNK {
             self.store(false)?;

@@ -15,9 +15,9 @@ use tokio::sync::oneshot;
 const MAX_GROUP: usize = 1024;
 /// How long a write that nobody waits to be durable may stay unsynced.
 const LAZY_SYNC: Duration = Duration::from_millis(200);
-/// Of edits, before they are checkpointed.
+/// A checkpoint starts once this many bytes of edits are pending.
 pub const CHECKPOINT_BYTES: usize = 1 << 20;
-/// Beyond this, writes wait for the checkpoint that is running.
+/// With this many bytes of edits pending, writes wait for the running checkpoint.
 const MAX_PENDING_BYTES: usize = 4 * CHECKPOINT_BYTES;
 
 pub struct Write {
@@ -36,7 +36,7 @@ struct Writer {
     wal: Wal,
     entries: Arc<Mutex<Entries>>,
     checkpoints: mpsc::Sender<Checkpoint>,
-    /// Each checkpoint's result.
+    /// Receives the number of records that each finished checkpoint covers.
     checkpointed: mpsc::Receiver<u64>,
     is_checkpointing: bool,
     checkpointed_records: u64,
@@ -88,7 +88,7 @@ impl Writer {
         self.checkpoints.send(checkpoint).map_err(|_| anyhow::anyhow!("its checkpointing has ended"))
     }
 
-    /// Right after a sync, when every edit is in a durable record.
+    /// Call this right after a sync, when every edit is in a durable record.
     fn tidy(&mut self, synced_records: u64) -> anyhow::Result<()> {
         let bytes = self.pending_bytes();
         if self.is_checkpointing {

@@ -10,11 +10,11 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-/// Of all the `shardwright_log*` tables together.
+/// The format version of the `shardwright_log*` tables.
 const FORMAT: i32 = 1;
 const READERS: usize = 6;
 pub const PATIENCE: Duration = Duration::from_secs(5);
-/// For a call that may carry a plugin, or a page of large records.
+/// The time limit for a call that may carry a plugin, or a page of large records.
 pub const LONG_PATIENCE: Duration = Duration::from_secs(30);
 
 /// A plan that is made while the table is small must not scan it once it is large. The keep-alives free the
@@ -134,7 +134,7 @@ impl Database {
         Ok(transaction)
     }
 
-    /// Server settings that break a promise, each with its remedy.
+    /// Lists the server settings that break a promise, each with its remedy.
     pub async fn warnings(&self) -> Result<Vec<String>> {
         let sql = "SELECT current_setting('fsync') = 'off', current_setting('autovacuum') = 'off', \
             current_setting('synchronous_standby_names') = '' AND EXISTS (SELECT FROM pg_stat_replication)";

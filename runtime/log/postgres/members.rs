@@ -1,4 +1,4 @@
-//! Which nodes may write to the log. [`crate::protocol::membership`] has the essay.
+//! Which nodes may write to the log. [`crate::protocol::membership`] explains the protocol.
 
 use super::SharedLog;
 use super::database::{Line, PATIENCE};
@@ -17,7 +17,7 @@ const BEAT: Duration = Duration::from_millis(200);
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Card {
     pub peer_address: String,
-    /// In base64, if that address has TLS.
+    /// The node's certificate in base64, if its address has TLS.
     pub certificate: Option<String>,
     pub listen: String,
     pub release: String,
@@ -27,14 +27,14 @@ pub struct Card {
 #[derive(Clone, Default, PartialEq)]
 pub struct Roster {
     pub members: Members,
-    /// Of the members that serve.
+    /// The cards of the members that have begun to serve.
     pub cards: BTreeMap<NodeId, Card>,
     /// Nodes that are no members any more, and may still have connections to some shard.
     pub departed: BTreeSet<NodeId>,
 }
 
 impl Roster {
-    /// No node has joined, begun to serve or departed between the two.
+    /// Says whether no node has joined, begun to serve or departed between the two rosters.
     pub fn has_same_nodes(&self, other: &Self) -> bool {
         self.members == other.members && self.cards.len() == other.cards.len()
     }
@@ -79,7 +79,8 @@ impl SharedLog {
         self.change(sql, node, &self.connection_name(node)).await
     }
 
-    /// With a `beat`, only if the node has shown no later one. When this returns, all that the node will ever write is written.
+    /// Expels a node. With a `beat`, it does so only if the node has shown no later heartbeat. Once the node is
+    /// expelled, none of its writes can still reach the log.
     pub async fn expel(&self, node: NodeId, beat: Option<i64>) -> Result<bool> {
         // The second statement sees the locks of a write that the first has waited for.
         let sql = format!(
@@ -99,7 +100,7 @@ impl SharedLog {
         self.change(sql, node, "").await
     }
 
-    /// Lets the others take over at once.
+    /// Gives up this node's membership, so that the other nodes can take over at once.
     pub async fn leave(&self) {
         self.leaving.cancel();
         let _ = tokio::time::timeout(PATIENCE, self.expel(self.node, None)).await;
@@ -137,7 +138,8 @@ impl SharedLog {
             self.note_version(version);
             for (node, beat) in watchman.look(beats) {
                 let shared = self.clone();
-                // Apart, so that a wait for its row costs this node no beat.
+                // The expulsion has its own task, so that a wait for the silent node's row does not delay this node's
+                // heartbeat.
                 tokio::spawn(async move {
                     let _ = shared.disconnect(node).await;
                     if shared.expel(node, Some(beat)).await == Ok(true) {

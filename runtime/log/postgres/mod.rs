@@ -40,14 +40,14 @@ impl Trouble {
 pub struct SharedLog {
     pub id: LogId,
     pub node: NodeId,
-    /// By which nodes know each other.
+    /// The secret by which nodes authenticate each other.
     pub secret: String,
     /// This machine's address, as the log's server sees it.
     pub seen_as: Option<String>,
     pub node_timeout: Duration,
     database: Arc<Database>,
     reader: Reader,
-    /// These two are as long as the number of callers, since each waits for its answer.
+    /// These two queues need no bound, since each caller waits for its answer.
     writes: mpsc::UnboundedSender<Request>,
     askers: mpsc::UnboundedSender<oneshot::Sender<Result<i64>>>,
     latest: watch::Sender<i64>,
@@ -102,7 +102,7 @@ impl SharedLog {
     /// Recovery would take a lost decision for a rollback. So every node is expelled, and none may join again.
     async fn stop_for_lost_writes(&self) -> ! {
         tracing::error!("stopping, because {LOSS}");
-        // Or it would notice its own expulsion, and try to join anew.
+        // This node would otherwise notice its own expulsion, and try to join anew.
         self.leaving.cancel();
         let sql = format!(
             "UPDATE shardwright_log_nodes SET is_member = false; \
@@ -160,7 +160,7 @@ impl SharedLog {
         }
     }
 
-    /// After this, nothing that this process writes reaches the log.
+    /// Returns once this node is expelled. After that, nothing that this process writes reaches the log.
     pub async fn expelled(&self) {
         drop(self.trouble.subscribe().wait_for(|trouble| trouble.expelled.is_some()).await);
     }
@@ -184,7 +184,7 @@ impl SharedLog {
         answer.await.map_err(|error| self.database.lost(error))?
     }
 
-    /// All who ask during one query share the next.
+    /// Answers requests for the version. All requests that arrive during one query share the next query.
     async fn tell_versions(self: Arc<Self>, mut questions: mpsc::UnboundedReceiver<oneshot::Sender<Result<i64>>>) {
         let sql = "SELECT version FROM shardwright_log_state, shardwright_log_nodes WHERE id = $1 AND is_member";
         let (mut line, mut askers) = (Line::default(), Vec::new());

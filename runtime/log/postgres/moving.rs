@@ -17,7 +17,8 @@ async fn insert(connection: &mut sqlx::PgConnection, records: Vec<(String, Vec<u
     insert.bind(keys).bind(values).execute(connection).await.map(drop)
 }
 
-/// `more` is added to it. Gives the number of records, or `None` if an earlier call has moved them.
+/// Moves the log, and adds the changes in `more` to it. Gives the number of records, or `None` if an earlier call has
+/// moved them.
 pub async fn move_log(data_dir: &Path, settings: &config::SharedLog, more: Batch) -> anyhow::Result<Option<usize>> {
     anyhow::ensure!(Log::exists(data_dir), "{} has no log to move", data_dir.display());
     let (own, database) = (Log::open_own(data_dir).await?, Database::new(settings)?);
@@ -51,7 +52,7 @@ pub async fn move_log(data_dir: &Path, settings: &config::SharedLog, more: Batch
             insert(&mut transaction, vec![(key, value)]).await?;
         }
     }
-    // First, so that at no moment can both be served.
+    // The local log is marked as moved before the copy commits, so that the two logs can never both be served.
     own.store.write(vec![Change::Put(opening::MOVED.into(), encode(&database.location))], Wait::Durable).await;
     transaction.commit().await.context("the copy may not have committed; run this command again")?;
     Ok(Some(count))

@@ -25,7 +25,7 @@ pub enum Request {
     Unlock(Arc<str>),
 }
 
-/// For each key and lock, the last word counts.
+/// The requests that share one commit. For each key and each lock, the last request wins.
 #[derive(Default)]
 struct Group {
     values: BTreeMap<String, Option<Vec<u8>>>,
@@ -120,7 +120,7 @@ impl SharedLog {
             match &*outcome {
                 "done" => self.note_trouble(|trouble| &mut trouble.writing, None),
                 "behind" => self.stop_for_lost_writes().await,
-                // Those who wait must never go on: what they wrote may or may not be in the log.
+                // The callers must never resume, because their writes may or may not be in the log.
                 _ => {
                     self.note_expelled();
                     return std::future::pending().await;

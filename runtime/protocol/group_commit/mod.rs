@@ -26,9 +26,9 @@ pub type Members = BTreeSet<usize>;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Verdict {
     Committed,
-    /// Only a local commit can end so.
+    /// Only a local commit can end in doubt.
     InDoubt,
-    /// Nothing of the member has happened.
+    /// None of the member's work has taken effect, so it runs again by itself.
     RunAlone,
 }
 
@@ -44,7 +44,7 @@ pub enum Effect {
     RollBack,
     /// Log the members' outcomes and keys, without a sync. Answered by [`Event::Recorded`] or [`Event::LogGivenUp`].
     RecordMembers,
-    /// The next groups would probably be wasted too.
+    /// Form fewer groups for now, because the next ones would probably be wasted too.
     BackOff,
     Tell(Members, Verdict),
 }
@@ -55,7 +55,7 @@ pub enum Event {
     Left(usize),
     Ran,
     Collected,
-    /// It has the members whose own statements were refused, if there are any.
+    /// The attempt has failed. The set holds the members whose own statements were refused, if any.
     Failed(Members),
     Ended(State),
     Recorded,

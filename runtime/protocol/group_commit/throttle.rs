@@ -44,8 +44,9 @@ impl Throttle {
         self.slots = self.slots.max(USUAL_SLOTS * if has_timed_out { 16 } else { 1 });
     }
 
-    /// How the next in the queue may start, if it may. `taken` counts the slots in use, `company` the transactions in
-    /// them, and `requests` all that the server has in flight. It says `true` if those who wait are to go as a group.
+    /// Decides how the next transaction in the queue starts: `None` to wait, `Some(true)` as a group with the others
+    /// that wait, and `Some(false)` alone. `taken` counts the slots in use, `company` the transactions in them, and
+    /// `requests` all that the server has in flight.
     pub fn next(&self, taken: usize, company: usize, requests: usize) -> Option<bool> {
         let free = self.slots.saturating_sub(taken);
         let is_quiet = company < self.min_company && requests < BUSY_SERVER;

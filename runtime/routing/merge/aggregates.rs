@@ -9,7 +9,7 @@ use crate::sql::Aggregate;
 use crate::value::ColumnType;
 use std::ops::Range;
 
-/// The aggregate of their results is their result over all the rows.
+/// Applying one of these aggregates to the shards' results gives its result over all the rows.
 const REPEATABLE: [&str; 8] = ["min", "max", "bool_and", "bool_or", "every", "bit_and", "bit_or", "bit_xor"];
 
 impl Split<'_> {

@@ -13,7 +13,7 @@ pub(super) type Atom = (Range<usize>, String);
 /// The values that a query's rows are grouped by.
 pub(super) struct Grouped<'a> {
     merger: &'a Merger<'a>,
-    /// Longest first.
+    /// The values' tokens and spellings, longest first.
     spelt: Vec<(Range<usize>, Vec<String>)>,
     atoms: HashSet<String>,
     columns: Vec<(usize, &'a Column)>,
@@ -48,7 +48,7 @@ impl<'a> Merger<'a> {
             .join(" "))
     }
 
-    /// It is one operand, whatever stands beside it.
+    /// Says whether the tokens form one operand, whatever stands beside them.
     fn is_closed(&self, tokens: &Range<usize>) -> bool {
         let (outer, is) = (self.script.outermost(tokens.clone()), |token: &usize, word| self.script.is(*token, word));
         match outer.as_slice() {

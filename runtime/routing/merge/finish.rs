@@ -9,7 +9,7 @@ use crate::shards::Query;
 use crate::sql::{FunctionKind, ItemKind};
 use std::ops::Range;
 
-/// Bounds the time that planning takes.
+/// The longest query that is split, which bounds the time that planning takes.
 const MAX_TOKENS: usize = 20_000;
 
 impl Merger<'_> {

@@ -30,13 +30,13 @@ struct Merger<'a> {
     select: &'a Select,
     stops: &'a [Stop],
     merge_shard: &'a Stop,
-    /// The merge shard's.
+    /// The merge shard's engine.
     engine: Engine,
     /// Every shard would give the same answer on the same rows.
     is_uniform: bool,
-    /// Of the statement as the client sent it.
+    /// The result columns of the statement as the client sent it.
     headings: &'a [ResultColumn],
-    /// In WITH, FROM and WHERE.
+    /// The words that occur in WITH, FROM and WHERE.
     words_in_sources: HashSet<String>,
 }
 
@@ -113,7 +113,7 @@ impl Merger<'_> {
         refuse(construct, self.stops.iter().map(|stop| &stop.id))
     }
 
-    /// It groups by a whole shard key, so that no group has rows on two shards.
+    /// Says whether the query groups by a whole shard key, so that no group has rows on two shards.
     fn has_whole_groups(&self) -> bool {
         let groups = self.select.group_by.iter().flatten();
         let columns: Vec<_> = groups.filter_map(|group| self.plain_column(&self.grouped_value(group)?)).collect();
@@ -134,7 +134,7 @@ impl Merger<'_> {
         })
     }
 
-    /// Every engine puts this column's values in the same order.
+    /// Says whether every engine puts this column's values in the same order.
     fn orders_alike(&self, column: (usize, &Column)) -> bool {
         use ColumnType::*;
         self.is_everywhere(column, |one, _| {

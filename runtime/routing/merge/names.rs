@@ -9,11 +9,11 @@ use crate::value::Param;
 use std::ops::Range;
 
 pub(super) enum Meaning<'a> {
-    /// With a text that is the same for each way of naming it, and its relation if that is known.
+    /// A column, with a text that is the same for each way of naming it, and its relation if that is known.
     Column(String, Option<(usize, &'a Column)>),
-    /// With the tokens of the item that has this alias.
+    /// An alias, with the tokens of the select item that has it.
     Alias(Range<usize>),
-    /// Such as the unit in `timestampdiff(day, a, b)`. If it is a mistake, the database says so.
+    /// Any other word, such as the unit in `timestampdiff(day, a, b)`. If it is a mistake, the database says so.
     Word,
 }
 
@@ -34,7 +34,7 @@ impl<'a> Merger<'a> {
             Some((source, ((*relation)?, self.merge_shard.tables[(*relation)?].column(name)?)))
         };
         let found: Vec<_> = sources.clone().filter_map(with_column).collect();
-        // After USING, several have it. It is then the one that is never padded.
+        // After USING, several tables have the column. The name then means the one that an outer join never pads.
         let drives = |(_, (relation, _)): &&(_, (usize, _))| self.routed.statement.relations[*relation].drives;
         match (found.iter().find(drives).or(found.first().filter(|_| found.len() == 1)), qualifier) {
             (Some((source, column)), _) => Some(Meaning::Column(format!("{source}.{name}"), Some(*column))),
@@ -136,7 +136,7 @@ impl<'a> Merger<'a> {
         sources.filter_map(|(_, relation)| *relation).flat_map(columns).collect()
     }
 
-    /// As [`Self::identity`] gives it.
+    /// Gives a column's identity in the form that [`Self::identity`] uses.
     pub(super) fn column_identity(&self, relation: usize, column: &Column) -> String {
         format!("[{}.{}]", self.routed.statement.relations[relation].known_as, column.name)
     }

@@ -12,7 +12,7 @@ use crate::value::{ColumnType, Param};
 use std::ops::Range;
 
 impl Order {
-    /// In words that every engine has.
+    /// Spells a sort key that places NULLs, in syntax that every engine has.
     fn nulls(&self, value: &Pieces) -> Pieces {
         Pieces::of("(").and(value).text(if self.nulls_first { ") IS NULL DESC, " } else { ") IS NULL, " })
     }
@@ -24,7 +24,7 @@ impl Order {
 
 /// One key of ORDER BY.
 struct Key<'a> {
-    /// Its place in the result, if it has one.
+    /// The key's position in the result, if it is a result column.
     output: Option<usize>,
     column: Option<(usize, &'a Column)>,
     /// Empty for a column of `*`.
@@ -33,7 +33,7 @@ struct Key<'a> {
 }
 
 impl<'a> Merger<'a> {
-    /// `None` for a count that is the database's to judge.
+    /// Gives `None` for a count that only the database can evaluate.
     fn count(&self, operand: &Option<Operand>) -> Option<Option<u64>> {
         match operand.as_ref().map(|operand| operand.value(self.routed.params)) {
             None => Some(None),
@@ -48,7 +48,7 @@ impl<'a> Merger<'a> {
         }
     }
 
-    /// For the select list, which sees no aliases.
+    /// Replaces aliases with their values, because the select list cannot refer to aliases.
     fn without_aliases(&self, tokens: &Range<usize>) -> Result<Pieces> {
         let (mut pieces, mut done) = (Pieces::default(), tokens.start);
         for reference in self.references_in(tokens) {
@@ -93,7 +93,7 @@ impl<'a> Merger<'a> {
         let (mut ordering, mut ranking) =
             (Pieces::default(), Pieces::of(format!("SELECT {} FROM {ROWS} ORDER BY ", slot(keys.len()))));
         for (index, (key, written)) in keys.iter().zip(&select.order_by).enumerate() {
-            // What the client gets of these is not what they are ordered by.
+            // The values that the client gets for these types are not the values that they are ordered by.
             let stored = key.column.and_then(|(_, column)| match column.column_type {
                 ColumnType::Json if self.engine.dialect().semantics.is_dynamically_typed => {
                     Some(Pieces::of("+").and(&key.value))

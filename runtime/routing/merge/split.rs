@@ -13,7 +13,7 @@ use crate::value::ColumnType;
 use std::ops::Range;
 
 pub(super) enum Halt {
-    /// The shards cannot do the grouping, because of this.
+    /// The shards cannot do the grouping, for the reason given.
     NeedsRows(String),
     Refused(Error),
 }
@@ -24,21 +24,21 @@ impl From<Error> for Halt {
     }
 }
 
-/// Each slot is compared with each other one.
+/// The number of slots is limited, because each slot is compared with every other.
 pub(super) const MAX_SLOTS: usize = 500;
 
 #[derive(Clone, Default)]
 pub(super) struct Slot<'a> {
-    /// The same for each spelling of one value.
+    /// This text is the same for each spelling of one value.
     pub identity: String,
     pub value: Pieces,
     /// What it is computed from.
     pub tokens: Range<usize>,
-    /// It has this column's type and collation.
+    /// The slot has this column's type and collation.
     pub like: Option<&'a Column>,
     /// What to probe in its place, for its collation.
     pub probe: Option<Pieces>,
-    /// The shards group by it.
+    /// The shards group by this slot.
     pub is_key: bool,
 }
 
@@ -46,7 +46,7 @@ pub(super) struct Split<'a> {
     pub merger: &'a Merger<'a>,
     /// What the query groups by, if the shards are to group too.
     groups: Option<Vec<Range<usize>>>,
-    /// Those values, or else those that the merge shard alone groups by.
+    /// The values in `groups`, or else those that only the merge shard groups by.
     grouped: Grouped<'a>,
     pub slots: Vec<Slot<'a>>,
     /// Keys that the final query must group by as well.

@@ -7,7 +7,7 @@ use crate::shards::{Column, Shape};
 use crate::value::ColumnType;
 use std::ops::Range;
 
-/// They take a JSON value for JSON, and any other text for a string.
+/// These functions embed a JSON value as JSON, and any other text as a string.
 const JSON_BUILDERS: [&str; 11] = [
     "json_array",
     "json_arrayagg",
@@ -26,7 +26,7 @@ fn has_own_order(column: &&Column) -> bool {
     column.column_type == ColumnType::Uuid || column.sql_type.starts_with("inet")
 }
 
-/// Its text or digits depend on more than its value.
+/// Says whether a column's text or digits depend on more than its value.
 fn has_own_spelling(Column { sql_type, .. }: &Column) -> bool {
     sql_type.contains("zerofill") || ["bit", "float(", "double("].iter().any(|start| sql_type.starts_with(start))
 }
@@ -66,7 +66,7 @@ impl Merger<'_> {
         Ok(())
     }
 
-    /// For a column within an expression of the final query, which `next` follows.
+    /// Checks a column that is used within an expression of the final query. `next` is what follows the column.
     pub(super) fn check_operand(&self, column: &Column, next: &[Atom]) -> Result<()> {
         let next = next.iter().map(|(_, text)| text.as_str());
         let is_text = |text: &str| text.starts_with('\'');

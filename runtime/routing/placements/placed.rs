@@ -19,7 +19,7 @@ pub struct Placed {
     pub name: String,
     /// During a rebalancing, it has the old shards and the new.
     pub layout: Layout,
-    /// As the log has it. It differs from `layout` only during a rebalancing.
+    /// The layout as the log has it. It differs from `layout` only during a rebalancing.
     pub recorded: Layout,
     pub moving: Option<Moving>,
     /// Why its strategy cannot be used yet. Until it can, nothing is recorded and no row is placed.
@@ -104,7 +104,7 @@ impl Placed {
         }
     }
 
-    /// It waits, and its plugin has changed since it last tried.
+    /// Says whether the table is waiting, and its plugin has changed since the last try.
     pub(in crate::routing) fn may_stop_waiting(&self, table: &config::Table, plugins: &Plugins) -> bool {
         self.waiting.as_ref().is_some_and(|cause| match wanted_version(table, plugins) {
             Ok(version) => version.map(|version| version.id.clone()) != self.tried,
@@ -157,7 +157,7 @@ impl Placed {
         is_same
     }
 
-    /// Its rows or its placement are changing, and the log may be ahead of what is here.
+    /// Says whether the table's rows or placement are changing, in which case the log may be ahead of this copy.
     pub fn is_frozen(&self) -> bool {
         self.state.is_frozen()
     }
@@ -192,7 +192,7 @@ impl Placed {
         matches!(&self.layout, Layout::Replicated { shards } if shards.len() > 1)
     }
 
-    /// It is sharded or replicated.
+    /// Says whether the table is sharded or replicated.
     pub fn is_distributed(&self) -> bool {
         !matches!(self.layout, Layout::Single { .. })
     }

@@ -24,7 +24,8 @@ impl Placements {
                 continue;
             }
             check_shards(&name, &placement, &self.shards)?;
-            // Only rebalancing freezes a table. Any other has been dropped, and made anew.
+            // Only rebalancing freezes a table, so any other table whose placement changed was dropped and created
+            // again.
             let before =
                 old.as_deref().filter(|old| old.is_frozen() || old.moving.is_some() || placement.moving.is_some());
             let new = Arc::new(Placed::recorded(&name, placement, (&self.plugins, Some(&self.shards)), before).await?);
@@ -45,7 +46,8 @@ impl Placements {
         self.read_log().await
     }
 
-    /// Until it is dropped, the placements in memory are those of the log, and nobody else changes them.
+    /// Takes the locks for a change. Until the guard is dropped, the placements in memory are those of the log, and
+    /// nobody else changes them.
     pub(super) async fn begin_change(&self) -> Result<Changing> {
         let changing = Changing {
             of_all_nodes: self.log.lock(LOCK).await?,
@@ -73,7 +75,7 @@ impl Placements {
         drop(self.freezing.lock().await);
     }
 
-    /// One freeze follows another.
+    /// Freezes the tables, after any earlier freeze has ended.
     pub async fn freeze(&self, tables: &[String]) -> Freeze {
         let alone = self.freezing.clone().lock_owned().await;
         Freeze::begin(tables.iter().filter_map(|name| self.get(name)).map(|table| table.state.clone()).collect(), alone)

@@ -31,9 +31,9 @@ pub struct Placements {
     first_shard: Layout,
     pub(in crate::routing) others: RwLock<Arc<Placed>>,
     pub(in crate::routing) tables: RwLock<BTreeMap<String, Arc<Placed>>>,
-    /// Those of `tables` that are being rebalanced.
+    /// The entries of `tables` that are being rebalanced.
     pub(in crate::routing) moving: Live<Vec<Arc<Placed>>>,
-    /// Held while those change.
+    /// This lock is held while placements change.
     pub(in crate::routing) changing: Arc<Mutex<()>>,
     pub(in crate::routing) freezing: Arc<Mutex<()>>,
     /// Tells of each change to `tables`.
@@ -57,7 +57,7 @@ fn temporal_tables(config: &Config) -> BTreeMap<String, Arc<config::Temporal>> {
     by_record_name(&config.temporal).into_iter().map(|(name, temporal)| (name, Arc::new(temporal))).collect()
 }
 
-/// For the configured tables that have no recorded placement.
+/// Makes placements for the configured tables that have no recorded one.
 async fn place_new(
     configured: &BTreeMap<String, config::Table>,
     tables: &BTreeMap<String, Arc<Placed>>,
@@ -202,12 +202,12 @@ impl Placements {
         others.into_iter().chain(self.tables.read().values().cloned()).collect()
     }
 
-    /// By the name that [`record_name`] gives.
+    /// Finds a placement by the name that [`record_name`] gives.
     pub fn get(&self, name: &str) -> Option<Arc<Placed>> {
         if name == OTHERS { Some(self.others()) } else { self.tables.read().get(name).cloned() }
     }
 
-    /// Of the tables that have none of their own.
+    /// Gives the default placement, which applies to tables that have none of their own.
     pub fn others(&self) -> Arc<Placed> {
         self.others.read().clone()
     }
@@ -226,7 +226,7 @@ impl Placements {
         self.find_any(|table, name| table.is_distributed() && test(table, name))
     }
 
-    /// The test also gets the table's name without its schema.
+    /// Finds a table of any kind that passes `test`, which also gets its name without a schema.
     pub fn find_any(&self, test: impl Fn(&Placed, &str) -> bool) -> Option<Arc<Placed>> {
         let passes = |table: &&Arc<Placed>| test(table, table.name.rsplit('.').next().unwrap_or_default());
         self.tables.read().values().find(passes).cloned()

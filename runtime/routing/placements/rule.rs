@@ -74,7 +74,8 @@ pub fn name_in(layout: &Layout, shard: &ShardId, table: &str) -> TableName {
 }
 
 impl Line {
-    /// Whether it has passed each key, which is on that shard. `None` for a key that nobody asks about.
+    /// Says for each key on the watermark's shard whether the watermark has passed it. A key of `None` is not looked
+    /// up.
     async fn has_passed(
         &self,
         order: &[String],
@@ -186,7 +187,8 @@ impl Rule {
         self.locate(keys, None, false).await
     }
 
-    /// For a row that is moved in the order of another column than its key, where it has this value.
+    /// Routes a row of a table that is moved in the order of another column than its key. `place` is the row's value in
+    /// that column.
     pub async fn route_at(&self, key: Vec<Key>, place: Param) -> Result<Option<ShardId>> {
         Ok(self.locate(vec![key], Some(place), true).await?.pop().flatten())
     }

@@ -14,7 +14,7 @@ use tokio::sync::OwnedMutexGuard;
 /// Counts this process's thaws.
 static THAWS: AtomicU64 = AtomicU64::new(0);
 
-/// A moment, as far as thaws tell one from another.
+/// A point in time, measured by the number of thaws so far.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Epoch(u64);
 
@@ -24,13 +24,13 @@ impl Epoch {
     }
 }
 
-/// One transaction's tables, until it is dropped.
+/// The shared table locks of one transaction, which are released on drop.
 pub struct TableLocks {
     tables: Vec<Arc<TableState>>,
     since: Epoch,
-    /// It may have a snapshot, which would not show a move after `since`.
+    /// The transaction may have a snapshot, which would not show a move after `since`.
     is_pinned: bool,
-    /// One of its tables has been thawed since it began.
+    /// One of the transaction's tables has been thawed since it began.
     pub has_met_a_move: bool,
 }
 
@@ -98,7 +98,7 @@ impl Drop for TableLocks {
     }
 }
 
-/// Tables that take no new holders, until it is dropped.
+/// Keeps new transactions from locking the tables, until it is dropped.
 pub struct Freeze {
     tables: Vec<Arc<TableState>>,
     /// Whether rows may have moved.

@@ -29,7 +29,8 @@ impl<'a> Draft<'a> {
         Vec::from_iter(columns.iter().map(|column| self.name(column))).join(", ")
     }
 
-    /// So that it equals only what is spelt alike. A strategy may part keys that a collation calls equal.
+    /// Spells a column so that it equals only identical text, because a strategy may separate keys that a collation
+    /// calls equal.
     pub fn exactly(&self, column: &Column) -> String {
         let name = self.name(column);
         let is_blind = column.case_blind && matches!(column.column_type, ColumnType::Text(_));
@@ -49,14 +50,14 @@ impl<'a> Draft<'a> {
         Ok(self.value(column, &value))
     }
 
-    /// Whether it tells a text from the same with spaces at its end, or may.
+    /// Says whether the column may tell a text from the same text with trailing spaces.
     pub fn keeps_spaces(&self, column: &Column) -> bool {
         let declared = column.sql_type.to_lowercase();
         matches!(column.column_type, ColumnType::Text(_))
             && (self.engine().dialect().semantics.keeps_trailing_spaces)(&declared)
     }
 
-    /// As a strategy sees it. On SQLite this loses the column's collation.
+    /// Spells a column without trailing spaces, as a strategy sees it. On SQLite this loses the column's collation.
     pub fn trimmed(&self, column: &Column) -> String {
         let name = self.name(column);
         match self.engine().dialect().syntax.types_parameters {
@@ -131,7 +132,7 @@ impl<'a> Draft<'a> {
         terms.extend(range.from.map(|key| self.compare(&columns, from_sign, key)).transpose()?);
         terms.extend(range.before.map(|key| self.before(&columns, key)).transpose()?);
         if let Some(keys) = keys {
-            // Their number is a power of two, so that few statements are prepared.
+            // The list is padded to a power of two, so that few distinct statements are prepared.
             let mut lists = Vec::new();
             for key in keys.iter().cycle().take(keys.len().next_power_of_two()) {
                 let values = Vec::from_iter(columns.iter().zip(key).map(|(column, value)| self.value(column, value)));

@@ -6,10 +6,10 @@ use crate::sql::TableName;
 use crate::value::{ColumnType, Param, Value};
 use std::sync::Arc;
 
-/// Of the keys in one statement. SQLite takes 500 terms in a UNION.
+/// The most key values in one statement. SQLite takes 500 terms in a UNION.
 pub const MAX_VALUES: usize = 256;
 
-/// From a key on, and before another.
+/// A range of keys that includes its start and excludes its end.
 #[derive(Clone, Copy, Default)]
 pub struct KeyRange<'a> {
     pub from: Option<&'a [Param]>,
@@ -20,12 +20,12 @@ pub struct KeyRange<'a> {
 #[derive(Clone, Copy, Default)]
 pub struct Selection<'a> {
     pub range: KeyRange<'a>,
-    /// Just these, as the table holds them.
+    /// If set, only these keys are selected. They are given as the table holds them.
     pub keys: Option<&'a [Vec<Value>]>,
 }
 
 impl<'a> Selection<'a> {
-    /// Each fits one statement.
+    /// Splits keys into selections that each fit one statement.
     pub fn of_keys(range: KeyRange<'a>, keys: &'a [Vec<Value>]) -> impl Iterator<Item = Self> {
         let width = keys.first().map_or(1, Vec::len);
         keys.chunks(MAX_VALUES / width.next_power_of_two()).map(move |keys| Self { range, keys: Some(keys) })
@@ -35,10 +35,10 @@ impl<'a> Selection<'a> {
 /// One table in one database.
 pub struct Part {
     pub shard: Arc<Shard>,
-    /// As the database spells it.
+    /// The table's name as the database spells it.
     pub name: TableName,
     pub table: Arc<Table>,
-    /// In lower case, the columns by which it is gone through.
+    /// The columns by which the table is scanned, in lower case.
     pub order: Vec<String>,
 }
 

@@ -49,7 +49,7 @@ impl Placed {
         read?.ok_or_else(|| Code::MissingShardKey.error("the shard key is NULL"))
     }
 
-    /// Of a row's key columns, as a shard holds them. `None` if that is no key.
+    /// Gives the key of a row from its key columns as a shard holds them, or `None` if they are not a valid key.
     fn stored_key(&self, types: &[KeyType], values: &[Value]) -> Option<Vec<Key>> {
         if container_order(&self.name).is_some() {
             let parts: Vec<Param> = serde_json::from_str(values.first()?.as_text()?).ok()?;

@@ -86,7 +86,7 @@ impl Router {
         Ok(Stop { id: id.clone(), shard, tables })
     }
 
-    /// By the tables' recorded placements, which the config may no longer agree with.
+    /// Finds a shard's database by the tables' recorded placements, which the config may no longer agree with.
     fn database_of(&self, tables: &[Arc<Placed>], id: &ShardId) -> Result<&Arc<Shard>> {
         let on_it = tables.iter().filter(|table| table.is_sharded() && table.layout.shards().contains(id));
         let mut databases = on_it.map(|table| table.layout.database(id));

@@ -58,7 +58,7 @@ impl Router {
         Ok(shares.take().unwrap_or_else(|| Shares::whole(shards)))
     }
 
-    /// For a statement that any shard with all its tables can answer.
+    /// Chooses a shard for a statement that can run on any shard that has all its tables.
     fn any_shard(
         &self,
         tables: &[std::sync::Arc<Placed>],

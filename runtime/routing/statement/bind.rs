@@ -17,7 +17,7 @@ use std::sync::Arc;
 enum Piece {
     Tokens(Range<usize>),
     Text(Cow<'static, str>),
-    /// Of a relation, with its qualifier, as each shard spells it.
+    /// A column of a relation, with its qualifier, which each shard spells in its own way.
     Column(usize, String),
 }
 
@@ -196,7 +196,7 @@ impl Routed<'_> {
         let mut casts = BTreeMap::new();
         for (argument, cast) in whole.arguments.iter().zip(types).filter(|(argument, _)| uses[argument.number - 1] > 1)
         {
-            // With two spellings, it is two parameters.
+            // A parameter that is bound in two spellings counts as two parameters.
             if casts.remove(&(argument.number - 1)).is_none() {
                 casts.insert(argument.number - 1, cast.clone());
             }

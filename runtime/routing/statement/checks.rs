@@ -13,7 +13,8 @@ use std::sync::Arc;
 /// SQLite and MySQL take these for an integer primary key.
 const ROW_ID_ALIASES: [&str; 4] = ["rowid", "_rowid_", "oid", "_rowid"];
 
-/// Also catches a keyword that the parser took for a table, which would hide the real one.
+/// Describes a table, and fails if it is missing. That also catches a keyword that the parser took for a table, which
+/// would hide the real one.
 pub async fn existing(shard: &Shard, name: &TableName) -> Result<Arc<Table>> {
     match shard.catalog.table(name).await? {
         Some(table) => Ok(table),

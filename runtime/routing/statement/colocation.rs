@@ -5,7 +5,7 @@ use crate::ids::ShardId;
 use crate::sql::{Form, Other, Tie};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// By relation.
+/// The shards that each relation can reach, by the relation's index.
 type Reaches = BTreeMap<usize, BTreeSet<ShardId>>;
 
 /// Bounds the work for a statement with very many subqueries.

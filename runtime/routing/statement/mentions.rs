@@ -5,7 +5,7 @@ use crate::error::{Code, Result};
 use crate::sql::Relation;
 use std::collections::HashMap;
 
-/// By the first token that it replaces: the token after the last, and the text.
+/// Maps the first token of each replaced range to the token after the range, and the new text.
 pub type Replacements = HashMap<usize, (usize, String)>;
 
 impl Routed<'_> {

@@ -10,13 +10,13 @@ use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-/// Of the keys that are made for one table of one statement. A parameter can stand in many keys.
+/// The limit on the size of the keys made for one table of one statement. One parameter can occur in many keys.
 pub const MAX_KEY_BYTES: usize = 32 << 20;
 
 pub enum Reading {
     Key(Key),
     Null,
-    /// Engines differ on what it means for this kind of key.
+    /// Engines differ on what the operand means for this kind of key.
     Unclear,
 }
 
@@ -71,7 +71,8 @@ impl Pruner<'_> {
         self.spent.fetch_add(bytes, Ordering::Relaxed) + bytes <= MAX_KEY_BYTES
     }
 
-    /// A literal that is no key is the database's to judge. Such a parameter is the client's mistake.
+    /// Reads an operand as a key. An invalid literal is left for the database to judge, but an invalid parameter is the
+    /// client's error.
     fn read(&self, column: usize, operand: &Operand) -> Result<Reading> {
         match read_key(operand, self.params, self.types[column].kind) {
             Err(_) if operand.is_literal() => Ok(Reading::Unclear),
@@ -190,7 +191,7 @@ impl Pruner<'_> {
                 bounds.push(if *inclusive { Bound::Included(key) } else { Bound::Excluded(key) });
             }
         }
-        // Any pairing is right. The usual one lower and one upper bound make one range.
+        // Any pairing of bounds is correct. In the usual case, one lower and one upper bound make one range.
         while !(lowers.is_empty() && uppers.is_empty()) {
             let (lower, upper) = (lowers.pop().unwrap_or(Bound::Unbounded), uppers.pop().unwrap_or(Bound::Unbounded));
             reaches.push(self.strategy.narrow(lower.as_ref(), upper.as_ref()).await?);

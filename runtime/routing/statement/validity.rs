@@ -39,7 +39,8 @@ impl Routed<'_> {
         Err(Code::InvalidRequest.error(format!("`valid_at` and `valid_between` {problem}")))
     }
 
-    /// It rules out only the shards of later versions: one that began long ago may still be valid.
+    /// Gives a filter that rules out only the shards of later versions, since one that began long ago may still be
+    /// valid.
     pub fn validity_filter(&self, relation: usize) -> Option<Filter> {
         let (validity, temporal) = self.asked_of(relation)?;
         let from = &temporal.from;

@@ -8,7 +8,7 @@ use tokio::sync::{Notify, watch};
 
 #[derive(Default)]
 struct State {
-    /// Why it is open.
+    /// Why the breaker is open, if it is.
     refusal: Option<Error>,
     is_hung: bool,
     probes: u64,
@@ -46,7 +46,7 @@ impl Breaker {
         refusal.unwrap_or_else(|| Code::ShardUnavailable.error("the shard does not answer"))
     }
 
-    /// A dead shard is probed anew first, so that it serves the moment that it is back.
+    /// Fails if the breaker is open. A dead shard is probed again first, so that it serves as soon as it is back.
     pub async fn pass(&self) -> Result<()> {
         let mut changes = self.state.subscribe();
         let enough = changes.borrow().probes + 2;

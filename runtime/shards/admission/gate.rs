@@ -52,7 +52,7 @@ impl State {
 #[derive(Clone, Copy)]
 pub struct Occasion {
     pub is_first: bool,
-    /// It waits for this sweep.
+    /// The gate is closed, and waits for this sweep.
     pub is_closed: bool,
     departures: u64,
 }
@@ -89,7 +89,7 @@ impl Gate {
         drop(changes.wait_for(is_done).await);
     }
 
-    /// Since the start, and since the last departure of a node.
+    /// Says whether the shard has been swept since the start, and since the last departure of a node.
     pub fn was_swept(&self) -> bool {
         self.state.borrow().was_swept()
     }
@@ -126,7 +126,7 @@ impl Gate {
 
     /// Waits until the gate opens, or until a whole sweep since the call has failed to open it.
     pub async fn pass(&self) -> Result<()> {
-        // Boxed, to keep the futures of all who find the gate open small.
+        // The wait is boxed, which keeps the future small for the callers that find the gate open.
         if self.is_open() { Ok(()) } else { Box::pin(self.wait()).await }
     }
 
@@ -162,7 +162,7 @@ impl Gate {
             state.problem = result.err();
             match &state.problem {
                 None => (state.swept, state.swept_departures) = (true, occasion.departures),
-                // It may be another database than the one that holds the rows.
+                // The URL may now lead to another database than the one that holds the rows.
                 Some(problem) if problem.code == Code::ShardMisconfigured => state.swept = false,
                 Some(_) => {}
             }

@@ -32,7 +32,7 @@ impl Rank {
         Self(LAST.fetch_add(1, Ordering::Relaxed), NodeId::own())
     }
 
-    /// Younger than all others, so that a deadlock ends this one.
+    /// Gives a rank younger than all others, so that its transaction is the victim of any deadlock.
     pub fn yielding() -> Self {
         let Self(number, node) = Self::next();
         Self(number | 1 << 63, node)
@@ -43,7 +43,7 @@ impl Rank {
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Claim {
     pub rank: Rank,
-    /// It is for the one writing connection of a shard that has only one.
+    /// The claim is for the only writing connection of a shard that has just one.
     pub is_exclusive: bool,
     pub has_turn: bool,
     /// The server's number for the connection.
@@ -87,7 +87,7 @@ impl Occupancy {
         Presence { all: self.clone(), number }
     }
 
-    /// Oldest first.
+    /// Lists the claims, oldest first.
     pub fn claims(&self) -> Claims {
         self.0.lock().iter().map(|(number, entry)| (*number, entry.claim.clone())).collect()
     }

@@ -94,7 +94,7 @@ impl Branch {
         submitted.whole().map(|submitted| submitted.redo)
     }
 
-    /// On success, [`Self::release`] must follow.
+    /// Commits the branch by the deadline. On success, [`Self::release`] must follow.
     pub async fn submit_commit(&mut self, deadline: Instant) -> Result<()> {
         self.submit(Batch { end: Some(End::Commit(deadline)), ..Batch::default() }).await.whole().map(drop)
     }

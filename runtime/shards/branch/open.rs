@@ -27,7 +27,7 @@ macro_rules! phase {
 pub(super) use phase;
 
 enum Link {
-    /// It has the right to a connection, and its BEGIN is still due.
+    /// The branch has the right to a connection, but has not sent its BEGIN.
     Waiting {
         pool: Arc<Pool>,
         permit: OwnedSemaphorePermit,
@@ -45,7 +45,7 @@ pub struct Branch {
     mode: Mode,
     isolation: Option<Isolation>,
     has_snapshot: bool,
-    /// Its commit must wake the relay.
+    /// The branch has published events, so its commit must wake the relay.
     pub has_published: bool,
     /// A call was cut short, so the connection is in an unknown state.
     is_interrupted: bool,
@@ -249,7 +249,7 @@ impl Branch {
         committed.map_err(in_doubt).flatten().map_err(|error| error.on(&shard.id))
     }
 
-    /// Says whether the shard has confirmed it. Either way the branch has ended afterwards.
+    /// Rolls back, and says whether the shard has confirmed that. Either way the branch has ended afterwards.
     pub(super) async fn send_rollback(&mut self) -> bool {
         if !matches!(self.link, Link::Open(_)) {
             return true;
@@ -282,7 +282,7 @@ impl Branch {
         self.give_back();
     }
 
-    /// Says whether the shard has confirmed it. If not, a prepared branch is left for recovery.
+    /// Rolls back, and says whether the shard has confirmed that. If not, a prepared branch is left for recovery.
     pub async fn rollback(mut self) -> bool {
         self.send_rollback().await
     }

@@ -20,7 +20,8 @@ pub struct FencedConnector {
 
 enum Holder {
     Node(Confirm),
-    /// Every start has the same fencing lock. This is set once the earlier ones' connections have been told to end.
+    /// Every start of a lone server uses the same fencing lock. The cell is set once the connections of earlier starts
+    /// have been told to end.
     Lone(OnceCell<()>),
 }
 
@@ -47,7 +48,7 @@ impl Connector for FencedConnector {
             let fence = async {
                 match session.end_lock_holders(self.lock).await {
                     Err(error) if error.code == Code::ShardUnavailable => Err(error),
-                    // They may be another database user's. No promise rests on their end.
+                    // The old connections may belong to another database user. No guarantee depends on ending them.
                     _ => Ok(()),
                 }
             };

@@ -1,5 +1,5 @@
-//! Connections. sqlx's own pool would take back a connection with a transaction still open, and
-//! pings on every use. This one reuses a connection only after a clean finish.
+//! A connection pool. sqlx's own pool would take back a connection with a transaction still open, and pings on every
+//! use. This one reuses a connection only after a clean finish.
 
 use super::session::{Access, Connector, Mode, Session};
 use crate::engine::Isolation;
@@ -13,7 +13,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// A firewall may drop an idle connection without a word. Longer than SQLite waits for its lock.
+/// The time limit for the first call on a reused connection, which a firewall may have dropped silently. It is longer
+/// than SQLite waits for its lock.
 const REUSE_TIMEOUT: Duration = Duration::from_secs(6);
 const ABANDON_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -169,7 +170,7 @@ impl Lease {
     /// Returns once the connection's locks are freed, or that has been tried for long enough.
     pub async fn close(mut self) -> OwnedSemaphorePermit {
         let (session, permit) = self.held.take().expect("a lease holds its connection until it ends");
-        // In its own task, so that it finishes even if the caller is cancelled.
+        // The close has its own task, so that it finishes even if the caller is cancelled.
         tokio::spawn(close(session, permit)).await.expect("closing does not panic")
     }
 }

@@ -16,7 +16,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const UPKEEP_CONNECTIONS: usize = 2;
-/// Two for the breaker and one for deadlock detection, and more than as many that are being closed.
+/// The breaker needs two connections and deadlock detection one. The rest leave room for connections that are being
+/// closed.
 const PROBE_CONNECTIONS: usize = 8;
 const MERGE_CONNECTIONS: usize = 4;
 const RELAY_CONNECTIONS: usize = 4;
@@ -37,7 +38,7 @@ pub struct Connections {
     pub readers: Arc<Pool>,
     /// The same pool as `readers`, unless the engine has one writer.
     pub writers: Arc<Pool>,
-    /// These two are apart from the others, so that recovery and planning go on while transactions wait for locks.
+    /// These two pools are separate, so that recovery and planning go on while transactions wait for locks.
     pub upkeep_readers: Arc<Pool>,
     pub upkeep_writers: Arc<Pool>,
     pub probes: Arc<Pool>,
@@ -98,7 +99,7 @@ impl Connections {
         if self.gate.is_drained() { Err(drained()) } else { Ok(()) }
     }
 
-    /// A branch that may write keeps all other writers out.
+    /// Says whether a branch that may write keeps all other writers out.
     pub fn has_one_writer(&self) -> bool {
         !Arc::ptr_eq(&self.readers, &self.writers)
     }

@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::time::Duration;
 
-/// Shows, as a lock that it holds, whose a connection is. Every release must choose the same.
+/// A lock that a connection holds to show which process owns it. Every release must choose the same numbers.
 #[derive(Clone, Copy)]
 pub struct FencingLock(pub u32, pub u32);
 
@@ -86,7 +86,8 @@ pub trait Session: Send {
 
     async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome>;
 
-    /// Runs as many of the first queries as it can in one round trip, which may be none. An error's `operation` may tell whose it is.
+    /// Runs as many of the first queries as fit in one round trip, which may be none. An error's `operation` may give
+    /// the position of the query that failed.
     async fn run_at_once(&mut self, _queries: &[&Query]) -> Result<Vec<Outcome>> {
         Ok(Vec::new())
     }
@@ -95,7 +96,8 @@ pub trait Session: Send {
 
     async fn describe_query(&mut self, query: &Query) -> Result<Description>;
 
-    /// Of the `width` columns of a query that gives no rows. A rollback must follow, also after [`Session::merge`].
+    /// Gives the types and collations of the `width` columns of a query that returns no rows. A rollback must follow
+    /// this call, as it must follow [`Session::merge`].
     async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>>;
 
     async fn merge(
@@ -140,7 +142,7 @@ pub trait Session: Send {
     /// Rolls back, prepared or not.
     async fn rollback(&mut self) -> Result<()>;
 
-    /// The names of all prepared branches, whoever's they are, with their ages if the server knows those.
+    /// Lists the names of all prepared branches, whoever owns them, with their ages if the server knows those.
     async fn prepared(&mut self) -> Result<Vec<(String, Option<Duration>)>>;
 
     /// Ends a prepared branch whose own connection is gone, or must go. `prefix` is a [`branch_prefix`].
@@ -184,7 +186,7 @@ pub trait Session: Send {
         Ok(())
     }
 
-    /// Server settings that break a promise, each with its remedy.
+    /// Lists the server settings that break a promise, each with its remedy.
     async fn warnings(&mut self) -> Result<Vec<String>>;
 
     /// Closes the connection and stops whatever it is running, so that its locks are freed.
@@ -203,7 +205,7 @@ impl dyn Session + '_ {
 pub struct Abandoned(parking_lot::Mutex<BTreeSet<String>>);
 
 impl Abandoned {
-    /// A server admits fewer connections than this.
+    /// The list's bound, which is more connections than a server admits.
     const MAX: usize = 10_000;
 
     pub fn add(&self, handle: &str) {

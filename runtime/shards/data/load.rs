@@ -9,16 +9,17 @@ use crate::value::{ColumnType, Param, Value};
 use std::ops::Range;
 use std::sync::Arc;
 
-/// Well below what MySQL and SQLite bind, and the size of a packet.
+/// The most values in one INSERT. This is well below the parameter limits of MySQL and SQLite, and keeps a packet
+/// small.
 const MAX_VALUES: usize = 8192;
 const MAX_STATEMENT_BYTES: usize = 1 << 20;
 
 pub struct Load<'a> {
     pub name: &'a TableName,
     pub table: &'a Table,
-    /// In lower case.
+    /// The column names, in lower case.
     pub columns: &'a [String],
-    /// Row after row.
+    /// The values of all rows, one row after another.
     pub values: &'a [Value],
     /// Each row's line in its file, if there is a file.
     pub lines: &'a [u64],
@@ -39,7 +40,7 @@ impl Load<'_> {
         self.table.column(&self.columns[position % self.columns.len()])
     }
 
-    /// `table (a, b)`.
+    /// Spells the target of an INSERT as `table (a, b)`.
     pub fn target(&self, engine: Engine) -> String {
         let spell = |name: &String| engine.quote(self.table.column(name).map_or(name, |column| &column.spelling));
         format!("{} ({})", self.name.quoted(engine), self.columns.iter().map(spell).collect::<Vec<_>>().join(", "))

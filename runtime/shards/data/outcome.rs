@@ -9,14 +9,14 @@ use sqlx::Either;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use tokio::sync::mpsc;
 
-/// Of one part of a streamed result.
+/// A streamed result is sent on in parts of about this size.
 const STREAMED_BYTES: usize = 128 << 10;
 
 #[derive(Clone, Debug, Default)]
 pub struct Outcome {
-    /// It is there if the statement is an INSERT, UPDATE or DELETE.
+    /// This is set if the statement is an INSERT, UPDATE or DELETE.
     pub rows_affected: Option<u64>,
-    /// These two are there if the statement gives rows, even if it has found none.
+    /// These two fields are set if the statement returns rows, even if it has found none.
     pub columns: Option<Vec<ResultColumn>>,
     pub rows: Option<Vec<Vec<Value>>>,
 }
@@ -109,7 +109,7 @@ impl Budget {
 
     async fn pass_on(&self, rows: Rows) -> Result<()> {
         match &self.outlet {
-            // With this code, the connection is not used again.
+            // This error code keeps the connection from being used again.
             Some(outlet) => outlet.send(rows).await.map_err(|_| Code::ResultTooLarge.error("nobody reads the rows")),
             None => Ok(()),
         }
@@ -119,7 +119,7 @@ impl Budget {
         Self::new(64 << 20)
     }
 
-    /// For rows that were only on their way to a result.
+    /// Gives back the budget of intermediate rows, which are not part of the result.
     pub fn refund(&self, rows: &[Vec<Value>]) {
         self.spent.fetch_sub(rows.iter().map(|row| size_of_row(row)).sum(), Ordering::Relaxed);
     }

@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 #[derive(Clone)]
 pub struct Query {
-    /// In the engine's own spelling.
+    /// The SQL text, in the engine's own dialect.
     pub sql: String,
     pub arguments: Vec<Argument>,
-    /// It is an INSERT, UPDATE or DELETE.
+    /// The statement is an INSERT, UPDATE or DELETE.
     pub writes: bool,
     /// The tables that result columns may come from.
     pub tables: Vec<Arc<Table>>,
@@ -21,10 +21,10 @@ pub struct Query {
 
 #[derive(Clone)]
 pub struct Argument {
-    /// The client's number for it, for messages.
+    /// The parameter's number as the client wrote it, for use in messages.
     pub number: usize,
     pub param: Param,
-    /// For engines that do not describe their parameters.
+    /// The type to bind the value as, on engines that do not describe their parameters.
     pub column: ColumnType,
 }
 

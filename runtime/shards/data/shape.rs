@@ -56,7 +56,7 @@ pub fn column_types(columns: &[ResultColumn], rows: &[Vec<Value>]) -> Vec<TypeNa
 pub struct Shape {
     pub sql_type: String,
     pub collation: String,
-    /// It is MySQL's ENUM or SET.
+    /// The type is MySQL's ENUM or SET.
     pub is_enumerated: bool,
     /// MySQL's digits after the point.
     pub scale: usize,

@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::value::{ColumnType, Param, Value};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-/// Of an array in PostgreSQL.
+/// The most dimensions that an array can have in PostgreSQL.
 pub const MAX_DIMENSIONS: usize = 6;
 
 pub struct Table {
@@ -25,23 +25,24 @@ pub struct Table {
 
 pub enum TableKind {
     Plain,
-    /// Its definition and those of the views under it, in lower case. A partition counts as a view of its parent.
+    /// A view, with its definition and those of the views under it, in lower case. A partition counts as a view of its
+    /// parent.
     View(String),
-    /// Its writes would survive a rollback, or not survive a crash. Says what it is.
+    /// A table whose writes would survive a rollback, or not survive a crash. The text says what kind of table it is.
     NotTransactional(String),
 }
 
 pub struct Column {
-    /// In lower case.
+    /// The column's name, in lower case.
     pub name: String,
     pub spelling: String,
     pub column_type: ColumnType,
-    /// As the engine spells it. On PostgreSQL, without its size.
+    /// The type as the engine spells it. On PostgreSQL it has no size.
     pub sql_type: String,
-    /// Only to be compared with another shard's.
+    /// The collation is only used for comparison with another shard's.
     pub collation: String,
     pub nullable: bool,
-    /// The database computes it from the others.
+    /// The database computes this column from the others.
     pub generated: bool,
     /// The type of an array's elements.
     pub element: Option<ColumnType>,
@@ -51,7 +52,7 @@ pub struct Column {
     pub positional: bool,
     /// Its default comes from a clock, a counter or randomness.
     pub varying_default: bool,
-    /// A NULL makes it take the next number.
+    /// Inserting NULL gives the column its next auto-increment value.
     pub counts_on_null: bool,
     pub varies_on_update: bool,
 }
@@ -134,7 +135,7 @@ impl Table {
         self.columns.iter().find(|column| column.name == name)
     }
 
-    /// Changes with anything that a query's result types depend on.
+    /// Gives a hash that changes with anything that a query's result types depend on.
     pub fn fingerprint(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
         self.columns.iter().for_each(|one| (&one.spelling, &one.sql_type, &one.collation).hash(&mut hasher));

@@ -6,12 +6,12 @@ use sqlx::database::HasStatementCache;
 use std::collections::HashSet;
 use std::hash::BuildHasher;
 
-/// Of a statement whose size does not matter.
+/// Statements up to this size do not count against the limit.
 pub const SHORT_BYTES: usize = 4 << 10;
-/// For all of a connection's long statements, unless it has just one.
+/// The limit on the total size of a connection's long statements. A single statement may exceed it.
 const MAX_BYTES: usize = 256 << 10;
 
-/// Those that a connection may still have prepared.
+/// The long statements that a connection may still have prepared.
 #[derive(Default)]
 pub struct LongStatements {
     hashes: HashSet<u64>,

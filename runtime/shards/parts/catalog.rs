@@ -31,7 +31,7 @@ fn expand_view(name: &str, views: &[Vec<Value>]) -> String {
 #[derive(Default)]
 struct Entries {
     tables: HashMap<TableName, (Instant, Arc<Table>)>,
-    /// Keeps a description that was read before a schema change out of the cache.
+    /// Counts schema changes, so that a description that was read before one stays out of the cache.
     generation: u64,
 }
 
@@ -121,7 +121,7 @@ impl Catalog {
         session.finish(Ok(table))
     }
 
-    /// Its name as the database spells it. `None` if there is no such table.
+    /// Gives a table's name as the database spells it, or `None` if there is no such table.
     pub async fn spelling_of(&self, name: &TableName) -> Result<Option<TableName>> {
         self.connections.admit().await?;
         let (schema, table) = name.resolve(self.connections.engine);
@@ -154,7 +154,7 @@ impl Catalog {
         );
         self.connections
             .within(COUNT_TIMEOUT, async {
-                // However many ask, transactions keep all connections but one.
+                // Counts run one at a time, so that they never take more than one connection from transactions.
                 let _alone = self.counting.lock().await;
                 let mut session = self.connections.readers.get().await?;
                 let rows = session.rows(&Query::own(self.connections.engine, &sql, &[])).await;

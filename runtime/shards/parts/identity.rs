@@ -9,7 +9,7 @@ use crate::shards::connections::{Connections, branch_prefix};
 use crate::shards::data::{Query, number, text};
 use std::sync::Arc;
 
-/// Of all the `shardwright_*` tables together.
+/// The format version of the `shardwright_*` tables.
 const FORMAT: i128 = 1;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -43,7 +43,7 @@ impl Identity {
             Err(error) if error.code == Code::DoesNotExist => Vec::new(),
             rows => rows?,
         };
-        // A file gets no probes.
+        // An embedded database is never probed by the watchdog.
         if self.connections.engine.dialect().transactions.is_embedded {
             *self.connections.latency.lock() = Some(start.elapsed());
         }

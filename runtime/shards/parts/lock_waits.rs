@@ -22,7 +22,8 @@ impl LockWaits {
         Self { connections, shown_waits: Default::default() }
     }
 
-    /// For operators, however often they ask. There are none if the shard does not tell.
+    /// Gives a cached list of lock waits, so that operators may ask often. It is empty if the shard does not report
+    /// them.
     pub async fn recent(&self) -> Vec<(u64, Blocker)> {
         let mut shown = self.shown_waits.lock().await;
         if let Some((_, waits)) = shown.as_ref().filter(|(at, _)| at.elapsed() < SHOWN_FOR) {
@@ -33,7 +34,7 @@ impl LockWaits {
         waits
     }
 
-    /// Each waiting connection, whoever's it is, with one that it waits for.
+    /// Lists each waiting connection, whoever owns it, with a connection that it waits for.
     pub async fn now(&self) -> Result<Vec<(u64, Blocker)>> {
         self.connections
             .within(TIMEOUT, async {

@@ -22,7 +22,7 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 pub struct Marker {
     pub id: TransactionId,
     pub key: Option<Digest>,
-    /// It belongs to a local commit, of which it may be the only record.
+    /// The marker belongs to a local commit, of which it may be the only record.
     pub local: bool,
 }
 
@@ -55,7 +55,7 @@ impl Markers {
         format!("{INSERT} ('{}', '{}', '{}', '{}')", self.connections.log, marker.slot(), marker.id, marker.kind())
     }
 
-    /// The same with parameters. It fails if the marker's idempotency key is taken.
+    /// Gives the marker's INSERT with parameters. It fails if the marker's idempotency key is taken.
     pub fn insert(&self, marker: &Marker) -> Query {
         let values = [self.connections.log.as_ref(), &marker.slot(), marker.id.as_ref(), marker.kind()];
         Query { writes: true, ..Query::own(self.connections.engine, &format!("{INSERT} (?, ?, ?, ?)"), &values) }
@@ -93,7 +93,7 @@ impl Markers {
         })
     }
 
-    /// A page, in the order of their slots.
+    /// Reads a page of markers, in the order of their slots.
     pub async fn page(&self, after: Option<&Marker>, limit: usize) -> Result<Vec<Marker>> {
         let after = after.map(Marker::slot).unwrap_or_default();
         let sql = format!(

@@ -34,10 +34,10 @@ pub struct Prepared {
     pub name: String,
     pub owner: Owner,
     pub lineage: Option<Lineage>,
-    /// It is Shardwright's, and this shard's recovery leaves it alone.
+    /// The branch is Shardwright's, but this shard's recovery leaves it alone.
     pub is_orphan: bool,
     pub since: DateTime<Utc>,
-    /// When it was listed.
+    /// The branch's age when it was listed.
     pub age: Duration,
 }
 
@@ -104,12 +104,12 @@ impl PreparedBranches {
         Ok(self.classify(listed.await?))
     }
 
-    /// As of the last sweep, or later.
+    /// Gives the prepared branches as of the last sweep, or a later listing.
     pub fn last_seen(&self) -> Vec<Prepared> {
         self.last.lock().clone()
     }
 
-    /// Those that carry this log's and this shard's identity.
+    /// Lists the prepared branches that carry this log's and this shard's identity.
     pub async fn own(&self) -> Result<BTreeSet<Serial>> {
         let own = self.all().await?.into_iter().filter(|branch| !branch.is_orphan);
         Ok(own.filter_map(|branch| Some(branch.lineage?.serial)).collect())

@@ -34,9 +34,9 @@ pub struct Ending<'a> {
     pub table_locks: TableLocks,
     pub key: Option<&'a Digest>,
     pub kept: Option<&'a KeptReply>,
-    /// These are one write with the decision.
+    /// These records go to the log in one write with the decision.
     pub records: Option<Batch>,
-    /// Its branches must have voted by then.
+    /// The branches must have voted by this time.
     pub deadline: Instant,
 }
 
@@ -46,7 +46,7 @@ pub enum Ran {
         branches: Branches,
         /// The shards that it has read, and on which it has no branch any more.
         released: Vec<ShardId>,
-        /// With an error, it rolls back.
+        /// If there is an error, the transaction rolls back.
         error: Option<Error>,
     },
     /// The group has committed and left these shards to recovery, or else it is in doubt.
@@ -77,7 +77,7 @@ struct Driver<'a> {
     group: Option<TransactionId>,
     deadline: Instant,
     answer: Option<Answer<'a>>,
-    /// These two are held from before the commit shows on any shard until it shows on all.
+    /// This field and the next are held from before the commit shows on any shard until it shows on all.
     pass: Option<Pass<'a>>,
     moving: Option<Moving>,
     table_locks: Option<TableLocks>,
@@ -168,7 +168,7 @@ impl Driver<'_> {
             };
             if let Some(event) = event {
                 effects.extend(self.machine.handle(event));
-                // It waits for another shard, which may take long.
+                // The driver is about to wait for another shard, which may take long.
                 if effects.is_empty() && !self.calls.is_empty() {
                     self.publish();
                 }
@@ -309,7 +309,7 @@ impl Driver<'_> {
                 Event::Committed(shard, result.is_ok())
             }
             Done::RolledBack(shard, confirmed) => {
-                // Any other branch ends with its connection.
+                // A branch that is not prepared ends with its connection, so only a prepared one is left to recovery.
                 let is_left = !confirmed && self.machine.votes().get(&shard) == Some(&Vote::Prepared);
                 self.note(if is_left { Phase::Deferred } else { Phase::RolledBack }, &shard);
                 self.unsettled.extend((!confirmed).then(|| shard.clone()));
@@ -388,7 +388,8 @@ impl Driver<'_> {
     fn reply(&mut self, state: State) {
         let (history, reply) = self.conclude(state);
         let (history, reply) = (history.clone(), reply.take());
-        // With a key, the locks stay until the log has it, so that its rows stay with the marker that a resend would meet.
+        // With an idempotency key, the table locks are held until the log has the key. Otherwise a rebalancing could
+        // move the rows away from the marker that a resend must find.
         self.table_locks.take_if(|_| self.key.is_none());
         self.entry.update(|shown| *shown = history);
         if let Some((answer, reply)) = self.answer.take().zip(reply) {

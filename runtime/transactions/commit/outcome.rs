@@ -12,7 +12,7 @@ pub fn first_writer(history: &History) -> Option<&ShardId> {
     history.votes.iter().find(|(_, vote)| **vote != Vote::ReadOnly).map(|(shard, _)| shard)
 }
 
-/// `kept` counts only if it has committed.
+/// Gives the log records of an outcome. `kept` is stored only if the transaction has committed.
 pub fn outcome_records(history: &History, key: Option<&Digest>, kept: Option<&KeptReply>) -> Batch {
     let mut batch = Batch::default();
     batch.record(history);
@@ -24,7 +24,7 @@ pub fn outcome_records(history: &History, key: Option<&Digest>, kept: Option<&Ke
     batch
 }
 
-/// It is a failure if the history has an error.
+/// Reports an outcome, and gives the caller's answer, which is a failure if the history has an error.
 pub fn announce(entry: &mut Entry, history: &History, pending_shards: Vec<ShardId>) -> Result<Committed, Failure> {
     entry.count(history);
     let (id, state) = (history.id.clone(), history.state);

@@ -26,23 +26,23 @@ pub enum GroupKind {
 pub struct Candidate {
     pub kind: GroupKind,
     pub steps: Arc<[Step]>,
-    /// It is there if the transaction would commit locally, were it alone.
+    /// The marker is set if the transaction would commit locally when run alone.
     pub marker: Option<Marker>,
     /// The most members that a group may have if this one comes first.
     pub group_size: usize,
-    /// It must have prepared by then.
+    /// The transaction must have prepared by this time.
     pub deadline: Option<Instant>,
 }
 
 /// What a member adds to its group's commit.
 pub struct Contribution {
     pub records: Batch,
-    /// It goes into the marker that holds the member's idempotency key.
+    /// The reply to store in the marker that holds the member's idempotency key.
     pub reply: Option<(Digest, Vec<u8>)>,
 }
 
-/// With `None`, nothing of the member has happened. Otherwise the group has committed and left these shards to
-/// recovery, or it is in doubt.
+/// `None` means that none of the member's work has taken effect. Otherwise the group has committed and left these
+/// shards to recovery, or it is in doubt.
 pub type GroupOutcome = Option<Result<Vec<ShardId>>>;
 
 /// A member's part in a group whose statements have all run. Dropping it rolls the group back.

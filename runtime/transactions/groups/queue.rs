@@ -24,7 +24,7 @@ const SLOT_TIME: Duration = Duration::from_millis(20);
 pub struct Slot {
     throttle: Arc<Mutex<Throttle>>,
     is_group: bool,
-    /// It gets a message at the BEGIN, and closes at the end.
+    /// The channel gets a message at the BEGIN, and closes when the slot is dropped.
     progress: mpsc::Sender<()>,
 }
 
@@ -42,7 +42,7 @@ impl Slot {
 
 pub enum Admitted {
     Alone(Option<Slot>),
-    /// Its statements have run in a group, with these results.
+    /// The transaction's statements have run in a group, with these results.
     InGroup(Vec<Outcome>, Membership),
 }
 
@@ -85,7 +85,7 @@ impl GroupQueues {
     }
 
     async fn serve(self: Arc<Self>, kind: GroupKind, mut queue: mpsc::Receiver<Waiting>) {
-        // Beside a saga's syncs, a needless wait hardly shows.
+        // Saga steps may queue sooner than one-shot transactions, since a needless wait is small beside a saga's syncs.
         let throttle = Arc::new(Mutex::new(Throttle::new(if kind == GroupKind::OneShots { 4 } else { 1 })));
         let (mut under_way, mut company) = (FuturesUnordered::new(), 0);
         loop {

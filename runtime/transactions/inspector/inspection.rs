@@ -137,7 +137,7 @@ impl Inspector {
             }
         };
         let _ = timeout(END_WAIT, ended).await;
-        // One that had written nothing may leave no record.
+        // A transaction that had written nothing may leave no record.
         let unrecorded =
             |_| History { error: Some(error), ..History::new(id.clone(), State::RolledBack, BTreeMap::new()) };
         self.inspection(self.history(id).await.unwrap_or_else(unrecorded)).await

@@ -117,7 +117,8 @@ impl Inspector {
         Ok(unfinished)
     }
 
-    /// One that has not begun to end is also on the shards where it has claims.
+    /// Gives the histories of running transactions. One that has not begun to end also lists the shards on which it
+    /// holds or awaits a connection.
     fn shown(&self, running: Vec<Running>) -> Vec<History> {
         let mut claimed = BTreeMap::<Rank, BTreeSet<&ShardId>>::new();
         for shard in self.shards.iter().filter(|_| running.iter().any(|one| !one.is_sealed)) {
@@ -148,12 +149,12 @@ impl Inspector {
 
     pub async fn history(&self, id: &TransactionId) -> Result<History> {
         let unswept = || self.shards.iter().filter(|shard| !shard.gate.was_swept());
-        // Its node may have just departed.
+        // The transaction's node may have just departed.
         if !self.nodes.is_lone() && self.log.history(&id.serial()).await?.is_none() {
             futures_util::future::join_all(unswept().map(|shard| shard.gate.pass())).await;
         }
         let unswept = unswept().next();
-        // In this order, since a transaction leaves memory only once the log has it.
+        // Memory is read before the log, since a transaction leaves memory only once the log has it.
         let history = match self.in_flight.get(&id.serial()) {
             Some(live) => self.shown(vec![live]).pop(),
             None => self.log.history(&id.serial()).await?,
@@ -167,7 +168,7 @@ impl Inspector {
         }
     }
 
-    /// Newest first.
+    /// Lists the selected transactions, newest first.
     pub async fn list(&self, selection: &Selection) -> Result<Vec<Status>> {
         let start = selection.before.as_ref().map(TransactionId::serial);
         let unfinished = self.left_to_recovery().await?;

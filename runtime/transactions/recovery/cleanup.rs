@@ -24,7 +24,7 @@ fn among<'a>(markers: &'a [Marker], serials: &Serials) -> Vec<&'a Marker> {
 }
 
 impl Recovery {
-    /// It sees every marker from before the call, however many of them are other nodes' to delete.
+    /// Cleans up a shard. It sees every marker from before the call, however many of them only other nodes may delete.
     pub(super) async fn clean_up(&self, shard: &Shard) -> Result<()> {
         let mut after = None;
         while let Some(last) = self.clean_page(shard, after.as_ref()).await? {
@@ -64,7 +64,7 @@ impl Recovery {
         }
     }
 
-    /// What a crash, or a lost answer, kept from the log.
+    /// Gives the records for the outcomes that a crash or a lost answer kept from the log.
     async fn harvest(&self, shard: &Shard, markers: &[&Marker]) -> Result<Batch> {
         let histories = self.log.histories(markers.iter().map(|marker| marker.id.serial()).collect()).await?;
         self.harvest_replies(shard, markers.iter().filter_map(|marker| marker.key.as_ref()).collect()).await?;

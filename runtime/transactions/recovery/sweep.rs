@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tracing::Instrument;
 
-/// Between sweeps, however many requests wait at the gate.
+/// The least time between sweeps, however many requests wait at the gate.
 const REST: Duration = Duration::from_millis(25);
 const RACE_LOOKS: usize = 4;
 
@@ -28,7 +28,8 @@ impl Recovery {
             loop {
                 let interval = self.settings.get().recovery_interval;
                 let (occasion, (_, old_problem)) = (shard.gate.begin_sweep(), shard.gate.health());
-                // After the occasion, so that the sweep knows of each departure that it will count as dealt with.
+                // The node catches up after noting the gate's state, so that the sweep knows of each departure that it
+                // will count as handled.
                 if self.nodes.catch_up().await.is_err() {
                     tokio::time::sleep(REST).await;
                     continue;
@@ -172,7 +173,7 @@ impl Recovery {
                 tracing::info!(%serial, "rolled back a branch that has no decision");
             }
             Effect::FindMarker(serial) if shard.markers.exists(serial).await? => {}
-            // Another node has finished it, and cleaned up.
+            // Another node has finished the branch, and may have deleted its marker.
             Effect::FindMarker(serial) if !self.log.decisions(&shard.id).await?.contains(serial) => {}
             Effect::FindMarker(serial) => {
                 let problem = format!(
@@ -185,7 +186,7 @@ impl Recovery {
                     shard.markers.replay(serial, &redo).await?;
                 }
             }
-            // Its own transaction ended between the sweep's reads.
+            // The branch's own transaction ended between the sweep's reads.
             Effect::Forget(serial) if !self.log.decisions(&shard.id).await?.contains(serial) => {}
             Effect::Forget(serial) => {
                 failpoint::reach(Point::AfterRecoveryCommit).await;
@@ -239,7 +240,8 @@ impl Recovery {
     /// that the log does not tell of one.
     async fn settle_doubts(&self, shard: &Shard) -> Result<()> {
         let mut doubts = self.log.doubts(&shard.id).await?;
-        // One whose probe keeps timing out must neither hold the next sweep up for long, nor the others for ever.
+        // The order is random, so that a doubt whose probe keeps timing out neither delays the next sweep for long nor
+        // blocks the other doubts for ever.
         doubts.shuffle(&mut rand::rng());
         for Doubt { id, key } in doubts {
             let serial = id.serial();

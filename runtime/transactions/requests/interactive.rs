@@ -105,7 +105,8 @@ impl Sessions {
     }
 }
 
-/// Asking again for the outcome that it has is no error: the first reply may have been lost.
+/// Answers a call on a transaction that has ended. Asking for the outcome that it already has is no error, since the
+/// first reply may have been lost.
 fn too_late(status: Status, asks_for: Option<State>) -> Result<Standing, Failure> {
     let Status { id, state, pending_shards, votes, error, .. } = status;
     let error = match (state, error) {

@@ -33,7 +33,7 @@ pub trait Work: Send + Sync + 'static {
         None
     }
 
-    /// The branches that it needs are open.
+    /// Runs the plan. The branches that it needs are already open.
     fn run(
         &self,
         transaction: &mut Transaction,
@@ -47,7 +47,7 @@ pub type AsSteps<'a, T> = (&'a Arc<[Step]>, fn(Vec<Outcome>) -> T);
 pub struct Reply<T> {
     pub committed: Committed,
     pub results: Results<T>,
-    /// It is there if the request took more than one attempt.
+    /// This is set if the request took more than one attempt.
     pub attempts: Option<u32>,
     /// This is the kept reply to an earlier request with the same idempotency key.
     pub replayed: bool,

@@ -38,14 +38,14 @@ pub struct Request {
     pub max_attempts: Option<u32>,
     pub backoff_ms: Option<u64>,
     pub max_backoff_ms: Option<u64>,
-    /// The caller's, for its events.
+    /// The caller's trace, which the transaction's events inherit.
     #[serde(skip)]
     pub trace: Option<Trace>,
 }
 
 pub struct Options {
     pub name: Option<String>,
-    /// For all its attempts together.
+    /// The time limit for all attempts together.
     pub timeout: Duration,
     pub read_only: bool,
     pub isolation: Option<Isolation>,

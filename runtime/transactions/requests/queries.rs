@@ -40,7 +40,7 @@ pub fn stream(
     Ok(spawn_stream(context, admission, operation, time_limit(timeout_ms, DEFAULT_STREAM_TIMEOUT)?, None))
 }
 
-/// Also tells, before the first rows, which events their snapshot includes.
+/// Streams a query, and before the first rows also reports which events their snapshot includes.
 pub fn stream_with_events(
     context: &Arc<Context>,
     operation: Operation,

@@ -49,7 +49,7 @@ pub(super) struct Call {
 }
 
 impl Call {
-    /// Says whether the client was still there.
+    /// Sends the reply, and says whether the client was still there.
     fn answer(self, outcome: Result<Standing, Failure>) -> bool {
         // The turn goes first, so that a client's next call never finds its last one still running.
         drop(self.turn);
@@ -147,7 +147,7 @@ impl InteractiveSession {
         Ok(None)
     }
 
-    /// Says whether the client was still there.
+    /// Answers a call, and says whether the client was still there.
     fn answer(&mut self, call: Call, outcome: Result<Option<Vec<Outcome>>>) -> bool {
         let (id, votes) = (self.transaction.id().clone(), self.transaction.show_progress());
         let state = if self.transaction.failure().is_some() { State::Failed } else { State::Active };

@@ -39,8 +39,8 @@ impl Work for Statements {
     }
 }
 
-/// An idempotency key comes with the way in which the front end renders results. If this is cancelled before the
-/// commit starts, the transaction rolls back.
+/// An idempotency key comes with the function that renders the results, since the rendered reply is what is kept. If
+/// this is cancelled before the commit starts, the transaction rolls back.
 pub async fn transact(
     context: &Arc<Context>,
     admission: Admission,

@@ -17,7 +17,7 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-/// Says whether commits on these shards are now held back, with none half applied.
+/// Asks a node to hold back commits on these shards. It answers whether they are now held back, with none half applied.
 #[derive(Serialize, Deserialize)]
 struct Hold {
     id: u64,
@@ -30,7 +30,7 @@ impl Question for Hold {
     type Answer = bool;
 }
 
-/// Says whether that hold has lasted until now.
+/// Ends a hold. The node answers whether the hold has lasted until now.
 #[derive(Serialize, Deserialize)]
 struct Release(u64);
 
@@ -128,14 +128,14 @@ impl Snapshots {
     /// Waits until each commit that shows on one of these shards shows on all, or this node's gates are closed.
     pub async fn outlast_all_commits(&self, shards: &[ShardId]) -> Result<()> {
         let question = Outlast(shards.into());
-        // First, so that a node that has just joined is asked too.
+        // The node catches up first, so that a node that has just joined is asked too.
         self.nodes.catch_up().await?;
         tokio::join!(self.outlast_commits(shards), self.nodes.ask_all(&question)).1?;
         self.nodes.catch_up().await
     }
 
-    /// The same number twice means that no node has committed on the shard in between. There is none while a
-    /// commit is under way.
+    /// Gives a shard's commit count over all nodes, or `None` while a commit is under way. The same number twice means
+    /// that no node has committed on the shard in between.
     pub(super) async fn version(&self, shard: &ShardId) -> Result<Option<u64>> {
         self.nodes.catch_up().await?;
         let (roster, mut counts) = (self.nodes.roster(), self.nodes.ask_all(&Version(shard.clone())).await?);

@@ -89,7 +89,7 @@ impl Snapshots {
             let shard = &open.branch.shard;
             open.snapshot = match open.branch.is_exclusive() {
                 true => AtSnapshot::Alone,
-                // These are never checked, so the other nodes need not be asked.
+                // The versions of these branches are never checked, so the other nodes need not be asked.
                 _ if !self.nodes.is_lone()
                     && (open.branch.is_reader() || shard.engine.dialect().transactions.serializes_by_snapshot) =>
                 {

@@ -26,8 +26,9 @@ fn request_sweeps(context: &Context, shards: &[ShardId]) {
 }
 
 impl Transaction {
-    /// Commits, with `records` in the log if and only if it does. They must be empty unless its settings say that it
-    /// `has_records`. An error in their place rolls it back, as does a failure of its own. This must not be cancelled.
+    /// Commits the transaction, and writes `records` to the log if and only if it commits. They must be empty unless
+    /// its settings say `has_records`. It rolls back if `records` is an error, or if it has failed itself. This must
+    /// not be cancelled.
     pub async fn end(self, records: Result<Batch>, deadline: Instant) -> Result<Committed, Failure> {
         Box::pin(self.end_then(records, deadline, |outcome| outcome)).await
     }
@@ -115,8 +116,9 @@ impl Transaction {
         *self = Self { entry, abort, ..Self::begin(&self.context, settings) };
     }
 
-    /// Commits together with its group, and with `records`. With `None`, nothing of it has happened, and it has left the
-    /// group. Only a group that commits locally can end in doubt. This must not be cancelled.
+    /// Commits the transaction and `records` together with its group. `None` means that none of its work has taken
+    /// effect, and that it has left the group. Only a group that commits locally can end in doubt. This must not be
+    /// cancelled.
     pub async fn commit_in_group(&mut self, records: Batch) -> Option<Result<Committed, Failure>> {
         let outcome = self.contribute(records).await;
         if outcome.is_none() {

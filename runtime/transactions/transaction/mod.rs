@@ -45,12 +45,13 @@ pub struct Transaction {
     failure: Option<Error>,
     /// The reply that commits with its idempotency key.
     kept: Option<KeptReply>,
-    /// Its slot in a group commit queue, if it has passed one alone.
+    /// The slot that the transaction holds in a group commit queue, if the queue let it run alone.
     slot: Option<Slot>,
     membership: Option<Membership>,
     /// Nothing is left to do before the commit.
     is_finished: bool,
-    /// It is there from the first call of [`Self::id`] on. It comes last, so that it is dropped after the branches.
+    /// The in-flight entry exists from the first call of [`Self::id`]. The field comes last, so that it is dropped
+    /// after the branches.
     entry: Option<Entry>,
 }
 
@@ -104,7 +105,7 @@ impl Transaction {
         self.failure.as_ref()
     }
 
-    /// Dooms it for a reason of the caller's, and gives the first such reason.
+    /// Marks the transaction as failed, and gives the first error that it failed with.
     pub fn fail(&mut self, error: Error) -> Error {
         self.failure.get_or_insert(error).clone()
     }

@@ -13,11 +13,11 @@ use std::sync::Arc;
 
 #[derive(Default)]
 pub struct Outbox {
-    /// Each with the shard that its operation names.
+    /// The events that have not been placed yet, each with the shard that its operation names.
     waiting: Vec<(Event, Option<Arc<Shard>>)>,
-    /// In the order of their first read and their first write, with whether that was a write.
+    /// The shards used, in the order of their first read and first write, each with whether that use was a write.
     used: Vec<(Arc<Shard>, bool)>,
-    /// Those that it has written.
+    /// The tables that the transaction has written.
     tables: Vec<Arc<Placed>>,
     placed: BTreeMap<ShardId, (Arc<Shard>, Vec<Event>)>,
     bytes: usize,
@@ -71,7 +71,8 @@ impl Outbox {
         self.bytes = bytes;
     }
 
-    /// Where several would do, the one that holds the event's key, so that a key's events stay on one shard.
+    /// Chooses an event's shard. Where several would do, it takes the one that holds the event's key, so that a key's
+    /// events stay on one shard.
     async fn choose(&self, context: &Context, event: &Event) -> Result<Arc<Shard>> {
         let usable = |writes: bool| {
             let is_usable = move |(shard, wrote): &&(Arc<Shard>, bool)| {
@@ -109,7 +110,8 @@ impl Outbox {
         self.placed.values().for_each(|(shard, _)| needed.add(shard, true));
     }
 
-    /// In the order of the shards' ids, as all others take the keys' locks.
+    /// Stores the events in the order of the shards' ids, which is the order in which all transactions take the keys'
+    /// locks.
     pub async fn store(&mut self, branches: &mut Branches) -> Result<()> {
         for (shard, (_, events)) in &std::mem::take(&mut self.placed) {
             let open = branches.get_mut(shard).filter(|open| open.writes);

@@ -26,7 +26,7 @@ pub struct Participants {
     missed: BTreeMap<ShardId, Error>,
     /// The branches that only earlier callers within this transaction have needed.
     inherited: BTreeSet<ShardId>,
-    /// It has given up a branch of its snapshot, and has no checked one in its place.
+    /// The transaction has given up a branch of its snapshot, and has no checked one in its place.
     has_gap: bool,
     /// Some writers still need their roles.
     has_undecided: bool,
@@ -185,7 +185,7 @@ impl Participants {
         self.branches.iter_mut().for_each(|(shard, open)| open.writes |= needed.writes(shard));
     }
 
-    /// From now on, the branches that it has count as an earlier caller's.
+    /// Marks the open branches as inherited from an earlier caller.
     pub fn hand_over(&mut self) {
         self.inherited = self.branches.keys().cloned().collect();
     }

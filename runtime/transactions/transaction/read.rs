@@ -27,13 +27,13 @@ impl Transaction {
         let steps = self.plan(&[operation]).await?;
         let needed = needed(&steps);
         if let [(shard, _)] = Vec::from_iter(needed.0.values())[..] {
-            // Its BEGIN, its statement and its end are one batch.
+            // The query's BEGIN, statement and end go to the shard as one batch.
             let branch = self.participants.opener.reserve(shard, Role::Reader).await?;
             self.branches()
                 .insert(shard.id.clone(), OpenBranch { is_last_use: true, ..OpenBranch::new(branch, false) });
         } else {
             self.participants.open_readers(&self.context, &needed).await?;
-            // No later move shows in the snapshot.
+            // The table locks can go, because no later move of rows shows in the snapshot.
             self.table_locks = TableLocks::default();
         }
         let budget = Budget::new(self.context.limits.result_bytes);
@@ -80,7 +80,7 @@ impl Transaction {
         if let [only] = &mut Vec::from_iter(self.branches().values_mut())[..] {
             only.branch.snapshot().await?;
         }
-        // No later move shows in the snapshot.
+        // The table locks can go, because no later move of rows shows in the snapshot.
         self.table_locks = TableLocks::default();
         if let Some(answer) = seen {
             let mut seen = EventsSeen::default();

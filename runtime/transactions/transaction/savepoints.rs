@@ -15,7 +15,7 @@ const MAX_NAME_CHARS: usize = 200;
 
 #[derive(Clone, Copy)]
 struct Local {
-    /// Of the newest savepoint that it was made for.
+    /// The number of the newest of the transaction's savepoints that this one stands for.
     number: u64,
     had_written: bool,
 }
@@ -73,7 +73,7 @@ impl Savepoints {
         self.local.remove(shard);
     }
 
-    /// The savepoint stays, and later ones go. Gives the events' mark.
+    /// Rolls back to a savepoint, which stays while later ones are removed. Gives the outbox's mark at that savepoint.
     pub async fn roll_back_to(&mut self, name: &str, branches: &mut Branches) -> Result<Mark> {
         let position = self.find(name)?;
         self.named.truncate(position + 1);

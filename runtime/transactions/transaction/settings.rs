@@ -7,12 +7,12 @@ use crate::shards::Rank;
 
 #[derive(Clone)]
 pub struct Settings {
-    /// It becomes part of the id.
+    /// The name becomes part of the transaction's id.
     pub name: Option<String>,
     /// Without a level, each branch has its database's default.
     pub isolation: Option<Isolation>,
     pub read_only: bool,
-    /// Decides who loses a deadlock. The attempts of one request have the same.
+    /// The rank decides who loses a deadlock. All attempts of one request have the same rank.
     pub rank: Rank,
     /// The trace that its events belong to.
     pub trace: Option<Trace>,
@@ -20,8 +20,8 @@ pub struct Settings {
     pub origin: Option<Origin>,
     /// The idempotency key, which the caller has locked.
     pub key: Option<Digest>,
-    /// It commits together with records in the log. It then has both phases even on one shard, never ends in doubt,
-    /// and reads a shard through the same branch that may write there later.
+    /// The transaction commits together with records in the log. It then has both phases even on one shard, never ends
+    /// in doubt, and reads a shard through the same branch that may write there later.
     pub has_records: bool,
     /// The most transactions that may share its commit. Above 1, it takes only one list of statements.
     pub group_size: usize,
@@ -29,7 +29,7 @@ pub struct Settings {
     pub is_retried: bool,
     /// A client holds its id, so it leaves a history even if it writes nothing.
     pub is_named_to_client: bool,
-    /// The metrics count it.
+    /// The transaction is counted in the metrics.
     pub is_counted: bool,
 }
 

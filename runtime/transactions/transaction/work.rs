@@ -11,8 +11,8 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::Instant;
 
-/// For a transaction whose statements come a few at a time. It may take shards out of order, and the caller must
-/// bound its time.
+/// These calls serve a transaction whose statements come a few at a time. It may take shards out of order, and the
+/// caller must bound its time.
 impl Transaction {
     /// Plans and runs operations, and opens the branches that they need. After an error or a cancellation, the
     /// transaction can only roll back, wholly or to a savepoint.
@@ -20,7 +20,7 @@ impl Transaction {
         if let Some(failure) = &self.failure {
             return Err(failure.clone());
         }
-        // This stays if the call is cancelled.
+        // This failure stays in place if the call is cancelled.
         self.failure = Some(Code::Cancelled.error("a statement was cut short"));
         let outcomes = Box::pin(self.plan_and_run(operations, budget)).await;
         if !self.participants.keeps_snapshot() {
@@ -39,7 +39,7 @@ impl Transaction {
             return Err(Code::Internal.error("a transaction that may share its commit has a second list of statements"));
         }
         let steps = self.plan(operations).await?;
-        // Such a branch has passed the gate before a move's commit was left to recovery.
+        // A branch on a shard whose gate is closed may have opened before a move's commit was left to recovery.
         if self.table_locks.has_met_a_move
             && let Some((shard, _)) =
                 self.participants.branches.iter().find(|(_, open)| !open.branch.shard.gate.is_open())
@@ -105,8 +105,8 @@ impl Transaction {
         open.map(|open| &mut open.branch).ok_or_else(|| Code::Internal.error("a branch is missing"))
     }
 
-    /// Readies it for several callers, who take their locks in no order. It then loses any deadlock. It takes these
-    /// shards now, in order. Call this first.
+    /// Prepares the transaction for several callers, who take their locks in no fixed order, so it loses any deadlock.
+    /// It opens these shards now, in order. Call this before anything else.
     pub async fn share(&mut self, shards: &[Arc<Shard>]) -> Result<()> {
         self.participants.opener.rank = Rank::yielding();
         self.pin().await?;
@@ -143,7 +143,7 @@ impl Transaction {
 
 /// The steps that [`Transaction::execute`] is made of, for a transaction that knows all its work in advance.
 impl Transaction {
-    /// The plans hold until the transaction ends.
+    /// Plans the operations. The plans stay valid until the transaction ends.
     pub async fn plan(&mut self, operations: &[Operation]) -> Result<Arc<[Step]>> {
         let in_use = self.participants.branches.keys().cloned().collect();
         Ok(self.context.executor.plan(operations, in_use, self.settings.read_only, &mut self.table_locks).await?.into())

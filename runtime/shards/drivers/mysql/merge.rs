@@ -19,7 +19,7 @@ pub async fn shapes(session: &mut MySql, probe: &Query, width: usize) -> Result<
         let named = format!("WITH {ROWS} ({}) AS ({})", slots(width), probe.sql);
         format!("{named} SELECT {columns} FROM (SELECT 1) one LEFT JOIN {ROWS} ON false")
     };
-    // It must run, since a parameter has no type until it has a value.
+    // The query must run, since a parameter has no type until it has a value.
     let typed = sqlx::query_with(AssertSqlSafe(one_row(&slots(width))), values::bind(&probe.arguments)?);
     let row = typed.persistent(false).fetch_one(&mut session.connection).await.map_err(classify)?;
     let types: Vec<_> = row.columns().iter().map(|column| column.type_info().name().to_owned()).collect();

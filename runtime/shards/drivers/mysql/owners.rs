@@ -22,10 +22,10 @@ pub async fn find_owner(connection: &mut MySqlConnection, owner: &str) -> Result
     query.fetch_one(connection).await.map_err(classify)
 }
 
-/// The caller bounds the wait.
+/// Ends the connection of a branch's owner. The caller bounds the wait.
 pub async fn evict(connection: &mut MySqlConnection, owner: &str) -> Result<()> {
     while let Some(id) = find_owner(connection, owner).await? {
-        // It may have just left by itself.
+        // The connection may have just ended by itself.
         let _ = send(connection, &format!("KILL CONNECTION {id}")).await;
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
@@ -33,7 +33,7 @@ pub async fn evict(connection: &mut MySqlConnection, owner: &str) -> Result<()> 
 }
 
 impl MySql {
-    /// Of the whole server. Each is its gtrid and its bqual, joined.
+    /// Lists the prepared XA transactions of the whole server, each as its gtrid and bqual joined.
     pub async fn xids(&mut self) -> Result<Vec<String>> {
         let rows = self.connection.fetch_all("XA RECOVER").await.map_err(classify_recover)?;
         Ok(rows
@@ -59,7 +59,7 @@ impl MySql {
         let owner = branches.get(serial).ok_or_else(|| Code::DoesNotExist.error("the branch is no longer prepared"))?;
         if !self.detached.contains(owner) {
             evict(&mut self.connection, owner).await?;
-            // After a crash there are many, and one grace period serves them all.
+            // After a crash many owners are gone, and one grace period serves them all.
             let mut gone = BTreeSet::new();
             for owner in branches.values() {
                 if find_owner(&mut self.connection, owner).await?.is_none() {

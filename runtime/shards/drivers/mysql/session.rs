@@ -24,8 +24,9 @@ use std::time::Duration;
 const SET_UP: &str = "SET SESSION autocommit = 1, completion_type = 0, net_write_timeout = 86400, \
     sql_mode = CONCAT(@@sql_mode, ',STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO')";
 
-/// MariaDB's and MySQL's. They refresh these tables only if nobody has read them for 100 ms.
-/// MariaDB gives the id 0 to every transaction without a write lock, so such a blocker counts only if it is the only one.
+/// The queries for lock waits on MariaDB and on MySQL. Both servers refresh these tables only if nobody has read them
+/// for 100 ms. MariaDB gives the id 0 to every transaction without a write lock, so such a blocker counts only if it is
+/// the only one.
 const LOCK_WAITS: [&str; 2] = [
     "SELECT r.trx_mysql_thread_id, b.trx_mysql_thread_id FROM information_schema.innodb_lock_waits w \
      JOIN information_schema.innodb_trx r ON r.trx_id = w.requesting_trx_id AND r.trx_requested_lock_id = w.requested_lock_id \
@@ -84,7 +85,7 @@ impl Session for MySql {
         .await
     }
 
-    /// Not LOAD DATA LOCAL, which turns a bad value or a duplicate key into a warning.
+    /// This uses INSERTs, because LOAD DATA LOCAL turns a bad value or a duplicate key into a warning.
     async fn load(&mut self, load: &Load<'_>) -> Result<()> {
         for rows in load.statements() {
             let Err(error) = self.insert(load, rows.clone()).await else { continue };
@@ -141,7 +142,7 @@ impl Session for MySql {
             script.push(format!("SET innodb_snapshot_isolation = {}", if has_snapshot { "ON" } else { "DEFAULT" }));
         }
         script.extend(isolation.map(|level| format!("SET TRANSACTION ISOLATION LEVEL {}", level.keywords())));
-        // A write lock that stops nobody gives it an id, so that its read locks can be told from others'.
+        // A write lock that blocks nobody gives the transaction an id, so that its read locks can be told from others'.
         let identify = "SELECT 1 FROM shardwright_identity WHERE log_id = '' FOR UPDATE";
         let identify = if isolation == Some(Isolation::Serializable) { identify } else { "" };
         script.extend([begin, identify.into(), first.into()].into_iter().filter(|sql| !sql.is_empty()));
@@ -234,7 +235,7 @@ impl Session for MySql {
         let sql = "SELECT id FROM information_schema.processlist WHERE IS_USED_LOCK(CONCAT(?, id)) IS NOT NULL";
         let holders = self.own(sql, &[&format!("sw1:node:{high}:{low}:")]).await?;
         for row in &holders {
-            // It may have just left by itself.
+            // The connection may have just ended by itself.
             let _ = self.script(&format!("KILL CONNECTION {}", number(row, 0))).await;
         }
         Ok(holders.len())
@@ -255,7 +256,7 @@ impl Session for MySql {
     }
 
     async fn check_last_read(&mut self) -> Result<()> {
-        // As text, since Oracle's MySQL cannot prepare it.
+        // The statement is sent as text, since Oracle's MySQL cannot prepare it.
         errors::check_warnings(&self.connection.fetch_all("SHOW WARNINGS").await.map_err(classify)?)
     }
 

@@ -20,7 +20,7 @@ fn add(bound: &mut MySqlArguments, value: &Value) -> bool {
             Err(_) => u64::try_from(*number).ok().map(|unsigned| bound.add(unsigned)),
         },
         Value::Float(float) if float.is_finite() => Some(bound.add(float)),
-        // As a string, it would become a float in arithmetic.
+        // A decimal that was bound as a string would become a float in arithmetic.
         Value::Decimal(text) => {
             let fits = |number: &bigdecimal::BigDecimal| text.len() <= 67 && number.fractional_digit_count() <= 38;
             exact_number(text).filter(fits).map(|number| bound.add(number))
@@ -63,7 +63,7 @@ pub fn describe(query: &Query, column: &sqlx::mysql::MySqlColumn) -> ResultColum
         "BIT" => Some(TypeName::new("numeric")),
         "FLOAT" => Some(TypeName::new("real")),
         "TIMESTAMP" => TypeName::of_column(ColumnType::Timestamp(6, Zone::Utc)),
-        // The type's name calls text with a `_bin` collation binary.
+        // The driver names the type of a text column with a `_bin` collation as if it were binary.
         "CHAR" | "BINARY" if is_text => Some(TypeName::new("character")),
         "VARCHAR" | "VARBINARY" if is_text => Some(TypeName::new("character varying")),
         _ if is_text => Some(TypeName::TEXT),
@@ -73,7 +73,7 @@ pub fn describe(query: &Query, column: &sqlx::mysql::MySqlColumn) -> ResultColum
 }
 
 pub fn decode(query: &Query, row: &MySqlRow, index: usize) -> Result<Value> {
-    // As an Option, a zero date would read as NULL too.
+    // The raw value is read, because decoding into an `Option` would turn a zero date into NULL.
     let raw = row.try_get_raw(index).map_err(classify)?;
     let Ok(bytes) = <&[u8] as Decode<MySql>>::decode(raw) else { return Ok(Value::Null) };
     let column = row.column(index);
@@ -102,7 +102,7 @@ pub fn decode(query: &Query, row: &MySqlRow, index: usize) -> Result<Value> {
         "TIME" => Some(duration(bytes)),
         "JSON" => text().map(Value::from_json_text),
         _ if query.declared(column) == Some(ColumnType::Json) => text().map(Value::from_json_text),
-        // The type's name calls text with a `_bin` collation binary.
+        // The driver names the type of a text column with a `_bin` collation as if it were binary.
         _ if name == "SET" || <str as Type<MySql>>::compatible(column.type_info()) => {
             text().map(|text| Value::Text(text.into()))
         }
@@ -128,7 +128,7 @@ fn date_and_time(bytes: &[u8], type_name: &str) -> Value {
     match NaiveDate::from_ymd_opt(year.into(), month.into(), day.into()) {
         Some(date) if date_only => Value::Date(date),
         Some(date) => Value::Timestamp(date.and_time(chrono::NaiveTime::MIN) + TimeDelta::microseconds(micros), zone),
-        // Such as 0000-00-00.
+        // MySQL can hold invalid dates such as 0000-00-00, which become text.
         None if date_only => Value::Text(format!("{year:04}-{month:02}-{day:02}")),
         None => Value::Text(format!("{year:04}-{month:02}-{day:02} {}", time::format_time(micros))),
     }

@@ -26,7 +26,7 @@ pub(super) struct Postgres {
     /// The open transaction only reads, and is serializable. Rolled back, its reads would protect nothing.
     pub(super) commits_reads: bool,
     pub(super) pid: u64,
-    /// Ends this backend, and not a later one with the same pid.
+    /// The statement that ends this backend, and not a later one with the same pid.
     pub(super) terminate: String,
     /// A cached statement has outlived its table's shape.
     pub(super) stale: bool,

@@ -11,13 +11,13 @@ use crate::value::Value;
 
 /// The server holds each message whole.
 const PIECE_BYTES: usize = 64 << 10;
-/// With no flags and no extension.
+/// The header of a binary COPY, with no flags and no extension.
 const BINARY_START: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Plain {
     Bool,
-    /// With its bytes.
+    /// An integer of this many bytes.
     Int(usize),
     Double,
     Numeric,
@@ -133,7 +133,7 @@ pub(super) async fn copy(session: &mut Postgres, load: &Load<'_>) -> Result<()> 
     }
     let blame = |error| load.blame(copied_row(&error).map_or(0..load.len(), |row| row..row + 1), classify(error));
     Load::check_count(copy.finish().await.map_err(blame)?, load.len())?;
-    // Only now does a lock keep the table as it is.
+    // The types are checked only now, when COPY's lock keeps the table from changing.
     match types {
         Some(types) if !has_types(session, load, &types).await? => {
             Err(Code::Conflict.error("the table's columns have just changed"))

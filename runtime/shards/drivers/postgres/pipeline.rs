@@ -16,10 +16,10 @@ use sqlx::{AssertSqlSafe, Either, Executor, SqlSafeStr, Statement};
 use std::fmt::Write;
 
 const MAX_STATEMENTS: usize = 64;
-/// For one connection. Further statements go one by one.
+/// The most named statements on one connection. Further statements are sent one by one.
 const MAX_NAMED: usize = 100;
 const MAX_TEXT_BYTES: usize = 256;
-/// Enough for the kept reply of most requests.
+/// The longest value that is pipelined. It is enough for the kept reply of most requests.
 const MAX_BYTES: usize = 2048;
 /// bool, bytea, the integers, text, bpchar, varchar, numeric and uuid: their text means the same under every setting.
 const PLAIN_TYPES: [u32; 10] = [16, 17, 20, 21, 23, 25, 1042, 1043, 1700, 2950];

@@ -153,7 +153,8 @@ impl Session for Postgres {
         self.script("SELECT").await
     }
 
-    /// A prepared transaction keeps these, and unlike a row's lock they never fail a snapshot.
+    /// Uses advisory locks, because a prepared transaction keeps them, and unlike row locks they never cause a
+    /// serialization failure.
     async fn lock_keys(&mut self, locks: &[u16]) -> Result<()> {
         let lock = |number| format!("SELECT pg_advisory_xact_lock({KEY_LOCK_CLASS}, {number});");
         self.script(&String::from_iter(locks.iter().map(lock))).await

@@ -17,7 +17,7 @@ pub(super) struct Sqlite {
     pub(super) long: LongStatements,
     /// Dropping a future does not stop a running statement. Setting this does.
     pub(super) stop: Arc<AtomicBool>,
-    /// On the connection that runs transactions' writes.
+    /// This is set only on the connection that runs transactions' writes.
     pub(super) capture: Option<Capture>,
     /// The capture's triggers, and the columns of sqlx's cached statements, hold only for this version.
     /// `None` on a connection that is used once.

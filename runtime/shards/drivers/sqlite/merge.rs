@@ -12,7 +12,8 @@ use sqlx::AssertSqlSafe;
 
 const VALUES_PER_INSERT: usize = 2048;
 
-/// No call gives an expression's affinity or collation. A table made from it has the one, and a comparison shows the other.
+/// No SQLite call gives an expression's affinity or collation. A table made from the expression shows its affinity, and
+/// a comparison shows its collation.
 pub async fn shapes(session: &mut Sqlite, probe: &Query, width: usize) -> Result<Vec<Shape>> {
     let named = format!("WITH {ROWS} ({}) AS ({})", slots(width), probe.sql);
     let sql = format!("CREATE TEMP TABLE shardwright_shape AS {named} SELECT * FROM {ROWS}");
@@ -48,7 +49,7 @@ pub async fn over_rows(session: &mut Sqlite, query: &Query, shapes: &[Shape], ro
         let insert = sqlx::query_with(AssertSqlSafe(sql), Cell::bind(cells)?).persistent(false);
         insert.execute(&mut session.connection).await.map_err(classify)?;
     }
-    // Through WITH, so that `rowid` finds nothing.
+    // The rows are read through WITH, so that the query cannot see the temporary table's `rowid`.
     let sql = format!("WITH {ROWS} AS (SELECT * FROM temp.shardwright_given) {}", query.sql);
     Ok(Query { sql, ..query.clone() })
 }

@@ -16,7 +16,7 @@ pub async fn in_transaction(connection: &mut SqliteConnection) -> Result<bool> {
     with_handle(connection, |handle| unsafe { ffi::sqlite3_get_autocommit(handle) == 0 }).await
 }
 
-/// A yes vote promises that COMMIT will not be refused.
+/// Checks that COMMIT will not be refused, since a yes vote promises that.
 pub async fn check_can_commit(connection: &mut SqliteConnection) -> Result<()> {
     let (open, status, violations) = with_handle(connection, |handle| {
         let (mut violations, mut highest) = (0, 0);
@@ -35,7 +35,7 @@ pub async fn check_can_commit(connection: &mut SqliteConnection) -> Result<()> {
     }
 }
 
-/// The rows that triggers wrote are among the replayed ones.
+/// Turns triggers off for a replay, because the rows that they wrote are among the replayed ones.
 pub async fn disable_triggers(connection: &mut SqliteConnection) -> Result<()> {
     let status = with_handle(connection, |handle| {
         // SAFETY: the handle is live and locked, and this option takes an int and a nullable int pointer.

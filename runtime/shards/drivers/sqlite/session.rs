@@ -162,7 +162,7 @@ impl Session for Sqlite {
         if let Some(known) = self.schema_version
             && integer(&mut self.connection, SCHEMA_VERSION).await? != known
         {
-            // The pool answers this code with a new connection.
+            // The pool reacts to this error code by opening a new connection.
             return Err(Code::ShardUnavailable.error("the schema has just changed"));
         }
         if let Some(capture) = &mut self.capture {
@@ -171,17 +171,17 @@ impl Session for Sqlite {
         if first.is_empty() { Ok(()) } else { self.script(first).await }
     }
 
-    /// Reading the schema's version has taken it.
+    /// Reading the schema's version at BEGIN has already taken the snapshot.
     async fn snapshot(&mut self) -> Result<()> {
         Ok(())
     }
 
-    /// The writer is alone.
+    /// No locks are needed, because SQLite has only one writer at a time.
     async fn lock_keys(&mut self, _: &[u16]) -> Result<()> {
         Ok(())
     }
 
-    /// The writer is alone. A reader's writes would go through another connection.
+    /// SQLite has only one writer at a time, but a reader's writes would go through another connection.
     fn refuses_stale_writes(&self) -> bool {
         self.capture.is_some()
     }
