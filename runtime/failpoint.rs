@@ -49,7 +49,7 @@ pub enum Point {
     BeforeChangeOver,
     /// A batch of a rebalancing has copied and deleted rows, and has not begun to commit.
     AfterCarrying,
-    /// Such a batch has committed, and routing does not know yet.
+    /// A batch of a rebalancing has committed, and routing does not know yet.
     AfterBatch,
 }
 

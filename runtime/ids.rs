@@ -134,14 +134,14 @@ pub struct NodeId(pub u32);
 static OWN_NODE: AtomicU32 = AtomicU32::new(0);
 
 impl NodeId {
-    /// Low enough that the random digits of a lone server's serial do not pass for a node's number.
+    /// The highest node number. It is low enough that the random digits of a lone server's serial do not pass for one.
     pub const LAST: Self = Self((1 << 24) - 1);
 
     pub fn own() -> Self {
         Self(OWN_NODE.load(Ordering::Relaxed))
     }
 
-    /// From now on, this process's serials carry it.
+    /// Makes this process's serials carry this node number from now on.
     pub fn make_own(self) {
         OWN_NODE.store(self.0, Ordering::Relaxed);
     }
@@ -157,7 +157,7 @@ impl fmt::Display for NodeId {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct VersionId {
     pub digest: Digest,
-    /// Of the files and variables that it is granted, if any.
+    /// The digest of the files and variables that the plugin is granted, if any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub grants: Option<Digest>,
 }
@@ -173,7 +173,7 @@ impl ShardId {
         self.0.split_once("::").map(|(group, _)| group)
     }
 
-    /// Without its group.
+    /// Gives the shard's id without its group.
     pub fn local(&self) -> &str {
         self.0.split_once("::").map_or(&self.0, |(_, local)| local)
     }

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use subtle::ConstantTimeEq;
 
 const ADMIN_VARIABLE: &str = "SHARDWRIGHT_ADMIN_TOKEN";
-/// For commands alone.
+/// Only the commands read this variable, and the server does not.
 const CLIENT_VARIABLE: &str = "SHARDWRIGHT_TOKEN";
 
 /// Has no `Debug` or `Display`, so that it cannot reach a log.
@@ -87,7 +87,8 @@ impl Caller {
     }
 }
 
-/// Digests all have one length, so that comparing them does not tell a token's.
+/// Tokens are compared by their digests, which all have one length, so that a comparison does not reveal a token's
+/// length.
 type Fingerprint = [u8; 32];
 
 fn fingerprint(token: &str) -> Fingerprint {
@@ -131,7 +132,7 @@ impl Access {
 }
 
 impl Admin {
-    /// It compares with every token, so that its time tells nothing.
+    /// Finds a token's caller. It compares with every token, so that the time it takes reveals nothing.
     pub fn caller(&self, token: &str) -> Option<Caller> {
         let (given, access) = (fingerprint(token), self.access.get());
         let choose = |found, (known, caller): &(Fingerprint, Caller)| {
@@ -184,7 +185,7 @@ impl Admin {
         Ok(())
     }
 
-    /// The old one stops working at once.
+    /// Replaces the admin token. The old one stops working at once.
     pub async fn rotate_admin_token(&self) -> Result<Token> {
         if std::env::var_os(ADMIN_VARIABLE).is_some() {
             return Err(Code::WrongState

@@ -17,12 +17,12 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-/// What the webhook has taken, and when.
+/// The problems that the webhook has accepted, and when it did.
 type Told = BTreeMap<Key, (Problem, Instant)>;
 
 #[derive(Serialize)]
 struct Alert<'a> {
-    /// For chat services, which show this field.
+    /// A summary for chat services, which show this field.
     text: String,
     log_id: &'a LogId,
     firing: Vec<Problem>,
@@ -57,7 +57,7 @@ impl Admin {
         let is_due = |problem: &&Problem| {
             let stays = matches!(problem.kind, Kind::LogStalled | Kind::SagaStuck)
                 || age_of(problem.since) >= config.admin.stuck_after;
-            // The leader speaks for all, but each node for its own way to the log.
+            // The leader reports for all nodes, but each node reports its own loss of the log.
             let is_ours = self.coordinator.nodes.is_leader() || survey.is_log_stalled;
             problem.severity != Severity::Notice
                 && is_ours
@@ -81,7 +81,7 @@ impl Admin {
         Ok(())
     }
 
-    /// It runs without a webhook too, so that each problem has the time when it was first seen.
+    /// The watch runs without a webhook too, so that each problem has the time when it was first seen.
     pub(super) async fn keep_watch(self: Arc<Self>) {
         let (mut told, mut has_failed) = (Told::new(), false);
         loop {

@@ -52,7 +52,7 @@ impl Admin {
         self.coordinator.log.write(Wait::Durable, |batch| batch.audit(&entry)).await;
     }
 
-    /// Newest first.
+    /// Lists the audit entries, newest first.
     pub async fn audit(
         &self,
         mut before: Option<Serial>,

@@ -46,7 +46,7 @@ impl Findings {
         age_ms.map(Duration::from_millis).filter(|age| *age >= self.stuck_after)
     }
 
-    /// For an error that may quote a row.
+    /// Words an error that may quote a row, and hides that data unless the caller may see it.
     fn cause(&self, mut error: Error) -> String {
         if !self.with_data {
             error.hide_data();
@@ -203,7 +203,7 @@ impl Admin {
         }
     }
 
-    /// The worst first, and then the oldest. Unless it is `with_data`, no summary can quote a row.
+    /// Lists the problems, the worst first and then the oldest. Without `with_data`, no summary can quote a row.
     pub(super) async fn problems(&self, survey: &Survey, with_data: bool) -> Vec<Problem> {
         let mut found = Findings { all: BTreeMap::new(), stuck_after: self.config.get().admin.stuck_after, with_data };
         if let Some(cause) = self.coordinator.nodes.trouble() {

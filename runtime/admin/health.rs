@@ -31,11 +31,11 @@ struct ShardCounts {
     drained: usize,
 }
 
-/// It names nothing, since anyone may ask.
+/// The readiness report names no shard or cause, since anyone may ask for it.
 #[derive(Serialize, JsonSchema)]
 pub struct Readiness {
     pub ready: bool,
-    /// It takes writes.
+    /// The log takes writes.
     log: bool,
     /// No shard that answers still has commits to catch up on.
     recovery: bool,

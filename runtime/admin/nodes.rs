@@ -18,7 +18,7 @@ const SHOWN_STUCK_SAGAS: usize = 20;
 /// The work that only one node knows of.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Workload {
-    /// Oldest first.
+    /// The active transactions, oldest first.
     pub active: Vec<TransactionId>,
     pub unfinished_sagas: usize,
     pub stuck_sagas: usize,
@@ -50,7 +50,7 @@ impl Question for WorkOfNode {
 enum NodeState {
     Serving,
     Starting,
-    /// It is a member, and has not answered this node.
+    /// The node is a member, but has not answered this node.
     Silent,
 }
 
@@ -62,7 +62,7 @@ pub struct NodeView {
     is_leader: bool,
     /// The same as `is_leader`, under the name that earlier releases used.
     is_lead: bool,
-    /// It has answered this request.
+    /// This is the node that has answered the request.
     is_self: bool,
     listen: Option<String>,
     peer_address: Option<String>,
@@ -98,7 +98,7 @@ impl Admin {
         }
     }
 
-    /// Without its subscriptions, which need the log.
+    /// Gives this node's workload without its subscriptions, which need the log.
     pub(super) fn workload_in_memory(&self) -> Workload {
         let (stuck_sagas, some_stuck_sagas) = self.sagas.stuck(SHOWN_STUCK_SAGAS);
         let (active, unfinished_sagas) = (self.coordinator.inspector.active(), self.sagas.unfinished());
@@ -113,7 +113,7 @@ impl Admin {
         self.coordinator.nodes.poll(PATIENCE, &WorkOfNode).await
     }
 
-    /// There are none for a lone server.
+    /// Lists the nodes. The list is empty for a lone server.
     pub async fn nodes(&self) -> Vec<NodeView> {
         let (own, mut workloads) = (self.coordinator.nodes.own, self.other_workloads().await);
         let roster = self.coordinator.nodes.roster();

@@ -32,7 +32,7 @@ pub struct Orphan {
     shards: Vec<ShardId>,
     age_ms: u64,
     committed_on: Vec<ShardId>,
-    /// The only one that is allowed, if anything tells.
+    /// The only outcome that may be forced, if there is evidence for one.
     outcome: Option<Forced>,
 }
 
@@ -60,7 +60,7 @@ fn by_orphan(branches: Branches) -> BTreeMap<String, Vec<(Arc<Shard>, Lineage, u
 }
 
 impl Admin {
-    /// Also gives the errors of the shards that did not answer.
+    /// Lists each shard's prepared branches, and gives the errors of the shards that did not answer.
     async fn ask_shards(&self) -> (Branches, Vec<Error>) {
         let ask = async |shard: &Arc<Shard>| match shard.breaker.refusal() {
             Some(refusal) => Err(refusal),
@@ -80,7 +80,7 @@ impl Admin {
         (branches, errors)
     }
 
-    /// Oldest first, and the shards that did not answer.
+    /// Gives the prepared branches, oldest first, and the shards that did not answer.
     pub async fn branches(&self) -> (Vec<BranchView>, Vec<ShardId>) {
         let (mut branches, errors) = self.ask_shards().await;
         branches.sort_by_key(|(_, branch)| branch.since);
@@ -95,7 +95,7 @@ impl Admin {
         (branches.into_iter().map(view).collect(), errors.into_iter().filter_map(|error| error.shard).collect())
     }
 
-    /// The outcome that the transaction has, with what says so.
+    /// Gives the outcome that the transaction is known to have, with the evidence for it.
     async fn known_outcome(
         &self,
         Lineage { log, serial, .. }: &Lineage,
@@ -125,7 +125,7 @@ impl Admin {
         Ok(shards)
     }
 
-    /// Up to `limit` whose ids follow `after`, and the shards that did not answer.
+    /// Gives up to `limit` orphans whose ids follow `after`, and the shards that did not answer.
     pub async fn orphans(&self, after: &str, limit: usize) -> Result<(Vec<Orphan>, Vec<ShardId>)> {
         let (branches, errors) = self.ask_shards().await;
         let (unreachable, mut orphans) =
@@ -183,7 +183,7 @@ impl Admin {
                 let problem = "the branch is neither prepared nor committed; restart the database, and send this again";
                 return Err(Code::ShardUnavailable.error(problem).on(&shard.id));
             }
-            // For the listing of shards.
+            // This refreshes the prepared branches that the listing of shards shows.
             drop(shard.prepared.all().await);
         }
         Ok(Resolved { id, outcome, shards: parts.iter().map(|(shard, ..)| shard.id.clone()).collect() })

@@ -12,7 +12,7 @@ pub enum Severity {
     Notice,
 }
 
-/// The worst first.
+/// The kinds of problem, the worst first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[schemars(rename = "ProblemKind")]

@@ -33,7 +33,7 @@ impl Admin {
     async fn apply(&self, Checked { config, changes, access, sagas }: Checked) -> anyhow::Result<Changes> {
         self.set_access(&config, access)?;
         self.coordinator.settings.set(config.transactions);
-        // A subscription may need the new grants, tables and saga types, and an old one the old ones.
+        // A new subscription may need the new grants, tables and saga types, and an old subscription the old ones.
         let mut placed = Ok(());
         let meanwhile = async {
             self.coordinator.plugins.reload(&config.plugins).await;

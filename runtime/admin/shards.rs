@@ -57,7 +57,7 @@ pub struct ShardView {
     pub orphans: usize,
 }
 
-/// It asks nobody, not even the log.
+/// Gives a shard's state from memory, without asking the shard or the log.
 pub(super) fn health(shard: &Shard) -> (ShardState, Option<Error>) {
     let (health, problem) =
         shard.breaker.refusal().map_or_else(|| shard.gate.health(), |refusal| (Health::Down, Some(refusal)));

@@ -16,9 +16,9 @@ const NOTICE_TIME: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub(super) struct Survey {
-    /// Then it has no shards and no subscriptions, since those need the log.
+    /// If the log is stalled, the survey has no shards and no subscriptions, since those need the log.
     pub is_log_stalled: bool,
-    /// Those that have a database of their own.
+    /// The shards that have a database of their own.
     pub shards: Vec<ShardView>,
     pub work: Workload,
     /// The other nodes that have not answered.
@@ -45,7 +45,7 @@ pub struct Status {
 }
 
 impl Admin {
-    /// Of this node's work alone.
+    /// Surveys only this node's work.
     pub(super) async fn own_survey(&self) -> Result<Survey> {
         let stalled = async {
             while !self.is_log_stalled() {

@@ -21,7 +21,7 @@ fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
     disk::read(path, MAX_FILE_BYTES).with_context(|| format!("[tls]: cannot read {}", path.display()))
 }
 
-/// It is never empty.
+/// Reads a certificate chain, which is never empty.
 fn chain(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let chain = CertificateDer::pem_slice_iter(&read(path)?).collect::<Result<Vec<_>, _>>().ok();
     chain

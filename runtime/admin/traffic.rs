@@ -13,7 +13,7 @@ use std::time::Duration;
 
 const KEPT_SAMPLES: usize = 900;
 
-/// Of one second.
+/// The traffic of one second.
 #[derive(Clone, Serialize, JsonSchema)]
 pub struct Sample {
     at: DateTime<Utc>,
@@ -45,7 +45,7 @@ impl Totals {
     }
 }
 
-/// In milliseconds. As Prometheus does, it takes a bucket's values to be evenly spread.
+/// Estimates a percentile in milliseconds. Like Prometheus, it takes a bucket's values to be evenly spread.
 fn percentile(buckets: &[(f64, u64)], share: f64) -> Option<f64> {
     let rank = share * buckets.last().map(|(_, count)| *count).filter(|count| *count > 0)? as f64;
     let index = buckets.iter().position(|(_, count)| *count as f64 >= rank)?;
@@ -80,7 +80,7 @@ impl Admin {
         }
     }
 
-    /// Oldest first.
+    /// Gives the samples of the last `seconds`, oldest first.
     pub fn traffic(&self, seconds: usize) -> Vec<Sample> {
         let samples = self.traffic.0.lock();
         samples.iter().skip(samples.len().saturating_sub(seconds)).cloned().collect()

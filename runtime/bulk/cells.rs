@@ -11,7 +11,7 @@ use crate::value::{ColumnType, Param, Value};
 #[derive(Clone, Copy)]
 pub struct Field<'a> {
     pub column: &'a Column,
-    /// A shard key's may be stricter than its column's own.
+    /// The type to read cells as. For a shard key it may be stricter than the column's own type.
     pub column_type: ColumnType,
 }
 
@@ -21,7 +21,7 @@ pub struct Cells {
     date_order: Option<DateOrder>,
     seen_order: Option<DateOrder>,
     decimal: Option<DecimalMark>,
-    /// Where the decimal mark is a comma, the delimiter is not.
+    /// The file may use decimal commas. A file that does has another delimiter than the comma.
     pub may_be_european: bool,
     pub guards_removed: u64,
 }
@@ -42,7 +42,7 @@ pub fn trimmed(text: &str) -> &str {
     if is_solid(text.as_bytes().first()) && is_solid(text.as_bytes().last()) { text } else { text.trim() }
 }
 
-/// Digits with a point that plainly fit.
+/// Says whether the text is a plain decimal number that clearly fits the size.
 fn fits(text: &str, size: Option<(i64, i64)>) -> bool {
     let unsigned = text.strip_prefix('-').unwrap_or(text);
     let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
@@ -63,7 +63,7 @@ impl Cells {
         Self { is_exact: exact, null, date_order, seen_order: None, decimal, may_be_european: false, guards_removed: 0 }
     }
 
-    /// Of a CSV file.
+    /// Reads a cell of a CSV file.
     pub fn read(&mut self, field: &Field, cell: &str) -> Result<Value> {
         if self.null.as_deref() == Some(cell) {
             return Ok(Value::Null);
@@ -92,7 +92,7 @@ impl Cells {
         }
     }
 
-    /// Of a JSON row, where a string may still hold a date or a number as people write them.
+    /// Reads a value of a JSON row, where a string may still hold a date or a number as people write them.
     pub fn read_param(&mut self, field: &Field, param: &Param) -> Result<Value> {
         match (field.coerce(param), param) {
             (Ok(_), Param::Text(text)) if self.decimal == Some(DecimalMark::Comma) => self.typed(field, text),

@@ -1,10 +1,10 @@
-//! Cuts CSV into records, and knows the line that each starts on.
+//! Splits CSV into records, and knows the line that each starts on.
 
 use super::decoding::Decoded;
 use crate::error::{Code, Result};
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 
-/// More than any table has.
+/// The most cells in a record, which is more columns than any table has.
 const MAX_CELLS: usize = 16_384;
 
 #[derive(Default)]
@@ -34,7 +34,7 @@ impl Lines {
 pub struct Records {
     reader: Reader,
     pub lines: Lines,
-    /// Of the last record that was begun.
+    /// The line of the last record that was begun.
     pub line: u64,
     delimiter: u8,
     /// Spaces after a delimiter are no part of the cell.
@@ -61,7 +61,7 @@ impl Records {
         }
     }
 
-    /// Says whether there was another. Empty lines are skipped.
+    /// Reads the next record, and says whether there was one. Empty lines are skipped.
     pub fn advance(&mut self, input: &mut Decoded) -> Result<bool> {
         loop {
             self.line = self.lines.current();

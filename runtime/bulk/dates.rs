@@ -21,7 +21,7 @@ pub fn plain(text: &str) -> Option<NaiveDateTime> {
     Some(NaiveDate::from_ymd_opt(number(0, 4)? as i32, number(5, 2)?, number(8, 2)?)?.and_time(time))
 }
 
-/// With two digits for the hour, and without AM or PM.
+/// Rewrites a time of day with two digits for the hour, and without AM or PM.
 pub fn clock(text: &str) -> String {
     let twelve = ["%I:%M:%S%.f %p", "%I:%M %p"].iter().find_map(|form| NaiveTime::parse_from_str(text, form).ok());
     twelve.map_or_else(
@@ -59,7 +59,8 @@ fn date(text: &str, order: Option<DateOrder>, seen: &mut Option<DateOrder>) -> R
     }
 }
 
-/// Rewritten to begin as RFC 3339 does, if it begins with a date. `seen` is the order that the file has shown so far.
+/// Rewrites a text to begin as RFC 3339 does, if it begins with a date. `seen` is the order that the file has shown so
+/// far.
 pub fn standard(text: &str, order: Option<DateOrder>, seen: &mut Option<DateOrder>) -> Result<Option<String>, String> {
     let hour = text.find(':').map(|colon| text[..colon].trim_end_matches(|c: char| c.is_ascii_digit()).len());
     let (day, time) = text.split_at(hour.unwrap_or(text.len()));

@@ -6,10 +6,10 @@ use bytes::Bytes;
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use tokio::sync::mpsc;
 
-/// A file's pieces, and then `None`. Without that it was cut short.
+/// A file's pieces, followed by `None`. If the channel closes without `None`, the upload broke off.
 pub type Upload = mpsc::Receiver<Result<Option<Bytes>>>;
 
-/// Enough to tell an encoding by.
+/// This many bytes are enough to recognise an encoding.
 const LOOKAHEAD: usize = 8;
 const ARCHIVES: [(&[u8], &str); 3] =
     [(b"PK\x03\x04", "a workbook or a ZIP archive"), (b"\xd0\xcf\x11\xe0", "a workbook"), (b"\x1f\x8b", "compressed")];
@@ -18,13 +18,13 @@ pub struct Decoded {
     upload: Upload,
     has_ended: bool,
     raw: Vec<u8>,
-    /// `None` while all has been ASCII.
+    /// This is `None` while all input has been ASCII.
     decoder: Option<Decoder>,
     /// The encoding is Windows-1252 only for want of a better idea.
     pub is_guess: bool,
     text: Vec<u8>,
     read: usize,
-    /// It follows the text that there is.
+    /// An error to report once the text before it has been consumed.
     problem: Option<Error>,
 }
 

@@ -18,27 +18,27 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
-/// Of each transaction.
+/// The default time limit of each of an import's transactions.
 const DEFAULT_TIMEOUT: Duration = Duration::from_hours(1);
-/// Read ahead. The shards take all that are waiting at once, and so seldom wait for each other.
+/// How many chunks are read ahead. The shards take all waiting chunks at once, and so seldom wait for each other.
 const WAITING_CHUNKS: usize = 6;
-/// Each has a thread and about 50 MB.
+/// The most imports that run at once. Each has a thread and about 50 MB.
 const MAX_RUNNING: usize = 8;
-/// For a place, and for an earlier run of the same name to end.
+/// How long an import waits for its turn to run, and for an earlier run of the same name to end.
 const MAX_WAIT: Duration = Duration::from_secs(30);
 
 #[derive(Default, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]
 #[schemars(rename = "ImportReport")]
 pub struct Report {
-    /// That this request has committed.
+    /// The rows that this request has committed.
     pub rows: u64,
-    /// That an earlier request had committed.
+    /// The rows that an earlier request had committed.
     pub skipped: u64,
     pub shards: BTreeSet<ShardId>,
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub pending_shards: BTreeSet<ShardId>,
-    /// Of the last transaction.
+    /// The id of the last transaction.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub id: Option<TransactionId>,
     /// What was assumed about the file, or left out of it.
@@ -47,7 +47,7 @@ pub struct Report {
 
 pub struct Stopped {
     pub failure: Failure,
-    /// Of the file's rows, by this request and earlier ones.
+    /// How many of the file's rows this request and earlier ones have committed.
     pub committed_rows: u64,
 }
 
@@ -59,7 +59,7 @@ pub struct Imports {
 struct Run {
     receiver: Receiver,
     settings: Settings,
-    /// If its progress is logged.
+    /// The import's name, if its progress is logged.
     name: Option<ImportId>,
     before: Option<ImportProgress>,
     /// Set when the client has gone.
@@ -86,7 +86,7 @@ impl Imports {
     ) -> Result<Report, Stopped> {
         let (imports, left) = (self.clone(), CancellationToken::new());
         let _on_leaving = left.clone().drop_guard();
-        // In its own task, since a commit must run to its end whether or not the client stays.
+        // The import has its own task, since a commit must run to its end whether or not the client stays.
         let task = self.coordinator.tasks.track(async move {
             let (_admission, mut report) = (admission, Report::default());
             let imported =
@@ -98,7 +98,7 @@ impl Imports {
             .unwrap_or_else(|error| Err(Stopped { failure: Code::Internal.error(error).into(), committed_rows: 0 }))
     }
 
-    /// What to skip.
+    /// Gives the progress of an earlier run, whose rows are to be skipped.
     async fn earlier(&self, name: &ImportId, settings: &Settings) -> Result<Option<ImportProgress>> {
         let (log, refuse) = (&self.coordinator.log, |problem: String| Err(Code::WrongState.error(problem)));
         match log.import(name).await? {
@@ -205,7 +205,8 @@ impl Imports {
                         Ok(Read::Mark { rows, digest, notes }) => Some(Ok((rows, digest, notes))),
                         Err(error) => Some(Err(error)),
                     };
-                    // Before an error too, since an earlier line's comes first.
+                    // Waiting chunks are also loaded before a read error is reported, since an error on an earlier line
+                    // comes first.
                     if mark.is_some() || read.is_empty() || chunks.len() == WAITING_CHUNKS {
                         limit.bound(loading.add(std::mem::take(&mut chunks))).await?;
                     }

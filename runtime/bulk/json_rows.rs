@@ -1,4 +1,4 @@
-//! Cuts JSON into its rows: objects one after another, or in one array.
+//! Splits JSON into its rows: objects one after another, or in one array.
 
 use super::csv_rows::Lines;
 use super::decoding::Decoded;
@@ -6,7 +6,7 @@ use crate::error::{Code, Result};
 use crate::value::Param;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 
-/// In the order written, and with any name that comes twice.
+/// An object's fields in the order written, including any name that occurs twice.
 pub struct Fields(pub Vec<(String, Param)>);
 
 impl<'de> Deserialize<'de> for Fields {
@@ -33,7 +33,7 @@ impl<'de> Visitor<'de> for Fields {
 #[derive(Default)]
 pub struct Objects {
     lines: Lines,
-    /// Of the last object that was begun.
+    /// The line of the last object that was begun.
     pub line: u64,
     has_begun: bool,
     in_array: bool,

@@ -17,9 +17,9 @@ use tokio::time::Instant;
 /// Rows that have the same columns.
 #[derive(Clone, Default)]
 pub struct Chunk {
-    /// In lower case.
+    /// The column names, in lower case.
     pub columns: Vec<String>,
-    /// Row after row.
+    /// The values of all rows, one row after another.
     pub values: Vec<Value>,
     /// Where each row is in its file.
     pub lines: Vec<u64>,
@@ -109,7 +109,7 @@ impl<'a> Loading<'a> {
         Limit { abort: self.transaction.abort_signal(), tasks, deadline: self.deadline, timeout: self.timeout }
     }
 
-    /// After an error, it can only end with that error.
+    /// Loads chunks into their shards. After an error, the transaction can only end with that error.
     pub async fn add(&mut self, chunks: Vec<Shares>) -> Result<()> {
         let (receiver, router) = (self.receiver, self.transaction.context().router.clone());
         let (mut shares, mut needed) = (Vec::new(), Needed::default());

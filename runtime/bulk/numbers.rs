@@ -3,14 +3,14 @@
 use super::settings::{DecimalMark, flag};
 use std::borrow::Cow;
 
-/// These only ever set off thousands.
+/// These characters are only ever thousands separators.
 const GAPS: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '’'];
 
 fn is_digits(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// `1.234`, but not `0.234` or `1234.567`.
+/// Says whether the digits are grouped in thousands, as in `1.234` but not in `0.234` or `1234.567`.
 fn is_grouped(text: &str, is_mark: impl Fn(char) -> bool) -> bool {
     let mut groups = text.split(is_mark);
     let first = groups.next().unwrap_or_default();
@@ -26,7 +26,7 @@ fn read_with(unsigned: &str, decimal: char, thousands: char) -> Option<String> {
         .then(|| whole.replace(is_mark, "") + &fraction.map(|fraction| format!(".{fraction}")).unwrap_or_default())
 }
 
-/// With a decimal point and no other marks. Text that is no number comes back as it is.
+/// Rewrites a number with a decimal point and no other marks. Text that is no number comes back as it is.
 /// `doubts_point` says that `1.234` may well be over a thousand here.
 pub fn plain(text: &str, mark: Option<DecimalMark>, doubts_point: bool) -> Result<Cow<'_, str>, String> {
     let unsigned = text.strip_prefix(['-', '+', '−']).unwrap_or(text);

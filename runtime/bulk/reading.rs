@@ -16,14 +16,14 @@ use sha2::{Digest as _, Sha256};
 use std::collections::BTreeSet;
 use tokio::sync::mpsc;
 
-/// Of memory. Each chunk is a statement on each shard, and a few chunks are under way at once.
+/// The memory that one chunk may take. Each chunk is a statement on each shard, and a few chunks are under way at once.
 const CHUNK_BYTES: usize = 2 << 20;
 /// The header must end within this much.
 const START_BYTES: usize = 128 << 10;
 
 pub enum Read {
     Rows(Shares),
-    /// The rows so far are to be committed. With `notes`, they are all that there are.
+    /// The rows so far are to be committed. `notes` is set only at the end of the file.
     Mark {
         rows: u64,
         digest: Digest,
@@ -38,7 +38,7 @@ pub struct Reader<'a> {
     out: &'a mpsc::Sender<Result<Read>>,
     /// What an earlier run has committed.
     before: Option<&'a ImportProgress>,
-    /// Only for an import that has a name.
+    /// Only an import that has a name hashes its rows.
     hasher: Option<Sha256>,
     cells: Cells,
     chunk: Chunk,
@@ -93,7 +93,7 @@ impl<'a> Reader<'a> {
         if chunk.lines.is_empty() {
             return Ok(());
         }
-        // Here and not by the loader, so that the shards work on one chunk while the next is routed.
+        // The reader routes the rows itself, so that the shards load one chunk while the next is routed.
         self.send(Read::Rows(tokio::runtime::Handle::current().block_on(chunk.split(self.receiver))?))
     }
 

@@ -1,4 +1,5 @@
-//! Keeps text from being taken for a formula, a number, a date or NULL, by a mark in front that an import takes off again.
+//! Keeps a spreadsheet from taking text for a formula, a number, a date or NULL, with a prefix that an import removes
+//! again.
 
 use std::borrow::Cow;
 

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 const PIECE_BYTES: usize = 256 << 10;
-/// Enough for the line that tells why a stream failed.
+/// How much of a stream's end is kept. It is enough for the line that tells why a stream failed.
 const TAIL_BYTES: usize = 16 << 10;
 
 #[derive(clap::Args)]
@@ -62,7 +62,7 @@ fn millis(timeout: Option<Duration>) -> anyhow::Result<Option<u64>> {
     Ok(timeout.map(|timeout| timeout.as_millis().try_into()).transpose()?)
 }
 
-/// It shows only on a terminal.
+/// Makes a progress bar, which shows only on a terminal.
 fn progress(bytes: Option<u64>) -> anyhow::Result<ProgressBar> {
     let template = if bytes.is_some() {
         "{spinner} {wide_bar} {bytes}/{total_bytes} sent, {elapsed}"

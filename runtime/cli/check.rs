@@ -31,7 +31,7 @@ fn finding(subject: String, result: Result<String, String>) -> Finding {
     Finding { subject, ok: result.is_ok(), detail: result.unwrap_or_else(|problem| problem), warnings: Vec::new() }
 }
 
-/// Also says whether the shard can be asked about tables.
+/// Checks a shard, and says whether it can be asked about tables.
 async fn check_shard(shard: &Shard, url: &ShardUrl) -> (Finding, bool) {
     let subject = format!("shard {}", shard.id);
     let place = format!("{} at {}", shard.engine, shard.connections.location);
@@ -122,7 +122,7 @@ async fn check_table(
     Ok(if missing.is_empty() { detail } else { format!("{detail}; not created yet on {}", ids::list(missing)) })
 }
 
-/// From the running server, which holds the log's lock, or else from the log.
+/// Gets the recorded layouts from the running server, which holds the log's lock, or else from the log.
 async fn recorded_layouts(
     config: &Config,
     options: &Options,

@@ -15,7 +15,7 @@ pub fn address_file(server: &Server) -> PathBuf {
     server.data_dir.join("address")
 }
 
-/// As one part of a path.
+/// Escapes text for use as one segment of a URL's path.
 pub fn escaped(text: &str) -> String {
     percent_encoding::utf8_percent_encode(text, percent_encoding::NON_ALPHANUMERIC).to_string()
 }
@@ -25,7 +25,7 @@ pub fn with_query(path: &str, pairs: &[(&str, Option<&String>)]) -> String {
     format!("{path}?{}", url::form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish())
 }
 
-/// Without the events' data, which may be too deep or too precise for a [`Value`].
+/// Parses a reply without the events' data, which may be too deep or too precise for a [`Value`].
 fn outline(json: &RawValue) -> serde_json::Result<Value> {
     Ok(match json.get().as_bytes() {
         [b'[', ..] => serde_json::from_str::<Vec<_>>(json.get())?.into_iter().map(outline).collect::<Result<_, _>>()?,

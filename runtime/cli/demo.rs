@@ -151,7 +151,7 @@ impl Demo {
     }
 }
 
-/// Only for a person at a terminal. Where no browser opens, they have the address.
+/// Opens a browser, but only for a person at a terminal. If none opens, they still have the printed address.
 fn open_in_browser(url: &str) {
     let (opener, has_screen) = match cfg!(target_os = "macos") {
         true => ("open".into(), true),

@@ -5,7 +5,7 @@ use super::demo::{payment, transfer};
 use serde_json::json;
 use std::time::{Duration, Instant};
 
-/// Its second step fails, and its first cannot be undone until account 7 exists.
+/// Starts a saga that gets stuck: its second step fails, and its first cannot be undone until account 7 exists.
 async fn strand_a_saga(client: &Client) -> anyhow::Result<()> {
     let mut saga = payment(0, 1, 99);
     saga["type"] = json!("Refund");

@@ -71,7 +71,7 @@ pub fn print_event(answer: &Answer) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Each event stands under its cause.
+/// Prints a chain as a tree, with each event under its cause.
 fn print_chain(chain: &Value) -> anyhow::Result<()> {
     let (events, mut rows) = (items(chain, "events"), Vec::new());
     anyhow::ensure!(!events.is_empty(), "no stored event has the correlation id `{}`", text(&chain["correlation_id"]));

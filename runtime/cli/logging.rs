@@ -19,7 +19,7 @@ use tracing_subscriber::filter::{Targets, filter_fn};
 use tracing_subscriber::prelude::*;
 
 const OWN: &str = env!("CARGO_CRATE_NAME");
-/// Any more are dropped, so that a slow collector slows nothing else.
+/// Further spans are dropped, so that a slow collector slows nothing else.
 const MAX_WAITING_SPANS: usize = 16_384;
 const EXPORT_INTERVAL: Duration = Duration::from_secs(1);
 const EXPORT_TIMEOUT: Duration = Duration::from_secs(5);

@@ -28,7 +28,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 const DEFAULT_CONFIG: &str = "shardwright.toml";
-/// Each shows in the help of the commands that it starts with.
+/// Each example shows in the help of the commands that it starts with.
 const EXAMPLES: &str = include_str!("examples.txt");
 
 /// Routes SQL to shards through WebAssembly strategies, and commits across them atomically.
@@ -162,7 +162,7 @@ async fn run(Arguments { options, command }: Arguments) -> anyhow::Result<()> {
     }
 }
 
-/// `words` lead to the command, each with a space after it.
+/// Adds the examples to a command's help. `words` is the command's path, with a space after each word.
 fn with_examples(command: clap::Command, words: &str) -> clap::Command {
     let examples = EXAMPLES.lines().filter(|line| !words.is_empty() && format!("{line} ").starts_with(words));
     let examples = String::from_iter(examples.map(|line| format!("\n  shardwright {line}")));

@@ -10,9 +10,9 @@ use serde_json::{Value, json};
 use std::time::{Duration, Instant};
 
 const POLL: Duration = Duration::from_millis(200);
-/// For a server that is restarted meanwhile.
+/// How long to keep asking a server that does not answer, since it may be restarting.
 const PATIENCE: Duration = Duration::from_secs(60);
-/// Between lines of progress, where there is no terminal for a bar.
+/// The time between lines of progress, where there is no terminal for a bar.
 const LINE_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
@@ -103,12 +103,12 @@ impl Moving {
         answer.succeeded()?.parse()
     }
 
-    /// With a new client, since a server that starts again may have another port.
+    /// Asks for the progress with a new client, since a restarted server may have another port.
     async fn look(&self, options: &Options) -> anyhow::Result<Value> {
         Client::new(&options.config)?.get(&self.path("rebalance")).await?.succeeded()?.parse()
     }
 
-    /// Until it has ended, is paused, or fails for a reason that will not pass by itself.
+    /// Follows a rebalancing until it has ended, is paused, or fails for a reason that will not pass by itself.
     async fn follow(&self, options: &Options, mut view: Value) -> anyhow::Result<Value> {
         let bar = if options.json { ProgressBar::hidden() } else { ProgressBar::no_length() };
         bar.set_style(ProgressStyle::with_template("{bar:30} {pos} of about {len} rows, {elapsed} {wide_msg}")?);

@@ -13,7 +13,7 @@ use tokio::net::TcpListener;
 
 const VARIABLE: &str = "SHARDWRIGHT_REJOINING";
 const WITH_SOCKET: &str = "with-socket";
-/// For the requests in flight to be told.
+/// How long the restart waits, so that the requests in flight get their error replies.
 const LAST_WORDS: Duration = Duration::from_millis(450);
 
 static SOCKET: OnceLock<OwnedFd> = OnceLock::new();

@@ -21,7 +21,8 @@ fn default_strategy() -> String {
     "hash".into()
 }
 
-/// A stored format. It fits every engine's 63 characters, and clients' SQL cannot name it.
+/// Gives the name of a container's table, which is a stored format. It fits every engine's 63 characters, and clients'
+/// SQL cannot name it.
 pub fn container_table(container: &str) -> String {
     let readable = |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '_' };
     let label: String = container.chars().take(30).map(readable).collect();

@@ -10,10 +10,10 @@ use std::time::Duration;
 pub struct SharedLog {
     #[serde(deserialize_with = "postgres_url")]
     pub url: ShardUrl,
-    /// For the other nodes. The default is the host of `server.listen`, with any free port.
+    /// The address that listens for the other nodes. The default is the host of `server.listen`, with any free port.
     #[serde(default, deserialize_with = "address")]
     pub peer_listen: Option<String>,
-    /// How they reach that.
+    /// The address at which the other nodes reach `peer_listen`.
     #[serde(default, deserialize_with = "address")]
     pub peer_address: Option<String>,
     #[serde(default = "usual_node_timeout", deserialize_with = "node_timeout")]

@@ -42,15 +42,15 @@ pub struct Config {
     pub log: Option<SharedLog>,
     pub transactions: Transactions,
     pub limits: Limits,
-    /// Those that have a database of their own. Never empty.
+    /// The shards that have a database of their own. The list is never empty.
     pub shards: Vec<Shard>,
     /// Every shard, also those in another's database.
     pub profiles: Vec<Profile>,
     /// The database of the tables that the config does not place.
     pub home: ShardId,
-    /// By lower-case name. The containers' tables are among them.
+    /// The tables by lower-case name, including the containers' tables.
     pub tables: BTreeMap<String, Table>,
-    /// By lower-case name.
+    /// The temporal tables, by lower-case name.
     pub temporal: BTreeMap<String, Temporal>,
     /// Each container's table.
     pub containers: BTreeMap<String, String>,

@@ -11,16 +11,16 @@ use toml::Spanned;
 
 #[derive(Clone)]
 pub struct Plugin {
-    /// Of a strategy's call.
+    /// The time limit of a strategy's call.
     pub timeout: Duration,
-    /// If the plugin's own section has one. It then bounds an operation's calls too.
+    /// The timeout in the plugin's own section, if there is one. It then bounds an operation's calls too.
     pub own_timeout: Option<Duration>,
     pub memory_bytes: usize,
     pub stack_bytes: usize,
     pub output_bytes: usize,
     pub log_bytes_per_second: usize,
     pub env: BTreeMap<String, String>,
-    /// As written, which is also how the plugin names them. None has a `..` in it.
+    /// The granted paths as written, which is also how the plugin names them. None has a `..` in it.
     pub files: Vec<PathBuf>,
     /// Where relative `files` start.
     pub folder: PathBuf,

@@ -34,7 +34,7 @@ pub struct Sagas {
 pub struct SagaType {
     #[serde(default, deserialize_with = "some_duration")]
     pub timeout: Option<Duration>,
-    /// As JSON.
+    /// The steps, as JSON.
     #[serde(deserialize_with = "json_text")]
     pub steps: String,
 }

@@ -13,7 +13,7 @@ pub struct Source {
     path: PathBuf,
     folder: PathBuf,
     text: String,
-    /// Its variables have been replaced already.
+    /// The text's variables have been replaced already.
     is_expanded: bool,
 }
 

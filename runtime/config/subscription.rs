@@ -201,7 +201,7 @@ impl Section {
             topics: self.topic,
             start: self.start.unwrap_or_default(),
             backfill: backfill.transpose()?,
-            // Each of these holds a connection to a shard.
+            // Each delivery to a plugin holds a connection to a shard.
             concurrency: self.concurrency.unwrap_or(if matches!(target, Target::Plugin { .. }) { 12 } else { 64 }),
             target,
             max_attempts: self.max_attempts.unwrap_or(events.max_attempts) as u32,

@@ -19,7 +19,7 @@ pub enum Table {
         strategy: String,
         params: Json,
         shards: Vec<ShardId>,
-        /// Of those shards that are in table mode.
+        /// Where each shard in table mode keeps its tables.
         sites: BTreeMap<ShardId, Site>,
     },
     /// Each database has one copy, however many shards it holds.

@@ -30,7 +30,7 @@ pub(super) struct Section {
 
 /// Has no `Debug`, so that it cannot reach a log.
 pub struct Token {
-    /// Any of them will do, so that clients can change over one by one.
+    /// Any of these secrets is accepted, so that clients can change over one by one.
     pub secrets: Vec<String>,
     pub role: Role,
 }

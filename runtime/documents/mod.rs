@@ -32,7 +32,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 
-/// Of a request, and of a document.
+/// The size limit for a request, and for a document.
 pub const MAX_BYTES: usize = 2 << 20;
 const MAX_OPERATIONS: usize = 100;
 
@@ -40,7 +40,7 @@ pub struct Documents {
     coordinator: Arc<Coordinator>,
     /// Each container's table.
     tables: BTreeMap<String, String>,
-    /// Each transaction reads it, and the removal of a container writes it.
+    /// Each transaction holds this lock shared, and the removal of a container holds it exclusively.
     removal: Arc<RwLock<()>>,
 }
 
@@ -53,7 +53,7 @@ pub struct Ended {
 
 struct Batch {
     kind: Kind,
-    /// Each with its table.
+    /// Each operation, with its container's table.
     operations: Vec<(String, Operation)>,
     /// The responses, if an operation refused.
     aborted: Arc<Mutex<Option<Vec<Response>>>>,
@@ -131,7 +131,8 @@ impl Documents {
             .collect()
     }
 
-    /// A write with a `token` applies once. The token comes with the way in which the front end renders responses.
+    /// A write with a `token` applies once. The token comes with the function that renders the responses, since the
+    /// rendered reply is what is kept.
     pub async fn transact(
         &self,
         admission: Admission,
@@ -196,7 +197,7 @@ impl Work for Batch {
     async fn run(&self, transaction: &mut Transaction, plan: &Self::Plan) -> Result<Vec<Response>> {
         let (context, branches) = (&transaction.context().clone(), transaction.branches());
         let budget = Budget::new(context.limits.result_bytes);
-        // In the order of shards, tables and slots, as all others take their locks.
+        // Documents are locked in the order of shards, tables and slots, which is the same in every transaction.
         let mut wanted = BTreeMap::<_, BTreeSet<&Address>>::new();
         for ((table, operation), (shard, _)) in self.operations.iter().zip(plan) {
             wanted.entry((shard, table)).or_default().insert(&operation.address);

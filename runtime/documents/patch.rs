@@ -153,7 +153,7 @@ impl Written {
 }
 
 impl Patch {
-    /// From `{"operations": […]}`, or from the array alone.
+    /// Reads a patch from `{"operations": […]}`, or from the array alone.
     pub fn parse(json: &str) -> Result<Self, String> {
         let written = match json.starts_with('[') {
             true => serde_json::from_str(json),

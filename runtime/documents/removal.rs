@@ -8,7 +8,8 @@ use crate::schema::{Action, Change, Journal};
 use crate::sql::TableName;
 
 impl Documents {
-    /// The config need not have it any more. It is not atomic: after an error, call it again.
+    /// Removes a container, which need not be in the config any more. This is not atomic: after an error, call it
+    /// again.
     pub async fn remove(&self, container: &str) -> Result<Vec<ShardId>> {
         let (table, placements) = (container_table(container), &self.coordinator.router.placements);
         let (name, digest) = (TableName::unquoted(&table), Digest::of(&table));

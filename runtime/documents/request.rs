@@ -43,7 +43,7 @@ pub struct Written {
     resource_body: Option<Param>,
     if_match_etag: Option<String>,
     if_none_match_etag: Option<String>,
-    /// A resend may carry a newer one.
+    /// A resend may carry a newer session token.
     #[serde(skip_serializing)]
     pub session_token: Option<String>,
 }

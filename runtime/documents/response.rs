@@ -41,14 +41,14 @@ impl Response {
         if let Some(Param::Json(json)) = &self.resource_body { json.len() } else { 0 }
     }
 
-    /// As it stands once the transaction has aborted.
+    /// Gives the response as it stands once the transaction has aborted.
     pub fn aborted(self) -> Self {
         let (status_code, sub_status_code) = if self.message.is_some() { (self.status_code, 0) } else { ROLLED_BACK };
         Self { index: self.index, status_code, sub_status_code, message: self.message, ..Self::default() }
     }
 }
 
-/// Clients lose the quotes easily.
+/// Compares ETags without their quotes, which clients easily lose.
 fn matches(wanted: &str, document: Option<&Document>) -> bool {
     document.is_some_and(|found| wanted == "*" || wanted.trim_matches('"') == found.etag.trim_matches('"'))
 }

@@ -9,9 +9,9 @@ use std::collections::BTreeMap;
 /// Where a document is in its table.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Address {
-    /// Of the other two. As a primary key it is short, and no collation can confuse two.
+    /// The digest of the other two fields. As a primary key it is short, and no collation can confuse two digests.
     slot: Digest,
-    /// As a JSON array.
+    /// The partition key, as a JSON array.
     partition_key: String,
     id: String,
 }
@@ -78,7 +78,7 @@ impl Stored<'_> {
         self.0.run(&query, &Budget::for_own_use()).await.map(drop)
     }
 
-    /// Those that exist. A branch that can write locks them, in one order.
+    /// Loads the documents that exist. A branch that can write locks them, always in the same order.
     pub async fn load(
         &mut self,
         table: &str,

@@ -15,7 +15,7 @@ use chrono::{SecondsFormat, Utc};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-/// So that ids fit an index on every engine.
+/// The limit lets an id fit an index on every engine.
 const MAX_NAME_BYTES: usize = 255;
 
 fn invalid(problem: impl std::fmt::Display) -> Error {
@@ -92,7 +92,7 @@ impl Event {
         Digest::of(format!("{}\n{}", self.source, self.id))
     }
 
-    /// Of all that this event sets off.
+    /// Gives the origin of all the events that this event causes.
     pub fn effects(&self) -> Origin {
         Origin {
             correlation: self.correlation.clone(),
@@ -152,7 +152,8 @@ fn key_text(key: Option<&Param>) -> Result<Option<String>> {
 }
 
 impl Publisher {
-    /// It asks no shard, since an event may come back long after it was deleted.
+    /// Says whether this installation made an event. It asks no shard, since an event may come back long after it was
+    /// deleted.
     pub fn has_made(&self, event: &Event) -> bool {
         event.source == self.source && uuid::Uuid::try_parse(&event.id).is_ok_and(|id| id.get_version_num() == 7)
     }
@@ -169,7 +170,7 @@ impl Publisher {
         check_topic(&publish.topic)?;
         let correlation = publish.correlation_id.as_ref().unwrap_or(&origin.correlation).clone();
         check_name("correlation_id", &correlation)?;
-        // In the order of time, which keeps the index of ids compact.
+        // The ids are ordered by time, which keeps their index compact.
         let id =
             uuid::Builder::from_unix_timestamp_millis(Utc::now().timestamp_millis().unsigned_abs(), &rand::random());
         let event = Event {

@@ -19,7 +19,7 @@ impl Trace {
         is_valid.then(|| Self(text.into()))
     }
 
-    /// For a chain that came with no trace. All its events get the same trace id, across restarts too.
+    /// Makes a trace for a chain that came with none. All its events get the same trace id, across restarts too.
     pub fn of_chain(correlation: &str) -> Self {
         let digest = Digest::of(correlation);
         Self(format!("00-{}-{}-00", &digest.as_ref()[..32], &digest.as_ref()[32..48]))
@@ -42,7 +42,7 @@ pub struct Origin {
 }
 
 impl Origin {
-    /// Of a chain that starts with this transaction or saga.
+    /// Gives the origin of a chain that starts with this transaction or saga.
     pub fn root(id: impl AsRef<str>, trace: Option<Trace>) -> Self {
         Self { correlation: id.as_ref().into(), causation: id.as_ref().into(), trace, hops: 0 }
     }

@@ -6,7 +6,7 @@ use crate::value::Param;
 use base64::{Engine, prelude::BASE64_STANDARD};
 use hashlink::LinkedHashMap;
 
-/// For a short event that names none.
+/// The source of an event in the short form that names none.
 const DEFAULT_SOURCE: &str = "/outside";
 /// Each field of the short form, with its attribute.
 const SHORT: [(&str, &str); 7] = [
@@ -22,7 +22,7 @@ const SHORT: [(&str, &str); 7] = [
 /// A CloudEvent, or the short form, as it came.
 pub type Attributes = LinkedHashMap<String, Param>;
 
-/// For the binary mode, in which the attributes are headers and the body is the data.
+/// Adds the data of an event in binary mode, where the attributes are headers and the body is the data.
 pub fn with_data(mut attributes: Attributes, media_type: Option<&str>, body: &[u8]) -> Result<Attributes> {
     let essence = media_type.and_then(|text| text.split(';').next()).map(|text| text.trim().to_lowercase());
     let is_json = essence.as_ref().is_some_and(|essence| essence.ends_with("/json") || essence.ends_with("+json"));

@@ -72,7 +72,7 @@ impl Error {
         self
     }
 
-    /// A database's or a plugin's message may quote a row.
+    /// Hides a database's or a plugin's message, which may quote a row.
     pub fn hide_data(&mut self) {
         if !matches!(self.code, Code::Cancelled | Code::Overloaded | Code::ShuttingDown) {
             self.message = format!("{} (only an admin sees the message)", self.code);
@@ -96,12 +96,12 @@ pub fn shorten(text: &str, chars: usize) -> String {
     }
 }
 
-/// As in "1 row" and "2 rows".
+/// Spells a count with its noun, as in "1 row" and "2 rows".
 pub fn counted<N: std::fmt::Display + PartialEq + From<u8>>(count: N, what: &str) -> String {
     format!("{count} {what}{}", if count == 1.into() { "" } else { "s" })
 }
 
-/// Others' text must not start a line, move the cursor or recolour the terminal.
+/// Makes untrusted text safe to print, so that it cannot start a line, move the cursor or recolour the terminal.
 pub fn printable(text: &str) -> String {
     text.chars().flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] }).collect()
 }

@@ -78,7 +78,7 @@ impl Events {
         Ok((shard.id.clone(), count, seen.await.map_err(|error| Code::Internal.error(error))?))
     }
 
-    /// Does the next part. Says whether live events may follow.
+    /// Takes the backfill one step further, and says whether live events may follow.
     async fn advance(self: &Arc<Self>, subscription: &Arc<Subscription>) -> Result<bool> {
         let (name, log, stopping) = (&subscription.settings.name, &self.coordinator.log, &subscription.stopping);
         let state = subscription.record.borrow().backfill.clone();

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 /// The dead letters of one subscription or source.
 pub struct Letters {
     pub count: watch::Sender<usize>,
-    /// Held while an operator retries or drops one, so that it is delivered once.
+    /// Held while an operator retries or drops a dead letter, so that it is delivered once.
     pub acting: tokio::sync::Mutex<()>,
 }
 
@@ -129,7 +129,8 @@ impl Events {
         Ok(())
     }
 
-    /// Makes one attempt at once if it `retries`, and removes the letter unless that fails. It goes on if it is cancelled.
+    /// Removes a dead letter. With `retries`, it first makes one attempt to deliver it, and keeps the letter if that
+    /// fails. The work goes on if the caller is cancelled.
     pub async fn remove_dead_letter(self: &Arc<Self>, id: LetterId, retries: bool) -> Result<()> {
         let events = self.clone();
         self.coordinator.tasks.carry_out(async move { events.act_on(&id, retries).await }).await

@@ -44,7 +44,8 @@ impl Events {
         }
     }
 
-    /// `meanwhile` runs when the old ones have stopped, and the new ones have not started. This must not be cancelled.
+    /// Changes the running subscriptions and sources. `meanwhile` runs when the old ones have stopped, and the new ones
+    /// have not started. This must not be cancelled.
     pub async fn change_roster(
         self: &Arc<Self>,
         config: &Config,

@@ -131,7 +131,7 @@ impl Events {
         let known = self.progress_on(&shard.id).await?;
         let spent =
             known.iter().flat_map(|(_, progress)| progress).map(|progress| progress.done.reach(0)).fold(head, u64::min);
-        // The log shows a delivery before it has synced it.
+        // The log is synced first, because it shows a delivery before that is durable.
         self.coordinator.log.write(Wait::Durable, |_| {}).await;
         while EventStore(shard).trim_events(spent, now() - self.settings.get().retention.as_millis() as Millis).await? {
         }

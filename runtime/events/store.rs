@@ -199,7 +199,7 @@ impl EventStore<'_> {
         Ok(())
     }
 
-    /// A transaction of the relay's. At this level, MySQL locks no gap that a publisher needs.
+    /// Begins a transaction for the relay, at an isolation level at which MySQL locks no gap that a publisher needs.
     async fn begin_relaying(&self) -> Result<Lease> {
         self.0.admit().await?;
         let pool =
@@ -223,7 +223,7 @@ impl EventStore<'_> {
         Ok((number(&row, 0) as u64, number(&row, 1) != 0))
     }
 
-    /// Gives the oldest rows of the outbox positions after `floor`. It returns as [`Self::event_head`] does.
+    /// Gives the oldest rows of the outbox positions after `floor`. The result is that of [`Self::event_head`].
     pub async fn sequence_events(&self, floor: u64) -> Result<(u64, bool)> {
         self.0.connections.upkeep(async {
             let mut session = self.begin_relaying().await?;

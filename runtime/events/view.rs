@@ -20,7 +20,7 @@ pub enum SubscriptionState {
     Active,
     Failing,
     Backfilling,
-    /// It goes on once its dead letters are dealt with.
+    /// Delivery goes on once the dead letters are dealt with.
     Blocked,
     Paused,
     Removed,

@@ -30,8 +30,9 @@ impl Drop for Moving {
     }
 }
 
-/// A statement that looks for rows on several shards takes them in turn. A row that moves meanwhile can be on neither
-/// when it comes by, where one database would have followed the row.
+/// Detects rows that a statement may have missed. A statement that looks for rows on several shards visits them in
+/// turn, and a row that moves meanwhile can be on neither shard when it is visited. One database would have followed
+/// the row.
 pub struct Watch<'a> {
     /// The watched tables, each with the position of the operation that uses it.
     tables: Vec<(usize, &'a Placed)>,
@@ -93,7 +94,7 @@ impl<'a> Watch<'a> {
 
     pub async fn begin(&mut self, steps: &[Step], nodes: &Nodes) -> Result<()> {
         for (watched, (begun, ended)) in self.tables.iter().zip(self.count(nodes).await?) {
-            // A node that has departed cannot say whether it has moved any.
+            // A node that has departed cannot say whether it has moved any rows.
             let may_have_moved = begun > 0 || !nodes.is_lone();
             if may_have_moved && steps[watched.0].plan.targets.iter().any(|target| !target.shard.gate.is_open()) {
                 return Err(raced(watched));

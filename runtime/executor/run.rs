@@ -28,7 +28,7 @@ impl Progress {
         self.failure.as_ref().is_none_or(|failure| failure.operation.is_none_or(|failed| operation < failed))
     }
 
-    /// Gives all of an operation's parts once this was the last.
+    /// Stores one target's outcome, and gives all of the operation's parts if this was the last.
     fn add(&mut self, operation: usize, target: usize, part: Outcome) -> Option<Vec<Outcome>> {
         let parts = &mut self.parts[operation];
         parts[target] = Some(part);

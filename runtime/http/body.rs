@@ -27,9 +27,9 @@ const FREE_BYTES: usize = 64 << 10;
 #[derive(Clone, Copy)]
 pub struct Limit {
     pub bytes: usize,
-    /// For a message.
+    /// The limit's name, for error messages.
     pub name: &'static str,
-    /// It counts against `limits.buffered_bytes`.
+    /// The body counts against `limits.buffered_bytes`.
     pub is_shared: bool,
 }
 
@@ -45,7 +45,7 @@ pub struct Admitted<T>(pub T, pub Admission);
 /// An operator's small body. An empty one stands for an empty object.
 pub struct Parsed<T>(pub T);
 
-/// Only the audit list keeps it.
+/// The operator's reason, which is kept only in the audit list.
 #[derive(Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
 #[schemars(inline, extend("maxLength" = MAX_REASON_CHARS))]

@@ -15,7 +15,7 @@ const GRACE: Duration = Duration::from_secs(1);
 const LOOK_AGAIN: Duration = Duration::from_millis(50);
 
 struct Standing {
-    /// None while the server works for it.
+    /// This is `None` while the server works on a request of this connection.
     idle_since: Option<Instant>,
     has_shown_token: bool,
 }
@@ -37,7 +37,7 @@ impl Default for Connection {
     }
 }
 
-/// Until it is dropped.
+/// Marks a connection as busy until it is dropped.
 pub struct Busy(Arc<Connection>);
 
 impl Drop for Busy {
@@ -110,7 +110,8 @@ impl Connections {
         Self { places, open: Open::default(), count: 0, reserve: most / 4 }
     }
 
-    /// Strangers go first, and among equals the one that has sat longest.
+    /// Evicts an idle connection. Those that have shown no valid token go first, and among equals the one that has been
+    /// idle longest.
     fn evict_one(&self) {
         let open = self.open.lock();
         let idle = open.values().filter_map(|connection| {

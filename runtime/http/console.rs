@@ -26,7 +26,7 @@ fn respond(path: &str) -> Result<Response, Refusal> {
         (header::CONTENT_SECURITY_POLICY, POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::REFERRER_POLICY, "no-referrer"),
-        // Files of two releases would not fit together.
+        // Browsers must revalidate, because the files of two releases would not fit together.
         (header::CACHE_CONTROL, "no-cache"),
     ];
     Ok((headers, file.contents()).into_response())

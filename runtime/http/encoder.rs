@@ -39,7 +39,8 @@ fn push_line(out: &mut Vec<u8>, line: &impl Serialize) -> Result<()> {
     Ok(())
 }
 
-/// A spreadsheet may split at any of these, depending on its language.
+/// Writes a CSV cell. It is quoted if it has any character at which a spreadsheet may split, which depends on its
+/// language.
 fn push_cell(out: &mut Vec<u8>, text: &str, is_alone: bool) {
     if text.contains([',', ';', '\t', '"', '\r', '\n']) || (is_alone && text.is_empty()) {
         out.extend([b"\"", text.replace('"', "\"\"").as_bytes(), b"\""].concat());

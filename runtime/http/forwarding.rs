@@ -24,11 +24,11 @@ pub enum Routed {
 
 enum Miss {
     NotSent(anyhow::Error),
-    /// It may have taken effect.
+    /// The request may have taken effect.
     NoAnswer(anyhow::Error),
 }
 
-/// `None` for this node, which also answers for an id that is none.
+/// Gives the node that must answer, or `None` for this node, which also answers for an invalid id.
 fn addressee(api: &Api, answered_by: AnsweredBy, path: &str) -> Option<NodeId> {
     let (nodes, id) = (&api.coordinator.nodes, path.split('/').nth(3).unwrap_or_default());
     let (id, members) = (percent_encoding::percent_decode_str(id).decode_utf8_lossy(), &nodes.roster().members);
@@ -108,7 +108,7 @@ pub async fn route(api: &Api, Facts { answered_by, method, .. }: Facts, request:
     here(api, answered_by, Request::from_parts(head, body.into())).await
 }
 
-/// For a request that was begun, and whose end cannot be waited for.
+/// Gives the error for a request that was forwarded, and whose answer cannot be waited for.
 pub fn unanswered(method: &str, cause: Error) -> Error {
     if method == "GET" {
         cause

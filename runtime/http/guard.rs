@@ -173,7 +173,7 @@ pub async fn guard(State((api, facts)): State<(Arc<Api>, Facts)>, request: Reque
     response
 }
 
-/// The last parts of the routes that differ from `path` in no other.
+/// Gives the last segments of the routes that differ from `path` only in their last segment.
 fn neighbours(path: &str) -> Vec<&'static str> {
     let parent = Vec::from_iter(path.rsplit('/').skip(1));
     let last_part = |route: super::route::Route| {

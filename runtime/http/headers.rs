@@ -23,7 +23,8 @@ pub fn idempotency_key(headers: &HeaderMap) -> Result<Option<&[u8]>> {
     key_in(headers, "Idempotency-Key")
 }
 
-/// The request's own span if those are exported, and else its caller's. As the W3C asks, a malformed one is ignored.
+/// Gives the trace of the request's own span if spans are exported, and otherwise its caller's. As the W3C asks, a
+/// malformed header is ignored.
 pub fn trace_in(headers: &HeaderMap) -> Option<Trace> {
     Trace::parse(
         crate::telemetry::current_traceparent().as_deref().or_else(|| headers.get("traceparent")?.to_str().ok())?,

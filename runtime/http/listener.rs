@@ -18,12 +18,13 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::TlsAcceptor;
 
-/// For a request's headers, and so also for an idle connection. Longer than load balancers' usual 60 s.
+/// The time limit for a request's headers, and so also for an idle connection. It is longer than load balancers' usual
+/// 60 s.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// For a client that does not read its reply.
+/// How long to wait for a client that does not read its reply.
 const WRITE_TIMEOUT_MS: u32 = 60_000;
-/// Of a request's line and headers.
+/// The size limit for a request's line and headers.
 const MAX_HEAD_BYTES: usize = 64 << 10;
 async fn talk(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
@@ -67,7 +68,8 @@ pub(super) async fn accept(
     stop: impl Future<Output = ()>,
 ) -> impl Future<Output = ()> {
     let (mut connections, open) = (Connections::new(most_connections), GracefulShutdown::new());
-    // The system's longest queue, in place of 128. It drops what does not fit, and clients then wait for seconds.
+    // Ask for the system's longest accept queue in place of 128. The system drops what does not fit, and clients then
+    // wait for seconds.
     let _ = rustix::net::listen(&listener, i32::MAX);
     let accept = async {
         loop {

@@ -63,7 +63,7 @@ impl TryFrom<usize> for Limit {
 }
 
 impl Limit {
-    /// One more than fits, which tells whether there is another page.
+    /// Gives one more than the page size, since the extra item tells whether there is another page.
     pub fn to_fetch(self) -> usize {
         self.0 + 1
     }

@@ -57,7 +57,7 @@ async fn receive(State(PeerPort { nodes, app }): State<PeerPort>, request: Reque
 }
 
 impl PeerPort {
-    /// Also gives what to tell the other nodes. `listen` is the clients' address.
+    /// Opens the port, and gives what to tell the other nodes about it. `listen` is the clients' address.
     pub async fn open(
         config: &Config,
         settings: &SharedLog,

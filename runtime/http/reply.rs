@@ -11,7 +11,7 @@ pub struct Refusal(StatusCode, Box<Failure>);
 pub type Shown<T> = Result<Json<T>, Refusal>;
 
 impl Refusal {
-    /// For a failure that is no transaction's, and yet not the request's fault.
+    /// Answers 409 to a failure that is neither a transaction's nor the request's fault.
     pub fn conflict(error: Error) -> Self {
         Self(StatusCode::CONFLICT, Box::new(error.into()))
     }

@@ -56,7 +56,7 @@ pub struct CommittedReply {
     pending_shards: Vec<ShardId>,
     #[schemars(with = "Vec<StatementResult>")]
     results: Results<Vec<StatementResult>>,
-    /// If it took more than one.
+    /// The number of attempts, if there was more than one.
     #[serde(skip_serializing_if = "Option::is_none")]
     attempts: Option<u32>,
 }

@@ -17,7 +17,7 @@ pub enum Access {
     App,
     /// The roles `viewer` and `admin`.
     Viewer,
-    /// It shows row data.
+    /// The role `admin`, because the route shows row data.
     Admin,
     /// The role `admin`, and the audit list gets an entry.
     Action,
@@ -38,10 +38,10 @@ impl Access {
 #[derive(Clone, Copy, PartialEq)]
 pub enum AnsweredBy {
     Any,
-    /// It tells why a node takes no work.
+    /// The node answers even without its log, since the route tells why a node takes no work.
     EvenWithoutLog,
     Leader,
-    /// The path's third part is its id.
+    /// The node that runs the transaction, whose id is the third segment of the path.
     OfTransaction,
     OfSaga,
 }
@@ -63,7 +63,7 @@ pub enum Content {
     Json(Describe),
     /// A listing of this name.
     Page(&'static str, Describe),
-    /// Of this media type.
+    /// Text of this media type.
     Text(&'static str),
     Bytes(&'static str),
     Nothing,
@@ -81,7 +81,7 @@ pub struct Route {
     pub headers: Vec<(&'static str, &'static str)>,
     pub bodies: Vec<Content>,
     pub needs_body: bool,
-    /// By status, or a range such as `4XX`.
+    /// The replies by status, or by a range such as `4XX`.
     pub replies: Vec<(&'static str, Content)>,
 }
 

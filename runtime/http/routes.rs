@@ -203,7 +203,8 @@ fn for_the_server() -> Vec<Route> {
     ]
 }
 
-/// By its path, so that no new route about such a thing can be answered by a node that knows nothing of it.
+/// Chooses the answering node by the route's path, so that no new route about a transaction, a saga or the like is
+/// answered by a node that knows nothing of it.
 fn with_site(route: Route) -> Route {
     let answered_by = match Vec::from_iter(route.facts.path.split('/').skip(1))[..] {
         [_, "transactions", "{id}", ..] => AnsweredBy::OfTransaction,

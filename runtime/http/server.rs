@@ -16,7 +16,7 @@ use std::sync::{Arc, LazyLock};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-/// Idle connections take places too.
+/// There are more connections than requests in flight, because idle connections count too.
 const CONNECTIONS_PER_REQUEST: usize = 4;
 const MIN_CONNECTIONS: usize = 512;
 

@@ -11,7 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
 const OPERATOR_PLACES: usize = 64;
 
-/// For operators' requests, so that neither a full server nor a busy dashboard locks an admin out.
+/// Limits operators' requests separately, so that neither a full server nor a busy dashboard locks an admin out.
 pub struct Places {
     admins: Semaphore,
     viewers: Semaphore,
@@ -44,7 +44,7 @@ pub struct Visit {
 pub type Who = Extension<Arc<Visit>>;
 
 impl Visit {
-    /// For the audit list.
+    /// Sets the detail of the request's entry in the audit list.
     pub fn note(&self, detail: impl ToString) {
         *self.detail.lock() = Some(detail.to_string());
     }

@@ -1,4 +1,4 @@
-//! Opens the log that a config names, and refuses one that would stand in for another.
+//! Opens the log that a config names, and refuses to use one log in the place of another.
 
 use super::local::LocalStore;
 use super::postgres::{Reader, SharedLog};
@@ -121,7 +121,7 @@ impl Log {
         }
     }
 
-    /// Reads a shared log without joining it. Also gives what there is to warn of.
+    /// Reads a shared log without joining it, and gives any warnings about the server's settings.
     pub async fn inspect(settings: &config::SharedLog) -> anyhow::Result<(BTreeMap<String, Placement>, Vec<String>)> {
         let (reader, warnings) = Reader::open(settings).await?;
         let Some(reader) = reader else { return Ok((BTreeMap::new(), warnings)) };

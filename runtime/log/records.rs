@@ -96,7 +96,7 @@ pub struct KeptReply {
 }
 
 impl KeptReply {
-    /// A marker holds the same bytes as the log.
+    /// Encodes the reply. A marker holds the same bytes as the log.
     pub fn to_bytes(&self) -> Vec<u8> {
         encode(self)
     }
@@ -110,7 +110,7 @@ impl KeptReply {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Doubt {
     pub id: TransactionId,
-    /// The idempotency key under which its marker would be.
+    /// The idempotency key under which the commit's marker would be.
     pub key: Option<Digest>,
 }
 
@@ -148,7 +148,8 @@ pub struct Moving {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Watermark {
     pub done: Vec<ShardId>,
-    /// On this shard, it has passed the keys that the database sorts before this one.
+    /// The shard that the pass is on, and its position there. It has passed the keys that the database sorts before
+    /// this one.
     pub at: Option<(ShardId, Vec<Param>)>,
 }
 

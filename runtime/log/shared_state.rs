@@ -11,7 +11,8 @@ use crate::ids::{Digest, Serial, ShardId};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-/// A write to such a key raises the version of the shared state, and every node reads it again.
+/// Says whether a write to this key raises the version of the shared state, which makes every node read that state
+/// again.
 pub(super) fn is_news(key: &str) -> bool {
     matches!(key.split('/').next(), Some("placement" | "drained" | "deferred" | "plugin" | "admin-token"))
 }

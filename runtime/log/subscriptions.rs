@@ -109,7 +109,7 @@ impl TryFrom<String> for LetterId {
 pub struct DeadLetter {
     #[schemars(with = "String")]
     pub id: LetterId,
-    /// These two are missing if the event could not be read.
+    /// These two fields are missing if the event could not be read.
     pub event_id: Option<String>,
     pub topic: Option<String>,
     pub attempts: u32,

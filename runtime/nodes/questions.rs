@@ -14,8 +14,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// These two headers go with every request to another node. The second keeps a later node at the same address from
-/// answering for it.
+/// These two headers go with every request to another node. The second names the intended node, so that a later node at
+/// the same address does not answer for it.
 pub const SECRET: &str = "shardwright-secret";
 pub const ADDRESSEE: &str = "shardwright-node";
 /// Names a question's kind. A forwarded request never has it, so no client can pass one off as a question.
@@ -145,7 +145,7 @@ impl Nodes {
         drop(self.rosters().wait_for(|roster| roster.members.has_departed(node)).await);
     }
 
-    /// `None` if the node departs before it answers.
+    /// Asks a node, and gives `None` if it departs before it answers.
     pub async fn ask_within<Q: Question>(
         &self,
         patience: Duration,

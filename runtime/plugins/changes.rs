@@ -113,7 +113,7 @@ impl Plugins {
         }
     }
 
-    /// Acts on what is the same in both listings. Call with `changing` held.
+    /// Acts on the files that have not changed between the two listings. Call it with `changing` held.
     fn follow(self: &Arc<Self>, before: &Stamps, now: &Stamps) {
         let mut slots = self.slots.lock();
         for (name, _) in slots.extract_if(.., |name, _| !now.contains_key(name) && !before.contains_key(name)) {

@@ -19,7 +19,7 @@ const MAX_ENTRIES: usize = 10_000;
 #[derive(Default, Serialize, Deserialize)]
 pub struct Grants {
     pub env: BTreeMap<String, String>,
-    /// By their paths from the plugin's root folder. A folder has no contents.
+    /// The granted files, by their paths from the plugin's root folder. A folder has no contents.
     files: BTreeMap<PathBuf, Option<Vec<u8>>>,
 }
 

@@ -22,7 +22,7 @@ impl Plugins {
 }
 
 impl Version {
-    /// Its calls can have effects that no rollback undoes.
+    /// Says whether the plugin is granted hosts, in which case its calls can have effects that no rollback undoes.
     pub fn has_hosts(&self) -> bool {
         !self.sandbox.settings.get().hosts.is_empty()
     }

@@ -26,7 +26,7 @@ struct Record {
 pub trait Archive: Send + Sync {
     async fn store(&self, package: &Package) -> crate::error::Result<()>;
 
-    /// Code or grants.
+    /// Fetches a plugin's code or its grants.
     async fn fetch(&self, digest: &Digest) -> crate::error::Result<Vec<u8>>;
 }
 

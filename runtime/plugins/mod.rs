@@ -66,7 +66,7 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
 
 /// One name in the plugin folder.
 struct Slot {
-    /// Of the file that was last taken up.
+    /// The stamp of the file that was last loaded.
     stamp: Stamp,
     /// The last good version.
     active: Option<Arc<Version>>,
@@ -77,18 +77,18 @@ struct Slot {
 }
 
 pub struct Plugins {
-    /// Its folder is a copy of what a shared log has, and so no place to send a user to.
+    /// The folder is only a copy of what a shared log has, so messages must not send a user there.
     is_mirror: bool,
     loader: Loader,
     folder: Folder,
     /// `None` for a command that only looks.
     kept: Option<Kept>,
     slots: Mutex<BTreeMap<String, Slot>>,
-    /// On a shared log. `folder` is then its mirror.
+    /// This is set on a shared log, and `folder` is then a mirror of that log's plugins.
     archive: Option<Arc<dyn Archive>>,
     /// Why files of the user's folder have not reached a shared log.
     rejected: Mutex<BTreeMap<String, String>>,
-    /// In the order of `BUILT_IN_OPERATIONS`, each from its first use on.
+    /// The built-in operations in the order of `BUILT_IN_OPERATIONS`. Each is loaded at its first use.
     operations: [OnceCell<Arc<Version>>; 2],
     compilers: [Semaphore; 2],
     /// Held while the folder, the slots or the kept copies change.
@@ -97,7 +97,7 @@ pub struct Plugins {
 }
 
 impl Plugins {
-    /// For the server, which holds the data folder's lock.
+    /// Opens the plugins for the server, which holds the data folder's lock.
     pub async fn open(config: &Config, archive: Option<Arc<dyn Archive>>) -> anyhow::Result<Arc<Self>> {
         let data = |name| config.server.data_dir.join(name);
         let _ = std::fs::remove_dir_all(data("granted"));
@@ -106,7 +106,7 @@ impl Plugins {
         Self::load(config, Folder(folder), loader, Some(Kept::within(&config.server.data_dir)), archive).await
     }
 
-    /// Leaves the data folder alone.
+    /// Opens the plugins without touching the data folder.
     pub async fn inspect(config: &Config, folder: &std::path::Path) -> anyhow::Result<Arc<Self>> {
         Self::load(config, Folder(folder.into()), Loader::for_command(config.plugins.clone()), None, None).await
     }
@@ -135,7 +135,7 @@ impl Plugins {
         Ok(plugins)
     }
 
-    /// It is built in or has a file, which need not be good.
+    /// Says whether a plugin is built in or has a file, which need not be valid.
     pub fn exists(&self, name: &str) -> bool {
         Self::is_built_in_strategy(name) || Self::is_built_in_operation(name) || self.slots.lock().contains_key(name)
     }

@@ -61,7 +61,7 @@ impl Sandbox {
 pub struct Outbound {
     pub sandbox: Arc<Sandbox>,
     pub transcript: Arc<Mutex<Transcript>>,
-    /// A strategy has none.
+    /// A strategy has no services.
     pub services: Option<Arc<dyn Services>>,
 }
 

@@ -27,7 +27,7 @@ const MAX_WRITE: usize = 64 << 10;
 pub struct Allowance {
     plugin: String,
     bytes_per_second: usize,
-    /// Also those from before a reload, which a call may still hold.
+    /// The secrets to hide, including those from before a reload, which a call may still hold.
     secrets: Mutex<BTreeSet<String>>,
     /// When the current second began, and the bytes asked for since.
     spent: Mutex<(Instant, usize)>,
@@ -102,7 +102,7 @@ pub struct Transcript {
     /// By source, the line that has not ended yet.
     open_lines: [Vec<u8>; 2],
     last_words: VecDeque<String>,
-    /// The first, of which any others are likely to be effects.
+    /// The first denial, since any later ones are likely to be its effects.
     denial: Option<String>,
 }
 

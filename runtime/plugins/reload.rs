@@ -6,11 +6,11 @@ use crate::config;
 use anyhow::Context;
 use std::time::{Duration, Instant};
 
-/// For the plugins that get a new version. Their code has been compiled before.
+/// How long a reload waits for the plugins that get a new version. Their code has been compiled before.
 const RELOAD_WAIT: Duration = Duration::from_secs(30);
 
 impl Plugins {
-    /// Those whose `env` or `files` differ. These are part of a version, so the plugin gets a new one.
+    /// Lists the plugins whose `env` or `files` differ. These are part of a version, so such a plugin gets a new one.
     fn regranted(&self, new: &config::Plugins) -> Vec<String> {
         let old = self.loader.settings.get();
         let differs =

@@ -23,7 +23,8 @@ use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 const TICK: Duration = Duration::from_millis(5);
 /// The stack that host functions get, beyond the guest's own.
 const HOST_STACK_BYTES: usize = 1536 << 10;
-/// Each can hold one of the server's descriptors, or a buffer outside the guest's memory.
+/// The most handles that a guest may have. Each can hold one of the server's descriptors, or a buffer outside the
+/// guest's memory.
 const MAX_HANDLES: usize = 128;
 const MAX_TABLE_ELEMENTS: usize = 100_000;
 const MAX_RANDOM_BYTES: u64 = 1 << 20;
@@ -73,7 +74,7 @@ pub struct Guest {
     pub outbound: Outbound,
     wasi: WasiCtx,
     http: WasiHttpCtx,
-    /// Of all its memories together.
+    /// The size of all the instance's memories together.
     pub memory_bytes: usize,
 }
 

@@ -25,7 +25,7 @@ pub trait Services: Send + Sync {
     /// Returns once a request that could have an effect may go out.
     async fn about_to_send(&self) -> Result<()>;
 
-    /// One such request has had no effect.
+    /// Reports that a request announced by `about_to_send` has had no effect.
     fn was_refused(&self);
 }
 
@@ -55,7 +55,7 @@ impl config::Host for Guest {
     fn get(&mut self, name: String) -> Result<String, types::Error> {
         let settings = self.sandbox.settings.get();
         match settings.config.get(&name).or(settings.secrets.get(&name)) {
-            // These are not frozen with the version, so an edit could strand rows.
+            // Config values are not frozen with the version, so an edit could strand rows if a strategy read them.
             _ if self.outbound.services.is_none() => {
                 Err(types::Error::Permanent("a strategy gets only its `params`".into()))
             }
@@ -106,7 +106,7 @@ impl Version {
         ))
     }
 
-    /// It may use every table, so it does not matter what a statement reaches.
+    /// Says whether the plugin may use every table, in which case it does not matter what a statement reaches.
     pub fn has_every_table(&self) -> bool {
         self.check_table("*").is_ok()
     }

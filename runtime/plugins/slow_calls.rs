@@ -52,7 +52,7 @@ pub async fn run<T: Send + 'static>(
     let runtime = tokio::runtime::Handle::current();
     let rest = async move { timeout_at(deadline, call).await }.in_current_span();
     let _ = std::thread::Builder::new().name("plugin-call".into()).spawn(move || {
-        // Elsewhere this would slow the whole process.
+        // On other systems this call would lower the priority of the whole process.
         #[cfg(target_os = "linux")]
         let _ = rustix::process::nice(5);
         let _ = done.send(runtime.block_on(rest));

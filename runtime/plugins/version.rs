@@ -24,7 +24,7 @@ use tokio::sync::Semaphore;
 use wasmtime::component::Linker;
 
 pub const MAX_FILE_BYTES: u64 = 256 << 20;
-/// At once, for one version. The built-in operations are small, and serve many kinds of saga.
+/// The most calls at once of one version. The built-in operations are small, and serve many kinds of saga.
 const MAX_CALLS: usize = 256;
 const MAX_BUILT_IN_CALLS: usize = 4096;
 
@@ -50,7 +50,7 @@ pub struct Version {
     pub(super) strategy: Option<StrategyPluginPre<Guest>>,
     pub(super) operation: Option<OperationPluginPre<Guest>>,
     pub(super) handler: Option<HandlerPluginPre<Guest>>,
-    /// For the operation's and the handler's instances.
+    /// Limits the operation's and the handler's instances.
     pub(super) calls: Semaphore,
     pub(super) idle: super::operation::Idle,
 }
@@ -146,7 +146,7 @@ pub struct Loader {
     pub(super) compiler: Compiler,
     /// Where granted files are unpacked.
     scratch: PathBuf,
-    /// By stack size.
+    /// One linker for each stack size.
     linkers: Mutex<BTreeMap<usize, Arc<Linker<Guest>>>>,
     versions: Mutex<Vec<Weak<Version>>>,
 }
@@ -162,7 +162,7 @@ impl Loader {
         }
     }
 
-    /// For a command that runs without a data folder. It caches in the user's own cache folder.
+    /// Makes a loader for a command that runs without a data folder. It caches in the user's own cache folder.
     pub fn for_command(settings: config::Plugins) -> Self {
         let folder = |variable| std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
         let cache = folder("XDG_CACHE_HOME").or_else(|| Some(folder("HOME")?.join(".cache")));

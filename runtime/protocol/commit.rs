@@ -18,7 +18,7 @@ pub struct Terms {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Write {
     Synced,
-    /// Later reads see it, but a power cut may undo it.
+    /// Later reads see the write, but a power cut may undo it.
     Unsynced,
 }
 
@@ -38,7 +38,7 @@ pub enum Effect {
     Rollback(ShardId),
     /// Close the shard's gate, then let go of the branch and leave it to recovery.
     Defer(ShardId),
-    /// Log the outcome. A commit takes its key along, and a doubt is listed for recovery to settle.
+    /// Log the outcome. A commit is logged with its idempotency key, and a doubt is listed for recovery to settle.
     Record(State, Write),
     /// Tell the caller: `Committed`, `RolledBack` or `InDoubt`. After [`Effect::ReplyInDoubt`], nobody hears this.
     Reply(State),
@@ -50,7 +50,7 @@ pub enum Effect {
 
 #[derive(Clone, Debug)]
 pub enum Event {
-    /// `None` if the answer was lost.
+    /// Says whether the commit succeeded, or `None` if the answer was lost.
     CommittedLocally(Option<bool>),
     Voted(ShardId, bool),
     DecisionSynced,
@@ -187,7 +187,7 @@ impl Commit {
         let writers = self.votes.values().filter(|vote| **vote != Vote::ReadOnly).count();
         // A writer's marker or decision is its durable record, and a read without a key needs none.
         let is_proven = outcome == State::Committed && (writers > 0 || !self.terms.has_key);
-        // The write that forgets a decision brings the final record along.
+        // The write that forgets a decision also stores the final record.
         let is_forgotten_whole = writers > 0 && self.committed.len() == writers;
         match (is_proven, is_forgotten_whole) {
             (false, _) => vec![Effect::Record(outcome, Write::Synced), Effect::Reply(outcome)],

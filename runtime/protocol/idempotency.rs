@@ -57,8 +57,8 @@ impl KeyCheck {
         (Self { asked: Effect::FindDoubt, has_swept: false, has_opened: false, is_taken: false }, Effect::FindDoubt)
     }
 
-    /// Until the key is known to be new, a failure must not be reported as a rollback: an earlier request may have
-    /// committed.
+    /// Says whether the key is known to be new. Until it is, a failure must not be reported as a rollback, because an
+    /// earlier request may have committed.
     pub fn is_new(&self) -> bool {
         self.asked == Effect::Run
     }

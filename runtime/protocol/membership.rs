@@ -58,11 +58,11 @@ impl Members {
     }
 }
 
-/// Finds the members that have fallen silent. It counts its own looks at the log and not the time, so neither an
-/// outage of the log nor a freeze of its own node counts against the others.
+/// Finds the members that have fallen silent. It counts its own polls of the log instead of time, so neither an outage
+/// of the log nor a freeze of its own node counts against the others.
 pub struct Watchman {
     patience: u32,
-    /// Each member's last beat, and how many looks have shown the same.
+    /// Each member's last heartbeat, and how many polls have shown that same value.
     seen: BTreeMap<NodeId, (i64, u32)>,
 }
 
@@ -71,13 +71,13 @@ impl Watchman {
         Self { patience, seen: BTreeMap::new() }
     }
 
-    /// Starts the counts again. Call it after a look at the log has failed.
+    /// Starts the counts again. Call it after a poll of the log has failed.
     pub fn forget(&mut self) {
         self.seen.clear();
     }
 
     /// Gives the members to expel, each with its last heartbeat. A member that is still there is given again after the
-    /// same number of looks.
+    /// same number of polls.
     pub fn look(&mut self, beats: BTreeMap<NodeId, i64>) -> Vec<(NodeId, i64)> {
         let count = |(node, beat)| {
             let same = self.seen.get(&node).filter(|(last, looks)| *last == beat && *looks < self.patience);

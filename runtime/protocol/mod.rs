@@ -27,7 +27,7 @@
 //!
 //! [`barrier`] keeps readers from seeing half a commit, and [`deadlock`] breaks cycles of waits.
 //! [`idempotency`] applies a resent request once, and [`group_commit`] lets transactions share a commit.
-//! All these, [`saga`], [`relay`] and [`membership`], which is for several coordinators, have their own essays.
+//! All these, [`saga`], [`relay`] and [`membership`] (for several coordinators) have their own module comments.
 
 mod backoff;
 pub mod barrier;

@@ -89,7 +89,7 @@ impl<T: Clone> Window<T> {
         self.read = self.done.reach(self.read.max(position));
     }
 
-    /// Call in the order of positions.
+    /// Adds an event. Events must be added in the order of their positions.
     pub fn add(&mut self, position: u64, key: Option<String>, bytes: usize, item: T) {
         self.pass(position - 1);
         if position <= self.read {
@@ -114,7 +114,7 @@ impl<T: Clone> Window<T> {
         Some(if self.is_in_outage() { first.max(self.rests_until) } else { first })
     }
 
-    /// Events to try one after another. An event that has failed comes alone.
+    /// Gives a batch of events to try one after another. An event that has failed before comes alone.
     pub fn take(&mut self, now: Millis, most: usize) -> Vec<Turn<T>> {
         if self.due().is_none_or(|due| due > now) {
             return Vec::new();

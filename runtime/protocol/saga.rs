@@ -76,7 +76,7 @@ pub enum StepState {
     Resolved,
 }
 
-/// A step's failures in one direction.
+/// Counts a step's failures in one direction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Tries {
     pub failures: u32,
@@ -132,7 +132,7 @@ pub enum Outcome {
     Logged(Step),
     /// The step's condition does not hold.
     Skipped,
-    /// None of its SQL was applied. If `unsure`, a request of its own may have had an effect.
+    /// None of the attempt's SQL was applied. If `unsure`, one of its HTTP requests may have had an effect.
     Failed { retryable: bool, unsure: bool, jitter: u16 },
 }
 

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 pub struct Spans(BTreeMap<u64, u64>);
 
 impl Spans {
-    /// Positions start at 1.
+    /// Gives the positions from 1 through `last`.
     pub fn through(last: u64) -> Self {
         vec![(1, last)].into()
     }

@@ -60,7 +60,8 @@ impl<'a> Carrier<'a> {
         Self { coordinator, transaction, budget, opened: BTreeSet::new() }
     }
 
-    /// A wait for others is a `conflict`. Unlike a timeout, that earns the next batch no more time.
+    /// Opens a branch. Too long a wait for other transactions is a `conflict`, which unlike a timeout gives the next
+    /// batch no more time.
     async fn branch(&mut self, shard: &Arc<Shard>, writes: bool) -> Result<&mut Branch> {
         let is_new = self.opened.insert(shard.id.clone());
         let busy = |_| Code::Conflict.error("other transactions keep the shard busy").on(&shard.id);

@@ -22,7 +22,7 @@ pub struct Links {
     pub indexed: Vec<String>,
 }
 
-/// SQLite tells a trigger's event only in its SQL. If in doubt, it is not for updates alone.
+/// Says whether a SQLite trigger fires only on updates, which only its SQL tells. In doubt, the answer is no.
 fn is_for_updates(trigger: &str) -> bool {
     let words = Vec::from_iter(trigger.split_whitespace().map(str::to_lowercase).take_while(|word| word != "begin"));
     words.iter().any(|word| word == "update") && !words.iter().any(|word| word == "insert" || word == "delete")

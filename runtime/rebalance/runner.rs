@@ -85,7 +85,7 @@ impl Rebalancer {
             .ok_or_else(|| Code::Internal.error(format!("`{table}` is not being rebalanced")))
     }
 
-    /// Each member goes from where its rows may be to where they must end.
+    /// Reads the colocation group. Each member moves from where its rows may be to where they must end up.
     async fn group_of(&self, record: &RebalanceRecord) -> Result<ColocationGroup> {
         let mut members = Vec::new();
         for name in &record.tables {

@@ -115,7 +115,7 @@ impl TableSurvey {
 }
 
 impl Survey {
-    /// Records a permanent error as an obstacle, and passes a transient one on.
+    /// Records an error of the class `Invalid` as an obstacle, and passes any other error on.
     fn note<T>(&mut self, checked: Result<T>) -> Result<Option<T>> {
         match checked {
             Err(Error { code, message, .. }) if code.class() == Class::Invalid => {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "snake_case")]
 pub enum RebalanceState {
     Running,
-    /// Its last batch has failed, and it keeps trying.
+    /// The last batch has failed, and the rebalancing keeps trying.
     Failing,
     Paused,
     Done,

@@ -86,7 +86,8 @@ pub struct Sort {
     /// The names of the result's columns. The shards' rows may have further columns, which are only used for sorting.
     pub names: Vec<String>,
     pub merge_shard: Arc<Shard>,
-    /// Takes each row's keys and a number, and gives the numbers in order. It is for values that only a database can compare.
+    /// A query that takes each row's sort keys and a number, and gives the numbers in order. It is for values that only
+    /// a database can compare.
     pub ranking: Query,
     pub shapes: Vec<Shape>,
 }

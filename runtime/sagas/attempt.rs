@@ -137,7 +137,7 @@ impl Job {
         }
     }
 
-    /// Gives the step with this attempt noted. It must not be cancelled.
+    /// Runs the attempt, and gives the step with the attempt recorded. This must not be cancelled.
     pub async fn run(self, coordinator: &Arc<Coordinator>) -> (StepRecord, Outcome) {
         let condition = self.step.when.as_ref().filter(|_| self.direction == Direction::Commit);
         if condition.is_some_and(|when| self.holds(when) == Ok(false)) {

@@ -53,7 +53,7 @@ pub struct Sagas {
     versions: versions::Versions,
     schedule: schedule::Schedule,
     waiters: waiters::Waiters,
-    /// The members as of which this node has taken up the sagas of those that have departed.
+    /// The list of members for which this node has last taken up the sagas of departed nodes.
     inherited: watch::Sender<Option<Members>>,
     /// Limits the new sagas that run at once. Each holds a permit until it first has to wait.
     turns: Arc<Semaphore>,

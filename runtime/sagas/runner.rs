@@ -37,7 +37,7 @@ struct Runner<'a> {
     attempts: FuturesUnordered<BoxFuture<'static, Ended>>,
 }
 
-/// Without a `turn`, it only carries out commands, and leaves any attempts to the scheduler.
+/// Runs one saga. Without a `turn`, it only carries out commands, and leaves any attempts to the scheduler.
 pub async fn run(
     sagas: Arc<Sagas>,
     id: SagaId,
@@ -117,7 +117,7 @@ impl Runner<'_> {
                 (step, Some(Code::Timeout.error(format!("the saga ran into its timeout{last}"))))
             }
         };
-        // Sent again with its key, the saga gives this same answer.
+        // If the saga is sent again with its idempotency key, it gives this same answer.
         SagaError {
             error: Error { retryable: false, ..error.unwrap_or_else(|| Code::Internal.error("a step failed")) },
             step,

@@ -172,7 +172,7 @@ impl<'a> Words<'a> {
     }
 }
 
-/// Cuts at semicolons, but not within the `BEGIN … END` of a trigger or routine.
+/// Splits a script at semicolons, but not within the `BEGIN … END` of a trigger or routine.
 fn split(script: &Script) -> Vec<Range<usize>> {
     let tokens: Vec<_> = script.significant(script.all()).collect();
     let word = |position: usize| tokens.get(position).and_then(|(_, token)| keyword(token)).unwrap_or_default();

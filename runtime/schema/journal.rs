@@ -7,11 +7,12 @@ use crate::sql::TableName;
 
 pub struct Change<'a> {
     pub sql: String,
-    /// Of the statement's words.
+    /// The digest of the statement's words.
     pub statement: &'a Digest,
-    /// Of the file's name and the statement's place among its twins there.
+    /// The digest of the file's name, and of the statement's position among identical statements in that file.
     pub origin: &'a Digest,
-    /// Of the whole text, if that has no name. Such a request is a rerun only until another one comes.
+    /// The digest of the whole text, if that has no name. Such a request counts as a rerun only until another one
+    /// comes.
     pub unnamed: Option<&'a Digest>,
     pub action: Action<'a>,
     /// PostgreSQL refuses to run it in a transaction.
@@ -54,7 +55,8 @@ impl Journal<'_> {
         if !self.0.gate.is_open() {
             return Err(Code::ShardUnavailable.error("the shard is finishing committed transactions"));
         }
-        // Also if the call is cancelled: MySQL may complete the statement regardless.
+        // Clears the shard's schema caches on drop, so also after a cancellation: MySQL may complete the statement
+        // regardless.
         struct Refresh<'a>(&'a Shard);
         impl Drop for Refresh<'_> {
             fn drop(&mut self) {
@@ -79,7 +81,7 @@ impl Journal<'_> {
         let is_done = journal.iter().any(|row| text(row, 0) == origin.as_ref() && text(row, 1) == "applied");
         let mut altered = String::new();
         match change.action {
-            // The table's alterations went with it.
+            // The table has been dropped, and its alterations with it.
             Action::Create(table) if is_done && is_gone => {
                 session.script(&format!("DELETE FROM shardwright_schema WHERE subject = '{}'", subject(table))).await?;
             }

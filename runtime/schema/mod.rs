@@ -40,7 +40,7 @@ struct Run<'a> {
     /// How often each statement has appeared so far.
     seen: HashMap<Digest, usize>,
     stopped: BTreeSet<ShardId>,
-    /// Of the whole text, if the request has no name.
+    /// The digest of the whole text, if the request has no name.
     unnamed: Option<Digest>,
 }
 

@@ -11,7 +11,7 @@ use crate::sql::{Script, TableName};
 
 const BEFORE_TABLE: [&str; 9] = ["table", "on", "references", "into", "update", "from", "join", "of", "like"];
 const BEFORE_OWN_NAME: [&str; 3] = ["index", "trigger", "constraint"];
-/// They may stand between one of those words and the name.
+/// These words may stand between a word of the two lists above and the name.
 const FILLERS: [&str; 5] = ["if", "not", "exists", "only", "concurrently"];
 /// Where the name is left out, one of these follows.
 const NO_NAMES: [&str; 9] = ["on", "using", "trigger", "primary", "unique", "foreign", "check", "all", "user"];

@@ -7,11 +7,12 @@ use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 use std::sync::Arc;
 
-/// By [`memory_of`]. It holds about a thousand usual statements.
+/// The cache's size, as [`memory_of`] estimates it. It holds about a thousand usual statements.
 const CAPACITY_BYTES: usize = 16 << 20;
 const MAX_SHORT_BYTES: usize = 4 << 10;
 
-/// An estimate. The text is the least of it: a short `INSERT` takes a hundred times that.
+/// Estimates a parsed statement's memory. The text is the least of it: a short `INSERT` takes a hundred times its
+/// length.
 fn memory_of(text: &str, statement: &Statement) -> usize {
     (2 << 10) + 256 * statement.script.all().len() + 4 * text.len()
 }

@@ -31,7 +31,7 @@ impl Script {
         tokens.next().map_or(range.end..range.end, |first| first..tokens.last().unwrap_or(first) + 1)
     }
 
-    /// Without the parentheses around the whole of it.
+    /// Gives a range without the parentheses around the whole of it.
     pub fn bare(&self, range: Range<usize>) -> Range<usize> {
         let mut range = self.trimmed(range);
         while let [open, close] = self.outermost(range.clone())[..]
@@ -60,7 +60,7 @@ impl Script {
         close.filter(|_| self.is(open, "(")).map(|(close, _)| open + 1..close)
     }
 
-    /// Cuts `range` at the first of each clause's opening words, for the clauses that are present. The first piece is
+    /// Splits `range` at the first of each clause's opening words, for the clauses that are present. The first piece is
     /// what precedes them all. `is_name` tells a column or alias from the keyword that it is spelt as.
     pub(super) fn clauses<const N: usize>(
         &self,

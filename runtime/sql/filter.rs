@@ -4,7 +4,7 @@ use crate::value::{ColumnType, Param};
 use sqlparser::ast::{self, BinaryOperator as Op, CastKind, DataType, Expr, InTarget, UnaryOperator, Visit, Visitor};
 use std::ops::ControlFlow;
 
-/// Of ANDs within ORs within ANDs. Pruning recurses this deep on a task's own stack.
+/// The deepest nesting of ANDs and ORs that is read. Pruning recurses this deep on a task's own stack.
 const MAX_DEPTH: usize = 8;
 
 /// Every comparison here is false for NULL, so a filter also holds on the nullable side of an outer join.

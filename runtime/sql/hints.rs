@@ -9,9 +9,9 @@ use std::collections::HashMap;
 
 #[derive(Clone, Debug)]
 pub enum ColumnName {
-    /// In lower case.
+    /// A column's name, in lower case.
     Named(String),
-    /// In an INSERT without a column list.
+    /// A column's position, in an INSERT without a column list.
     Position(usize),
 }
 

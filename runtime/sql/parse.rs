@@ -80,7 +80,7 @@ fn depth(script: &Script, body: Range<usize>) -> Result<usize> {
         /// Tokens in the list item being read, and the deepest group within it.
         item: (usize, usize),
         deepest_item: usize,
-        /// Chains of these run across commas.
+        /// Set operators are counted apart, because their chains run across commas.
         set_operators: usize,
     }
     impl Level {

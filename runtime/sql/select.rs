@@ -12,7 +12,7 @@ pub struct Select {
     /// `DISTINCT` or `DISTINCT ON (…)`.
     pub distinct: Range<usize>,
     pub items: Vec<Item>,
-    /// With WHERE.
+    /// The FROM clause, together with WHERE.
     pub from: Range<usize>,
     pub grouping: Range<usize>,
     /// `None` with ROLLUP and its kin.
@@ -32,7 +32,7 @@ pub struct Select {
 }
 
 pub struct Item {
-    /// With its alias.
+    /// The item's tokens, including its alias.
     pub tokens: Range<usize>,
     pub kind: ItemKind,
 }
@@ -57,7 +57,7 @@ pub struct Page {
     pub offset: Option<Operand>,
 }
 
-/// Without its last `count` tokens.
+/// Gives a range without its last `count` tokens.
 fn shortened(script: &Script, range: &Range<usize>, count: usize) -> Option<Range<usize>> {
     let tokens: Vec<_> = script.significant(range.clone()).collect();
     Some(range.start..tokens.iter().rev().nth(count)?.0 + 1)
@@ -194,12 +194,12 @@ impl Select {
         })
     }
 
-    /// Its rows are made from groups of rows, or from all of them.
+    /// Says whether the query's rows are made from groups of rows, or from all rows together.
     pub fn is_grouped(&self) -> bool {
         !(self.grouping.is_empty() && self.having.is_empty() && self.terms.aggregates.is_empty())
     }
 
-    /// The shards' results, put end to end, are its result.
+    /// Says whether the shards' results, put end to end, are the query's result.
     pub fn is_plain(&self) -> bool {
         let Terms { has_window, unknown, inner_calls, .. } = &self.terms;
         let combines = self.is_grouped() || *has_window || unknown.is_some() || !inner_calls.is_empty();

@@ -89,7 +89,7 @@ impl Walk<'_> {
                 self.add_joins(table_with_joins, &[], false)?;
                 alias
             }
-            // Each of its rows comes from one row of its own FROM clause.
+            // Each row of a derived table comes from one row of its own FROM clause.
             TableFactor::Derived { subquery, alias, lateral: false, sample: None, .. }
                 if drives && merge::obstacle(subquery).is_none() =>
             {
@@ -112,7 +112,7 @@ impl Walk<'_> {
 
     pub(super) fn add_joins(&mut self, from: &TableWithJoins, conditions: &[Scoped], drives: bool) -> Result<()> {
         use JoinOperator::*;
-        // Its ON comes after a later join, and the parser has given it to that one.
+        // A LEFT JOIN without a constraint has its ON after a later join, and the parser has given it to that join.
         let is_misread = |join: &ast::Join| {
             matches!(join.join_operator, Left(JoinConstraint::None) | LeftOuter(JoinConstraint::None))
         };

@@ -37,12 +37,12 @@ pub struct Statement {
     pub named_queries: Vec<String>,
     /// The first function of each kind that it calls.
     pub functions: Vec<(FunctionKind, String)>,
-    /// It could tell, without an error, that an earlier statement had the same transaction id and time: by a row's
-    /// version, or by a column default that it sets or collides with.
+    /// The statement could tell, without an error, that an earlier statement had the same transaction id and time: by a
+    /// row's version, or by a column default that it sets or collides with.
     pub sees_its_transaction: bool,
     /// The construct that keeps it from running on several shards.
     pub needs_one_shard: Option<String>,
-    /// If its result is more than the shards' results put end to end.
+    /// The query's outline, if its result is more than the shards' results put end to end.
     pub select: Option<Box<Select>>,
     pub update: Option<Update>,
     /// The names that its FROM items go by, each as often as it is used.
@@ -62,11 +62,11 @@ impl Statement {
 #[derive(Default)]
 pub struct Relation {
     pub name: TableName,
-    /// Of its name.
+    /// The tokens of the table's name.
     pub tokens: Range<usize>,
     /// What the statement calls it, in lower case.
     pub known_as: String,
-    /// The token that spells that.
+    /// The token that spells `known_as`.
     pub qualifier: usize,
     pub has_alias: bool,
     /// Nothing stands before it in its FROM clause.

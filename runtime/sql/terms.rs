@@ -9,7 +9,7 @@ use std::ops::{ControlFlow, Range};
 
 pub struct Reference {
     pub tokens: Range<usize>,
-    /// In lower case, as the name is.
+    /// The qualifier is in lower case, as the name is.
     pub qualifier: Option<String>,
     pub name: String,
 }
@@ -17,14 +17,14 @@ pub struct Reference {
 pub struct Aggregate {
     pub tokens: Range<usize>,
     pub name: String,
-    /// `None` unless there is one, with no ORDER BY or the like. Without DISTINCT.
+    /// The argument without DISTINCT. It is `None` unless there is exactly one, with no ORDER BY or the like.
     pub argument: Option<Range<usize>>,
     pub is_distinct: bool,
     /// `FILTER (…)`, or nothing.
     pub filter: Range<usize>,
 }
 
-/// By their first tokens. Those in subqueries are left out.
+/// The terms of a query, by their first tokens. Those in subqueries are left out.
 #[derive(Default)]
 pub struct Terms {
     pub references: BTreeMap<usize, Reference>,
@@ -102,7 +102,7 @@ impl Finder<'_> {
 
     fn call(&mut self, call: &ast::Function) -> Option<()> {
         let name = function_name(&call.name);
-        // With several arguments, SQLite's are no aggregates.
+        // With several arguments, SQLite's `min` and `max` are not aggregates.
         let is_scalar = ["min", "max"].contains(&&*name)
             && matches!(&call.args, FunctionArguments::List(list) if list.args.len() > 1);
         match kind_of(&name) {

@@ -5,9 +5,9 @@ use sqlparser::ast::{
     BinaryOperator, Expr, JoinConstraint, ObjectName, Query, Select, SelectItem, SetExpr, TableFactor,
 };
 
-/// It holds for each row of its own relation that affects the result.
+/// An equality between two tables' columns. It holds for each row of its own relation that affects the result.
 pub struct Tie {
-    /// In lower case, as the other names are.
+    /// The column's name is in lower case, as the other names are.
     pub column: String,
     pub other: Other,
     pub other_column: String,
@@ -43,7 +43,8 @@ impl<'a> Condition<'a> {
         }
     }
 
-    /// For the table that is called `alias`. An unqualified name may also mean a column of the `earlier` relations.
+    /// Finds the ties of the table that is called `alias`. An unqualified name may also mean a column of the `earlier`
+    /// relations.
     pub fn ties(self, alias: &str, earlier: &[usize]) -> Vec<Tie> {
         let tie = |own: &Expr, other: &Expr| {
             let ((qualifier, column), (other, other_column)) = (column(own)?, column(other)?);
@@ -102,7 +103,7 @@ pub(super) fn of_in<'a>(subject: &Expr, query: &'a Query, sources: Vec<usize>) -
 /// Each table reads the whole condition, so this bounds the work.
 pub(super) const MAX_TABLES_IN_FROM: usize = 64;
 
-/// With the first of the scope's sources that the condition can see.
+/// A condition, with the first of the scope's sources that it can see.
 pub(super) type Scoped<'a> = (Condition<'a>, usize);
 
 pub(super) fn in_where(condition: Option<&Expr>) -> Vec<Scoped<'_>> {

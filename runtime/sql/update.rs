@@ -6,16 +6,16 @@ use sqlparser::ast::{self, AssignmentTarget};
 use std::ops::Range;
 
 pub struct Update {
-    /// With its alias.
+    /// The table's tokens, including its alias.
     pub table: Range<usize>,
     pub settings: Vec<Setting>,
-    /// With their keywords, or empty.
+    /// These clauses include their keywords, and are empty if absent.
     pub condition: Range<usize>,
     pub returning: Range<usize>,
 }
 
 pub struct Setting {
-    /// In lower case.
+    /// The column's name, in lower case.
     pub column: String,
     pub value: Range<usize>,
     pub constant: Option<Operand>,

@@ -9,7 +9,7 @@ use sqlparser::tokenizer::Token;
 use std::ops::Range;
 
 pub struct Insert {
-    /// In lower case. Empty if the statement lists none.
+    /// The column names, in lower case. The list is empty if the statement has none.
     pub columns: Vec<String>,
     /// `None` if the rows come from a query.
     pub rows: Option<Vec<Row>>,
@@ -17,7 +17,7 @@ pub struct Insert {
 }
 
 pub struct Row {
-    /// With its parentheses. Empty where the statement's form allows only one row.
+    /// The row's tokens, including its parentheses. The range is empty where the statement's form allows only one row.
     pub tokens: Range<usize>,
     pub cells: Vec<Cell>,
 }
@@ -35,7 +35,7 @@ pub enum Upsert {
 }
 
 pub struct Assignment {
-    /// In lower case.
+    /// The column's name, in lower case.
     pub column: String,
     pub value: NewValue,
 }
@@ -45,7 +45,7 @@ pub enum NewValue {
     /// The column's own value, or that of the row being inserted.
     Same,
     Default,
-    /// With its tokens.
+    /// An arithmetic expression, with its tokens.
     Arithmetic(Range<usize>),
     Other,
 }

@@ -7,7 +7,8 @@ use std::collections::BTreeSet;
 use std::sync::LazyLock;
 use std::time::Instant;
 
-/// Of plugins and subscriptions together. Uploads and reloads can bring new ones for ever.
+/// The most distinct names of plugins and subscriptions in labels, since uploads and reloads can bring new ones for
+/// ever.
 const MAX_NAMES: usize = 200;
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| Metrics::new().expect("the metrics' names are valid"));

@@ -36,7 +36,7 @@ pub fn current_traceparent() -> Option<String> {
     carrier.remove(HEADER)
 }
 
-/// For export alone, where a field would show in the log too.
+/// Sets an attribute for export only, where a span's field would show in the log too.
 pub fn label(span: &Span, key: &'static str, value: &impl ToString) {
     if EXPORTING.load(Ordering::Relaxed) {
         span.set_attribute(key, value.to_string());

@@ -55,7 +55,8 @@ impl Drop for Asking<'_> {
     }
 }
 
-/// No transaction uses the tables, and nobody else changes a placement. After any write, it must end by [`Frozen::thaw`].
+/// While this exists, no transaction uses the tables, and nobody else changes a placement. After any write, it must be
+/// ended by [`Frozen::thaw`].
 pub struct Frozen<'a> {
     _placements: Lock,
     freeze: Freeze,

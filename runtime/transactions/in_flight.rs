@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 #[derive(Clone, Default)]
 pub struct Abort {
     signal: CancellationToken,
-    /// The runtime's own work is tried again, so that an abort loses nothing.
+    /// This is set for the runtime's own work, which is tried again so that an abort loses nothing.
     is_retryable: bool,
 }
 

@@ -25,7 +25,7 @@ impl Question for Published {
     type Answer = ();
 }
 
-/// This shard's schema has changed.
+/// Tells a node that the schemas of these shards have changed.
 #[derive(Serialize, Deserialize)]
 struct Altered(Vec<ShardId>);
 

@@ -16,9 +16,9 @@ pub struct Tasks {
     most_requests: usize,
     admission: Arc<Semaphore>,
     running: TaskTracker,
-    /// It is cancelled when a shutdown begins.
+    /// This token is cancelled when a shutdown begins.
     pub closing: CancellationToken,
-    /// It is cancelled when a shutdown will wait no longer.
+    /// This token is cancelled when a shutdown will wait no longer.
     stopping: CancellationToken,
 }
 

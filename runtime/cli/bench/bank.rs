@@ -77,7 +77,7 @@ impl Bank {
         self.on_each_shard("DROP TABLE bench_accounts").await
     }
 
-    /// For one turn. Each read must find the opening total.
+    /// Reads all balances repeatedly for one turn. Each read must find the opening total.
     pub async fn read_balances(&self, per_second: u32, accounts: i64) -> anyhow::Result<()> {
         let read = async |number| {
             tokio::time::sleep(TURN * number / per_second).await;

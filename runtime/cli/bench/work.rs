@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 pub const DEBIT: &str = "UPDATE bench_accounts SET balance = balance - $1 WHERE id = $2 AND balance >= $1";
 pub const CREDIT: &str = "UPDATE bench_accounts SET balance = balance + $1 WHERE id = $2";
 pub const OPENING_BALANCE: i64 = 1_000_000_000;
-/// For each client, on each shard.
+/// The number of accounts that each client has on each shard.
 const OWN_ACCOUNTS: i64 = 100;
 /// The two sides alternate this often, since the speed of a shared machine drifts within seconds.
 pub const TURN: Duration = Duration::from_secs(1);

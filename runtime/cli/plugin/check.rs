@@ -190,7 +190,7 @@ async fn run_trials(arguments: &Arguments, subject: &Subject) -> anyhow::Result<
         let trial = Trial::run(subject, kinds, &keys).await?;
         let is_broken = trial.spread.is_none();
         trials.push(trial);
-        // One that hangs would make each further type wait too.
+        // A plugin that hangs would make the trial of each further type wait too.
         if is_broken {
             break;
         }

@@ -17,7 +17,7 @@ pub struct KeyFile {
     pub notes: Vec<String>,
 }
 
-/// A number as JSON writes it. With a leading zero it is more likely a code.
+/// Reads a cell as a number if it is written as in JSON. With a leading zero it is more likely a code.
 fn cell(text: &str) -> Param {
     serde_json::from_str(text)
         .ok()

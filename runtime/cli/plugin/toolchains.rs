@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::{env, fs, io};
 
-/// The first has standard output, files and panic messages. The last has none of them.
+/// The targets in order of preference. The first has standard output, files and panic messages, and the last has none
+/// of them.
 const RUST_TARGETS: [&str; 3] = ["wasm32-wasip2", "wasm32-wasip1", "wasm32-unknown-unknown"];
 /// One target, before and after clang renamed it.
 const C_TARGETS: [&str; 2] = ["--target=wasm32-wasip1", "--target=wasm32-wasi"];

@@ -35,7 +35,8 @@ const LULL: Duration = Duration::from_secs(1);
 struct Batching {
     size: usize,
     grows_from: Instant,
-    /// The shards with one writer that the handler has used. Taken one by one, they would deadlock most batches.
+    /// The single-writer shards that the handler has used. A batch takes them in advance, because taking them one by
+    /// one would deadlock most batches.
     exclusive: BTreeMap<ShardId, Arc<Shard>>,
 }
 

@@ -35,7 +35,8 @@ impl JetStream {
         let (mut subject, mut id) = (event.topic.clone(), message_id(relay, event));
         if let Some(pattern) = &self.subject {
             subject = pattern.replace("{topic}", &event.topic);
-            // Another subscription may send it to the same stream under another subject.
+            // The id includes the subject, because another subscription may send the event to the same stream under
+            // another subject.
             id = format!("{id}:{subject}");
         }
         // Those who may publish events must not reach the server's own API through a topic.

@@ -51,7 +51,8 @@ impl Fault {
     }
 }
 
-/// A database is read-only for a while when it fails over.
+/// Says whether an error is an outage. That includes a read-only database, which is what a failover looks like for a
+/// while.
 fn is_outage(error: &Error) -> bool {
     matches!(error.code.class(), Class::Unavailable | Class::Overloaded)
         || (error.code == Code::ReadOnly && error.shard.is_some())
@@ -66,7 +67,8 @@ impl From<Error> for Fault {
 /// What to log together with the effects of so many events.
 pub type Logged<'a> = &'a (dyn Fn(usize) -> Batch + Sync);
 
-/// What receivers recognise a repeat by. An outside event's id need be neither unique nor fit for a header.
+/// Gives the id by which receivers recognise a repeat. An outside event's own id need be neither unique nor fit for a
+/// header.
 fn message_id(relay: &Events, event: &Event) -> String {
     if relay.coordinator.publisher.has_made(event) { event.id.clone() } else { event.identity().to_string() }
 }

@@ -82,7 +82,7 @@ async fn next_piece(sending: Sending) -> Option<(Result<Vec<u8>, &'static str>, 
                 Err(error) => (Ok(format!("{}\n", json!({ "error": error })).into()), Sending::Failed),
             })
         }
-        // So that a client that looks at no line still sees a broken transfer.
+        // The body ends in an error, so that a client that ignores the error line still sees a broken transfer.
         Sending::Failed => {
             tokio::time::sleep(FLUSH_TIME).await;
             Some((Err("the query failed"), Sending::Done))

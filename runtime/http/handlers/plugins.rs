@@ -13,7 +13,7 @@ use axum::extract::{Path, Request, rejection::PathRejection};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-/// Each is held in memory until it has compiled.
+/// The most uploads at once, since each is held in memory until it has compiled.
 pub const MAX_UPLOADS: usize = 4;
 const LIMIT: body::Limit =
     body::Limit { bytes: plugins::MAX_FILE_BYTES as usize, name: "the limit for a plugin", is_shared: false };

@@ -90,7 +90,8 @@ impl Tree {
         if self.unsynced_segments() > 0 { self.sync_written() } else { Ok(()) }
     }
 
-    /// Reads write little, and commits wait behind them. So they leave one segment to a sync that is under way.
+    /// Reads write little, and commits wait behind them, so a read leaves one segment to a sync that is already under
+    /// way.
     fn after_read(&self) {
         if self.unsynced_segments() > i64::from(self.syncing.is_locked()) {
             or_stop(self.sync_written());
@@ -124,9 +125,10 @@ impl Tree {
 
     /// Runs `write`, and then frees segments in proportion to what it has written.
     ///
-    /// sled lists the pages of mostly dead segments, and moves one for each page that it rewrites. That is too few, and its
-    /// own flusher, which moves more, would write without our syncs. So a page of no use is rewritten. This cannot wait
-    /// until the file grows: the list is long by then, and the file would gain a little each time.
+    /// sled lists the pages of mostly dead segments, and moves one for each page that it rewrites. That is too few, and
+    /// its own flusher, which moves more, would write without our syncs. So this rewrites a dummy page to make sled
+    /// move more. This cannot wait until the file grows: the list is long by then, and the file would gain a little
+    /// each time.
     pub fn reclaiming(&self, write: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<()> {
         let start = self.written();
         write()?;

@@ -1,7 +1,7 @@
-//! The latest writes, in their order, at the least cost to a commit.
+//! The write-ahead log: the latest writes in order, stored at the least cost to a commit.
 //!
-//! A sled batch costs two more file writes, each waited for. Plain inserts cost none, and a crash keeps some prefix
-//! of them. So the edits of several writes are stored together as a *record*, in one insert. A write that fills several
+//! A sled batch costs two more file writes, each waited for. Plain inserts cost none, and a crash keeps some prefix of
+//! them. So the edits of several writes are stored together as a *record*, in one insert. A write that fills several
 //! records counts only once the last of them is there.
 
 use super::entries::{Edit, size};

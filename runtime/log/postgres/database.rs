@@ -58,7 +58,7 @@ impl Database {
         timeout(patience, call).await.map_err(late)?.map_err(|error| self.lost(error))
     }
 
-    /// `name` shows in `pg_stat_activity`.
+    /// Opens a connection. `name` shows in `pg_stat_activity`.
     pub async fn connect(&self, name: &str) -> Result<PgConnection> {
         let (connection, is_standby) = self
             .within(PATIENCE, async {
@@ -119,10 +119,10 @@ impl Database {
         Ok(true)
     }
 
-    /// Creates the tables unless they are there. Until the transaction ends, nobody else does.
+    /// Begins a transaction, and creates the tables if they are missing. No other node can create them until it ends.
     pub async fn begin_with_tables(connection: &mut PgConnection) -> anyhow::Result<sqlx::PgTransaction<'_>> {
         let mut transaction = connection.begin().await?;
-        // "SWlg" in ASCII. A node that freezes here must not keep the others from starting.
+        // The advisory lock's key is "SWlg" in ASCII. A node that freezes here must not keep the others from starting.
         let alone = "SET LOCAL idle_in_transaction_session_timeout = '30s'; SET LOCAL lock_timeout = '60s'; \
             SELECT pg_advisory_xact_lock(1398238311, 0)";
         transaction.execute(alone).await?;

@@ -108,7 +108,7 @@ impl SharedLog {
 
     /// Gives the version of the shared state, and each member's last beat.
     async fn beat(&self, line: &mut Line) -> Result<(i64, BTreeMap<NodeId, i64>)> {
-        // A beat that a crash undoes does no harm.
+        // The heartbeat need not be durable, since one that a crash undoes does no harm.
         let sql = "WITH own AS (UPDATE shardwright_log_nodes SET beat = beat + 1 WHERE id = $1 AND is_member) \
             SELECT version, id, beat, set_config('synchronous_commit', 'off', true) \
             FROM shardwright_log_state LEFT JOIN shardwright_log_nodes ON is_member";

@@ -55,7 +55,7 @@ pub struct SharedLog {
     leaving: CancellationToken,
 }
 
-/// A key that a log has once it is known to have lost writes.
+/// This key is stored in a log once it is known to have lost writes.
 const LOST_WRITES: &str = "lost-writes";
 const LOSS: &str = "the log has lost writes that it had acknowledged; was it restored, or has it failed over to a replica that \
     lagged? Read the manual's page on nodes";
@@ -99,7 +99,7 @@ impl SharedLog {
         Ok(shared)
     }
 
-    /// Recovery would take a lost decision for a rollback. So every node is expelled, and none may join again.
+    /// Expels every node and lets none join again, because recovery would take a lost decision for a rollback.
     async fn stop_for_lost_writes(&self) -> ! {
         tracing::error!("stopping, because {LOSS}");
         // This node would otherwise notice its own expulsion, and try to join anew.

@@ -1,4 +1,4 @@
-//! Reads the shared log. That needs no membership.
+//! Reads the shared log without becoming a member.
 
 use super::database::{Database, Row};
 use crate::config;
@@ -11,7 +11,7 @@ use std::sync::Arc;
 pub struct Reader(pub(super) Arc<Database>);
 
 impl Reader {
-    /// `None` if the database has no log yet. Also gives what there is to warn of.
+    /// Gives a reader, or `None` if the database has no log yet, and any warnings about the server's settings.
     pub async fn open(settings: &config::SharedLog) -> anyhow::Result<(Option<Self>, Vec<String>)> {
         let database = Database::new(settings)?;
         let has_tables = Database::has_tables(&mut database.connect("shardwright").await?).await?;

@@ -51,7 +51,7 @@ pub enum Effect {
 
 #[derive(Clone, Debug)]
 pub enum Event {
-    /// This member no longer waits. It may come while [`Effect::Run`] has yet to run any statement.
+    /// This member no longer waits. The event may come before [`Effect::Run`] has run any statement.
     Left(usize),
     Ran,
     Collected,

@@ -1,4 +1,5 @@
-//! Each aggregate as what the shards compute and what the merge shard makes of that, with the type and digits of the original.
+//! Splits each aggregate into a part that the shards compute and a part that the merge shard computes, keeping the
+//! original's type and digits.
 
 use super::names::Meaning;
 use super::split::{Halt, Slot, Split};

@@ -141,7 +141,7 @@ impl<'a> Merger<'a> {
         format!("[{}.{}]", self.routed.statement.relations[relation].known_as, column.name)
     }
 
-    /// What an item of GROUP BY groups by. A column comes before an alias.
+    /// Gives the value that an item of GROUP BY groups by. A column takes precedence over an alias.
     pub(super) fn grouped_value(&self, group: &Range<usize>) -> Option<Range<usize>> {
         match (self.ordinal(group), self.reference(group).map(|reference| self.meaning(reference))) {
             (Some(position), _) => self.output(position),
@@ -151,7 +151,7 @@ impl<'a> Merger<'a> {
         }
     }
 
-    /// The column of the result that a key of ORDER BY names. That comes before a table's column.
+    /// Gives the result column that a key of ORDER BY names. A result column takes precedence over a table's column.
     pub(super) fn sorted_output(&self, key: &Range<usize>) -> Option<usize> {
         self.ordinal(key).or_else(|| {
             let reference = self.reference(key).filter(|reference| reference.qualifier.is_none())?;

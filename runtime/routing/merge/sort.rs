@@ -62,7 +62,7 @@ impl<'a> Merger<'a> {
 
     fn key(&self, key: &SortKey) -> Result<Key<'a>> {
         let Some(position) = self.sorted_output(&key.value) else {
-            // An engine may take it for a position after all, as SQLite does `1 COLLATE NOCASE`.
+            // An engine may still read the key as a column's position, as SQLite does with `1 COLLATE NOCASE`.
             let mut words = self.script.words(key.value.clone()).take_while(|word| word != "collate");
             if words.next().is_none() {
                 return Err(self.refuse("ORDER BY a constant or a parameter"));
@@ -78,7 +78,7 @@ impl<'a> Merger<'a> {
         Ok(Key { output: Some(position), column, tokens: tokens.unwrap_or_default(), value })
     }
 
-    /// `None` if the shards cannot be relied on to sort alike.
+    /// Plans a merge of sorted rows, or gives `None` if the shards cannot be relied on to sort alike.
     pub(super) async fn sort(&self) -> Result<Option<(Vec<Target>, Combine)>> {
         let select = self.select;
         let page = select.page.as_ref().and_then(|page| Some((self.count(&page.limit)?, self.count(&page.offset)?)));

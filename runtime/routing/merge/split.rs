@@ -99,7 +99,7 @@ impl<'a> Split<'a> {
         })
     }
 
-    /// The shards' query. As a probe, it is for the types of the slots.
+    /// Gives the shards' query. With `is_probe`, the query is used only to find the slots' types.
     pub fn partial(&self, is_probe: bool) -> Pieces {
         let select = self.merger.select;
         let mut query = Pieces::default().tokens(&select.with).text("SELECT ");

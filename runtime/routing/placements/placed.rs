@@ -17,7 +17,7 @@ use std::sync::atomic::Ordering;
 
 pub struct Placed {
     pub name: String,
-    /// During a rebalancing, it has the old shards and the new.
+    /// During a rebalancing, this layout has both the old shards and the new.
     pub layout: Layout,
     /// The layout as the log has it. It differs from `layout` only during a rebalancing.
     pub recorded: Layout,
@@ -87,8 +87,8 @@ impl Placed {
         Ok(Self { rule, recorded, moving, state, key_types: key_type.into(), ..Self::without_strategy(name, layout) })
     }
 
-    /// A table that has no rows yet. It waits if its plugin is missing or will not start, since that
-    /// can be mended while the server runs.
+    /// Places a table that has no rows yet. The table waits if its plugin is missing or will not start, since that can
+    /// be mended while the server runs.
     pub async fn fresh(name: &str, table: &config::Table, plugins: &Plugins) -> Result<Self> {
         let waiting =
             |cause, tried| Self { waiting: Some(cause), tried, ..Self::without_strategy(name, layout_of(table, None)) };

@@ -9,7 +9,7 @@ use crate::log::{Lock, Placement};
 use std::sync::Arc;
 
 impl Placements {
-    /// Call it with `changing` held.
+    /// Reads the placements from the log. Call it with `changing` held.
     async fn read_log(&self) -> Result<()> {
         let (recorded, known) = (self.log.placements().await?, self.tables.read().clone());
         for (name, dropped) in
@@ -59,13 +59,14 @@ impl Placements {
         Ok(changing)
     }
 
-    /// For a long change, whose holder writes placements to the log itself and then calls [`Self::refresh`]. Nobody else
-    /// changes them meanwhile, but this node can still catch up, which all its requests wait for.
+    /// Takes the lock for a long change, whose holder writes placements to the log itself and then calls
+    /// [`Self::refresh`]. Nobody else changes them meanwhile, but this node can still catch up, which all its requests
+    /// wait for.
     pub async fn reserve(&self) -> Result<Lock> {
         Ok(self.begin_change().await?.of_all_nodes)
     }
 
-    /// Starts a placement that is not in force, for its strategy's answers.
+    /// Starts a placement that is not in force, so that its strategy can be asked where keys would go.
     pub async fn rehearsal(&self, table: &str, placement: Placement) -> Result<Placed> {
         check_shards(table, &placement, &self.shards)?;
         Placed::recorded(table, placement, (&self.plugins, Some(&self.shards)), None).await

@@ -154,7 +154,7 @@ impl Placements {
         self.configured.set(configured);
         for (name, placed) in changes {
             let changing = self.begin_change().await?;
-            // A write may have pinned it meanwhile.
+            // A write may have pinned the table meanwhile.
             let is_unrecorded = self.tables.read().get(&name).is_none_or(|known| known.waiting.is_some());
             if is_unrecorded {
                 self.replace(changing, &name, placed).await;

@@ -74,8 +74,8 @@ pub fn name_in(layout: &Layout, shard: &ShardId, table: &str) -> TableName {
 }
 
 impl Line {
-    /// Says for each key on the watermark's shard whether the watermark has passed it. A key of `None` is not looked
-    /// up.
+    /// Says whether the watermark has passed each key. `shards` gives each key's shard, or `None` for a key that need
+    /// not be looked up.
     async fn has_passed(
         &self,
         order: &[String],

@@ -43,7 +43,8 @@ impl Default for TableLocks {
 impl TableLocks {
     fn try_acquire(&mut self, state: &Arc<TableState>) -> bool {
         state.holders.fetch_add(1, SeqCst);
-        // A freeze that waits for this transaction has not begun its work, and must not be waited for.
+        // A transaction that already holds a frozen table may go on. The freeze is waiting for it and has not begun its
+        // work, so waiting for the freeze would deadlock.
         let may_acquire = !state.is_frozen() || self.tables.iter().any(|own| own.is_frozen());
         if may_acquire {
             self.tables.push(state.clone())
@@ -53,7 +54,8 @@ impl TableLocks {
         may_acquire
     }
 
-    /// Says `false` if a plan for these tables that began at `planned` must be made again. The caller bounds the wait.
+    /// Takes shared locks on the tables. Says `false` if a plan for them that began at `planned` must be made again.
+    /// The caller bounds the wait.
     pub async fn acquire(&mut self, tables: Vec<&Arc<Placed>>, planned: Epoch) -> Result<bool> {
         let mut is_current = true;
         for table in tables {

@@ -20,7 +20,7 @@ fn compare_values(one: &Value, other: &Value) -> Option<Ordering> {
 }
 
 impl Part {
-    /// `None` where only the database can tell.
+    /// Says whether a key sorts before a bound, or gives `None` where only the database can tell.
     fn is_before(&self, columns: &[&Column], key: &[Param], bound: &[Param]) -> Option<bool> {
         for (column, (own, other)) in columns.iter().zip(key.iter().zip(bound)) {
             let (own, other) = (self.read(column, own).ok()?, self.read(column, other).ok()?);

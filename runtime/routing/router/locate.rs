@@ -76,7 +76,8 @@ impl Placed {
 }
 
 impl Router {
-    /// Without the document's `slot`, it gives the shard that a rebalancing under way will leave it on.
+    /// Finds a document's shard. Without the document's `slot`, it gives the shard that a running rebalancing will
+    /// leave it on.
     pub async fn route_document(
         &self,
         table: &str,

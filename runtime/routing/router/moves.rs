@@ -89,7 +89,7 @@ impl Router {
         shard.map(Some).ok_or_else(|| no_shard(table, &given))
     }
 
-    /// `None` if the rows stay where they are, so that the UPDATE can run as it is.
+    /// Plans a move, or gives `None` if the rows stay where they are and the UPDATE can run as it is.
     pub(super) async fn plan_move(
         &self,
         routed: &Routed<'_>,

@@ -51,7 +51,7 @@ struct Pruner<'a> {
     spent: AtomicUsize,
 }
 
-/// `None` is every shard.
+/// The shards that a filter can reach. `None` means every shard.
 type Reach = Option<BTreeSet<ShardId>>;
 
 pub async fn shards_for(table: &Placed, filter: &Filter, params: &[Param]) -> Result<BTreeSet<ShardId>> {
@@ -65,7 +65,7 @@ pub async fn shards_for(table: &Placed, filter: &Filter, params: &[Param]) -> Re
 }
 
 impl Pruner<'_> {
-    /// Beyond the limit, the statement simply goes to every shard.
+    /// Says whether keys of this size still fit the limit. Beyond it, the statement simply goes to every shard.
     fn affords(&self, bytes: usize) -> bool {
         let bytes = bytes.min(MAX_KEY_BYTES + 1);
         self.spent.fetch_add(bytes, Ordering::Relaxed) + bytes <= MAX_KEY_BYTES

@@ -34,7 +34,7 @@ impl Breaker {
         self.state.borrow().refusal.clone()
     }
 
-    /// The refusal, if the shard does not answer at all.
+    /// Gives the breaker's refusal, if the shard does not answer at all.
     pub fn hang(&self) -> Option<Error> {
         let state = self.state.borrow();
         state.refusal.clone().filter(|_| state.is_hung)

@@ -10,7 +10,8 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 use tokio::sync::oneshot;
 
-/// Stands for a transaction through all its attempts. A younger one's is higher, as far as the nodes' clocks agree.
+/// Identifies a transaction through all its attempts. A younger transaction has a higher rank, as far as the nodes'
+/// clocks agree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Rank(u64, NodeId);
 

@@ -17,7 +17,7 @@ pub struct Batch<'a> {
     /// Writes that give no rows may share one round trip. The batch then stops after that trip, so that the caller can
     /// bound the time of each.
     pub is_pipelined: bool,
-    /// It is sent only if the BEGIN and all the statements have succeeded.
+    /// The end is sent only if the BEGIN and all the statements have succeeded.
     pub end: Option<End>,
 }
 

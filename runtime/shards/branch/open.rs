@@ -80,7 +80,8 @@ impl Branch {
             shard.connections.check_not_drained()?;
             shard.admit().await?;
             let permit = traced(phase!("shard.queue", shard), presence.wait(true, pool.turn())).await??;
-            // The transaction that it queued behind may have left its commit to recovery.
+            // The gate is checked again, because the transaction that this one queued behind may have left its commit
+            // to recovery.
             if shard.gate.is_open() && !shard.gate.is_drained() {
                 break permit;
             }
@@ -159,7 +160,7 @@ impl Branch {
         self.is_interrupted
     }
 
-    /// Says whether the engine itself keeps it from overwriting what was committed after its snapshot.
+    /// Says whether the engine itself keeps the branch from overwriting what was committed after its snapshot.
     pub fn refuses_stale_writes(&self) -> bool {
         matches!(&self.link, Link::Open(session) if session.refuses_stale_writes())
     }
@@ -270,7 +271,7 @@ impl Branch {
     }
 
     fn give_back(&mut self) {
-        // The claim goes first, so that the connection never shows with two transactions.
+        // The claim is removed first, so that the connection never shows with two transactions.
         self.presence.leave();
         if let Link::Open(session) = std::mem::replace(&mut self.link, Link::Ended) {
             session.release();

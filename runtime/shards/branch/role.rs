@@ -12,7 +12,7 @@ pub enum Role<'a> {
     /// The transaction's only writer, with its idempotency key.
     OnlyWriter(&'a TransactionId, Option<&'a Digest>),
     OneOfWriters(&'a TransactionId),
-    /// It may write, and must be given one of the two writers' roles before it commits.
+    /// The branch may write, and must be given one of the two writers' roles before it commits.
     Undecided(&'a TransactionId),
 }
 

@@ -1,5 +1,5 @@
-//! Ends the connections of a process that is gone. For a node, [`crate::protocol::membership`] says why. A lone
-//! server's can outlive it behind a proxy, or if its machine vanished, and would keep their locks.
+//! Ends the connections of a process that is gone. [`crate::protocol::membership`] explains why a node's must be ended.
+//! A lone server's connections can outlive it behind a proxy, or if its machine vanished, and would keep their locks.
 
 use super::session::{Access, Connector, FencingLock, Session};
 use crate::error::{Code, Result};

@@ -40,7 +40,7 @@ pub struct PoolUse {
 pub struct Lease {
     held: Option<(Box<dyn Session>, OwnedSemaphorePermit)>,
     pool: Arc<Pool>,
-    /// `None` for a connection that was made for one job.
+    /// The pool's generation when the connection was made, or `None` for a connection that was made for one job.
     generation: Option<u64>,
 }
 
@@ -135,7 +135,7 @@ impl Pool {
         alive.map(|()| lease)
     }
 
-    /// A new connection of another kind, which takes one of this pool's turns.
+    /// Opens a new connection with another kind of access, which counts against this pool's size.
     pub async fn dedicated(self: &Arc<Self>, access: Access) -> Result<Lease> {
         let permit = self.turn().await?;
         Ok(Lease { held: Some((self.connect(access).await?, permit)), pool: self.clone(), generation: None })

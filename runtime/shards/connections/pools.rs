@@ -160,7 +160,7 @@ impl Connections {
         self.read_through(&self.relay, query).await
     }
 
-    /// Reads for a caller that may hold transactions' connections, and may ask often.
+    /// Reads on a separate pool, for a caller that may hold transactions' connections and may ask often.
     pub async fn look_up_aside(&self, query: &Query) -> Result<Vec<Vec<Value>>> {
         self.read_through(if self.has_one_writer() { &self.upkeep_readers } else { &self.relay }, query).await
     }

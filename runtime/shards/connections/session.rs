@@ -25,7 +25,7 @@ impl FencingLock {
 #[derive(Clone, PartialEq)]
 pub enum Blocker {
     Backend(u64),
-    /// A prepared branch of ours, which PostgreSQL has parted from its connection.
+    /// A prepared branch of ours, which PostgreSQL has detached from its connection.
     Prepared(Serial),
 }
 
@@ -33,7 +33,7 @@ pub enum Blocker {
 pub enum Mode {
     Read,
     Local,
-    /// It can prepare, or commit locally.
+    /// The transaction can prepare, or commit locally.
     TwoPhase(Serial),
 }
 

@@ -102,7 +102,8 @@ impl Budget {
         Self { limit, spent: AtomicUsize::new(0), outlet: None }
     }
 
-    /// Gathers nothing. The rows go to `outlet` in at least one part, and the shard waits while that is full.
+    /// Makes a budget that gathers nothing. The rows go to `outlet` in at least one part, and the shard waits while
+    /// that is full.
     pub fn streaming(outlet: mpsc::Sender<Rows>) -> Self {
         Self { outlet: Some(outlet), ..Self::new(0) }
     }

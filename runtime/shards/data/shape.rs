@@ -44,7 +44,8 @@ pub fn column_names(columns: &[ResultColumn]) -> Vec<String> {
     columns.iter().map(|column| column.name.clone()).collect()
 }
 
-/// Where the engine gives no type, the rows decide. Without any value it is `text`, as a bare NULL is on PostgreSQL.
+/// Gives the columns' types. Where the engine gives none, the rows decide. A column without any value is `text`, as a
+/// bare NULL is on PostgreSQL.
 pub fn column_types(columns: &[ResultColumn], rows: &[Vec<Value>]) -> Vec<TypeName> {
     let of_rows = |at| rows.iter().filter_map(|row: &Vec<_>| TypeName::of_value(row.get(at)?)).reduce(TypeName::widest);
     let type_name = |(at, column): (usize, &ResultColumn)| column.type_name.clone().or_else(|| of_rows(at));

@@ -17,9 +17,9 @@ pub struct Table {
     pub unique: Vec<Vec<String>>,
     /// It has constraints or triggers that may wait until the commit, and take row locks then.
     pub defers_checks: bool,
-    /// Unrelated writes to it may share a transaction. No check can wait until the commit, where one write could
-    /// cover up another's fault. No trigger can keep state for a whole transaction. And the engine does not end a
-    /// deadlock before a slow group would give way.
+    /// Unrelated writes to the table may share a commit group. That requires that no check can wait until the commit,
+    /// where one write could cover up another's fault. No trigger can keep state for a whole transaction. And the
+    /// engine does not end a deadlock before a slow group would give way.
     pub can_share: bool,
 }
 

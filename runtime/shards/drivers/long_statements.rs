@@ -19,7 +19,7 @@ pub struct LongStatements {
 }
 
 impl LongStatements {
-    /// Call it before `sql` is prepared.
+    /// Keeps the long statements within their limit. Call it before `sql` is prepared.
     pub async fn make_room(
         &mut self,
         connection: &mut impl Connection<Database: HasStatementCache>,

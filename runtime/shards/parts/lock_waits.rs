@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 const TIMEOUT: Duration = Duration::from_millis(500);
-/// MySQL repeats its last answer for as long as it is asked every 100 ms, which would blind deadlock detection.
+/// How long a list of lock waits is cached for operators. MySQL repeats its last answer for as long as it is asked
+/// every 100 ms, which would blind deadlock detection.
 const SHOWN_FOR: Duration = Duration::from_millis(500);
 
 type ShownWaits = tokio::sync::Mutex<Option<(Instant, Vec<(u64, Blocker)>)>>;

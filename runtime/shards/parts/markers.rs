@@ -137,9 +137,9 @@ impl Markers {
         self.connections.upkeep(self.connections.commit_own(&self.touch_sql(&Marker::scratch()))).await
     }
 
-    /// Whether a local commit happened. Looking for the marker is not enough, as the commit may
-    /// still be on its way: inserting the same marker waits for it. And a SQLite commit whose sync
-    /// failed lies unseen in the file, to appear after a crash, until another commit overwrites it.
+    /// Finds out whether a local commit happened. Looking for the marker is not enough, as the commit may still be on
+    /// its way: inserting the same marker waits for it. And a SQLite commit whose sync failed lies unseen in the file,
+    /// to appear after a crash, until another commit overwrites it.
     pub async fn probe(&self, marker: &Marker) -> Result<bool> {
         let touch = self.touch_sql(marker);
         let inserted = self.connections.within(PROBE_TIMEOUT, self.connections.commit_own(&touch));

@@ -360,7 +360,7 @@ impl Driver<'_> {
         self.timeline.push(self.entry.moment(Phase::Decided, None));
     }
 
-    /// The first time, this lets readers pass the barrier, counts the outcome and makes the reply.
+    /// Concludes the transaction. The first call lets readers pass the barrier, counts the outcome and makes the reply.
     fn conclude(&mut self, state: State) -> &mut (History, Option<Result<Committed, Failure>>) {
         let concluded = self.concluded.take().unwrap_or_else(|| {
             (self.pass, self.moving) = (None, None);

@@ -35,7 +35,7 @@ pub fn announce(entry: &mut Entry, history: &History, pending_shards: Vec<ShardI
     };
     telemetry::mark_failed(&tracing::Span::current(), error.code);
     let outcome = if state == State::InDoubt { "in doubt" } else { "rolled back" };
-    // Other messages may quote the values of a row.
+    // Only the runtime's own messages are logged, because others may quote the values of a row.
     let is_ours = error.code.class() == Class::Unavailable || matches!(error.code, Code::Timeout | Code::Cancelled);
     let (shard, cause) = (error.shard.as_ref().map(AsRef::as_ref), is_ours.then_some(&error.message));
     tracing::info!(code = %error.code, operation = error.operation, shard, cause, "{outcome}");

@@ -14,7 +14,7 @@ use std::time::Duration;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
-/// Beyond this many in one queue, transactions go alone, as does work that would need a further queue.
+/// With this many waiting in one queue, further transactions run alone, as does work that would exceed `MAX_QUEUES`.
 const MAX_WAITING: usize = 1024;
 const MAX_QUEUES: usize = 1024;
 /// This long after its BEGIN, a transaction gives up its slot, since it may be waiting for a lock.
@@ -46,7 +46,7 @@ pub enum Admitted {
     InGroup(Vec<Outcome>, Membership),
 }
 
-/// If this is dropped, its transaction runs alone.
+/// A transaction that waits in a queue. If this is dropped, the transaction runs alone.
 pub struct Waiting {
     pub candidate: Candidate,
     pub admitted: oneshot::Sender<Admitted>,
@@ -68,7 +68,7 @@ impl GroupQueues {
         Self { queues: Mutex::default(), tasks, start_group }
     }
 
-    /// If this is cancelled, nothing of the candidate's steps commits.
+    /// Queues a transaction. If this is cancelled, none of the candidate's steps commits.
     pub async fn join(self: &Arc<Self>, shards: BTreeSet<ShardId>, candidate: Candidate) -> Admitted {
         let ((admitted, answer), key) = (oneshot::channel(), (candidate.kind, shards));
         {

@@ -120,7 +120,7 @@ impl Inspector {
         self.inspection(self.history(id).await?).await
     }
 
-    /// If this succeeds, the transaction rolls back.
+    /// Aborts a transaction. If this succeeds, the transaction rolls back.
     pub async fn abort(&self, id: &TransactionId) -> Result<Inspection> {
         let Some(error) = self.in_flight.abort(id) else {
             let problem = match self.history(id).await?.state {

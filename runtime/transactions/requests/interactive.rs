@@ -20,7 +20,7 @@ use tracing::Instrument;
 struct Handle {
     owner: Arc<str>,
     calls: mpsc::Sender<Call>,
-    /// It has one permit, for the call under way.
+    /// The semaphore has one permit, which the call under way holds.
     turn: Arc<Semaphore>,
 }
 
@@ -28,7 +28,7 @@ struct Handle {
 pub struct Sessions {
     context: Arc<Context>,
     inspector: Arc<Inspector>,
-    /// It has a permit for each of `limits.open_transactions`.
+    /// The semaphore has a permit for each of `limits.open_transactions`.
     places: Arc<Semaphore>,
     open: Mutex<HashMap<TransactionId, Handle>>,
 }
@@ -52,7 +52,7 @@ impl Sessions {
         Self { context, inspector, places, open: Mutex::default() }
     }
 
-    /// `owner` is the name of the only token that may drive it.
+    /// Begins an interactive transaction. `owner` is the name of the only token that may use it.
     pub async fn begin(self: &Arc<Self>, request: Request, owner: Arc<str>) -> Result<Standing, Failure> {
         let (context, most) = (&self.context, self.context.limits.open_transactions);
         let options = Options::of(&request, &context.settings.get())?;

@@ -28,7 +28,7 @@ pub trait Work: Send + Sync + 'static {
     /// Locks the tables that it uses, and says which shards it needs.
     fn plan(&self, transaction: &mut Transaction) -> impl Future<Output = Result<(Self::Plan, Needed)>> + Send;
 
-    /// Gives its steps, if it is nothing more than those and so may run in a commit group.
+    /// Gives the plan's steps, if the work consists only of those and so may run in a commit group.
     fn as_steps(_: &Self::Plan) -> Option<AsSteps<'_, Self::Output>> {
         None
     }
@@ -78,7 +78,7 @@ struct OneShot<W: Work> {
 /// How far an attempt has come without an error.
 enum Executed<T> {
     ReadyToCommit(Results<T>),
-    /// It has ended in a commit group, or an earlier request with its idempotency key has committed.
+    /// The transaction has ended in a commit group, or an earlier request with its idempotency key has committed.
     Ended(Result<Reply<T>, Failure>),
 }
 
@@ -93,7 +93,7 @@ pub async fn one_shot<W: Work>(
     let key = idempotency.as_ref().map(|idempotency| idempotency.key.clone());
     let (settings, deadline) = (Settings { key, ..options.settings() }, Instant::now() + options.timeout);
     let request = OneShot { context: context.clone(), work, options, settings, idempotency, deadline };
-    // It gets a task of its own, since a commit must run to its end whether or not the client stays.
+    // The transaction gets its own task, since a commit must run to its end whether or not the client stays.
     let (answer, answered) = oneshot::channel();
     let task = async move {
         let _admission = admission;
@@ -135,7 +135,7 @@ impl<W: Work> OneShot<W> {
         }
     }
 
-    /// The wait before another attempt, if there is to be one. An unknown outcome never gets one.
+    /// Gives the wait before another attempt, if there is to be one. An unknown outcome is never retried.
     fn pause_after(&self, number: u32, Failure { state, error, .. }: &Failure) -> Option<Duration> {
         let is_cut_off = |shard| {
             self.context
@@ -151,7 +151,8 @@ impl<W: Work> OneShot<W> {
         (may_pass && has_time && number < self.options.max_attempts).then_some(pause)
     }
 
-    /// Answers, or gives the answer back with the wait before the next attempt.
+    /// Makes one attempt. It either answers the caller, or returns the reply channel with the wait before the next
+    /// attempt.
     async fn attempt(
         &self,
         mut transaction: Transaction,
@@ -251,7 +252,7 @@ impl<W: Work> OneShot<W> {
         transaction.keep_reply(kept).await.map(|()| Executed::ReadyToCommit(results))
     }
 
-    /// Gives `None` if it is to run alone.
+    /// Runs the plan in a commit group, or gives `None` if the transaction is to run alone.
     async fn run_in_group(&self, transaction: &mut Transaction, plan: &W::Plan) -> Option<W::Output> {
         let time_left = self.deadline - Instant::now();
         let (steps, output) = W::as_steps(plan).filter(|_| time_left >= MIN_TIME_TO_SHARE)?;

@@ -51,7 +51,7 @@ pub(super) struct Call {
 impl Call {
     /// Sends the reply, and says whether the client was still there.
     fn answer(self, outcome: Result<Standing, Failure>) -> bool {
-        // The turn goes first, so that a client's next call never finds its last one still running.
+        // The permit is released first, so that a client's next call never finds its last one still running.
         drop(self.turn);
         self.answer.send(outcome).is_ok()
     }

@@ -118,7 +118,7 @@ impl Snapshots {
         self.holds.lock().remove(&id);
     }
 
-    /// `None` unless every other node holds its commits back.
+    /// Holds back commits on the other nodes. Gives `None` unless every one of them does so.
     pub(super) async fn hold_elsewhere(&self, shards: &[ShardId], hold: Duration) -> Option<Holding<'_>> {
         let holding = Holding { snapshots: self, id: rand::random(), roster: self.nodes.roster(), is_released: false };
         let question = Hold { id: holding.id, shards: shards.into(), millis: hold.as_millis() as u64 };

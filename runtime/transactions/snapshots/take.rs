@@ -77,7 +77,7 @@ impl Snapshots {
             let passes =
                 async { tokio::join!(self.pass(Party::Reader, shards.into()), self.hold_elsewhere(shards, hold)) };
             match timeout_at(deadline, passes).await {
-                // A closed gate stands for a commit that has left the barrier unfinished.
+                // A closed gate means that a commit has left the barrier unfinished.
                 Ok((pass, Some(holding))) if members.iter().all(|open| open.branch.shard.gate.is_open()) => {
                     (held, elsewhere) = (Some((pass, deadline)), Some(holding))
                 }

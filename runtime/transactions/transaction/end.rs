@@ -108,7 +108,8 @@ impl Transaction {
         self.membership.is_some()
     }
 
-    /// Forgets all that it has done in its group, which then rolls back. It keeps its id, and may run again, alone.
+    /// Forgets all that the transaction has done in its group, which then rolls back. The transaction keeps its id, and
+    /// may run again alone.
     pub fn leave_group(&mut self) {
         let (entry, abort) = (self.entry.take(), self.abort.clone());
         entry.iter().for_each(|entry| entry.reopen());

@@ -74,7 +74,7 @@ impl Participants {
         if writers == 1 && !has_records { Role::OnlyWriter(id, key) } else { Role::OneOfWriters(id) }
     }
 
-    /// Opens all the branches of a transaction that writes. It returns as [`Opener::begin`] does.
+    /// Opens all the branches of a transaction that writes. The result is that of [`Opener::begin`].
     pub async fn open_all(
         &mut self,
         context: &Context,
@@ -196,7 +196,7 @@ impl Participants {
         let (inherited, new): (Vec<_>, Vec<_>) = read
             .filter(|shard| !self.branches.contains_key(*shard) || self.inherited.contains(*shard))
             .partition(|shard| self.inherited.contains(*shard));
-        // Nobody else commits on a shard that a branch has to itself.
+        // Nobody else commits on a shard on which a branch is the only writer.
         let is_still = new.is_empty() && inherited.iter().all(|shard| self.branches[*shard].branch.is_exclusive());
         if !inherited.is_empty() && !is_still && inherited.len() + new.len() > 1 {
             return Err(Code::Conflict
@@ -206,7 +206,7 @@ impl Participants {
         Ok(new.len() > 1)
     }
 
-    /// Gives undecided writers their roles. It returns as [`Opener::begin`] does.
+    /// Gives undecided writers their roles. The result is that of [`Opener::begin`].
     pub async fn decide_roles(&mut self, id: &TransactionId, key: Option<&Digest>) -> Result<Option<Arc<Shard>>> {
         if !std::mem::take(&mut self.has_undecided) {
             return Ok(None);
@@ -227,7 +227,7 @@ impl Participants {
         let has_shown_snapshot = branches.values().any(|open| reads_snapshot(open) && open.has_shown);
         let must_be_unchanged = |(shard, open): &(&ShardId, &OpenBranch)| match opener.isolation {
             Some(Isolation::Snapshot) => needed.writes(shard) && !open.branch.refuses_stale_writes(),
-            // The other engines show their latest rows, which PostgreSQL's may not fit.
+            // The other engines show their latest rows, which may not be consistent with PostgreSQL's snapshot.
             Some(Isolation::Serializable) => {
                 has_shown_snapshot && open.has_shown && !reads_snapshot(open) && !open.branch.is_reader()
             }

@@ -89,7 +89,7 @@ impl Savepoints {
         Ok(events)
     }
 
-    /// The savepoint goes with all later ones, and their work stays.
+    /// Releases a savepoint and all later ones. Their work stays.
     pub async fn release(&mut self, name: &str, branches: &mut Branches) -> Result<()> {
         self.named.truncate(self.find(name)?);
         for (shard, open) in branches {

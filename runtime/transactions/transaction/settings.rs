@@ -23,11 +23,12 @@ pub struct Settings {
     /// The transaction commits together with records in the log. It then has both phases even on one shard, never ends
     /// in doubt, and reads a shard through the same branch that may write there later.
     pub has_records: bool,
-    /// The most transactions that may share its commit. Above 1, it takes only one list of statements.
+    /// The most transactions that may share this one's commit. Above 1, the transaction takes only one list of
+    /// statements.
     pub group_size: usize,
     /// Its caller runs it again after an operator's abort, so the abort's error is retryable.
     pub is_retried: bool,
-    /// A client holds its id, so it leaves a history even if it writes nothing.
+    /// A client holds the transaction's id, so it leaves a history even if it writes nothing.
     pub is_named_to_client: bool,
     /// The transaction is counted in the metrics.
     pub is_counted: bool,

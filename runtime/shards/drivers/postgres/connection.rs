@@ -23,7 +23,8 @@ pub(super) struct Postgres {
     pub(super) long: LongStatements,
     pub(super) server: PostgresServer,
     pub(super) open: Open,
-    /// The open transaction only reads, and is serializable. Rolled back, its reads would protect nothing.
+    /// The open transaction is serializable and only reads. It must commit, because after a rollback its reads would
+    /// protect nothing.
     pub(super) commits_reads: bool,
     pub(super) pid: u64,
     /// The statement that ends this backend, and not a later one with the same pid.

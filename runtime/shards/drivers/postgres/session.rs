@@ -16,8 +16,8 @@ use sqlx::postgres::{PgArguments, PgQueryResult};
 use sqlx::{Arguments, AssertSqlSafe, Connection, Either, Executor, Row, SqlSafeStr, Statement};
 use std::time::Duration;
 
-/// The first setting is how we read strings. With `synchronous_commit` off, an acknowledged commit
-/// can be lost. The keep-alives free the locks of a runtime whose machine has vanished.
+/// The first setting makes the server read strings as Shardwright does. With `synchronous_commit` off, an acknowledged
+/// commit can be lost. The keep-alives free the locks of a runtime whose machine has vanished.
 const SET_UP: &str = "SET standard_conforming_strings = on; \
     SET tcp_keepalives_idle = 30; SET tcp_keepalives_interval = 10; SET tcp_keepalives_count = 3; \
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";

@@ -15,7 +15,7 @@ use std::sync::atomic::AtomicBool;
 pub(super) struct Sqlite {
     pub(super) connection: SqliteConnection,
     pub(super) long: LongStatements,
-    /// Dropping a future does not stop a running statement. Setting this does.
+    /// Setting this flag stops a running statement, which dropping its future does not.
     pub(super) stop: Arc<AtomicBool>,
     /// This is set only on the connection that runs transactions' writes.
     pub(super) capture: Option<Capture>,

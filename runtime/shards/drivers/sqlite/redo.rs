@@ -83,7 +83,7 @@ impl Redo {
         decoded.ok_or_else(|| Code::Internal.error("the logged rows are damaged, or come from a newer release"))
     }
 
-    /// Needs a connection with triggers and foreign keys off.
+    /// Replays the rows. The connection must have triggers and foreign keys off.
     pub async fn apply(self, connection: &mut SqliteConnection) -> Result<()> {
         for TableChanges { shape, passing, left, last } in self.0 {
             let table = Engine::Sqlite.quote(&shape.table);

@@ -224,7 +224,8 @@ impl Session for Sqlite {
         redo::Redo::decode(redo)?.apply(&mut self.connection).await
     }
 
-    /// SQLite deletes the rows first, which cascades. The other engines refuse.
+    /// SQLite deletes a dropped table's rows first, which cascades to other tables. The other engines refuse such a
+    /// drop.
     async fn check_drop(&mut self, table: &str) -> Result<()> {
         match self.own(catalog::REFERRERS, &[table, table]).await?.first() {
             Some(child) => {
