@@ -30,16 +30,17 @@ impl Drop for Moving {
     }
 }
 
-/// A statement that looks for rows on several shards takes them in turn. A row that moves meanwhile can be on neither
-/// when it comes by, where one database would have followed the row.
+/// Detects rows that a statement may have missed. A statement that looks for rows on several shards visits them in
+/// turn, and a row that moves meanwhile can be on neither shard when it is visited. One database would have followed
+/// the row.
 pub struct Watch<'a> {
-    /// Each with its operation.
+    /// The watched tables, each with the position of the operation that uses it.
     tables: Vec<(usize, &'a Placed)>,
     ended: Vec<u64>,
     roster: Arc<Roster>,
 }
 
-/// For each of these tables, the commits that move its rows that have begun and ended.
+/// Asks a node how many commits that move rows of each of these tables have begun and ended.
 #[derive(Serialize, Deserialize)]
 struct Moves(Vec<String>);
 
@@ -69,7 +70,7 @@ impl Executor {
 }
 
 impl<'a> Watch<'a> {
-    /// Over all nodes.
+    /// Sums the counts of moves over all nodes.
     async fn count(&self, nodes: &Nodes) -> Result<Vec<(u64, u64)>> {
         let mut sums = Vec::from_iter(self.tables.iter().map(|(_, table)| counts(table)));
         for answer in nodes.ask_all(&Moves(self.tables.iter().map(|(_, table)| table.name.clone()).collect())).await? {
@@ -93,7 +94,7 @@ impl<'a> Watch<'a> {
 
     pub async fn begin(&mut self, steps: &[Step], nodes: &Nodes) -> Result<()> {
         for (watched, (begun, ended)) in self.tables.iter().zip(self.count(nodes).await?) {
-            // A node that has departed cannot say whether it has moved any.
+            // A node that has departed cannot say whether it has moved any rows.
             let may_have_moved = begun > 0 || !nodes.is_lone();
             if may_have_moved && steps[watched.0].plan.targets.iter().any(|target| !target.shard.gate.is_open()) {
                 return Err(raced(watched));
@@ -132,7 +133,7 @@ pub async fn run(
         found.push(rows);
     }
     plan.check_current()?;
-    // All leave before any arrives, since one row's new key may be another's old one.
+    // All rows are deleted before any is inserted, since one row's new key may be another's old one.
     for ((target, delete), rows) in plan.targets.iter().zip(&moved.deletes).zip(&found) {
         // The rows that were read are locked, so the DELETE meets them all, and perhaps others that came since.
         if run_query(&target.shard, delete, branches, budget).await?.count() != rows.len() as u64 {

@@ -51,12 +51,12 @@ pub struct CommittedReply {
     id: TransactionId,
     state: State,
     shards: Vec<ShardId>,
-    /// Recovery will finish the commit on these. Until then they serve nobody.
+    /// Recovery will finish the commit on these shards. Until then they take no new work.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pending_shards: Vec<ShardId>,
     #[schemars(with = "Vec<StatementResult>")]
     results: Results<Vec<StatementResult>>,
-    /// If it took more than one.
+    /// The number of attempts, if there was more than one.
     #[serde(skip_serializing_if = "Option::is_none")]
     attempts: Option<u32>,
 }

@@ -58,7 +58,7 @@ impl History {
         Self { id, state, votes, finished_at: None, error: None, timeline: Vec::new(), commit_group: None }
     }
 
-    /// That under which its decision or its doubt is logged.
+    /// Gives the serial under which the transaction's decision or doubt is logged, which may be its commit group's.
     pub fn deciding_serial(&self) -> Serial {
         let has_voted = self.votes.values().any(|vote| *vote == Vote::Prepared);
         self.commit_group.as_ref().filter(|_| has_voted).unwrap_or(&self.id).serial()
@@ -89,14 +89,14 @@ pub enum Phase {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct KeptReply {
     pub id: TransactionId,
-    /// Of the request, to tell a resend from a reuse of the key.
+    /// The digest of the request, which tells a resend from a reuse of the key.
     pub fingerprint: Digest,
     pub shards: Vec<ShardId>,
     pub results: Box<RawValue>,
 }
 
 impl KeptReply {
-    /// A marker holds the same bytes as the log.
+    /// Encodes the reply. A marker holds the same bytes as the log.
     pub fn to_bytes(&self) -> Vec<u8> {
         encode(self)
     }
@@ -110,7 +110,7 @@ impl KeptReply {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Doubt {
     pub id: TransactionId,
-    /// The idempotency key under which its marker would be.
+    /// The idempotency key under which the commit's marker would be.
     pub key: Option<Digest>,
 }
 
@@ -121,7 +121,7 @@ pub struct Placement {
     /// Known once the table has been seen on a shard.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key_type: Option<PerColumn<KeyType>>,
-    /// While it is being rebalanced.
+    /// This is set while the table is being rebalanced.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub moving: Option<Moving>,
 }
@@ -139,7 +139,7 @@ pub struct Moving {
     pub to: Layout,
     #[serde(rename = "front")]
     pub watermark: Watermark,
-    /// Once the rebalancing is cancelled.
+    /// The watermark of the pass that moves rows back. It is set once the rebalancing is cancelled.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub back: Option<Watermark>,
 }
@@ -148,7 +148,8 @@ pub struct Moving {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Watermark {
     pub done: Vec<ShardId>,
-    /// On this shard, it has passed the keys that the database sorts before this one.
+    /// The shard that the pass is on, and its position there. It has passed the keys that the database sorts before
+    /// this one.
     pub at: Option<(ShardId, Vec<Param>)>,
 }
 
@@ -160,12 +161,12 @@ pub enum Layout {
         strategy: String,
         /// `None` for a built-in strategy: its bytes change between releases, but never its routing.
         digest: Option<Digest>,
-        /// Of the files and variables that the strategy is granted.
+        /// The digest of the files and variables that the strategy is granted.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         grants: Option<Digest>,
         params: serde_json::Value,
         shards: Vec<ShardId>,
-        /// Of those shards that are in table mode.
+        /// Where each shard in table mode keeps its tables.
         #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
         sites: BTreeMap<ShardId, Site>,
     },
@@ -178,7 +179,7 @@ pub enum Layout {
 }
 
 impl Layout {
-    /// Of a strategy from the plugin folder.
+    /// Gives the strategy's version, if the strategy comes from the plugin folder.
     pub fn version(&self) -> Option<VersionId> {
         let Self::Sharded { digest, grants, .. } = self else { return None };
         Some(VersionId { digest: digest.clone()?, grants: grants.clone() })
@@ -203,7 +204,7 @@ impl Layout {
         self.site(shard).map_or(shard, |site| &site.database)
     }
 
-    /// With the shards of `other` too, where that is the same kind or this is sharded.
+    /// Gives this layout with the shards of `other` added, if both are of the same kind or this one is sharded.
     pub fn widened(&self, other: &Self) -> Self {
         let mut wider = self.clone();
         if let Self::Sharded { shards, .. } | Self::Replicated { shards } = &mut wider {

@@ -11,16 +11,17 @@ use crate::ids::{Digest, Serial, ShardId};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-/// A write to such a key raises the version of the shared state, and every node reads it again.
+/// Says whether a write to this key raises the version of the shared state, which makes every node read that state
+/// again.
 pub(super) fn is_news(key: &str) -> bool {
     matches!(key.split('/').next(), Some("placement" | "drained" | "deferred" | "plugin" | "admin-token"))
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct SharedPlugin {
-    /// `None` once it is deleted.
+    /// The digest of the plugin's code, or `None` once the plugin is deleted.
     pub digest: Option<Digest>,
-    /// The latest that it has had. A node that starts with one of these in its folder has an old file.
+    /// The plugin's latest digests. A node that starts with one of these in its folder has an old file.
     pub past: Vec<Digest>,
 }
 

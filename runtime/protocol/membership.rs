@@ -1,4 +1,4 @@
-//! Several coordinators on one log.
+//! Lets several coordinators share one log.
 //!
 //! Each run of a process joins the log as a *node*, under a number that is never used again. It is a *member* until it
 //! leaves or is *expelled*, and the log takes a write only from a member. So an expulsion arbitrates every outcome of
@@ -13,11 +13,11 @@
 //! connection first shows whose it is, and then asks the log whether that node is a member: the fence or the question
 //! catches it.
 //!
-//! Before it serves a request, a node asks the log for the version of the state that all nodes share, and catches up with it.
-//! A commit that leaves a branch to recovery says so there before it replies, so no node's read can miss it.
+//! Before it serves a request, a node asks the log for the version of the state that all nodes share, and catches up
+//! with it. A commit that leaves a branch to recovery says so there before it replies, so no node's read can miss it.
 //!
-//! The oldest member is the *lead*. It does the work that only one node may do, and takes over the sagas of those that
-//! have departed. It changes only when it departs itself, and so can no longer write.
+//! The oldest member is the *leader*. It does the work that only one node may do, and takes over the sagas of those
+//! that have departed. It changes only when it departs itself, and so can no longer write.
 //!
 //! Time decides only when to expel. A wrong guess costs a restart of that node, and nothing else.
 
@@ -27,12 +27,12 @@ use std::collections::{BTreeMap, BTreeSet};
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Members {
     pub present: BTreeSet<NodeId>,
-    /// The last number that had been given out.
+    /// The highest node number that had been given out when the list was read.
     pub last: NodeId,
 }
 
 impl Members {
-    /// A node that has joined since this list was read has not.
+    /// Says whether a node has departed. A node that joined after this list was read does not count as departed.
     pub fn has_departed(&self, node: NodeId) -> bool {
         node <= self.last && !self.present.contains(&node)
     }
@@ -58,11 +58,11 @@ impl Members {
     }
 }
 
-/// Finds the members that have fallen silent. It counts its own looks at the log and not the time, so neither an
-/// outage of the log nor a freeze of its own node counts against the others.
+/// Finds the members that have fallen silent. It counts its own polls of the log instead of time, so neither an outage
+/// of the log nor a freeze of its own node counts against the others.
 pub struct Watchman {
     patience: u32,
-    /// Each member's last beat, and how many looks have shown the same.
+    /// Each member's last heartbeat, and how many polls have shown that same value.
     seen: BTreeMap<NodeId, (i64, u32)>,
 }
 
@@ -71,12 +71,13 @@ impl Watchman {
         Self { patience, seen: BTreeMap::new() }
     }
 
-    /// After a look has failed.
+    /// Starts the counts again. Call it after a poll of the log has failed.
     pub fn forget(&mut self) {
         self.seen.clear();
     }
 
-    /// Gives those to expel, each with its last beat. One that stays is given again after as many looks.
+    /// Gives the members to expel, each with its last heartbeat. A member that is still there is given again after the
+    /// same number of polls.
     pub fn look(&mut self, beats: BTreeMap<NodeId, i64>) -> Vec<(NodeId, i64)> {
         let count = |(node, beat)| {
             let same = self.seen.get(&node).filter(|(last, looks)| *last == beat && *looks < self.patience);

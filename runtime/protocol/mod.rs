@@ -27,7 +27,7 @@
 //!
 //! [`barrier`] keeps readers from seeing half a commit, and [`deadlock`] breaks cycles of waits.
 //! [`idempotency`] applies a resent request once, and [`group_commit`] lets transactions share a commit.
-//! All these, [`saga`], [`relay`] and [`membership`], which is for several coordinators, have their own essays.
+//! All these, [`saga`], [`relay`] and [`membership`] (for several coordinators) have their own module comments.
 
 mod backoff;
 pub mod barrier;
@@ -71,7 +71,7 @@ pub enum State {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Vote {
-    /// Not cast yet, or never asked for.
+    /// The vote has not been cast yet, or was never asked for.
     Pending,
     Prepared,
     Abort,

@@ -40,13 +40,13 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-/// For tables that move in one transaction.
+/// The time limit for tables that move in one transaction.
 const WHOLE_TIME: Duration = Duration::from_secs(120);
-/// For an operator's request to find a moment without transactions, schema changes and batches.
+/// How long an operator's request may wait for a moment without transactions, schema changes and batches.
 const PATIENCE: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_millis(500);
 
-/// It is answered once the node could route by this placement.
+/// Asks a node to try out a placement. It answers once it could route by that placement.
 #[derive(Serialize, Deserialize)]
 struct Rehearse(String, Placement);
 
@@ -92,7 +92,8 @@ fn new_record(tables: Vec<String>, goal: Goal, rows_to_move: u64, rows_per_secon
     }
 }
 
-/// A write that has pinned an unsharded table is a tenant of the default placement.
+/// Gives the tables to freeze. If one is unsharded, the default placement is frozen too, because the write that pinned
+/// that table holds its table lock on the default placement.
 fn to_freeze(group: &ColocationGroup) -> Vec<String> {
     let is_unsharded = group.0.iter().any(|member| matches!(member.from, Layout::Single { .. }));
     group.names().into_iter().chain(is_unsharded.then(|| OTHERS.into())).collect()
@@ -122,7 +123,7 @@ impl Rebalancer {
         }
     }
 
-    /// The latest that the table has been part of.
+    /// Gives the record of the latest rebalancing that the table has been part of.
     async fn record(&self, table: &str) -> Result<Option<RebalanceRecord>> {
         Ok(self
             .coordinator
@@ -133,7 +134,7 @@ impl Rebalancer {
             .find(|record| record.tables.iter().any(|name| name == table)))
     }
 
-    /// It is not done until routing has its placements, a moment after the log.
+    /// Shows a rebalancing. It counts as done only once routing has its placements, a moment after the log does.
     fn show(&self, record: RebalanceRecord) -> View {
         let placements = &self.coordinator.router.placements;
         let is_frozen = |name: &String| placements.get(name).is_some_and(|table| table.is_frozen());

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "snake_case")]
 pub enum RebalanceState {
     Running,
-    /// Its last batch has failed, and it keeps trying.
+    /// The last batch has failed, and the rebalancing keeps trying.
     Failing,
     Paused,
     Done,
@@ -26,7 +26,8 @@ pub struct View {
     goal: Goal,
     pub state: RebalanceState,
     pub rows_moved: u64,
-    /// As counted at its start, so rows that are written meanwhile make `rows_moved` end above or below it.
+    /// The number of rows to move, as counted at the start. Writes made meanwhile can make `rows_moved` end above or
+    /// below it.
     pub rows_to_move: u64,
     shards_done: Vec<ShardId>,
     rows_per_second: Option<u64>,

@@ -29,9 +29,9 @@ enum Kind {
 }
 
 pub enum Attempt {
-    /// So many, from the first on.
+    /// This many events were delivered, counted from the first.
     Delivered(usize),
-    /// The first has failed, and no other was tried.
+    /// The first event has failed, and no other was tried.
     Failed(Fault),
     /// A batch has rolled back, and the next will be smaller.
     Regroup,
@@ -39,7 +39,8 @@ pub enum Attempt {
 
 pub struct Fault {
     pub error: Error,
-    /// Towards `max_attempts`. A fault of a shard or of this server does not, since no event is to blame.
+    /// Whether the failure counts towards `max_attempts`. A fault of a shard or of this server does not, since no event
+    /// is to blame.
     pub counts: bool,
     pub least_wait: Millis,
 }
@@ -50,7 +51,8 @@ impl Fault {
     }
 }
 
-/// A database is read-only for a while when it fails over.
+/// Says whether an error is an outage. That includes a read-only database, which is what a failover looks like for a
+/// while.
 fn is_outage(error: &Error) -> bool {
     matches!(error.code.class(), Class::Unavailable | Class::Overloaded)
         || (error.code == Code::ReadOnly && error.shard.is_some())
@@ -65,7 +67,8 @@ impl From<Error> for Fault {
 /// What to log together with the effects of so many events.
 pub type Logged<'a> = &'a (dyn Fn(usize) -> Batch + Sync);
 
-/// What receivers recognise a repeat by. An outside event's id need be neither unique nor fit for a header.
+/// Gives the id by which receivers recognise a repeat. An outside event's own id need be neither unique nor fit for a
+/// header.
 fn message_id(relay: &Events, event: &Event) -> String {
     if relay.coordinator.publisher.has_made(event) { event.id.clone() } else { event.identity().to_string() }
 }
@@ -99,7 +102,7 @@ impl Target {
         Ok(Self { kind, stopping: stopping.clone() })
     }
 
-    /// It logs each delivery together with its effects.
+    /// Says whether the target logs each delivery together with its effects.
     pub fn has_inbox(&self) -> bool {
         matches!(self.kind, Kind::Handler(_) | Kind::Saga(_))
     }
@@ -116,7 +119,7 @@ impl Target {
     /// `attempt` is the first event's. This must not be cancelled.
     pub async fn deliver(&self, relay: &Events, events: &[&Event], attempt: u32, logged: Logged<'_>) -> Attempt {
         let event = events[0];
-        // A node that has been frozen may have lost the leader, and its request could overtake later events.
+        // A node that was frozen may no longer be the leader, and its request could then overtake later events.
         if !self.has_inbox()
             && let Err(problem) = relay.coordinator.nodes.catch_up().await
         {

@@ -1,4 +1,5 @@
-//! Each aggregate as what the shards compute and what the merge shard makes of that, with the type and digits of the original.
+//! Splits each aggregate into a part that the shards compute and a part that the merge shard computes, keeping the
+//! original's type and digits.
 
 use super::names::Meaning;
 use super::split::{Halt, Slot, Split};
@@ -9,7 +10,7 @@ use crate::sql::Aggregate;
 use crate::value::ColumnType;
 use std::ops::Range;
 
-/// The aggregate of their results is their result over all the rows.
+/// Applying one of these aggregates to the shards' results gives its result over all the rows.
 const REPEATABLE: [&str; 8] = ["min", "max", "bool_and", "bool_or", "every", "bit_and", "bit_or", "bit_xor"];
 
 impl Split<'_> {

@@ -17,9 +17,9 @@ use std::sync::atomic::Ordering;
 
 pub struct Placed {
     pub name: String,
-    /// During a rebalancing, it has the old shards and the new.
+    /// During a rebalancing, this layout has both the old shards and the new.
     pub layout: Layout,
-    /// As the log has it. It differs from `layout` only during a rebalancing.
+    /// The layout as the log has it. It differs from `layout` only during a rebalancing.
     pub recorded: Layout,
     pub moving: Option<Moving>,
     /// Why its strategy cannot be used yet. Until it can, nothing is recorded and no row is placed.
@@ -87,8 +87,8 @@ impl Placed {
         Ok(Self { rule, recorded, moving, state, key_types: key_type.into(), ..Self::without_strategy(name, layout) })
     }
 
-    /// A table that has no rows yet. It waits if its plugin is missing or will not start, since that
-    /// can be mended while the server runs.
+    /// Places a table that has no rows yet. The table waits if its plugin is missing or will not start, since that can
+    /// be mended while the server runs.
     pub async fn fresh(name: &str, table: &config::Table, plugins: &Plugins) -> Result<Self> {
         let waiting =
             |cause, tried| Self { waiting: Some(cause), tried, ..Self::without_strategy(name, layout_of(table, None)) };
@@ -104,7 +104,7 @@ impl Placed {
         }
     }
 
-    /// It waits, and its plugin has changed since it last tried.
+    /// Says whether the table is waiting, and its plugin has changed since the last try.
     pub(in crate::routing) fn may_stop_waiting(&self, table: &config::Table, plugins: &Plugins) -> bool {
         self.waiting.as_ref().is_some_and(|cause| match wanted_version(table, plugins) {
             Ok(version) => version.map(|version| version.id.clone()) != self.tried,
@@ -157,7 +157,7 @@ impl Placed {
         is_same
     }
 
-    /// Its rows or its placement are changing, and the log may be ahead of what is here.
+    /// Says whether the table's rows or placement are changing, in which case the log may be ahead of this copy.
     pub fn is_frozen(&self) -> bool {
         self.state.is_frozen()
     }
@@ -192,7 +192,7 @@ impl Placed {
         matches!(&self.layout, Layout::Replicated { shards } if shards.len() > 1)
     }
 
-    /// It is sharded or replicated.
+    /// Says whether the table is sharded or replicated.
     pub fn is_distributed(&self) -> bool {
         !matches!(self.layout, Layout::Single { .. })
     }

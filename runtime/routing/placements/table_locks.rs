@@ -14,7 +14,7 @@ use tokio::sync::OwnedMutexGuard;
 /// Counts this process's thaws.
 static THAWS: AtomicU64 = AtomicU64::new(0);
 
-/// A moment, as far as thaws tell one from another.
+/// A point in time, measured by the number of thaws so far.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Epoch(u64);
 
@@ -24,13 +24,13 @@ impl Epoch {
     }
 }
 
-/// One transaction's tables, until it is dropped.
+/// The shared table locks of one transaction, which are released on drop.
 pub struct TableLocks {
     tables: Vec<Arc<TableState>>,
     since: Epoch,
-    /// It may have a snapshot, which would not show a move after `since`.
+    /// The transaction may have a snapshot, which would not show a move after `since`.
     is_pinned: bool,
-    /// One of its tables has been thawed since it began.
+    /// One of the transaction's tables has been thawed since it began.
     pub has_met_a_move: bool,
 }
 
@@ -43,7 +43,8 @@ impl Default for TableLocks {
 impl TableLocks {
     fn try_acquire(&mut self, state: &Arc<TableState>) -> bool {
         state.holders.fetch_add(1, SeqCst);
-        // A freeze that waits for this transaction has not begun its work, and must not be waited for.
+        // A transaction that already holds a frozen table may go on. The freeze is waiting for it and has not begun its
+        // work, so waiting for the freeze would deadlock.
         let may_acquire = !state.is_frozen() || self.tables.iter().any(|own| own.is_frozen());
         if may_acquire {
             self.tables.push(state.clone())
@@ -53,7 +54,8 @@ impl TableLocks {
         may_acquire
     }
 
-    /// Says `false` if a plan for these tables that began at `planned` must be made again. The caller bounds the wait.
+    /// Takes shared locks on the tables. Says `false` if a plan for them that began at `planned` must be made again.
+    /// The caller bounds the wait.
     pub async fn acquire(&mut self, tables: Vec<&Arc<Placed>>, planned: Epoch) -> Result<bool> {
         let mut is_current = true;
         for table in tables {
@@ -98,7 +100,7 @@ impl Drop for TableLocks {
     }
 }
 
-/// Tables that take no new holders, until it is dropped.
+/// Keeps new transactions from locking the tables, until it is dropped.
 pub struct Freeze {
     tables: Vec<Arc<TableState>>,
     /// Whether rows may have moved.
@@ -116,7 +118,7 @@ impl Freeze {
     }
 
     pub async fn until_vacant(&self) {
-        // A tenant of one table may yet enter another.
+        // A transaction that holds the lock on one table may still lock another, so the tables are checked twice.
         while let Some(state) = self.tables.iter().chain(&self.tables).find(|state| state.holders.load(SeqCst) > 0) {
             state.until(|| state.holders.load(SeqCst) == 0).await;
         }

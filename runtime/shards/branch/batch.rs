@@ -17,7 +17,7 @@ pub struct Batch<'a> {
     /// Writes that give no rows may share one round trip. The batch then stops after that trip, so that the caller can
     /// bound the time of each.
     pub is_pipelined: bool,
-    /// It is sent only if the BEGIN and all the statements have succeeded.
+    /// The end is sent only if the BEGIN and all the statements have succeeded.
     pub end: Option<End>,
 }
 
@@ -94,7 +94,7 @@ impl Branch {
         submitted.whole().map(|submitted| submitted.redo)
     }
 
-    /// On success, [`Self::release`] must follow.
+    /// Commits the branch by the deadline. On success, [`Self::release`] must follow.
     pub async fn submit_commit(&mut self, deadline: Instant) -> Result<()> {
         self.submit(Batch { end: Some(End::Commit(deadline)), ..Batch::default() }).await.whole().map(drop)
     }

@@ -27,7 +27,7 @@ macro_rules! phase {
 pub(super) use phase;
 
 enum Link {
-    /// It has the right to a connection, and its BEGIN is still due.
+    /// The branch has the right to a connection, but has not sent its BEGIN.
     Waiting {
         pool: Arc<Pool>,
         permit: OwnedSemaphorePermit,
@@ -45,7 +45,7 @@ pub struct Branch {
     mode: Mode,
     isolation: Option<Isolation>,
     has_snapshot: bool,
-    /// Its commit must wake the relay.
+    /// The branch has published events, so its commit must wake the relay.
     pub has_published: bool,
     /// A call was cut short, so the connection is in an unknown state.
     is_interrupted: bool,
@@ -80,7 +80,8 @@ impl Branch {
             shard.connections.check_not_drained()?;
             shard.admit().await?;
             let permit = traced(phase!("shard.queue", shard), presence.wait(true, pool.turn())).await??;
-            // The transaction that it queued behind may have left its commit to recovery.
+            // The gate is checked again, because the transaction that this one queued behind may have left its commit
+            // to recovery.
             if shard.gate.is_open() && !shard.gate.is_drained() {
                 break permit;
             }
@@ -159,7 +160,7 @@ impl Branch {
         self.is_interrupted
     }
 
-    /// Says whether the engine itself keeps it from overwriting what was committed after its snapshot.
+    /// Says whether the engine itself keeps the branch from overwriting what was committed after its snapshot.
     pub fn refuses_stale_writes(&self) -> bool {
         matches!(&self.link, Link::Open(session) if session.refuses_stale_writes())
     }
@@ -249,7 +250,7 @@ impl Branch {
         committed.map_err(in_doubt).flatten().map_err(|error| error.on(&shard.id))
     }
 
-    /// Says whether the shard has confirmed it. Either way the branch has ended afterwards.
+    /// Rolls back, and says whether the shard has confirmed that. Either way the branch has ended afterwards.
     pub(super) async fn send_rollback(&mut self) -> bool {
         if !matches!(self.link, Link::Open(_)) {
             return true;
@@ -270,7 +271,7 @@ impl Branch {
     }
 
     fn give_back(&mut self) {
-        // The claim goes first, so that the connection never shows with two transactions.
+        // The claim is removed first, so that the connection never shows with two transactions.
         self.presence.leave();
         if let Link::Open(session) = std::mem::replace(&mut self.link, Link::Ended) {
             session.release();
@@ -282,7 +283,7 @@ impl Branch {
         self.give_back();
     }
 
-    /// Says whether the shard has confirmed it. If not, a prepared branch is left for recovery.
+    /// Rolls back, and says whether the shard has confirmed that. If not, a prepared branch is left for recovery.
     pub async fn rollback(mut self) -> bool {
         self.send_rollback().await
     }

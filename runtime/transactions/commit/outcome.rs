@@ -12,7 +12,7 @@ pub fn first_writer(history: &History) -> Option<&ShardId> {
     history.votes.iter().find(|(_, vote)| **vote != Vote::ReadOnly).map(|(shard, _)| shard)
 }
 
-/// `kept` counts only if it has committed.
+/// Gives the log records of an outcome. `kept` is stored only if the transaction has committed.
 pub fn outcome_records(history: &History, key: Option<&Digest>, kept: Option<&KeptReply>) -> Batch {
     let mut batch = Batch::default();
     batch.record(history);
@@ -24,7 +24,7 @@ pub fn outcome_records(history: &History, key: Option<&Digest>, kept: Option<&Ke
     batch
 }
 
-/// It is a failure if the history has an error.
+/// Reports an outcome, and gives the caller's answer, which is a failure if the history has an error.
 pub fn announce(entry: &mut Entry, history: &History, pending_shards: Vec<ShardId>) -> Result<Committed, Failure> {
     entry.count(history);
     let (id, state) = (history.id.clone(), history.state);
@@ -35,7 +35,7 @@ pub fn announce(entry: &mut Entry, history: &History, pending_shards: Vec<ShardI
     };
     telemetry::mark_failed(&tracing::Span::current(), error.code);
     let outcome = if state == State::InDoubt { "in doubt" } else { "rolled back" };
-    // Other messages may quote the values of a row.
+    // Only the runtime's own messages are logged, because others may quote the values of a row.
     let is_ours = error.code.class() == Class::Unavailable || matches!(error.code, Code::Timeout | Code::Cancelled);
     let (shard, cause) = (error.shard.as_ref().map(AsRef::as_ref), is_ours.then_some(&error.message));
     tracing::info!(code = %error.code, operation = error.operation, shard, cause, "{outcome}");

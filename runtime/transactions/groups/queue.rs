@@ -14,7 +14,7 @@ use std::time::Duration;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
-/// Beyond this many in one queue, transactions go alone, as does work that would need a further queue.
+/// With this many waiting in one queue, further transactions run alone, as does work that would exceed `MAX_QUEUES`.
 const MAX_WAITING: usize = 1024;
 const MAX_QUEUES: usize = 1024;
 /// This long after its BEGIN, a transaction gives up its slot, since it may be waiting for a lock.
@@ -24,7 +24,7 @@ const SLOT_TIME: Duration = Duration::from_millis(20);
 pub struct Slot {
     throttle: Arc<Mutex<Throttle>>,
     is_group: bool,
-    /// It gets a message at the BEGIN, and closes at the end.
+    /// The channel gets a message at the BEGIN, and closes when the slot is dropped.
     progress: mpsc::Sender<()>,
 }
 
@@ -42,11 +42,11 @@ impl Slot {
 
 pub enum Admitted {
     Alone(Option<Slot>),
-    /// Its statements have run in a group, with these results.
+    /// The transaction's statements have run in a group, with these results.
     InGroup(Vec<Outcome>, Membership),
 }
 
-/// If this is dropped, its transaction runs alone.
+/// A transaction that waits in a queue. If this is dropped, the transaction runs alone.
 pub struct Waiting {
     pub candidate: Candidate,
     pub admitted: oneshot::Sender<Admitted>,
@@ -68,7 +68,7 @@ impl GroupQueues {
         Self { queues: Mutex::default(), tasks, start_group }
     }
 
-    /// If this is cancelled, nothing of the candidate's steps commits.
+    /// Queues a transaction. If this is cancelled, none of the candidate's steps commits.
     pub async fn join(self: &Arc<Self>, shards: BTreeSet<ShardId>, candidate: Candidate) -> Admitted {
         let ((admitted, answer), key) = (oneshot::channel(), (candidate.kind, shards));
         {
@@ -85,7 +85,7 @@ impl GroupQueues {
     }
 
     async fn serve(self: Arc<Self>, kind: GroupKind, mut queue: mpsc::Receiver<Waiting>) {
-        // Beside a saga's syncs, a needless wait hardly shows.
+        // Saga steps may queue sooner than one-shot transactions, since a needless wait is small beside a saga's syncs.
         let throttle = Arc::new(Mutex::new(Throttle::new(if kind == GroupKind::OneShots { 4 } else { 1 })));
         let (mut under_way, mut company) = (FuturesUnordered::new(), 0);
         loop {

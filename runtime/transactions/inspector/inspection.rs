@@ -120,7 +120,7 @@ impl Inspector {
         self.inspection(self.history(id).await?).await
     }
 
-    /// If this succeeds, the transaction rolls back.
+    /// Aborts a transaction. If this succeeds, the transaction rolls back.
     pub async fn abort(&self, id: &TransactionId) -> Result<Inspection> {
         let Some(error) = self.in_flight.abort(id) else {
             let problem = match self.history(id).await?.state {
@@ -137,7 +137,7 @@ impl Inspector {
             }
         };
         let _ = timeout(END_WAIT, ended).await;
-        // One that had written nothing may leave no record.
+        // A transaction that had written nothing may leave no record.
         let unrecorded =
             |_| History { error: Some(error), ..History::new(id.clone(), State::RolledBack, BTreeMap::new()) };
         self.inspection(self.history(id).await.unwrap_or_else(unrecorded)).await

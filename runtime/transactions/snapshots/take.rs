@@ -77,7 +77,7 @@ impl Snapshots {
             let passes =
                 async { tokio::join!(self.pass(Party::Reader, shards.into()), self.hold_elsewhere(shards, hold)) };
             match timeout_at(deadline, passes).await {
-                // A closed gate stands for a commit that has left the barrier unfinished.
+                // A closed gate means that a commit has left the barrier unfinished.
                 Ok((pass, Some(holding))) if members.iter().all(|open| open.branch.shard.gate.is_open()) => {
                     (held, elsewhere) = (Some((pass, deadline)), Some(holding))
                 }
@@ -89,7 +89,7 @@ impl Snapshots {
             let shard = &open.branch.shard;
             open.snapshot = match open.branch.is_exclusive() {
                 true => AtSnapshot::Alone,
-                // These are never checked, so the other nodes need not be asked.
+                // The versions of these branches are never checked, so the other nodes need not be asked.
                 _ if !self.nodes.is_lone()
                     && (open.branch.is_reader() || shard.engine.dialect().transactions.serializes_by_snapshot) =>
                 {

@@ -26,8 +26,9 @@ fn request_sweeps(context: &Context, shards: &[ShardId]) {
 }
 
 impl Transaction {
-    /// Commits, with `records` in the log if and only if it does. They must be empty unless its settings say that it
-    /// `has_records`. An error in their place rolls it back, as does a failure of its own. This must not be cancelled.
+    /// Commits the transaction, and writes `records` to the log if and only if it commits. They must be empty unless
+    /// its settings say `has_records`. It rolls back if `records` is an error, or if it has failed itself. This must
+    /// not be cancelled.
     pub async fn end(self, records: Result<Batch>, deadline: Instant) -> Result<Committed, Failure> {
         Box::pin(self.end_then(records, deadline, |outcome| outcome)).await
     }
@@ -107,7 +108,8 @@ impl Transaction {
         self.membership.is_some()
     }
 
-    /// Forgets all that it has done in its group, which then rolls back. It keeps its id, and may run again, alone.
+    /// Forgets all that the transaction has done in its group, which then rolls back. The transaction keeps its id, and
+    /// may run again alone.
     pub fn leave_group(&mut self) {
         let (entry, abort) = (self.entry.take(), self.abort.clone());
         entry.iter().for_each(|entry| entry.reopen());
@@ -115,8 +117,9 @@ impl Transaction {
         *self = Self { entry, abort, ..Self::begin(&self.context, settings) };
     }
 
-    /// Commits together with its group, and with `records`. With `None`, nothing of it has happened, and it has left the
-    /// group. Only a group that commits locally can end in doubt. This must not be cancelled.
+    /// Commits the transaction and `records` together with its group. `None` means that none of its work has taken
+    /// effect, and that it has left the group. Only a group that commits locally can end in doubt. This must not be
+    /// cancelled.
     pub async fn commit_in_group(&mut self, records: Batch) -> Option<Result<Committed, Failure>> {
         let outcome = self.contribute(records).await;
         if outcome.is_none() {
@@ -154,7 +157,7 @@ impl Transaction {
         let reply = key.zip(kept).filter(|_| membership.is_local).map(|(key, kept)| (key.clone(), kept.to_bytes()));
         let outcome = membership.contribute(Contribution { records, reply }).await?;
 
-        // Traces have the group under its first name too.
+        // Traces also carry the group under the attribute name that earlier releases used.
         ["commit_group", "convoy"].into_iter().for_each(|name| telemetry::label(&Span::current(), name, &group));
         let (work, table_locks) =
             (Ran::InGroup { group, votes: history.votes, outcome }, std::mem::take(&mut self.table_locks));

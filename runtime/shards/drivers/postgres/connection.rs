@@ -23,10 +23,11 @@ pub(super) struct Postgres {
     pub(super) long: LongStatements,
     pub(super) server: PostgresServer,
     pub(super) open: Open,
-    /// The open transaction only reads, and is serializable. Rolled back, its reads would protect nothing.
+    /// The open transaction is serializable and only reads. It must commit, because after a rollback its reads would
+    /// protect nothing.
     pub(super) commits_reads: bool,
     pub(super) pid: u64,
-    /// Ends this backend, and not a later one with the same pid.
+    /// The statement that ends this backend, and not a later one with the same pid.
     pub(super) terminate: String,
     /// A cached statement has outlived its table's shape.
     pub(super) stale: bool,

@@ -16,8 +16,8 @@ use sqlx::postgres::{PgArguments, PgQueryResult};
 use sqlx::{Arguments, AssertSqlSafe, Connection, Either, Executor, Row, SqlSafeStr, Statement};
 use std::time::Duration;
 
-/// The first setting is how we read strings. With `synchronous_commit` off, an acknowledged commit
-/// can be lost. The keep-alives free the locks of a runtime whose machine has vanished.
+/// The first setting makes the server read strings as Shardwright does. With `synchronous_commit` off, an acknowledged
+/// commit can be lost. The keep-alives free the locks of a runtime whose machine has vanished.
 const SET_UP: &str = "SET standard_conforming_strings = on; \
     SET tcp_keepalives_idle = 30; SET tcp_keepalives_interval = 10; SET tcp_keepalives_count = 3; \
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
@@ -153,7 +153,8 @@ impl Session for Postgres {
         self.script("SELECT").await
     }
 
-    /// A prepared transaction keeps these, and unlike a row's lock they never fail a snapshot.
+    /// Uses advisory locks, because a prepared transaction keeps them, and unlike row locks they never cause a
+    /// serialization failure.
     async fn lock_keys(&mut self, locks: &[u16]) -> Result<()> {
         let lock = |number| format!("SELECT pg_advisory_xact_lock({KEY_LOCK_CLASS}, {number});");
         self.script(&String::from_iter(locks.iter().map(lock))).await
