@@ -31,3 +31,16 @@ use_scratch_folder() {
     # A test spends about half of its time waiting for timers and for other processes.
     export RUST_TEST_THREADS=${RUST_TEST_THREADS:-$((2 * $(nproc)))}
 }
+
+# Sets SHARDWRIGHT_BINARY, unless it is set, to a build that is optimised and still has every assertion and overflow
+# check. Cargo keeps that build beside the plain one, but gives both the same path, so it is copied.
+use_optimised_program() {
+    local target=${CARGO_TARGET_DIR:-target}
+    if [[ -z ${SHARDWRIGHT_BINARY:-} ]]; then
+        stage "optimised program" cargo build --locked --config 'profile.dev.package.shardwright.opt-level = 1'
+        mkdir -p "$target/tested"
+        cp --remove-destination "$target/debug/shardwright" "$target/tested"
+        SHARDWRIGHT_BINARY=$(realpath "$target/tested/shardwright")
+    fi
+    export SHARDWRIGHT_BINARY
+}

@@ -4,7 +4,7 @@
 //! write another, except for `config-keys.txt`, which is the last release's with the new keys added.
 
 use super::{openapi, released};
-use crate::harness::{Cluster, Engine, bank, output_of, tested_binary};
+use crate::harness::{Cluster, Engine, bank, binary, output_of};
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
@@ -48,7 +48,7 @@ async fn every_metric_that_a_transfer_shows_is_kept() {
 
 /// Adds a line for the command, and for each of its arguments, flags and listed values, and does so for its subcommands.
 fn describe(command: &[&str], lines: &mut BTreeSet<String>) {
-    let (succeeded, help) = output_of(Command::new(tested_binary()).args(command).arg("-h"));
+    let (succeeded, help) = output_of(Command::new(binary()).args(command).arg("-h"));
     assert!(succeeded, "{help}");
     let name = [&["shardwright"], command].concat().join(" ");
     let section =
@@ -86,7 +86,7 @@ fn is_unknown(path: &str) -> bool {
     });
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("shardwright.toml"), format!("{section} = {value}")).unwrap();
-    output_of(Command::new(tested_binary()).arg("check").current_dir(&folder)).1.contains("unknown key")
+    output_of(Command::new(binary()).arg("check").current_dir(&folder)).1.contains("unknown key")
 }
 
 #[test]

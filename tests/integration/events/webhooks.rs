@@ -1,7 +1,7 @@
 //! Subscriptions, with a webhook as their target: signatures, retries, dead letters and clean-up.
 
 use crate::harness::events::{HURRY, column, letter_route, publish, webhook};
-use crate::harness::{Answer, BINARY, Cluster, Engine, Service, eventually, on_shards};
+use crate::harness::{Answer, Cluster, Engine, Service, binary, eventually, on_shards};
 use base64::{Engine as _, prelude::BASE64_STANDARD};
 use hmac::{Hmac, KeyInit, Mac};
 use serde_json::{Value, json};
@@ -188,7 +188,7 @@ async fn an_https_receiver_must_have_a_trusted_certificate() {
     let mut cluster = Cluster::prepare(&ONE, &config).await;
     let start = async |cluster: &mut Cluster, trusted: String| {
         std::fs::write(cluster.path("ca.pem"), trusted).unwrap();
-        cluster.start_with(std::process::Command::new(BINARY).arg("serve").env("SSL_CERT_FILE", "ca.pem")).await;
+        cluster.start_with(std::process::Command::new(binary()).arg("serve").env("SSL_CERT_FILE", "ca.pem")).await;
     };
     start(&mut cluster, stranger.cert.pem()).await;
     cluster.api.publish("t", 1, 1).await;

@@ -7,12 +7,13 @@ use serde_json::{Value, json};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
+use std::sync::LazyLock;
 
-pub const BINARY: &str = env!("CARGO_BIN_EXE_shardwright");
-
-/// `SHARDWRIGHT_BINARY` names another build, such as a release's.
-pub fn tested_binary() -> String {
-    std::env::var("SHARDWRIGHT_BINARY").unwrap_or(BINARY.into())
+/// The program under test. `SHARDWRIGHT_BINARY` names another build, such as an optimised one or a release's.
+pub fn binary() -> &'static str {
+    static PATH: LazyLock<String> =
+        LazyLock::new(|| std::env::var("SHARDWRIGHT_BINARY").unwrap_or(env!("CARGO_BIN_EXE_shardwright").into()));
+    &PATH
 }
 
 pub struct Cluster {
@@ -169,7 +170,7 @@ impl Api {
 }
 
 pub fn cli_command(folder: &Path) -> Command {
-    let mut command = Command::new(BINARY);
+    let mut command = Command::new(binary());
     command
         .current_dir(folder)
         .env_remove("SHARDWRIGHT_ADMIN_TOKEN")
@@ -288,7 +289,7 @@ impl Cluster {
     /// Kills the server if it runs, and starts it with a failpoint armed.
     pub async fn start_at(&mut self, failpoint: &str) {
         self.start_with(
-            Command::new(tested_binary())
+            Command::new(binary())
                 .arg("serve")
                 .env("SHARDWRIGHT_FAILPOINT", failpoint)
                 .env_remove("SHARDWRIGHT_ADMIN_TOKEN"),
@@ -316,7 +317,7 @@ impl Cluster {
     /// Starts the server and waits for its death, which must come from the failpoint.
     pub async fn crash_during_start(&mut self, point: &str) {
         self.kill();
-        let mut command = Command::new(BINARY);
+        let mut command = Command::new(binary());
         command.arg("serve").env("SHARDWRIGHT_FAILPOINT", format!("{point}=crash")).current_dir(self.folder.path());
         self.process = Some(command.stderr(fs::File::create(self.path("server.log")).unwrap()).spawn().unwrap());
         self.exit_status().await;

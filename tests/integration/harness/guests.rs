@@ -1,13 +1,13 @@
 //! Plugins that are built from source, with the toolchains that `tests/run` installs.
 
-use super::{BINARY, cli_command, output_of};
+use super::{binary, cli_command, output_of};
 use std::path::Path;
 use std::process::Command;
 use std::sync::OnceLock;
 
 /// Runs shell commands as a plugin's author would, with `shardwright` on the PATH.
 pub fn shell(folder: &Path, script: &str) -> String {
-    let path = format!("{}:{}", Path::new(BINARY).parent().unwrap().display(), std::env::var("PATH").unwrap());
+    let path = format!("{}:{}", Path::new(binary()).parent().unwrap().display(), std::env::var("PATH").unwrap());
     let scratch = Path::new(env!("CARGO_TARGET_TMPDIR"));
     let mut command = Command::new("bash");
     command.args(["-euc", script]).current_dir(folder).env("PATH", path);

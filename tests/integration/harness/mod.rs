@@ -19,7 +19,7 @@ mod service;
 pub mod traffic;
 pub mod wasm;
 
-pub use cluster::{Api, BINARY, Cluster, Reply, cli_command, output_of, run_cli, tested_binary};
+pub use cluster::{Api, Cluster, Reply, binary, cli_command, output_of, run_cli};
 pub use database::{Engine, PASSWORD, Server};
 pub use link::{Cut, Link};
 pub use nats::Nats;

@@ -1,6 +1,6 @@
 //! The config file, through `check`.
 
-use crate::harness::{BINARY, run_cli};
+use crate::harness::{binary, run_cli};
 
 const SHARDS: &str = "[[shards]]\nid = 'a'\nurl = 'sqlite://a.db'\n[[shards]]\nid = 'b'\nurl = 'sqlite://b.db'\n";
 
@@ -77,7 +77,7 @@ fn paths_start_at_the_config_and_strings_read_the_environment() {
     let folder = tempfile::tempdir().unwrap();
     let config = folder.path().join("other.toml");
     std::fs::write(&config, "# ${IN_A_COMMENT}\n[[shards]]\nid = 'a'\nurl = 'sqlite://${NAME}-$${NAME}.db'").unwrap();
-    let output = std::process::Command::new(BINARY)
+    let output = std::process::Command::new(binary())
         .arg("check")
         .arg("--config")
         .arg(&config)

@@ -143,7 +143,7 @@ async fn an_emptied_or_swapped_database_is_refused_until_adopted() {
     cluster.api.query("SELECT * FROM accounts WHERE id = 2").await.refused(503, "shard_misconfigured", "--adopt c");
 
     cluster.urls.swap(0, 1);
-    cluster.start_with(std::process::Command::new(crate::harness::BINARY).args(["serve", "--adopt", "c"])).await;
+    cluster.start_with(std::process::Command::new(crate::harness::binary()).args(["serve", "--adopt", "c"])).await;
     cluster.api.query("SELECT * FROM accounts WHERE id = 2").await.refused(400, "unknown_table", "accounts");
     cluster.api.transact(&transfer("back", 0, 1, 1)).await.ok();
 }

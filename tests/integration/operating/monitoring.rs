@@ -3,7 +3,7 @@
 use crate::harness::bank::{self, transfer};
 use crate::harness::events::{column, webhook};
 use crate::harness::open::add;
-use crate::harness::{Answer, BINARY, Cluster, Cut, Engine, Link, Service, eventually, on_shards, sagas, wasm};
+use crate::harness::{Answer, Cluster, Cut, Engine, Link, Service, binary, eventually, on_shards, sagas, wasm};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
@@ -177,7 +177,7 @@ async fn a_log_whose_disk_hangs_is_not_ready_and_says_so() {
         "inject=fdatasync:delay_enter=12s:when=60",
         "-P",
     ]);
-    cluster.start_with(strace.arg(cluster.path("data/log/notes/db")).args([BINARY, "serve"])).await;
+    cluster.start_with(strace.arg(cluster.path("data/log/notes/db")).args([binary(), "serve"])).await;
     let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", cluster.pid())).unwrap();
     let api = cluster.api.clone();
     let load = tokio::spawn(async move {
@@ -222,7 +222,7 @@ async fn the_deep_check_is_a_real_commit_that_leaves_nothing(engines: &[Engine])
 #[tokio::test]
 async fn the_json_log_has_one_object_on_each_line() {
     let mut cluster = bank::open(SQLITE, "").await;
-    cluster.start_with(Command::new(BINARY).args(["serve", "--log-format", "json"])).await;
+    cluster.start_with(Command::new(binary()).args(["serve", "--log-format", "json"])).await;
     let id = cluster.api.transact(&transfer("logged", 0, 1, 1)).await.ok()["id"].take();
     cluster.api.post("/admin/recover", json!({"reason": "two\nlines"})).await.ok();
     let lines = Vec::from_iter(cluster.log().lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));

@@ -2,7 +2,7 @@
 
 use crate::harness::bank::{self, transfer};
 use crate::harness::operating::IMPATIENT;
-use crate::harness::{BINARY, Cluster, Engine, Reply, eventually, on_shards};
+use crate::harness::{Cluster, Engine, Reply, binary, eventually, on_shards};
 use serde_json::{Value, json};
 use std::process::Command;
 
@@ -154,7 +154,7 @@ async fn an_old_copy_of_the_data_folder_rolls_no_committed_branch_back() {
 
     cluster.kill();
     copy(&cluster, "backup", "data");
-    cluster.start_with(Command::new(BINARY).args(["serve", "--adopt", "a", "--adopt", "b"])).await;
+    cluster.start_with(Command::new(binary()).args(["serve", "--adopt", "a", "--adopt", "b"])).await;
     cluster.api.transact(&transfer("adopted", 0, 1, 1)).await.ok();
     cluster.restart().await;
     assert_eq!(bank::audit(&cluster).await, ["adopted", "after-first-commit"]);

@@ -63,7 +63,7 @@ async fn no_secret_reaches_a_log_or_a_reply(engines: &[Engine]) {
     let mut seen = cluster.api.get("/admin/shards").await.text + &cluster.cli(&["check"]).1 + &cluster.log();
     cluster.urls.iter_mut().for_each(|url| *url = url.replace(PASSWORD, &format!("{PASSWORD}-wrong")));
     cluster
-        .start_with(std::process::Command::new(crate::harness::BINARY).args(["serve", "--log-level", "trace"]))
+        .start_with(std::process::Command::new(crate::harness::binary()).args(["serve", "--log-level", "trace"]))
         .await;
     for account in [0, 1] {
         seen += &cluster

@@ -1,7 +1,7 @@
 //! Bad input gets a 4xx that names the cause, and writes nothing.
 
 use crate::harness::bank::{self, transfer};
-use crate::harness::{BINARY, Engine, on_shards};
+use crate::harness::{Engine, binary, on_shards};
 use reqwest::Method;
 use serde_json::json;
 use std::os::unix::fs::PermissionsExt;
@@ -197,7 +197,7 @@ async fn every_route_but_health_needs_the_token() {
 
     cluster
         .start_with(
-            std::process::Command::new(BINARY).arg("serve").env("SHARDWRIGHT_ADMIN_TOKEN", "from-the-environment"),
+            std::process::Command::new(binary()).arg("serve").env("SHARDWRIGHT_ADMIN_TOKEN", "from-the-environment"),
         )
         .await;
     cluster.api.get("/admin/shards").await.refused(401, "unauthorized", "wrong");

@@ -2,7 +2,7 @@
 
 use crate::harness::bank::{self, transfer};
 use crate::harness::sagas::{call, entry};
-use crate::harness::{Api, BINARY, Cluster, Engine, Reply};
+use crate::harness::{Api, Cluster, Engine, Reply, binary};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
@@ -15,7 +15,7 @@ impl Calls {
     async fn during(cluster: &mut Cluster, work: impl AsyncFnOnce(&Api) -> Reply) -> Self {
         let mut strace = std::process::Command::new("strace");
         strace.args(["-f", "-y", "-s", "70000", "-o", "calls", "-e", "inject=fdatasync:delay_enter=200ms"]);
-        strace.args(["-e", "trace=pwrite64,fsync,fdatasync,connect,writev", BINARY, "serve"]);
+        strace.args(["-e", "trace=pwrite64,fsync,fdatasync,connect,writev", binary(), "serve"]);
         cluster.start_with(&mut strace).await;
         let reply = work(&cluster.api).await;
         let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", cluster.pid())).unwrap();

@@ -1,14 +1,13 @@
 //! Records the rows that a branch changes, with temporary triggers. SQLite's own hooks for this
 //! would make every user install libclang to build the runtime.
 
-use super::connection::{Sqlite, integer};
 use super::errors::classify;
 use super::redo::{Cell, Redo, TableChanges, TableShape, quoted};
-use super::values::read_cell;
+use super::values::{integer, read_cell};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
 use crate::shards::connections::{Savepoint, Session};
-use crate::shards::data::{number, text};
+use crate::shards::data::{Query, number, text};
 use futures_util::TryStreamExt;
 use sqlx::{AssertSqlSafe, Executor, Row, SqliteConnection};
 use std::collections::BTreeMap;
@@ -80,8 +79,8 @@ fn triggers(number: usize, shape: &TableShape) -> String {
 }
 
 impl Capture {
-    pub async fn install(session: &mut Sqlite) -> Result<Self> {
-        let columns = session.own(COLUMNS, &[]).await?;
+    pub async fn install(session: &mut (dyn Session + 'static)) -> Result<Self> {
+        let columns = session.rows(&Query::own(Engine::Sqlite, COLUMNS, &[])).await?;
         let shapes: Vec<_> = columns.chunk_by(|a, b| text(a, 0) == text(b, 0)).filter_map(shape).collect();
         let slots = slots(0..shapes.iter().map(width).max().unwrap_or(1));
         let tables = format!(
@@ -91,8 +90,8 @@ impl Capture {
         for (number, shape) in shapes.iter().enumerate() {
             session.script(&triggers(number, shape)).await?;
         }
-        let has_counters =
-            !session.own("SELECT 1 FROM main.sqlite_schema WHERE name = 'sqlite_sequence'", &[]).await?.is_empty();
+        let counters = "SELECT 1 FROM main.sqlite_schema WHERE name = 'sqlite_sequence'";
+        let has_counters = !session.rows(&Query::own(Engine::Sqlite, counters, &[])).await?.is_empty();
         Ok(Self { shapes, has_counters, is_on: false, changes_before: 0, savepoints: BTreeMap::new() })
     }
 

@@ -1,7 +1,6 @@
 //! One connection to SQLite, and what it remembers.
 
 use super::capture::Capture;
-use super::errors::classify;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::shards::connections::Session;
@@ -22,10 +21,6 @@ pub(super) struct Sqlite {
     /// The capture's triggers, and the columns of sqlx's cached statements, hold only for this version.
     /// `None` on a connection that is used once.
     pub(super) schema_version: Option<i64>,
-}
-
-pub(super) async fn integer(connection: &mut SqliteConnection, sql: &'static str) -> Result<i64> {
-    sqlx::query_scalar(sql).fetch_one(connection).await.map_err(classify)
 }
 
 impl Sqlite {

@@ -1,8 +1,9 @@
 //! Connects to SQLite, and carries out the calls of a [`Session`] there.
 
 use super::capture::Capture;
-use super::connection::{Sqlite, integer};
+use super::connection::Sqlite;
 use super::errors::{classify, classify_commit};
+use super::values::integer;
 use super::{catalog, merge, native, redo, values};
 use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};

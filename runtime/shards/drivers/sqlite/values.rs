@@ -4,10 +4,9 @@ use super::errors::classify;
 use super::redo::Cell;
 use crate::error::{Code, Result};
 use crate::shards::data::{Argument, Query, ResultColumn};
-use crate::value::TypeName;
-use crate::value::{ColumnType, Param, Value, exact_number, time};
+use crate::value::{ColumnType, Param, TypeName, Value, exact_number, time};
 use bigdecimal::{BigDecimal, RoundingMode, ToPrimitive};
-use sqlx::sqlite::{SqliteArguments, SqliteRow};
+use sqlx::sqlite::{SqliteArguments, SqliteConnection, SqliteRow};
 use sqlx::{Row, TypeInfo, ValueRef};
 
 /// A number as SQLite would keep it, if that loses nothing.
@@ -93,4 +92,9 @@ pub fn decode(query: &Query, row: &SqliteRow, index: usize) -> Result<Value> {
         (Cell::Text(text), _) => Value::Text(text),
         (Cell::Blob(bytes), _) => Value::Bytes(bytes),
     })
+}
+
+/// Runs one of the runtime's own queries that gives a single integer.
+pub(super) async fn integer(connection: &mut SqliteConnection, sql: &'static str) -> Result<i64> {
+    sqlx::query_scalar(sql).fetch_one(connection).await.map_err(classify)
 }
