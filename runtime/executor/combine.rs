@@ -3,7 +3,7 @@
 use super::interleave::Interleaver;
 use crate::error::{Code, Result};
 use crate::routing::{Combine, Finish, Plan, Sort, Target};
-use crate::shards::{Budget, Outcome, ResultColumn, column_names};
+use crate::shards::{Budget, Outcome, ResultColumn, column_names, typed_by_rows, widen_columns};
 
 /// Engines name computed columns differently, so names need not match. They must not be swapped.
 pub fn check_columns(
@@ -24,13 +24,13 @@ pub fn check_columns(
 
 /// The columns have the first shard's names, and types that hold all the shards' values.
 fn common_columns(plan: &Plan, parts: &[Outcome]) -> Result<Option<Vec<ResultColumn>>> {
-    let mut described =
-        plan.targets.iter().zip(parts).filter_map(|(target, part)| Some((target, part.columns.as_deref()?)));
-    let Some(first) = described.next() else { return Ok(None) };
-    let mut columns = first.1.to_vec();
-    for other in described {
-        check_columns(first, other)?;
-        columns.iter_mut().zip(other.1).for_each(|(ours, theirs)| ours.widen(theirs));
+    let typed =
+        |part: &Outcome| Some(typed_by_rows(part.columns.as_deref()?, part.rows.as_deref().unwrap_or_default()));
+    let mut described = plan.targets.iter().zip(parts).filter_map(|(target, part)| Some((target, typed(part)?)));
+    let Some((first, mut columns)) = described.next() else { return Ok(None) };
+    for (other, theirs) in described {
+        check_columns((first, &columns), (other, &theirs))?;
+        widen_columns(&mut columns, &theirs);
     }
     Ok(Some(columns))
 }

@@ -49,7 +49,10 @@ async fn run_batch(
 ) -> Result<(), (usize, Error)> {
     let target = |(operation, position): &Place| &steps[*operation].plan.targets[*position];
     let statements = Vec::from_iter(places.iter().map(|place| (&target(place).query, budget)));
-    let submitted = open.branch.submit(Batch { statements: &statements, is_pipelined: false, end }).await;
+    // Another shard may fail meanwhile. Later statements would then wait for locks in a transaction that is doomed.
+    let is_wanted = |at: usize| progress.lock().is_wanted(places[at].0);
+    let batch = Batch { statements: &statements, is_pipelined: false, is_wanted: Some(&is_wanted), end };
+    let submitted = open.branch.submit(batch).await;
     for (place @ &(operation, position), part) in places.iter().zip(submitted.outcomes) {
         let part = target(place).check(part).map_err(|error| (operation, error))?;
         open.has_shown |= part.rows.is_some();

@@ -8,7 +8,8 @@ use super::single::run_query;
 use super::step::Step;
 use crate::error::{Code, Result};
 use crate::routing::{Combine, Plan, Sort};
-use crate::shards::{Budget, Rows};
+use crate::shards::{Budget, Rows, typed_by_rows, widen_columns};
+use futures_util::future::join_all;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use std::time::Duration;
 use tokio::sync::mpsc;
@@ -49,12 +50,20 @@ impl Outlet {
 }
 
 async fn concatenate(plan: &Plan, branches: &mut Branches, outlet: &Outlet) -> Result<()> {
+    // The columns' types go out with the first shard's rows, so the other shards describe theirs beforehand. A shard
+    // that cannot do so gives its error when its turn comes.
+    let described = plan.targets.iter().skip(1).map(|target| target.shard.merges.describe_query(&target.query));
+    let later = Vec::from_iter(join_all(described).await.into_iter().flatten());
     let mut first = None;
     for target in &plan.targets {
         let (sender, mut parts) = mpsc::channel::<Rows>(1);
         let run = async { run_query(&target.shard, &target.query, branches, &Budget::streaming(sender)).await };
         let pass_on = async {
-            while let Some(part) = parts.recv().await {
+            while let Some(mut part) = parts.recv().await {
+                if first.is_none() {
+                    part.columns = typed_by_rows(&part.columns, &part.rows);
+                    later.iter().for_each(|description| widen_columns(&mut part.columns, &description.headings));
+                }
                 let (first, columns) = first.get_or_insert_with(|| (target, part.columns.clone()));
                 check_columns((first, columns), (target, &part.columns))?;
                 plan.check_current()?;
@@ -85,6 +94,7 @@ async fn interleave(plan: &Plan, sort: &Sort, branches: &mut Branches, outlet: &
                 };
                 let (first, names) = first.get_or_insert_with(|| (&plan.targets[shard], columns.clone()));
                 check_columns((first, names), (&plan.targets[shard], &columns))?;
+                widen_columns(names, &typed_by_rows(&columns, &rows));
                 interleaver.add(shard, rows)?;
             }
             plan.check_current()?;

@@ -15,7 +15,7 @@ pub use branch::{Batch, Branch, End, Role};
 pub use connections::{Access, Blocker, Confirm, Lease, Mode, PoolUse, Savepoint};
 pub use data::{
     Argument, Budget, Column, Load, Outcome, Query, ROWS, ResultColumn, Rows, Shape, Table, TableKind, argument,
-    column_names, column_types, mentions, number, slot, text,
+    column_names, column_types, mentions, number, slot, text, typed_by_rows, widen_columns,
 };
 pub use parts::{Enrolment, Lineage, Marker, Owner, Prepared};
 pub use registry::Shards;

@@ -35,7 +35,8 @@ async fn by<T>(deadline: Instant, work: impl Future<Output = Result<T>>) -> Resu
 async fn run_on(branch: &mut Branch, statements: &[(&Query, &Budget)], call_time: Duration) -> Result<Vec<Outcome>> {
     let mut outcomes = Vec::new();
     while let rest @ [_, ..] = &statements[outcomes.len()..] {
-        let submit = async { branch.submit(Batch { statements: rest, is_pipelined: true, end: None }).await.whole() };
+        let submit =
+            async { branch.submit(Batch { statements: rest, is_pipelined: true, ..Batch::default() }).await.whole() };
         let submitted = by(Instant::now() + call_time, submit).await;
         let placed = |error: Error| Error { operation: error.operation.map(|at| outcomes.len() + at), ..error };
         outcomes.extend(submitted.map_err(placed)?.outcomes);

@@ -17,6 +17,9 @@ pub struct Batch<'a> {
     /// Writes that give no rows may share one round trip. The batch then stops after that trip, so that the caller can
     /// bound the time of each.
     pub is_pipelined: bool,
+    /// This is asked before each statement that has a round trip of its own, with its position. The batch stops without
+    /// an error at the first that is no longer wanted.
+    pub is_wanted: Option<&'a (dyn Fn(usize) -> bool + Sync)>,
     /// The end is sent only if the BEGIN and all the statements have succeeded.
     pub end: Option<End>,
 }
@@ -57,7 +60,8 @@ impl Branch {
         submitted
     }
 
-    async fn send(&mut self, Batch { statements, is_pipelined, end }: Batch<'_>, done: &mut Submitted) -> Result<()> {
+    async fn send(&mut self, batch: Batch<'_>, done: &mut Submitted) -> Result<()> {
+        let Batch { statements, is_pipelined, is_wanted, end } = batch;
         if self.is_waiting() && !Box::pin(self.begin()).await? {
             return Err(Code::Conflict.error("the idempotency key is taken").on(&self.shard.id));
         }
@@ -68,6 +72,9 @@ impl Branch {
         }
         let most = if is_pipelined { 1 } else { statements.len() };
         for (query, budget) in statements.iter().take(most).skip(done.outcomes.len()) {
+            if is_wanted.is_some_and(|is_wanted| !is_wanted(done.outcomes.len())) {
+                break;
+            }
             let ran =
                 traced(phase!("shard.execute", self.shard), self.call(|session| session.run(query, budget))).await;
             done.outcomes.push(ran.map_err(|error| error.in_operation(done.outcomes.len()))?);

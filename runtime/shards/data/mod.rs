@@ -11,5 +11,8 @@ pub use cells::{number, text};
 pub use load::{Load, argument};
 pub use outcome::{Budget, Outcome, Rows};
 pub use query::{Argument, Query};
-pub use shape::{Description, ROWS, ResultColumn, Shape, column_names, column_types, json_rows, slot, slots};
+pub use shape::{
+    Description, ROWS, ResultColumn, Shape, column_names, column_types, json_rows, slot, slots, typed_by_rows,
+    widen_columns,
+};
 pub use table::{Column, MAX_DIMENSIONS, Table, TableKind, mentions, unique_indexes};

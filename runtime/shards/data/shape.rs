@@ -33,23 +33,32 @@ impl ResultColumn {
     pub fn text(name: &str) -> Self {
         Self { name: name.into(), declared: ColumnType::Other, type_name: Some(TypeName::TEXT) }
     }
-
-    /// Takes in the same column as another shard describes it.
-    pub fn widen(&mut self, other: &Self) {
-        self.type_name = self.type_name.take().into_iter().chain(other.type_name.clone()).reduce(TypeName::widest);
-    }
 }
 
 pub fn column_names(columns: &[ResultColumn]) -> Vec<String> {
     columns.iter().map(|column| column.name.clone()).collect()
 }
 
-/// Gives the columns' types. Where the engine gives none, the rows decide. A column without any value is `text`, as a
-/// bare NULL is on PostgreSQL.
-pub fn column_types(columns: &[ResultColumn], rows: &[Vec<Value>]) -> Vec<TypeName> {
+/// Gives each column for which the engine has no type the type of its values, if it has any.
+pub fn typed_by_rows(columns: &[ResultColumn], rows: &[Vec<Value>]) -> Vec<ResultColumn> {
     let of_rows = |at| rows.iter().filter_map(|row: &Vec<_>| TypeName::of_value(row.get(at)?)).reduce(TypeName::widest);
-    let type_name = |(at, column): (usize, &ResultColumn)| column.type_name.clone().or_else(|| of_rows(at));
-    columns.iter().enumerate().map(|column| type_name(column).unwrap_or(TypeName::TEXT)).collect()
+    let typed = |(at, column): (usize, &ResultColumn)| ResultColumn {
+        type_name: column.type_name.clone().or_else(|| of_rows(at)),
+        ..column.clone()
+    };
+    columns.iter().enumerate().map(typed).collect()
+}
+
+/// Takes in the same columns as another shard describes them.
+pub fn widen_columns(ours: &mut [ResultColumn], theirs: &[ResultColumn]) {
+    for (ours, theirs) in ours.iter_mut().zip(theirs) {
+        ours.type_name = ours.type_name.take().into_iter().chain(theirs.type_name.clone()).reduce(TypeName::widest);
+    }
+}
+
+/// A column with neither a type nor a value is `text`, as a bare NULL is on PostgreSQL.
+pub fn column_types(columns: &[ResultColumn], rows: &[Vec<Value>]) -> Vec<TypeName> {
+    typed_by_rows(columns, rows).into_iter().map(|column| column.type_name.unwrap_or(TypeName::TEXT)).collect()
 }
 
 /// A column's type and collation, as its engine spells them.

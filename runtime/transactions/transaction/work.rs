@@ -55,7 +55,11 @@ impl Transaction {
             needed.0.iter_mut().for_each(|(shard, (_, writes))| *writes |= may_hide_writes(&steps, shard));
             all_may_write = !self.participants.reads_several(&needed)?;
         }
-        self.reach(&needed, all_may_write).await?;
+        let reached = self.reach(&needed, all_may_write).await;
+        if reached.is_err() && has_records {
+            self.participants.count_writes(&needed);
+        }
+        reached?;
         let Self { participants, savepoints, .. } = self;
         participants.opener.count_reads_as_writes(&mut participants.branches);
         let keeps_readers = participants.keeps_snapshot();
@@ -93,9 +97,10 @@ impl Transaction {
 
     /// Opens branches that can write. Those that `needed` says write will take part in the commit.
     pub async fn enlist(&mut self, needed: &Needed) -> Result<()> {
-        self.reach(needed, true).await?;
+        let reached = self.reach(needed, true).await;
+        // If only some have begun, those are still writers, and so the rollback gets its record.
         self.participants.count_writes(needed);
-        Ok(())
+        reached
     }
 
     /// Gives a branch for statements of the runtime's own.

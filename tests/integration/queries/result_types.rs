@@ -96,3 +96,15 @@ async fn merged_results_have_the_types_that_one_postgres_gives() {
         assert_eq!(cluster.api.query(sql).await.ok()["types"], json!(types.concat()), "{sql}");
     }
 }
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn the_type_holds_the_values_of_every_shard() {
+    let cluster = Cluster::new(&[Postgres, Sqlite], CONFIG, "CREATE TABLE t (id BIGINT PRIMARY KEY, n SMALLINT)").await;
+    cluster.api.sql("INSERT INTO t VALUES (0, 1), (1, 30000)", json!([])).await.ok();
+    for sql in ["SELECT n FROM t", "SELECT n FROM t ORDER BY id", "SELECT n + n AS m FROM t ORDER BY id"] {
+        assert_eq!(cluster.api.query(sql).await.ok()["types"], json!(["bigint"]), "{sql}");
+        assert_eq!(cluster.api.stream(json!({"sql": sql})).await.ok()["types"], json!(["bigint"]), "streamed {sql}");
+    }
+    assert_eq!(cluster.api.query("SELECT n + n AS m FROM t").await.ok()["types"], json!(["bigint"]));
+}

@@ -127,3 +127,18 @@ async fn a_restart_frees_the_locks_of_a_connection_that_has_outlived_its_server(
     cluster.api.transact(&bank::transfer("next", 0, 1, 5)).await.ok();
     assert_eq!(bank::audit(&cluster).await, ["next"]);
 }
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn an_import_that_begins_on_only_one_of_its_shards_is_recorded_as_rolled_back() {
+    let mut cluster = bank::open(&[Engine::Postgres; 3], "").await;
+    let link = Link::insert(&mut cluster, 1).await;
+    cluster.stop_clean_ups();
+    cluster.restart().await;
+    cluster.api.post("/v1/tables/accounts/import", "id,balance\n300,0\n301,0\n").await.ok();
+    link.keep_cutting("BEGIN", Cut::LoseRequest);
+    let reply = cluster.api.post("/v1/tables/accounts/import", "id,balance\n303,0\n304,0\n").await;
+    let refusal = reply.refused(503, "shard_unavailable", "");
+    assert_eq!(refusal["state"], "rolled_back");
+    assert_eq!(cluster.api.state_of(&refusal["id"]).await, "rolled_back");
+}

@@ -1,6 +1,7 @@
 //! Commit, rollback and idempotency while nothing crashes.
 
 use crate::harness::bank::{self, transfer};
+use crate::harness::open::add;
 use crate::harness::{Engine, on_shards};
 use futures_util::future::join_all;
 use serde_json::json;
@@ -158,4 +159,20 @@ async fn transactions_are_listed_newest_first_in_pages() {
     cluster.api.get("/admin/transactions?state=done").await.refused(400, "invalid_request", "done");
     cluster.api.get("/admin/shards?limit=0").await.refused(400, "invalid_request", "limit");
     assert_eq!(cluster.api.get("/admin/shards?after=a&limit=1").await.ok()["next"], "b");
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn a_failed_guard_stops_the_later_statements_of_another_shard() {
+    let cluster = bank::open(&[Engine::Postgres; 3], "").await;
+    let holder = cluster.api.begin(json!({})).await;
+    holder.sql(&add(4, 0)).await.ok();
+    // The guard fails while the other shard is busy. Its next statement would then wait for the holder's lock.
+    let request = json!({"timeout_ms": 20_000, "operations": [
+        {"sql": "SELECT id FROM accounts WHERE id = 0 AND balance < 0", "expect_rows": 1},
+        {"sql": "UPDATE accounts SET balance = balance + length(pg_sleep(2)::text) WHERE id = 1"},
+        {"sql": add(4, 1)},
+    ]});
+    let refusal = cluster.api.transact(&request).await.refused(409, "unexpected_row_count", "");
+    assert_eq!(refusal["error"]["operation"], 0);
 }
