@@ -35,9 +35,11 @@ use_scratch_folder() {
 # Sets SHARDWRIGHT_BINARY, unless it is set, to a build that is optimised and still has every assertion and overflow
 # check. Cargo keeps that build beside the plain one, but gives both the same path, so it is copied.
 use_optimised_program() {
-    local target=${CARGO_TARGET_DIR:-target}
+    local target=${CARGO_TARGET_DIR:-target} own=profile.dev.package.shardwright
     if [[ -z ${SHARDWRIGHT_BINARY:-} ]]; then
-        stage "optimised program" cargo build --locked --config 'profile.dev.package.shardwright.opt-level = 1'
+        # With incremental compilation and debug information, this takes about twice as long.
+        stage "optimised program" cargo build --locked --config "$own.opt-level = 1" --config "$own.incremental = false" \
+            --config "$own.debug = false" --config "$own.codegen-units = $(nproc)"
         mkdir -p "$target/tested"
         cp --remove-destination "$target/debug/shardwright" "$target/tested"
         SHARDWRIGHT_BINARY=$(realpath "$target/tested/shardwright")

@@ -93,7 +93,16 @@ async fn finish(
 ) -> Result<Outcome> {
     let rows: Vec<_> = parts.into_iter().flat_map(|part| part.rows.unwrap_or_default()).collect();
     budget.refund(&rows);
-    Ok(Outcome { columns: Some(columns.clone()), ..merge_shard.merges.run(query, shapes, rows, budget).await? })
+    let (merged, mut columns) = (merge_shard.merges.run(query, shapes, rows, budget).await?, columns.clone());
+    // MySQL knows the type of an expression with a parameter only once it has the parameter's value.
+    for (described, given) in columns.iter_mut().zip(merged.columns.iter().flatten()) {
+        if let (Some(described), Some(given)) = (&mut described.type_name, &given.type_name)
+            && described.is_other_kind_than(given)
+        {
+            *described = given.clone();
+        }
+    }
+    Ok(Outcome { columns: Some(columns), ..merged })
 }
 
 /// `parts` are in the order of the plan's targets.

@@ -11,6 +11,13 @@ const WIDENINGS: [&[&str]; 4] = [
     &["character", "character varying", "text"],
 ];
 
+const KINDS: [&[&str]; 4] = [
+    &["smallint", "integer", "bigint"],
+    &["numeric"],
+    &["real", "double precision"],
+    &["character", "character varying", "text"],
+];
+
 /// The name is that which PostgreSQL's `format_type` gives, without a size.
 #[derive(Clone, Debug, PartialEq)]
 pub struct TypeName(Cow<'static, str>);
@@ -68,6 +75,12 @@ impl TypeName {
             Value::Timestamp(_, zone) => ColumnType::Timestamp(6, *zone),
             Value::Json(_) => ColumnType::Json,
         })
+    }
+
+    /// Says whether the two are different kinds of plain value: an integer, a decimal, a float or a text.
+    pub fn is_other_kind_than(&self, other: &Self) -> bool {
+        let kind = |name: &Self| KINDS.iter().position(|names| names.contains(&name.as_str()));
+        kind(self).zip(kind(other)).is_some_and(|(ours, theirs)| ours != theirs)
     }
 
     /// The type of a column that has values of both. If neither holds the other, the first stands.

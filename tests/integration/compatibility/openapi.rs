@@ -110,7 +110,7 @@ fn each_kind_of_break_is_found_and_an_addition_is_none() {
         breaks(&old, &new)
     };
     for (pointer, value, expected) in [
-        ("/paths/~1v1~1query", json!({}), "lost: post /v1/query id"),
+        ("/paths/~1v1~1query/post", json!({}), "lost: post /v1/query id"),
         ("/components/schemas/OneShotRequest/required", json!(["operations", "name"]), "new: post /v1/transactions"),
         ("/components/schemas/Error/required", json!(["code"]), "required \"message\""),
         ("/components/schemas/Error/properties/message", json!({"type": "integer"}), ".message type \"string\""),

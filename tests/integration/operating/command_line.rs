@@ -47,7 +47,7 @@ async fn init_writes_a_set_up_that_works() {
     assert_eq!(run(&["sql", "SELECT * FROM accounts"]), table);
     assert_eq!(
         run(&["sql", "--json", "--shard", "eu", "SELECT count(*) AS n FROM accounts"]),
-        "{\"columns\":[\"n\"],\"rows\":[[1]]}\n"
+        "{\"columns\":[\"n\"],\"types\":[\"bigint\"],\"rows\":[[1]]}\n"
     );
     assert_eq!(run(&["route", "accounts", "-1"]), "us\n");
     assert_eq!(serde_json::from_str::<Value>(&run(&["check", "--json"])).unwrap()["ok"], true);

@@ -148,6 +148,8 @@ async fn a_change_by_another_program_never_gives_a_wrong_result(engines: &[Engin
         if reply.body["error"]["retryable"] == true {
             reply = cluster.api.query("SELECT * FROM t").await;
         }
-        assert_eq!(reply.ok(), json!({"columns": columns, "rows": [row]}));
+        let integer = if engines[0] == Engine::Sqlite { "bigint" } else { "integer" };
+        let types = vec![integer; columns.as_array().unwrap().len()];
+        assert_eq!(reply.ok(), json!({"columns": columns, "types": types, "rows": [row]}));
     }
 }

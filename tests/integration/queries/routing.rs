@@ -72,8 +72,11 @@ async fn a_statement_reaches_only_the_shards_that_its_keys_allow(engines: &[Engi
         assert_eq!((&*shards(&reply), sorted_rows(&reply).len()), (expected, rows), "{sql}");
     }
     let named = cluster.api.post("/v1/query", json!({"sql": "SELECT count(*) AS n FROM r", "shard": "b"})).await.ok();
-    assert_eq!(named, json!({"columns": ["n"], "rows": [[10]]}));
-    assert_eq!(cluster.api.query("SELECT id FROM m WHERE n = 9").await.ok(), json!({"columns": ["id"], "rows": []}));
+    assert_eq!(named, json!({"columns": ["n"], "types": ["bigint"], "rows": [[10]]}));
+    assert_eq!(
+        cluster.api.query("SELECT id FROM m WHERE n = 9").await.ok(),
+        json!({"columns": ["id"], "types": ["bigint"], "rows": []})
+    );
 }
 
 fn condition(random: &mut StdRng, depth: u32, params: &mut Vec<i32>) -> String {
@@ -135,7 +138,11 @@ async fn writes_go_where_their_rows_are(engines: &[Engine]) {
     };
     let insert = "INSERT INTO people (country, id) VALUES ($1, 1), ('FR', $2), ('it''s', 3), ($1, 4) RETURNING id";
     let reply = cluster.api.sql(insert, json!(["de", 2])).await.ok();
-    assert_eq!(reply["results"][0], json!({"rows_affected": 4, "columns": ["id"], "rows": [[1], [2], [3], [4]]}));
+    let integer = if engines.contains(&Engine::Sqlite) { "bigint" } else { "integer" };
+    assert_eq!(
+        reply["results"][0],
+        json!({"rows_affected": 4, "columns": ["id"], "types": [integer], "rows": [[1], [2], [3], [4]]})
+    );
     assert_eq!(
         cluster.on_every_shard("SELECT id, country FROM people ORDER BY id").await,
         [vec!["1 de", "4 de"], vec!["2 FR"], vec!["3 it's"]]

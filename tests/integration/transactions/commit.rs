@@ -21,7 +21,7 @@ async fn a_transaction_lands_on_all_its_shards_or_on_none(engines: &[Engine]) {
     operations.push(json!({"sql": "SELECT balance FROM accounts WHERE id = 2"}));
     operations.push(json!({"sql": "SELECT balance FROM accounts WHERE id = 1"}));
     let reply = api.transact(&request).await.ok();
-    let read = |balance| json!({"columns": ["balance"], "rows": [[balance]]});
+    let read = |balance| json!({"columns": ["balance"], "types": ["bigint"], "rows": [[balance]]});
     assert_eq!(
         reply["results"],
         json!([{"rows_affected": 1}, {"rows_affected": 1}, {"rows_affected": 2}, read(1000), read(1010)])

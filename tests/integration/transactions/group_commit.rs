@@ -116,6 +116,10 @@ async fn each_member_has_its_own_id_results_record_and_key(engines: &[Engine]) {
             assert_eq!(cluster.api.metric("transactions_committed_total").await, WAVE as f64);
         }
         assert!(members > 0);
+        for name in ["commit_group", "convoy"] {
+            let listed = cluster.api.get(&format!("/admin/transactions?state=committed&name={name}")).await.ok();
+            assert!(listed["transactions"][0]["id"].as_str().unwrap().starts_with("XS-convoy-"), "{name}");
+        }
         names.sort();
         assert_eq!(bank::audit(&cluster).await, names);
     }
