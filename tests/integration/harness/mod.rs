@@ -41,7 +41,8 @@ async fn within(patience: Duration, what: &str, mut holds: impl AsyncFnMut() -> 
     let start = Instant::now();
     while !holds().await {
         assert!(start.elapsed() < patience, "gave up waiting until {what}");
-        tokio::time::sleep(Duration::from_millis(20)).await;
+        // Each look may start a database's backend process, so a long wait looks less often.
+        tokio::time::sleep((start.elapsed() / 10).clamp(Duration::from_millis(20), Duration::from_millis(100))).await;
     }
 }
 

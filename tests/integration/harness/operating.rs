@@ -13,7 +13,9 @@ pub const IMPATIENT: &str = "admin.stuck_after = '100ms'\n";
 pub fn http_client(trusted: impl IntoIterator<Item = reqwest::Certificate>) -> reqwest::Client {
     #[expect(deprecated, reason = "it is the one provider that is built in")]
     drop(rustls::crypto::ring::default_provider().install_default());
-    reqwest::Client::builder().no_proxy().tls_certs_only(trusted).build().unwrap()
+    // The server closes a connection that is idle for 75 seconds. A test that blocks on a long build would not notice.
+    let client = reqwest::Client::builder().no_proxy().pool_idle_timeout(std::time::Duration::from_secs(30));
+    client.tls_certs_only(trusted).build().unwrap()
 }
 
 impl Api {
