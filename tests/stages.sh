@@ -37,7 +37,7 @@ use_scratch_folder() {
 use_optimised_program() {
     local target=${CARGO_TARGET_DIR:-target} own=profile.dev.package.shardwright
     if [[ -z ${SHARDWRIGHT_BINARY:-} ]]; then
-        # With incremental compilation and debug information, this takes about twice as long.
+        # Incremental compilation and debug information would make this build much longer.
         stage "optimised program" cargo build --locked --config "$own.opt-level = 1" --config "$own.incremental = false" \
             --config "$own.debug = false" --config "$own.codegen-units = $(nproc)"
         mkdir -p "$target/tested"

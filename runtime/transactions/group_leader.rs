@@ -152,7 +152,7 @@ pub fn lead_group(context: Arc<Context>, waiting: Vec<Waiting>, slot: Slot) {
         joined: BTreeMap::new(),
         slot: Some(slot),
     };
-    context.tasks.track(leader.drive().instrument(tracing::trace_span!(GROUP_NAME)));
+    context.tasks.track(Box::pin(leader.drive()).instrument(tracing::trace_span!(GROUP_NAME)));
 }
 
 impl Leader {
@@ -234,9 +234,18 @@ impl Leader {
         // Giving up on a local commit leaves it in doubt, so a local commit gets all of the members' time.
         let soon = Instant::now() + PREPARE_TIME;
         let deadline = deadline.filter(|deadline| is_local || *deadline < soon).unwrap_or(soon);
-        let (tell, ended) = oneshot::channel();
-        let pass_on = async { self.pass_on(ended.await.expect("a transaction tells its outcome"), after_commit).await };
-        tokio::join!(transaction.end_then(records, deadline, |outcome| drop(tell.send(outcome))), pass_on);
+        let ((tell, ended), slot) = (oneshot::channel(), self.slot.take());
+        let tell = |outcome: Result<Committed, Failure>| {
+            // After a commit, the next group starts at once. After a failure, this one may need its slot again.
+            let slot = slot.filter(|_| outcome.is_err());
+            drop(tell.send((outcome, slot)));
+        };
+        let pass_on = async {
+            let (outcome, slot) = ended.await.expect("a transaction tells its outcome");
+            self.slot = slot;
+            self.pass_on(outcome, after_commit).await;
+        };
+        tokio::join!(transaction.end_then(records, deadline, tell), pass_on);
     }
 
     /// Performs the effects that follow from a transaction's outcome, up to another attempt.

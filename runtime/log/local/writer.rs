@@ -50,7 +50,7 @@ pub fn start(wal: Wal, entries: Arc<Mutex<Entries>>, lock: File) -> anyhow::Resu
         Writer { wal, entries, checkpoints, checkpointed, is_checkpointing: false, checkpointed_records: 0 };
     let records = writer.wal.sync()?;
     writer.checkpoint(records)?;
-    thread::Builder::new().name("log-folder".into()).spawn(move || {
+    thread::Builder::new().name("log-checkpoint".into()).spawn(move || {
         for checkpoint in to_checkpoint {
             or_stop(checkpoint.tree.reclaiming(|| checkpoint.run().map(|records| _ = report.send(records))));
         }

@@ -97,7 +97,8 @@ pub async fn one_shot<W: Work>(
     let (answer, answered) = oneshot::channel();
     let task = async move {
         let _admission = admission;
-        request.run(answer).await;
+        // Spawning copies the task several times, so its large part is made only once it runs.
+        Box::pin(request.run(answer)).await;
     };
     context.tasks.track(task.in_current_span());
     answered.await.map_err(|_| Code::Internal.error("the transaction failed unexpectedly, before its commit"))?
@@ -185,7 +186,7 @@ impl<W: Work> OneShot<W> {
         let records = results.as_ref().map(|_| Batch::default()).map_err(Clone::clone);
         let reply =
             |outcome: Result<_, Failure>| conclude(outcome.and_then(|committed| Ok(Reply::new(committed, results?))));
-        transaction.end_then(records, self.deadline, reply).await
+        Box::pin(transaction.end_then(records, self.deadline, reply)).await
     }
 
     /// Runs the statements, and again alone if they were in a group that did not commit. It also says whether no
