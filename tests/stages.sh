@@ -39,7 +39,7 @@ use_optimised_program() {
     if [[ -z ${SHARDWRIGHT_BINARY:-} ]]; then
         # Incremental compilation and debug information would make this build much longer.
         stage "optimised program" cargo build --locked --config "$own.opt-level = 1" --config "$own.incremental = false" \
-            --config "$own.debug = false" --config "$own.codegen-units = $(nproc)"
+            --config "$own.debug = false" --config "$own.codegen-units = $((2 * $(nproc)))"
         mkdir -p "$target/tested"
         cp --remove-destination "$target/debug/shardwright" "$target/tested"
         SHARDWRIGHT_BINARY=$(realpath "$target/tested/shardwright")
