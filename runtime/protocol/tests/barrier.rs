@@ -60,7 +60,7 @@ fn every_snapshot_holds_whole_commits_and_all_that_they_depend_on() {
 }
 
 #[test]
-fn cuts_tear_if_commits_on_one_shard_skip_the_barrier() {
+fn snapshots_tear_if_commits_on_one_shard_skip_the_barrier() {
     assert!((0..200).any(|seed| simulate(seed, |party, shards| party == Party::Reader || shards > 1).is_err()));
 }
 
