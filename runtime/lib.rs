@@ -26,6 +26,7 @@ mod rebalance;
 mod routing;
 mod sagas;
 mod schema;
+mod servers;
 mod shards;
 mod sql;
 mod telemetry;

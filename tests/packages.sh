@@ -38,6 +38,11 @@ install_nats() {
     command -v nats-server >/dev/null || install_packages nats-server
 }
 
+install_pgbouncer() {
+    PATH=$PATH:/usr/sbin
+    command -v pgbouncer >/dev/null || install_packages pgbouncer
+}
+
 # Debian has it in the server's package, which is only unpacked, so that no service starts.
 install_promtool() {
     local folder=${SHARDWRIGHT_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/shardwright}/promtool package=prometheus

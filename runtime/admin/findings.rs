@@ -13,6 +13,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 const MAX_OF_A_KIND: usize = 20;
+/// The lost transactions that fit in a summary.
+const MAX_NAMED: usize = 3;
 
 #[derive(Default)]
 pub(super) struct FirstSeen(Mutex<BTreeMap<Key, DateTime<Utc>>>);
@@ -54,9 +56,24 @@ impl Findings {
         error.message
     }
 
+    fn of_settings(&mut self, owner: &str, subject: impl ToString, warnings: &[String]) {
+        if !warnings.is_empty() {
+            let summary = format!("On the server of {owner}, {}.", warnings.join("; "));
+            self.add(Kind::UnsafeSetting, subject, Duration::ZERO, summary);
+        }
+    }
+
     fn of_shard(&mut self, shard: &ShardView) {
         let ShardView { id, error, .. } = shard;
+        self.of_settings(&format!("shard {id}"), id, &shard.unsafe_settings);
         match (shard.state, error) {
+            (_, Some(error)) if let Some(loss) = &shard.loss => {
+                let named =
+                    String::from_iter(loss.transactions.iter().take(MAX_NAMED).map(|one| format!(" {}", one.id)));
+                let summary =
+                    format!("Shard {id} is not served: {error}. `shardwright shard loss {id}` lists them.{named}");
+                self.add(Kind::CommitsLost, id, Duration::ZERO, summary)
+            }
             (ShardState::Down, Some(error)) => {
                 self.add(Kind::ShardDown, id, Duration::ZERO, format!("Shard {id} is down: {error}"))
             }
@@ -227,6 +244,9 @@ impl Admin {
         }
         for (node, cause) in &survey.silent {
             found.add(Kind::NodeSilent, node, Duration::ZERO, format!("Reads of several shards wait, since {cause}"));
+        }
+        if let Some(log) = self.coordinator.log.shared() {
+            found.of_settings("the log", "log", &log.unsafe_settings.last_read());
         }
         survey.shards.iter().for_each(|shard| found.of_shard(shard));
         survey.work.subscriptions.iter().for_each(|subscription| found.of_subscription(subscription));

@@ -3,6 +3,7 @@
 mod access;
 mod alerts;
 mod audit;
+mod backups;
 mod findings;
 mod gauges;
 mod health;
@@ -20,11 +21,12 @@ mod traffic;
 
 pub use access::{Caller, Token};
 pub use audit::Action;
+pub use backups::{Backup, RestorePoint};
 pub use health::{DeepCheck, Readiness, Required};
 pub use nodes::NodeView;
 pub use orphans::{BranchView, Orphan, Resolved};
 pub use plugins::{PluginChange, PluginView, Uploaded};
-pub use shards::{ShardState, ShardView};
+pub use shards::{AcceptedLoss, ShardState, ShardView};
 pub use survey::Status;
 pub use tables::{Located, Spread, TableState, TableView};
 pub use tls::{Identity, pinned_client};

@@ -20,12 +20,14 @@ pub enum Kind {
     LogUnavailable,
     LogStalled,
     NodeSilent,
+    CommitsLost,
     ShardDown,
     UnfinishedDecision,
     Orphan,
     SagaStuck,
     TableWaiting,
     SubscriptionBlocked,
+    UnsafeSetting,
     OldBranch,
     LongTransaction,
     SubscriptionFailing,
@@ -60,6 +62,10 @@ impl Kind {
             Self::NodeSilent => {
                 "If it has died, it is expelled within seconds. If it stays, open the way to its peer address, or stop it."
             }
+            Self::CommitsLost => {
+                "Bring back the database that has them. Failing that, accept the loss, and mend what is half applied."
+            }
+            Self::UnsafeSetting => "Change the setting on the database's server, as the summary says.",
             Self::ShardDown => "Bring its database back. Recovery does the rest.",
             Self::UnfinishedDecision => "Mend the shard, and run recovery. Never end these branches by hand.",
             Self::Orphan => {

@@ -6,7 +6,7 @@ use crate::engine::Engine;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Serial, ShardId};
 use crate::log::Wait;
-use crate::shards::{Health, PoolUse, Shard};
+use crate::shards::{Health, Loss, PoolUse, Shard};
 use futures_util::future::join_all;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -38,6 +38,8 @@ pub struct ShardView {
     pub id: ShardId,
     engine: Engine,
     location: String,
+    /// The host that is the primary, if the url lists several.
+    primary: Option<String>,
     group: String,
     pub database: ShardId,
     table_pattern: Option<String>,
@@ -47,6 +49,10 @@ pub struct ShardView {
     pub state: ShardState,
     breaker: Breaker,
     pub error: Option<Error>,
+    /// The commits that the database has lost. It is not served until it has them again, or their loss is accepted.
+    pub loss: Option<Loss>,
+    /// The settings of its server that break a promise, each with its remedy.
+    pub unsafe_settings: Vec<String>,
     pub latency_ms: Option<f64>,
     pub pools: Vec<PoolUse>,
     pub waiting: usize,
@@ -55,6 +61,12 @@ pub struct ShardView {
     pub prepared_branches: usize,
     pub oldest_prepared_ms: Option<u64>,
     pub orphans: usize,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct AcceptedLoss {
+    pub loss: Loss,
+    shard: ShardView,
 }
 
 /// Gives a shard's state from memory, without asking the shard or the log.
@@ -79,6 +91,7 @@ fn view(profile: &Profile, shard: &Shard, unfinished: &[(ShardId, Serial)], is_c
         id: profile.id.clone(),
         engine: shard.engine,
         location: shard.connections.location.clone(),
+        primary: shard.connections.primary().host().map(Into::into),
         group: profile.id.group().unwrap_or("default").into(),
         database: shard.id.clone(),
         table_pattern: profile.pattern.clone(),
@@ -88,6 +101,8 @@ fn view(profile: &Profile, shard: &Shard, unfinished: &[(ShardId, Serial)], is_c
         state: if state == ShardState::Drained && is_in_use { ShardState::Draining } else { state },
         breaker: if shard.breaker.refusal().is_some() { Breaker::Open } else { Breaker::Closed },
         error,
+        loss: shard.sync_points.loss.lock().as_ref().map(|(_, loss)| loss.clone()),
+        unsafe_settings: shard.connections.unsafe_settings.last_read(),
         latency_ms: shard.connections.latency.lock().map(|latency| latency.as_micros() as f64 / 1e3),
         pools: shard.connections.usage(),
         waiting: claims.values().filter(|claim| !claim.has_turn).count(),
@@ -150,6 +165,14 @@ impl Admin {
             })
             .await?;
         self.shard(id.as_ref()).await
+    }
+
+    pub async fn accept_loss(self: &Arc<Self>, id: &str) -> Result<AcceptedLoss> {
+        let (admin, shard) = (self.clone(), self.coordinator.shards.get(&self.profile(id)?.id)?.clone());
+        let accept = async move { admin.coordinator.recovery.accept_loss(&shard).await };
+        let loss = self.coordinator.tasks.carry_out(accept).await?;
+        self.recover(Some(id)).await?;
+        Ok(AcceptedLoss { loss, shard: self.shard(id).await? })
     }
 
     pub async fn recover(&self, only: Option<&str>) -> Result<Vec<ShardView>> {

@@ -8,7 +8,7 @@ use crate::error::{Code, Result, counted};
 use crate::ids::{self, LogId, ShardId};
 use crate::log::{Layout, Log, Placement};
 use crate::plugins::Plugins;
-use crate::routing::{Placed, agreed_key_types, key_types_in, record_name, validity_column};
+use crate::routing::{Placed, agreed_key_types, check_transactional, key_types_in, record_name, validity_column};
 use crate::shards::{Shard, Shards};
 use crate::sql::TableName;
 use crate::value::KeyKind;
@@ -38,7 +38,12 @@ async fn check_shard(shard: &Shard, url: &ShardUrl) -> (Finding, bool) {
     if matches!(url, ShardUrl::Sqlite(path) if !path.exists()) {
         return (finding(subject, Ok(format!("{place}, which `serve` will create"))), false);
     }
-    match shard.connections.warnings().await {
+    let problems =
+        async { Result::<_>::Ok([shard.connections.warnings().await?, shard.catalog.unwritable().await?].concat()) };
+    let problems = problems.await;
+    let place =
+        shard.connections.primary().host().map_or(place.clone(), |host| format!("{place}, whose primary is {host}"));
+    match problems {
         Ok(warnings) if warnings.is_empty() => (finding(subject, Ok(place)), true),
         Ok(warnings) => (finding(subject, Err(warnings.join("; "))), true),
         Err(error) => (finding(subject, Err(format!("{place}: {error}"))), false),
@@ -93,6 +98,7 @@ async fn check_table(
             missing.push(id);
             continue;
         };
+        check_transactional(&table).map_err(|error| error.context(format!("on `{id}`")))?;
         seen.push(key_types_in(&table, key).map_err(|error| error.context(format!("on `{id}`")))?);
         if let Some(Temporal { from, to, entity }) = temporal {
             [from, to].into_iter().try_for_each(|column| validity_column(&table, column).map(drop))?;

@@ -71,7 +71,9 @@ fn tracer_provider(
 
 /// Lines may quote what a plugin said. The spans left out only give lines their context, and may never end.
 fn is_exported(callsite: &Metadata) -> bool {
-    callsite.is_span() && callsite.target().starts_with(OWN) && !matches!(callsite.name(), "recovery" | "saga")
+    callsite.is_span()
+        && callsite.target().starts_with(OWN)
+        && !matches!(callsite.name(), "recovery" | "saga" | "watchdog")
 }
 
 /// Sends the spans that wait when it is dropped.

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod backup;
 mod bench;
 mod bulk;
 mod check;
@@ -111,6 +112,10 @@ enum Command {
     Table(table::Command),
     /// Apply a table's pending placement, by moving its rows while it is served
     Rebalance(rebalance::Rebalance),
+    /// Copy the data folder while the server works
+    Backup(backup::Arguments),
+    /// Mark one moment in the log and in every PostgreSQL shard, to which all can be restored
+    RestorePoint(backup::Arguments),
     /// Have the server read its config again. A bad one changes nothing
     Reload(operating::Reason),
     /// Replace the admin token
@@ -150,6 +155,8 @@ async fn run(Arguments { options, command }: Arguments) -> anyhow::Result<()> {
         Command::Shard(command) => shard::run(command, &options).await,
         Command::Table(command) => table::run(command, &options).await,
         Command::Rebalance(arguments) => rebalance::run(&arguments, &options).await,
+        Command::Backup(arguments) => backup::back_up(&arguments, &options).await,
+        Command::RestorePoint(arguments) => backup::restore_point(&arguments, &options).await,
         Command::Reload(reason) => operating::reload(&reason, &options).await,
         Command::RotateToken(reason) => operating::rotate_token(&reason, &options).await,
         Command::Audit(arguments) => operating::audit(&arguments, &options).await,

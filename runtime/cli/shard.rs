@@ -1,4 +1,4 @@
-//! `shard`: health, drains, recovery, prepared branches and orphans.
+//! `shard`: health, drains, recovery, lost commits, prepared branches and orphans.
 
 use super::Options;
 use super::client::{Client, escaped};
@@ -33,6 +33,14 @@ pub enum Command {
         id: ShardId,
         #[command(flatten)]
         reason: Reason,
+    },
+    /// List the commits that a shard's database has lost
+    Loss { id: ShardId },
+    /// Serve a shard again without the commits that it has lost
+    AcceptLoss {
+        id: ShardId,
+        #[arg(long)]
+        reason: String,
     },
     /// Run recovery now, on one shard or on all
     Recover {
@@ -73,6 +81,23 @@ fn print(shards: &[Value]) {
 
 fn print_one(shard: &Value) {
     print(std::slice::from_ref(shard));
+}
+
+fn print_loss(loss: &Value) {
+    let transactions = items(loss, "transactions");
+    output::table(
+        &["lost transaction", "still applied on"],
+        transactions.iter().map(|one| cells(one, &["/id", "/other_shards"])),
+    );
+    say!(
+        "Known to be lost: {}. Half applied: {}. Listed: {}.",
+        loss["count"],
+        loss["half_applied"],
+        transactions.len()
+    );
+    if let Some(since) = loss["since"].as_str() {
+        say!("The database has gone back to {since}. Transactions whose records have expired since are not counted.");
+    }
 }
 
 /// The first column is each item's age.
@@ -133,6 +158,22 @@ pub async fn run(command: Command, options: &Options) -> anyhow::Result<()> {
             let answer = client.post(&format!("/admin/shards/{}/retire", escaped(id.as_ref())), &reason).await?;
             show(answer, options, |_| {
                 say!("Shard {id} holds nothing, and is drained. Take it out of the config, and restart.")
+            })
+        }
+        Command::Loss { id } => {
+            show(client.get(&format!("/admin/shards/{}", escaped(id.as_ref()))).await?, options, |shard| {
+                if shard["loss"].is_null() {
+                    say!("Shard {id} is not known to have lost anything.")
+                } else {
+                    print_loss(&shard["loss"])
+                }
+            })
+        }
+        Command::AcceptLoss { id, reason } => {
+            let route = format!("/admin/shards/{}/accept-loss", escaped(id.as_ref()));
+            show(client.post(&route, &json!({ "reason": reason })).await?, options, |reply| {
+                print_loss(&reply["loss"]);
+                print_one(&reply["shard"]);
             })
         }
         Command::Recover { id, reason } => {

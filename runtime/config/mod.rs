@@ -108,6 +108,7 @@ pub struct Server {
     pub listen: String,
     pub data_dir: PathBuf,
     pub plugin_dir: PathBuf,
+    pub backup_dir: PathBuf,
     #[serde(deserialize_with = "duration")]
     pub drain_timeout: Duration,
 }
@@ -118,6 +119,7 @@ impl Default for Server {
             listen: "127.0.0.1:7411".into(),
             data_dir: "data".into(),
             plugin_dir: "plugins".into(),
+            backup_dir: "backups".into(),
             drain_timeout: Duration::from_secs(25),
         }
     }
@@ -250,7 +252,12 @@ impl Server {
     }
 
     fn within(self, folder: &Path) -> Self {
-        Self { data_dir: folder.join(self.data_dir), plugin_dir: folder.join(self.plugin_dir), ..self }
+        Self {
+            data_dir: folder.join(self.data_dir),
+            plugin_dir: folder.join(self.plugin_dir),
+            backup_dir: folder.join(self.backup_dir),
+            ..self
+        }
     }
 }
 

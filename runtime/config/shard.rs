@@ -18,6 +18,8 @@ pub struct Shard {
     pub id: ShardId,
     pub url: ShardUrl,
     pub max_connections: usize,
+    /// Every shard in its database is read-only.
+    pub is_read_only: bool,
 }
 
 /// A shard as tables and strategies know it. In table mode, several are in one database.
@@ -177,7 +179,8 @@ pub(super) fn check(sections: Vec<Spanned<Section>>, source: &Source) -> anyhow:
                     "shards `{other}` and `{id}` have the same url; for table mode, give `{id}` `database = \"{other}\"` in its place"
                 )));
             }
-            shards.push(Shard { id, url, max_connections: section.max_connections.unwrap_or(DEFAULT_CONNECTIONS) });
+            let max_connections = section.max_connections.unwrap_or(DEFAULT_CONNECTIONS);
+            shards.push(Shard { id, url, max_connections, is_read_only: false });
         }
         profiles.push(profile);
         spans.push(span);
@@ -189,6 +192,9 @@ pub(super) fn check(sections: Vec<Spanned<Section>>, source: &Source) -> anyhow:
             let known = ids::list(shards.iter().map(|shard| &shard.id));
             source.error(span, format!("shard `{id}`: `database` must name a shard that has a url: {known}"))
         })?;
+    }
+    for shard in &mut shards {
+        shard.is_read_only = profiles.iter().all(|profile| profile.database != shard.id || profile.read_only);
     }
     Ok((shards, profiles))
 }

@@ -119,6 +119,8 @@ pub struct Transactions {
     pub lists_all_databases_branches: bool,
     /// It repeats its last list of lock waits if it is asked again within 100 ms.
     pub caches_lock_waits: bool,
+    /// It has NOTIFY, and refuses to prepare a transaction that has used it.
+    pub cannot_prepare_notifications: bool,
     /// Makes foreign keys wait until the commit.
     pub defer_foreign_keys: Option<&'static str>,
     /// Followed by milliseconds, this limits the open transaction's waits for locks.
@@ -177,7 +179,7 @@ pub enum Precedence {
 /// How an engine keeps a prepared branch across a crash.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Durability {
-    /// The database keeps it, and its answer to a commit can be trusted.
+    /// The database keeps it, and its answer to a commit can be trusted. The first release gave such a branch no marker.
     Native,
     /// The database keeps it, but only the marker proves that it committed.
     Marked,

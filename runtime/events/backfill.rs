@@ -114,6 +114,7 @@ impl Events {
                 }
                 // The delivery of the rows is logged before they are deleted.
                 subscription.change(log, Batch::default(), |_| {}).await;
+                self.coordinator.snapshots.outlast_restore_point().await;
                 EventStore(holder).clear_backfill(name).await?;
                 failpoint::reach(Point::BeforeChangeOver).await;
                 let finished = BackfillRecord::Taken { shard, rows, included, finished: true };

@@ -86,10 +86,11 @@ impl Events {
             None => self.enrol(shard).await?,
         };
         let (mut head, mut has_more) = if was_woken { (floor, true) } else { EventStore(shard).event_head().await? };
-        if has_more || head < floor {
+        if has_more || head != floor {
             (head, has_more) = EventStore(shard).sequence_events(floor).await?;
         }
         if head > floor {
+            shard.sync_points.owe();
             failpoint::reach(Point::AfterSequencing).await;
         }
         if known != Some(head) {
@@ -133,6 +134,7 @@ impl Events {
             known.iter().flat_map(|(_, progress)| progress).map(|progress| progress.done.reach(0)).fold(head, u64::min);
         // The log is synced first, because it shows a delivery before that is durable.
         self.coordinator.log.write(Wait::Durable, |_| {}).await;
+        self.coordinator.snapshots.outlast_restore_point().await;
         while EventStore(shard).trim_events(spent, now() - self.settings.get().retention.as_millis() as Millis).await? {
         }
         Ok(())

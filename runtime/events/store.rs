@@ -4,7 +4,7 @@ use crate::engine::Isolation;
 use crate::error::Code;
 use crate::error::Result;
 use crate::ids::list;
-use crate::shards::{Lease, Mode, Query, Shard, number, text};
+use crate::shards::{Lease, Marker, Mode, Query, Shard, number, text};
 use crate::transactions::{LIST_LENGTH, explain_missing, inserts};
 use crate::value::Value;
 
@@ -242,9 +242,13 @@ impl EventStore<'_> {
                     (self.0.engine.dialect().syntax.delete_by_key)("shardwright_outbox")
                 );
             }
-            if last == head {
+            if last == head && head == floor {
                 session.rollback().await?;
             } else {
+                // The head may show a commit that the standbys lack. Only a later write proves that they have it.
+                if last == head {
+                    script = self.0.markers.touch_sql(&Marker::scratch());
+                }
                 session.script(&script).await?;
                 session.commit().await?;
             }

@@ -11,6 +11,10 @@ pub struct OpenBranch {
     pub writes: bool,
     /// The branch has returned rows.
     pub has_shown: bool,
+    /// A statement of the caller's has been sent to it.
+    pub has_run: bool,
+    /// It could write, and has run statements whose text shows no write. The engine must say whether they did.
+    pub is_watched: bool,
     /// The branch only reads, and no statement will follow the next ones, so its end may be sent in the same batch.
     pub is_last_use: bool,
     pub snapshot: AtSnapshot,
@@ -21,7 +25,16 @@ pub struct OpenBranch {
 impl OpenBranch {
     pub fn new(branch: Branch, writes: bool) -> Self {
         let snapshot = AtSnapshot::Version(None);
-        Self { branch, writes, has_shown: false, is_last_use: false, snapshot, moved: Vec::new() }
+        Self {
+            branch,
+            writes,
+            has_shown: false,
+            has_run: false,
+            is_watched: false,
+            is_last_use: false,
+            snapshot,
+            moved: Vec::new(),
+        }
     }
 }
 

@@ -52,6 +52,7 @@ async fn run_batch(
     // Another shard may fail meanwhile. Later statements would then wait for locks in a transaction that is doomed.
     let is_wanted = |at: usize| progress.lock().is_wanted(places[at].0);
     let batch = Batch { statements: &statements, is_pipelined: false, is_wanted: Some(&is_wanted), end };
+    open.has_run = true;
     let submitted = open.branch.submit(batch).await;
     for (place @ &(operation, position), part) in places.iter().zip(submitted.outcomes) {
         let part = target(place).check(part).map_err(|error| (operation, error))?;

@@ -9,6 +9,7 @@ use crate::shards::{Budget, Outcome, Query, Shard};
 pub async fn run_query(shard: &Shard, query: &Query, branches: &mut Branches, budget: &Budget) -> Result<Outcome> {
     let unplanned = || Code::Conflict.error("the table's shards have just changed").on(&shard.id);
     let open = branches.get_mut(&shard.id).ok_or_else(unplanned)?;
+    open.has_run = true;
     open.has_shown |= !query.writes;
     open.branch.run(query, budget).await
 }

@@ -78,6 +78,7 @@ impl PeerPort {
         // The others trust just this certificate, so it stays through reloads.
         let identity = config.tls.as_ref().map(Identity::load).transpose()?;
         let card = Card {
+            knows_receipts: true,
             peer_address,
             certificate: identity.as_ref().map(|identity| BASE64_STANDARD.encode(&identity.certificate)),
             listen: listen.to_string(),

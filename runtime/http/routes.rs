@@ -1,7 +1,7 @@
 //! Every route of the API.
 
 use super::handlers::{
-    admin, bulk, documents, events, health, interactive, plugins, rebalances, sagas, shards, transactions, v1,
+    admin, backups, bulk, documents, events, health, interactive, plugins, rebalances, sagas, shards, transactions, v1,
 };
 use super::params;
 use super::results::{CommittedReply, OpenTransaction, StatementResult};
@@ -126,6 +126,8 @@ fn for_data() -> Vec<Route> {
             .about("End a shard's drain").reason().gives::<view::ShardView>(),
         Route::new(Action, "POST /admin/shards/{id}/retire", "retire_shard", shards::retire)
             .about("Check that a shard holds nothing, drain it, and let it leave the config").reason().gives::<view::ShardView>(),
+        Route::new(Action, "POST /admin/shards/{id}/accept-loss", "accept_loss", shards::accept_loss)
+            .about("Serve a shard again without the commits that it has lost").body::<shards::Acceptance>().with_reason().gives::<view::AcceptedLoss>(),
         Route::new(Action, "POST /admin/recover", "run_recovery", shards::recover)
             .about("Run recovery now").optional_body::<shards::Recovery>().with_reason().gives::<shards::Recovered>(),
         Route::new(Viewer, "GET /admin/branches", "list_branches", shards::branches)
@@ -194,6 +196,10 @@ fn for_the_server() -> Vec<Route> {
         Route::new(Viewer, "GET /admin/nodes", "list_nodes", health::nodes).about("List the nodes on a shared log").gives::<health::Nodes>(),
         Route::new(Viewer, "GET /admin/traffic", "get_traffic", health::traffic)
             .about("Give each recent second's throughput and latency").query::<health::TrafficQuery>().gives::<health::Traffic>(),
+        Route::new(Action, "POST /admin/backups", "back_up", backups::back_up)
+            .about("Copy the data folder while the server works").optional_body::<backups::BackupRequest>().with_reason().gives::<view::Backup>(),
+        Route::new(Action, "POST /admin/restore-points", "create_restore_point", backups::create_restore_point)
+            .about("Mark one moment in the log and in every PostgreSQL shard").optional_body::<backups::BackupRequest>().with_reason().gives::<view::RestorePoint>(),
         Route::new(Action, "POST /admin/reload", "reload_config", admin::reload)
             .about("Read the config again").reason().gives::<crate::config::Changes>(),
         Route::new(Action, "POST /admin/token/rotate", "rotate_admin_token", admin::rotate_token)

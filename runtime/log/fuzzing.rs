@@ -23,7 +23,7 @@ fn stored_folder() -> TempDir {
 
 async fn read_everything(log: &Log) -> Result<()> {
     for (shard, serial) in log.unfinished().await? {
-        log.redo(&shard, &serial).await?;
+        log.decision(&shard, &serial).await?;
     }
     for shard in log.enrolled().await? {
         log.starts(&shard).await?;

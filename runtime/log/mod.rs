@@ -12,6 +12,7 @@ mod opening;
 mod operators;
 mod postgres;
 mod rebalances;
+mod receipts;
 mod records;
 mod replies;
 mod retention;
@@ -24,11 +25,12 @@ mod subscriptions;
 mod tests;
 
 pub use imports::{ImportId, ImportProgress};
+pub use local::Snapshot;
 pub use locks::Lock;
 pub use operators::{AuditEntry, AuditOutcome, Forced};
-pub use postgres::{Card, Roster, SharedLog, move_log};
+pub use postgres::{Card, Roster, SharedLog, Version, move_log};
 pub use rebalances::{Goal, RebalanceRecord};
-pub use records::{Doubt, History, KeptReply, KeyType, Layout, Moment, Moving, Phase, Placement, Watermark};
+pub use records::{Decision, Doubt, History, KeptReply, KeyType, Layout, Moment, Moving, Phase, Placement, Watermark};
 pub use sagas::{ActionRecord, Attempt, Condition, SagaError, SagaRecord, StepRecord, StoredSaga};
 pub use shared_state::{SharedPlugin, plugins_in_log};
 pub use store::Wait;
@@ -46,6 +48,8 @@ use store::{Change, Scan, Store};
 pub struct Log {
     id: LogId,
     store: Arc<dyn Store>,
+    /// The store is one of these two.
+    own: Option<Arc<local::LocalStore>>,
     shared: Option<Arc<SharedLog>>,
     locks: locks::Locks,
     writers: stall::Writers,
@@ -64,7 +68,7 @@ impl Batch {
 
     /// One shard's part of a commit decision, with the rows to replay if the engine needs them.
     pub fn decide(&mut self, shard: &ShardId, serial: &Serial, redo: &[u8]) {
-        self.0.push(Change::Put(format!("decision/{shard}/{serial}"), records::wrap(redo)));
+        self.0.push(Change::Put(format!("decision/{shard}/{serial}"), Decision::encode(redo)));
     }
 
     pub fn forget(&mut self, shard: &ShardId, serial: &Serial) {
@@ -120,6 +124,11 @@ impl Log {
         self.shared.as_ref()
     }
 
+    /// Fixes the present state of a lone server's log, for a copy that is made while writes go on.
+    pub fn snapshot(&self) -> Option<Result<Snapshot>> {
+        self.own.as_ref().map(|own| own.snapshot())
+    }
+
     /// Ends once a shared log has been out of reach for so long that those who wait for it should be told.
     pub async fn given_up(&self) -> Error {
         match &self.shared {
@@ -168,9 +177,8 @@ impl Log {
         self.store.keys(under(&format!("decision/{shard}"))).await?.iter().map(|key| last_part(key)).collect()
     }
 
-    pub async fn redo(&self, shard: &ShardId, serial: &Serial) -> Result<Option<Vec<u8>>> {
-        let stored = self.store.get(format!("decision/{shard}/{serial}")).await?;
-        stored.map(|stored| records::unwrap(&stored).map(<[u8]>::to_vec)).transpose()
+    pub async fn decision(&self, shard: &ShardId, serial: &Serial) -> Result<Option<Decision>> {
+        self.store.get(format!("decision/{shard}/{serial}")).await?.as_deref().map(Decision::decode).transpose()
     }
 
     /// Every decision and doubt, with the shard that it awaits.

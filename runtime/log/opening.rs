@@ -26,7 +26,15 @@ impl Log {
     }
 
     fn new(id: LogId, store: Arc<dyn Store>) -> Self {
-        Self { id, store, shared: None, locks: Default::default(), writers: Default::default(), _folder_lock: None }
+        Self {
+            id,
+            store,
+            own: None,
+            shared: None,
+            locks: Default::default(),
+            writers: Default::default(),
+            _folder_lock: None,
+        }
     }
 
     pub async fn open_own(data_dir: &Path) -> anyhow::Result<Self> {
@@ -41,7 +49,8 @@ impl Log {
                 id
             }
         };
-        Ok(Self::new(id, Arc::new(store)))
+        let store = Arc::new(store);
+        Ok(Self { own: Some(store.clone()), ..Self::new(id, store) })
     }
 
     pub(super) async fn moved_to(&self) -> crate::error::Result<Option<String>> {
@@ -94,7 +103,6 @@ impl Log {
                 shared.expel(last, None).await?;
             }
             disk::replace(&data_dir.join(LAST_NODE), format!("{} {}", log.id, shared.node).as_bytes())?;
-            shared.warnings().await?.iter().for_each(|warning| tracing::warn!("{warning}"));
             anyhow::Ok(())
         };
         if let Err(error) = settled.await {

@@ -35,6 +35,35 @@ pub fn decode<T: DeserializeOwned>(stored: &[u8]) -> Result<T> {
         .map_err(|error| Code::Internal.error(format!("a record is damaged: {error}")))
 }
 
+/// One shard's part of a commit decision.
+#[derive(PartialEq)]
+pub enum Decision {
+    /// The first release wrote this for every branch that its database keeps prepared. On PostgreSQL, such a branch has
+    /// no marker.
+    Bare,
+    /// The database keeps the branch prepared, and it has a marker.
+    Marked,
+    /// The rows to replay.
+    Redo(Vec<u8>),
+}
+
+/// No rows to replay look like this, since they start with their format's version.
+const MARKED: &[u8] = b"marked";
+
+impl Decision {
+    pub fn encode(redo: &[u8]) -> Vec<u8> {
+        wrap(if redo.is_empty() { MARKED } else { redo })
+    }
+
+    pub fn decode(stored: &[u8]) -> Result<Self> {
+        Ok(match unwrap(stored)? {
+            [] => Self::Bare,
+            MARKED => Self::Marked,
+            redo => Self::Redo(redo.into()),
+        })
+    }
+}
+
 /// What is known of one transaction.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct History {

@@ -9,7 +9,7 @@ pub use questions::{ADDRESSEE, QUESTION, Question, SECRET};
 
 use crate::error::{Error, Result};
 use crate::ids::NodeId;
-use crate::log::{Roster, SharedLog};
+use crate::log::{Roster, SharedLog, Version};
 use futures_util::future::BoxFuture;
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
@@ -25,9 +25,9 @@ type Follower = Arc<dyn Fn() -> BoxFuture<'static, Result<()>> + Send + Sync>;
 /// How far this node has caught up with the shared state.
 #[derive(Default)]
 struct Followed {
-    version: i64,
+    version: Version,
     /// A later version, and why it could not be read.
-    failure: Option<(i64, Error)>,
+    failure: Option<(Version, Error)>,
 }
 
 pub struct Nodes {
@@ -94,6 +94,12 @@ impl Nodes {
 
     pub async fn until_leader(&self) {
         drop(self.rosters().wait_for(|roster| roster.members.leader() == self.own).await);
+    }
+
+    /// A node of the first release would delete a departed node's markers and leave their receipts, which would then
+    /// pass for lost commits. So none are written while such a node is a member.
+    pub fn all_know_receipts(&self) -> bool {
+        self.roster.borrow().cards.values().all(|card| card.knows_receipts)
     }
 
     /// Whether what `node` has begun is still its own to finish.

@@ -13,7 +13,10 @@ pub enum Effect {
     ListInFlight,
     /// List the decisions that await this shard.
     ListDecisions,
-    /// Copy these markers' outcomes and idempotency keys to the log, and sync it even if none is new.
+    /// Write a [sync point](super::loss) that covers these markers, whose commits may not have reached the standbys yet.
+    Sync(Serials),
+    /// Copy these markers' outcomes and idempotency keys to the log, replace their receipts with that sync point, and
+    /// sync the log.
     Harvest(Serials),
     DeleteMarkers(Serials),
     End,
@@ -42,8 +45,9 @@ impl Cleanup {
             }
             (Effect::ListDecisions, Event::Listed(decided)) => {
                 self.spent = &self.spent - &decided;
-                Effect::Harvest(self.spent.clone())
+                Effect::Sync(self.spent.clone())
             }
+            (Effect::Sync(spent), Event::Done) => Effect::Harvest(spent.clone()),
             (Effect::Harvest(spent), Event::Done) => Effect::DeleteMarkers(spent.clone()),
             (asked, event) => panic!("clean-up protocol: {event:?} in answer to {asked:?}"),
         };

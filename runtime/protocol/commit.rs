@@ -38,13 +38,14 @@ pub enum Effect {
     Rollback(ShardId),
     /// Close the shard's gate, then let go of the branch and leave it to recovery.
     Defer(ShardId),
-    /// Log the outcome. A commit is logged with its idempotency key, and a doubt is listed for recovery to settle.
+    /// Log the outcome. A commit is logged with its idempotency key, and a local one with its [receipt](super::loss).
+    /// A doubt is listed for recovery to settle.
     Record(State, Write),
     /// Tell the caller: `Committed`, `RolledBack` or `InDoubt`. After [`Effect::ReplyInDoubt`], nobody hears this.
     Reply(State),
     /// Tell the caller that the outcome is in doubt, and go on waiting for the log.
     ReplyInDoubt,
-    /// Drop these shards' parts of the decision. This need not be synced.
+    /// Replace these shards' parts of the decision with receipts. This need not be synced.
     Forget(Vec<ShardId>),
 }
 

@@ -23,7 +23,7 @@ pub enum Effect {
     ReadLog,
     /// Open the transaction's branches, or join a commit group. Answered by [`Event::Opened`].
     Open,
-    /// Answered by [`Event::Found`].
+    /// Read the marker, and wait until the shard's synchronous standbys have it. Answered by [`Event::Found`].
     ReadMarker(ShardId),
     /// The key is new.
     Run,

@@ -17,13 +17,14 @@
 //!
 //! A *marker* is a row that a branch inserts into its shard, so it is visible exactly when the
 //! branch has committed. Markers settle what a database cannot tell: whether a local commit
-//! happened, whether an `XA COMMIT` took effect, and whether SQLite rows must be replayed.
+//! happened, whether a decided branch took effect, and whether SQLite rows must be replayed.
 //!
 //! A shard's *gate* admits new branches. It is closed from start-up until the first sweep, and
-//! while a decided branch is unfinished, so that nobody reads or overwrites the state before it.
+//! again after a restart or failover of its database, and while a decided branch is unfinished, so that nobody reads or overwrites the state before it.
 //!
 //! [`recovery`] is one sweep of one shard, safe beside live traffic. [`cleanup`] deletes markers
-//! once the log knows all that they prove. For one shard, the two never run at the same time.
+//! once the log knows all that they prove. [`loss`] precedes each sweep, and finds what the database
+//! has lost. For one shard, these never run at the same time.
 //!
 //! [`barrier`] keeps readers from seeing half a commit, and [`deadlock`] breaks cycles of waits.
 //! [`idempotency`] applies a resent request once, and [`group_commit`] lets transactions share a commit.
@@ -36,6 +37,7 @@ pub mod commit;
 pub mod deadlock;
 pub mod group_commit;
 pub mod idempotency;
+pub mod loss;
 pub mod membership;
 pub mod recovery;
 pub mod relay;

@@ -28,11 +28,13 @@ pub enum Effect {
     ListDecisions(Serials),
     Commit(Serial),
     Rollback(Serial),
-    /// Succeeds if the branch's marker is visible.
+    /// Succeeds if the branch's marker is visible. That the branch is not prepared proves nothing.
     FindMarker(Serial),
     /// Apply the logged rows, unless the marker is there. Checking and applying are one transaction.
     Replay(Serial),
-    /// Drop this shard's part of the decision, and with it its hold on the gate.
+    /// Write a [sync point](super::loss) that covers the branch, whose commit may not have reached the standbys yet.
+    Sync(Serial),
+    /// Log that sync point, and drop this shard's part of the decision, and with it its hold on the gate.
     Forget(Serial),
     /// The sweep is over. If `settled`, no decision that it found is left, and the gate may open.
     End {
@@ -91,11 +93,11 @@ impl Sweep {
         for serial in decided - in_flight_later {
             let commit = prepared_later.contains(&serial).then(|| Effect::Commit(serial.clone()));
             let confirm = match self.durability {
-                Durability::Native => None,
-                Durability::Marked => Some(Effect::FindMarker(serial.clone())),
-                Durability::Redo => Some(Effect::Replay(serial.clone())),
+                Durability::Native | Durability::Marked => Effect::FindMarker(serial.clone()),
+                Durability::Redo => Effect::Replay(serial.clone()),
             };
-            self.work.push_back([commit, confirm, Some(Effect::Forget(serial))].into_iter().flatten().collect());
+            let ending = [confirm, Effect::Sync(serial.clone()), Effect::Forget(serial)];
+            self.work.push_back(commit.into_iter().chain(ending).collect());
         }
         for serial in &(&(prepared - in_flight) - decided) & prepared_later {
             self.work.push_back([Effect::Rollback(serial)].into());

@@ -1,11 +1,12 @@
 //! Takes rows from one shard to others, within one transaction.
 
 use super::colocation_group::{ColocationGroup, Member, obstacle};
+use super::proof::{Unseen, stores_alike};
 use crate::engine::Isolation;
-use crate::error::{Code, Error, Result};
+use crate::error::{Code, Error, Result, counted};
 use crate::ids::ShardId;
 use crate::routing::{Destination, KeyRange, Part, Placed, Selection};
-use crate::shards::{Branch, Budget, Load, Query, Rank, Shard};
+use crate::shards::{Branch, Budget, Load, Query, Rank, Shard, number};
 use crate::transactions::{Coordinator, Settings, Transaction};
 use crate::value::Value;
 use std::collections::{BTreeMap, BTreeSet};
@@ -24,8 +25,9 @@ const CONNECTION_WAIT: Duration = Duration::from_secs(3);
 /// The rows of one table that leave a shard.
 struct Cargo<'a> {
     member: &'a Member,
-    /// The keys of the rows that leave, or `None` for all rows.
-    keys: Option<Vec<Vec<Value>>>,
+    /// The keys of the rows that leave for each destination, or `None` for all rows.
+    keys: Option<BTreeMap<ShardId, Vec<Vec<Value>>>>,
+    /// How many rows are kept on other shards, and so may be deleted.
     count: u64,
     /// The values for each destination, one row after another.
     values: BTreeMap<ShardId, Vec<Value>>,
@@ -38,8 +40,17 @@ pub struct Carrier<'a> {
     opened: BTreeSet<ShardId>,
 }
 
-fn selections<'a>(range: KeyRange<'a>, keys: &'a Option<Vec<Vec<Value>>>) -> Vec<Selection<'a>> {
-    keys.as_ref().map_or_else(|| vec![Selection::default()], |keys| Selection::of_keys(range, keys).collect())
+impl Cargo<'_> {
+    /// Selects the rows that leave for one destination, or for all.
+    fn selections<'s>(&'s self, range: KeyRange<'s>, to: Option<&ShardId>) -> Vec<Selection<'s>> {
+        let Some(keys) = &self.keys else { return vec![Selection::default()] };
+        let chosen = keys.iter().filter(|(shard, _)| to.is_none_or(|to| to == *shard));
+        chosen.flat_map(|(_, keys)| Selection::of_keys(range, keys)).collect()
+    }
+}
+
+fn is_read_as_stored(member: &Member) -> bool {
+    member.parts.values().all(|part| part.shard.engine.dialect().semantics.is_dynamically_typed)
 }
 
 fn too_large(error: Error) -> Error {
@@ -80,11 +91,32 @@ impl<'a> Carrier<'a> {
     }
 
     async fn read(&mut self, member: &Member, source: &ShardId, selection: Selection<'_>) -> Result<Vec<Vec<Value>>> {
-        let (part, as_stored) = (
-            member.part(source)?,
-            member.parts.values().all(|part| part.shard.engine.dialect().semantics.is_dynamically_typed),
-        );
-        self.rows(part, &part.rows(&member.columns()?, selection, as_stored)?).await
+        let part = member.part(source)?;
+        self.rows(part, &part.rows(&member.columns()?, selection, is_read_as_stored(member), true)?).await
+    }
+
+    async fn count(&mut self, part: &Part) -> Result<u64> {
+        Ok(number(&self.rows(part, &part.count()).await?.concat(), 0) as u64)
+    }
+
+    /// Fails unless the destination now has each of these rows, value for value.
+    async fn read_back(&mut self, cargo: &Cargo<'_>, to: &ShardId, mut unseen: Unseen) -> Result<()> {
+        let (member, budget) = (cargo.member, Budget::new(MAX_BYTES));
+        let part = member.part(to)?;
+        for selection in cargo.selections(KeyRange::default(), Some(to)) {
+            let query = part.rows(&member.columns()?, selection, is_read_as_stored(member), false)?;
+            let outcome = self.branch(&part.shard, true).await?.run(&query, &budget).await.map_err(too_large)?;
+            outcome.rows.iter().flatten().for_each(|row| unseen.see(row));
+        }
+        match unseen.count() {
+            0 => Ok(()),
+            count => Err(obstacle(format!(
+                "{} of `{}` would not read the same on `{to}`; give both servers the same settings, such as the locale",
+                counted(count, "row"),
+                member.name
+            ))
+            .on(to)),
+        }
     }
 
     async fn delete(&mut self, cargo: &Cargo<'_>, source: &ShardId, range: KeyRange<'_>) -> Result<()> {
@@ -92,7 +124,7 @@ impl<'a> Carrier<'a> {
         let part = member.part(source)?;
         self.coordinator.shards.check_writable(source, !member.key().is_empty())?;
         self.branch(&part.shard, true).await?.defer_foreign_keys().await?;
-        for selection in selections(range, keys) {
+        for selection in cargo.selections(range, None) {
             // The rows that move with these are gone by now. Any other would be deleted or changed with them.
             for referrer in member.links[source]
                 .referrers
@@ -116,12 +148,22 @@ impl<'a> Carrier<'a> {
                 .await?
                 .count();
         }
-        let changed =
-            || Code::Conflict.error(format!("another program has just changed rows of `{}`", member.name)).on(source);
-        if keys.is_none() || deleted == *count { Ok(()) } else { Err(changed()) }
+        let name = &member.name;
+        match keys {
+            Some(_) if deleted != *count => {
+                Err(Code::Conflict.error(format!("another program has just changed rows of `{name}`")).on(source))
+            }
+            None if deleted > *count => Err(obstacle(format!(
+                "`{name}` has {deleted} rows on `{source}`, which it leaves, and only {count} where it stays"
+            ))
+            .on(source)),
+            _ => Ok(()),
+        }
     }
 
-    async fn load(&mut self, Cargo { member, values, .. }: Cargo<'_>, source: &ShardId) -> Result<()> {
+    /// Each engine fails a load unless it has stored as many rows as it was given.
+    async fn load(&mut self, mut cargo: Cargo<'_>, source: &ShardId) -> Result<()> {
+        let (member, values) = (cargo.member, std::mem::take(&mut cargo.values));
         let (columns, from) = (member.columns()?, member.part(source)?);
         for (id, mut values) in values {
             let Part { shard, name, table, .. } = member.part(&id)?;
@@ -139,6 +181,9 @@ impl<'a> Carrier<'a> {
             let loaded =
                 branch.load(&Load { name, table, columns: &columns, values: &values, lines: &[], is_move: true }).await;
             loaded.map_err(|error| error.context(format!("cannot put rows of `{}` on `{id}`", member.name)))?;
+            if stores_alike(from, member.part(&id)?, &columns) {
+                self.read_back(&cargo, &id, Unseen::new(&values, columns.len())).await?;
+            }
         }
         Ok(())
     }
@@ -195,7 +240,7 @@ impl<'a> Carrier<'a> {
             }
         }
         values.retain(|_, values| !values.is_empty());
-        Ok(Cargo { member, keys: Some(by_shard.into_values().flatten().collect()), count, values })
+        Ok(Cargo { member, keys: Some(by_shard), count, values })
     }
 
     /// Gives the number of rows that it has moved.
@@ -240,6 +285,10 @@ impl<'a> Carrier<'a> {
             for id in member.to.shards().iter().filter(|id| !member.from.shards().contains(id)) {
                 self.check_empty(member, id).await?;
                 let rows = self.read(member, source, Selection::default()).await?;
+                if self.count(member.part(source)?).await? != rows.len() as u64 {
+                    let name = &member.name;
+                    return Err(Code::Conflict.error(format!("not all the rows of `{name}` were read")).on(source));
+                }
                 copied += rows.len() as u64;
                 values.extend((!rows.is_empty()).then(|| (id.clone(), rows.concat())));
             }
@@ -253,7 +302,11 @@ impl<'a> Carrier<'a> {
         }
         for member in group.0.iter().rev() {
             for id in member.parts.keys().filter(|id| !member.to.shards().contains(id)) {
-                self.delete(&Cargo { member, keys: None, count: 0, values: BTreeMap::new() }, id, KeyRange::default())
+                let mut count = 0;
+                if let Some(keeper) = member.to.shards().iter().find_map(|id| member.parts.get(id)) {
+                    count = self.count(keeper).await?;
+                }
+                self.delete(&Cargo { member, keys: None, count, values: BTreeMap::new() }, id, KeyRange::default())
                     .await?;
             }
         }

@@ -129,6 +129,7 @@ impl Member {
             let problem = match (&table.kind, self.links.get(id).and_then(|links| links.reaction.as_ref())) {
                 (TableKind::View(_), _) => "is a view or a partition".into(),
                 (TableKind::NotTransactional(what), _) => format!("is {what}, whose rows cannot move atomically"),
+                _ if let Some(cause) = &table.unsafe_reach => format!("cannot take part: {cause}"),
                 (_, Some(reaction)) => {
                     format!("has {reaction}, which would not let rows move unchanged; drop it for that time")
                 }

@@ -13,6 +13,7 @@ mod home;
 mod links;
 mod pace;
 mod plan;
+mod proof;
 mod queries;
 mod runner;
 mod start;

@@ -83,13 +83,13 @@ impl Part {
         draft.finish(sql)
     }
 
-    /// Selects and locks rows. Unless they are read `as_stored`, SQLite's values are read as their columns declare.
-    pub fn rows(&self, columns: &[String], selection: Selection, as_stored: bool) -> Result<Query> {
+    /// Selects rows. Unless they are read `as_stored`, SQLite's values are read as their columns declare.
+    pub fn rows(&self, columns: &[String], selection: Selection, as_stored: bool, locks: bool) -> Result<Query> {
         let (mut draft, engine) = (Draft::of(self), self.shard.engine);
         let list = Vec::from_iter(
             self.columns(columns)?.iter().map(|column| draft.name(column) + column.exact_reading(engine)),
         );
-        let lock = engine.dialect().syntax.lock_rows_briefly;
+        let lock = if locks { engine.dialect().syntax.lock_rows_briefly } else { "" };
         let condition = draft.condition(selection, ">=")?;
         let sql = format!("SELECT {} FROM {} WHERE {condition}{lock}", list.join(", "), draft.from());
         let query = draft.finish(sql);

@@ -15,4 +15,4 @@ pub use plan::{Combine, Finish, Move, Order, Plan, Sort, Target};
 pub use ranges::{Draft, KeyRange, Part, Selection};
 pub use receiver::{Destination, Receiver};
 pub use router::{Router, agreed_key_types, holds, key_types_in};
-pub use statement::{Given, Validity, validity_column};
+pub use statement::{Given, Validity, check_transactional, validity_column};

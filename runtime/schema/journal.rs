@@ -61,6 +61,7 @@ impl Journal<'_> {
         impl Drop for Refresh<'_> {
             fn drop(&mut self) {
                 self.0.schema_changed();
+                self.0.sync_points.owe();
             }
         }
         let refresh = Refresh(self.0);

@@ -17,7 +17,7 @@ pub use data::{
     Argument, Budget, Column, Load, Outcome, Query, ROWS, ResultColumn, Rows, Shape, Table, TableKind, argument,
     column_names, column_types, mentions, number, slot, text, typed_by_rows, widen_columns,
 };
-pub use parts::{Enrolment, Lineage, Marker, Owner, Prepared};
+pub use parts::{Enrolment, Lineage, Loss, LostTransaction, Marker, Markers, Owner, Prepared};
 pub use registry::Shards;
 pub use shard::Shard;
 pub use watchdog::Watchdog;

@@ -2,8 +2,8 @@
 
 use super::admission::{Breaker, Gate, Occupancy};
 use super::connections::{Confirm, Connections, branch_prefix};
-use super::drivers::connector;
-use super::parts::{Catalog, Identity, LockWaits, Markers, Merges, PreparedBranches};
+use super::drivers::connectors;
+use super::parts::{Catalog, Identity, LockWaits, Markers, Merges, PreparedBranches, SyncPoints};
 use crate::config;
 use crate::engine::{Durability, Engine};
 use crate::error::Result;
@@ -21,6 +21,7 @@ pub struct Shard {
     pub identity: Identity,
     pub catalog: Catalog,
     pub markers: Markers,
+    pub sync_points: SyncPoints,
     pub prepared: PreparedBranches,
     pub merges: Merges,
     pub lock_waits: LockWaits,
@@ -30,9 +31,9 @@ pub struct Shard {
 
 impl Shard {
     pub(super) fn new(config: &config::Shard, log: &LogId, node: Option<Confirm>) -> Result<Self> {
-        let connector = connector(&config.url, branch_prefix(log, &config.id))
+        let hosts = connectors(&config.url, &branch_prefix(log, &config.id))
             .map_err(|error| error.context(format!("the url of shard `{}`", config.id)))?;
-        let connections = Arc::new(Connections::new(config, log, connector, node));
+        let connections = Arc::new(Connections::new(config, log, hosts, node));
         Ok(Self {
             id: config.id.clone(),
             engine: connections.engine,
@@ -42,6 +43,7 @@ impl Shard {
             identity: Identity::new(connections.clone()),
             catalog: Catalog::new(connections.clone()),
             markers: Markers::new(connections.clone()),
+            sync_points: SyncPoints::new(connections.clone()),
             prepared: PreparedBranches::new(connections.clone()),
             merges: Merges::new(connections.clone()),
             lock_waits: LockWaits::new(connections.clone()),

@@ -1,4 +1,5 @@
-//! Probes a shard for its circuit breaker, and turns away requests that queue for connections which are all stuck.
+//! Probes a shard for its circuit breaker, its role and its settings, and turns away requests that queue for connections
+//! which are all stuck.
 
 use super::admission::uptime;
 use super::connections::{Access, Lease};
@@ -7,6 +8,7 @@ use crate::error::{Code, Result};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::time::{sleep, timeout};
+use tracing::Instrument;
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 /// The least time between probes, however many requests ask for one.
@@ -17,22 +19,36 @@ pub struct Watchdog(pub Arc<Shard>);
 impl Watchdog {
     /// Runs for ever. `share` is the number of requests that may queue for connections that are all stuck.
     pub async fn run(self, patience: Duration, share: usize) {
-        loop {
-            // An embedded database needs no probes, since it cannot die or hang independently of this process.
-            if !self.0.engine.dialect().transactions.is_embedded {
-                self.probe_health(patience).await;
+        let primary = self.0.connections.primary();
+        let probe = async {
+            loop {
+                // An embedded database needs no probes, since it cannot die or hang independently of this process.
+                if !self.0.engine.dialect().transactions.is_embedded {
+                    tokio::select! {
+                        biased;
+                        () = self.probe_health(patience) => {}
+                        _ = primary.outlived(primary.epoch()) => {}
+                    }
+                }
+                self.shed(patience, share);
+                sleep(REST).await;
+                let _ = timeout(PROBE_INTERVAL, self.0.breaker.probe_requested()).await;
             }
-            self.shed(patience, share);
-            sleep(REST).await;
-            let _ = timeout(PROBE_INTERVAL, self.0.breaker.probe_requested()).await;
-        }
+        };
+        let read_settings =
+            || async { if self.0.is_served() { self.0.connections.warnings().await.ok() } else { None } };
+        let all = async {
+            tokio::join!(probe, primary.follow_promotions(), self.0.connections.unsafe_settings.follow(read_settings))
+        };
+        all.instrument(tracing::info_span!("watchdog", shard = %self.0.id)).await;
     }
 
     /// One connection may stall by itself, so a new one is tried beside it after a while.
     async fn ask_twice(&self, head_start: Duration) -> Result<()> {
         let first = async {
-            let (session, answered) = self.0.connections.probes.open(None, "SELECT 'probe'").await?;
-            session.finish(answered)
+            let (mut session, answered) = self.0.connections.probes.open(None, "SELECT 'probe'").await?;
+            let verified = if answered.is_ok() { session.verify_role().await } else { answered };
+            session.finish(verified)
         };
         let second = async {
             sleep(head_start).await;
@@ -64,8 +80,8 @@ impl Watchdog {
             Code::ShardUnavailable.error(format!("the shard's circuit breaker is open: {cause}")).on(&self.0.id)
         });
         match (&refusal, self.0.breaker.refusal()) {
-            (Some(refusal), None) => tracing::warn!(shard = %self.0.id, "{refusal}"),
-            (None, Some(_)) => tracing::info!(shard = %self.0.id, "the shard's circuit breaker is closed again"),
+            (Some(refusal), None) => tracing::warn!("{refusal}"),
+            (None, Some(_)) => tracing::info!("the shard's circuit breaker is closed again"),
             _ => {}
         }
         let is_hung = probed.is_err();

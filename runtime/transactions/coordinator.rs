@@ -40,7 +40,7 @@ pub struct Coordinator {
     pub deadlocks: Arc<DeadlockDetector>,
     pub freezer: Arc<Freezer>,
     pub peers: Arc<Peers>,
-    recovery: Arc<Recovery>,
+    pub recovery: Arc<Recovery>,
 }
 
 impl std::ops::Deref for Coordinator {
@@ -113,8 +113,7 @@ impl Coordinator {
             );
         }
         let gates = shards.clone();
-        let nodes =
-            Nodes::new(log.shared(), move || gates.iter().for_each(|shard| shard.gate.close_for_departure())).await?;
+        let nodes = Nodes::new(log.shared(), move || gates.iter().for_each(|shard| shard.gate.close())).await?;
         let (plugins, shared_plugins) = match nodes.is_lone() {
             true => (Plugins::open(config, None).await?, None),
             false => SharedPlugins::open(config, log.clone(), nodes.clone())

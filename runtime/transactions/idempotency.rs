@@ -107,7 +107,11 @@ impl<'a> KeyChecker<'a> {
                     Event::Found(found.is_some())
                 }
                 Effect::ReadMarker(shard) => {
-                    let stored = shards.get(shard)?.markers.kept_reply(key).await?;
+                    let shard = shards.get(shard)?;
+                    let epoch = shard.connections.primary().epoch();
+                    let stored = shard.markers.kept_reply(key).await?;
+                    shard.markers.sync().await?;
+                    shard.connections.primary().check(epoch)?;
                     found = stored.as_deref().map(KeptReply::from_bytes).transpose()?;
                     Event::Found(found.is_some())
                 }

@@ -23,13 +23,14 @@ enum Database {
 }
 
 impl Database {
+    /// Connects to the first of the URL's hosts.
     async fn connect(url: &ShardUrl) -> sqlx::Result<Self> {
         match url {
-            ShardUrl::Postgres(url) => {
-                PgConnectOptions::from_url(url)?.disable_statement_logging().connect().await.map(Self::Postgres)
+            ShardUrl::Postgres(urls) => {
+                PgConnectOptions::from_url(&urls[0])?.disable_statement_logging().connect().await.map(Self::Postgres)
             }
-            ShardUrl::MySql(url) => {
-                MySqlConnectOptions::from_url(url)?.disable_statement_logging().connect().await.map(Self::MySql)
+            ShardUrl::MySql(urls) => {
+                MySqlConnectOptions::from_url(&urls[0])?.disable_statement_logging().connect().await.map(Self::MySql)
             }
             ShardUrl::Sqlite(path) => {
                 let options = SqliteConnectOptions::new().filename(path).journal_mode(SqliteJournalMode::Wal);

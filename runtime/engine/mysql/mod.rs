@@ -61,6 +61,7 @@ pub const DIALECT: Dialect = Dialect {
         has_atomic_ddl: false,
         lists_all_databases_branches: true,
         caches_lock_waits: true,
+        cannot_prepare_notifications: false,
         defer_foreign_keys: None,
         limit_lock_waits: None,
     },

@@ -63,6 +63,7 @@ pub const DIALECT: Dialect = Dialect {
         has_atomic_ddl: true,
         lists_all_databases_branches: false,
         caches_lock_waits: false,
+        cannot_prepare_notifications: true,
         defer_foreign_keys: None,
         limit_lock_waits: Some("SET LOCAL lock_timeout ="),
     },

@@ -61,6 +61,7 @@ pub const DIALECT: Dialect = Dialect {
         has_atomic_ddl: true,
         lists_all_databases_branches: false,
         caches_lock_waits: false,
+        cannot_prepare_notifications: false,
         defer_foreign_keys: Some("PRAGMA defer_foreign_keys = ON"),
         limit_lock_waits: None,
     },

@@ -1,6 +1,7 @@
 //! One function for each route: it parses the request, calls the feature, and renders the reply.
 
 pub mod admin;
+pub mod backups;
 pub mod bulk;
 pub mod documents;
 pub mod events;

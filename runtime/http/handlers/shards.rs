@@ -1,12 +1,13 @@
 //! The routes for shards, their prepared branches, and recovery.
 
-use crate::admin::{BranchView, Orphan, Resolved, ShardState, ShardView};
+use crate::admin::{AcceptedLoss, BranchView, Orphan, Resolved, ShardState, ShardView};
 use crate::error::Code;
 use crate::http::api::App;
 use crate::http::body::{Parsed, Reason, Why};
 use crate::http::params::{ByState, Limit, Page, Params, Part};
 use crate::http::reply::Shown;
-use crate::ids::ShardId;
+use crate::http::visit::Who;
+use crate::ids::{self, ShardId};
 use crate::log::Forced;
 use crate::shards::Owner;
 use axum::Json;
@@ -31,6 +32,22 @@ pub async fn retire(api: App, Part(id): Part, _: Parsed<Reason>) -> Shown<ShardV
 
 pub async fn resume(api: App, Part(id): Part, _: Parsed<Reason>) -> Shown<ShardView> {
     Ok(Json(api.set_drained(&id, false).await?))
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Acceptance {
+    reason: Why,
+}
+
+pub async fn accept_loss(api: App, who: Who, Part(id): Part, Parsed(body): Parsed<Acceptance>) -> Shown<AcceptedLoss> {
+    if body.reason.is_blank {
+        return Err(Code::InvalidRequest.error("accepting a loss needs a `reason`").into());
+    }
+    let accepted = api.accept_loss(&id).await?;
+    let named = ids::list(accepted.loss.transactions.iter().map(|one| &one.id));
+    who.note(format!("{} lost, {} half applied: {named}", accepted.loss.count, accepted.loss.half_applied));
+    Ok(Json(accepted))
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -18,6 +18,16 @@ type Layer = BTreeMap<IVec, Option<IVec>>;
 /// Yields entries in key order. A removed key may come with `None` as its value.
 type Run<'a> = Box<dyn Iterator<Item = sled::Result<(IVec, Option<IVec>)>> + 'a>;
 
+/// The most old values that a snapshot may keep in memory.
+const MAX_SNAPSHOT_BYTES: usize = 256 << 20;
+
+/// What the keys that have changed since a snapshot began held then.
+#[derive(Default)]
+struct Replaced {
+    layer: Layer,
+    bytes: usize,
+}
+
 /// The entries are kept in layers, and a key in one layer hides the same key in the layers after it.
 pub struct Entries {
     recent: Layer,
@@ -26,6 +36,8 @@ pub struct Entries {
     tree: Arc<Tree>,
     /// The size of the edits that made `recent`.
     pub pending_bytes: usize,
+    /// This is set while there is a snapshot. An error says why that is void.
+    replaced: Option<anyhow::Result<Replaced>>,
 }
 
 pub fn size((key, value): &Edit) -> usize {
@@ -55,14 +67,54 @@ fn hiding<'a>(upper: Run<'a>, lower: Run<'a>, backwards: bool) -> Run<'a> {
 
 impl Entries {
     pub fn new(tree: Tree) -> Self {
-        Self { recent: Layer::new(), checkpointing: Arc::default(), tree: Arc::new(tree), pending_bytes: 0 }
+        Self {
+            recent: Layer::new(),
+            checkpointing: Arc::default(),
+            tree: Arc::new(tree),
+            pending_bytes: 0,
+            replaced: None,
+        }
     }
 
     pub fn checkpointed_records(&self) -> anyhow::Result<u64> {
         Ok(self.tree.get(CHECKPOINTED)?.map(|stored| decode(&stored)).transpose()?.unwrap_or(0))
     }
 
+    /// Says `false` if there is a snapshot already.
+    pub fn begin_snapshot(&mut self) -> bool {
+        self.replaced.is_none() && self.replaced.replace(Ok(Replaced::default())).is_none()
+    }
+
+    pub fn end_snapshot(&mut self) {
+        self.replaced = None;
+    }
+
+    fn keep_for_snapshot(&self, mut replaced: Replaced, key: &[u8]) -> anyhow::Result<Replaced> {
+        if !replaced.layer.contains_key(key) {
+            let old = self.get(key)?;
+            replaced.bytes += 2 * size_of::<IVec>() + key.len() + old.as_ref().map_or(0, |old| old.len());
+            anyhow::ensure!(replaced.bytes < MAX_SNAPSHOT_BYTES, "the log changed faster than it could be copied");
+            replaced.layer.insert(key.into(), old);
+        }
+        Ok(replaced)
+    }
+
+    /// Gives the snapshot's first entries from a key on. One without a value is to be skipped.
+    pub fn snapshot_page(&self, from: &[u8], limit: usize) -> anyhow::Result<Vec<(IVec, Option<IVec>)>> {
+        let replaced = self.replaced.as_ref().ok_or_else(|| anyhow::anyhow!("there is no snapshot"))?;
+        let replaced = replaced.as_ref().map_err(|cause| anyhow::anyhow!("{cause:#}"))?;
+        let old = replaced.layer.range::<[u8], _>((Bound::Included(from), Bound::Unbounded));
+        let old = Box::new(old.map(|(key, value)| Ok((key.clone(), value.clone()))));
+        // No key has the byte 0xff, since all are text.
+        let entries = hiding(old, self.range(from..&[0xff], false), false);
+        Ok(entries
+            .filter(|entry| !entry.as_ref().is_ok_and(|(key, _)| key == CHECKPOINTED))
+            .take(limit)
+            .collect::<Result<_, _>>()?)
+    }
+
     pub fn set(&mut self, edit: &Edit) {
+        self.replaced = self.replaced.take().map(|replaced| self.keep_for_snapshot(replaced?, &edit.0));
         self.pending_bytes += size(edit);
         self.recent.insert(edit.0.as_slice().into(), edit.1.as_deref().map(Into::into));
     }

@@ -9,11 +9,14 @@
 
 mod chunks;
 mod entries;
+mod snapshot;
 #[cfg(test)]
 mod tests;
 mod tree;
 mod wal;
 mod writer;
+
+pub use snapshot::Snapshot;
 
 use super::store::{Change, Scan, Store, Wait};
 use crate::disk;
@@ -31,6 +34,8 @@ use writer::Write;
 /// The cache is small, because sled uses several times as much memory as it is given.
 const ENTRIES_CACHE_BYTES: u64 = 4 << 20;
 const WAL_CACHE_BYTES: u64 = 1 << 20;
+/// The name of the write-ahead log's folder in the stored format.
+const WAL_FOLDER: &str = "notes";
 const MAX_READERS: usize = 4;
 
 fn stop(cause: impl std::fmt::Display) -> ! {
@@ -56,8 +61,8 @@ pub struct LocalStore {
 impl LocalStore {
     pub fn open(folder: &Path) -> anyhow::Result<Self> {
         disk::create_folder(folder)?;
-        let (lock, wal) = (disk::lock(File::create(folder.join("lock"))?)?, folder.join("notes"));
-        // The write-ahead log is created first. Its folder is called `notes` in the stored format.
+        let (lock, wal) = (disk::lock(File::create(folder.join("lock"))?)?, folder.join(WAL_FOLDER));
+        // The write-ahead log is created first.
         anyhow::ensure!(
             Tree::exists(&wal) || !Tree::exists(folder),
             "it has lost `notes`, the write-ahead log with its latest writes; restore the whole data folder"

@@ -2,8 +2,8 @@
 
 use super::writer::CHECKPOINT_BYTES;
 use super::*;
-use crate::log::Log;
 use crate::log::tests::{committed, shard};
+use crate::log::{Decision, Log};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -27,10 +27,33 @@ async fn large_values_come_back_whole_and_never_reach_the_unsynced_blob_folder()
     assert_eq!((log.id(), blobs()), (&id, 0));
     assert_eq!(log.decisions(&shard("a")).await.unwrap().len(), written.len());
     for (serial, redo) in written {
-        assert_eq!(log.redo(&shard("a"), &serial).await.unwrap(), Some(redo));
+        let whole = if redo.is_empty() { Decision::Marked } else { Decision::Redo(redo) };
+        assert!(log.decision(&shard("a"), &serial).await.unwrap() == Some(whole));
         log.write(Wait::Visible, |batch| batch.forget(&shard("a"), &serial)).await;
     }
     assert_eq!(log.unfinished().await.unwrap(), []);
+}
+
+#[tokio::test]
+async fn a_snapshot_keeps_its_moment_through_later_writes_and_checkpoints() {
+    let (folder, copy, random) =
+        (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap(), &mut StdRng::seed_from_u64(1));
+    let store = LocalStore::open(&folder.path().join("log")).unwrap();
+    let everything = || Scan { keys: String::new().."~".into(), limit: usize::MAX, backwards: false };
+    let mut change_much = async || {
+        for _ in 0..3 * CHECKPOINT_BYTES / 4000 {
+            let (key, size) = (format!("k/{}", random.random_range(0..500)), random.random_range(0..12_000));
+            let change = if size < 2000 { Change::Delete(key) } else { Change::Put(key, vec![random.random(); size]) };
+            store.write(vec![change], Wait::Durable).await;
+        }
+    };
+    change_much().await;
+    let (snapshot, then) = (store.snapshot().unwrap(), store.scan(everything()).await.unwrap());
+    assert!(store.snapshot().is_err_and(|error| error.code == Code::InProgress));
+    change_much().await;
+    snapshot.copy_into(copy.path()).unwrap();
+    assert!(store.scan(everything()).await.unwrap() != then && store.snapshot().is_ok());
+    assert!(LocalStore::open(&copy.path().join("log")).unwrap().scan(everything()).await.unwrap() == then);
 }
 
 #[tokio::test]

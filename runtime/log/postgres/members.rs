@@ -1,7 +1,7 @@
 //! Which nodes may write to the log. [`crate::protocol::membership`] explains the protocol.
 
-use super::SharedLog;
 use super::database::{Line, PATIENCE};
+use super::{SharedLog, Version};
 use crate::error::Result;
 use crate::ids::NodeId;
 use crate::protocol::membership::{Members, Watchman};
@@ -22,6 +22,9 @@ pub struct Card {
     pub listen: String,
     pub release: String,
     pub started_at: DateTime<Utc>,
+    /// The node removes a receipt before it deletes the marker. The first release knows no receipts.
+    #[serde(default)]
+    pub knows_receipts: bool,
 }
 
 #[derive(Clone, Default, PartialEq)]
@@ -46,9 +49,22 @@ impl SharedLog {
         self.database.ask::<(), _>(|| sqlx::query(sql).bind(node.0 as i32).bind(text)).await.map(drop)
     }
 
+    /// A node is listed as departed only once no failover can undo that, since its work is then finished by others.
     pub async fn roster(&self) -> Result<Roster> {
-        let sql = "SELECT last_node, id, is_member, card FROM shardwright_log_state, shardwright_log_nodes";
-        let rows: Vec<(i32, i32, bool, Option<String>)> = self.database.ask(|| sqlx::query(sql)).await?;
+        let roster = self.read_roster(false).await?;
+        if roster.departed.is_subset(&self.surely_departed.lock()) {
+            return Ok(roster);
+        }
+        self.read_roster(true).await.inspect(|roster| self.surely_departed.lock().clone_from(&roster.departed))
+    }
+
+    /// If it `writes` too, its answer waits until the synchronous standbys have all that it has read.
+    async fn read_roster(&self, writes: bool) -> Result<Roster> {
+        let read = "SELECT last_node, id, is_member, card FROM shardwright_log_state, shardwright_log_nodes";
+        let write = format!("WITH own AS (UPDATE shardwright_log_nodes SET beat = beat WHERE id = {})", self.node);
+        let sql = if writes { format!("{write} {read}") } else { read.into() };
+        let rows: Vec<(i32, i32, bool, Option<String>)> =
+            self.database.ask(|| sqlx::query(sqlx::AssertSqlSafe(sql.clone()))).await?;
         let mut roster = Roster::default();
         for (last, node, is_member, card) in rows {
             let node = NodeId(node as u32);
@@ -107,16 +123,16 @@ impl SharedLog {
     }
 
     /// Gives the version of the shared state, and each member's last beat.
-    async fn beat(&self, line: &mut Line) -> Result<(i64, BTreeMap<NodeId, i64>)> {
+    async fn beat(&self, line: &mut Line) -> Result<(Version, BTreeMap<NodeId, i64>)> {
         // The heartbeat need not be durable, since one that a crash undoes does no harm.
         let sql = "WITH own AS (UPDATE shardwright_log_nodes SET beat = beat + 1 WHERE id = $1 AND is_member) \
             SELECT version, id, beat, set_config('synchronous_commit', 'off', true) \
             FROM shardwright_log_state LEFT JOIN shardwright_log_nodes ON is_member";
         let name = self.connection_name(self.node);
         let rows: Vec<(i64, Option<i32>, Option<i64>, String)> =
-            self.database.call((line, &name), PATIENCE, || sqlx::query(sql).bind(self.node.0 as i32)).await?;
+            self.database.call((&mut *line, &name), PATIENCE, || sqlx::query(sql).bind(self.node.0 as i32)).await?;
         let beats = rows.iter().filter_map(|(_, node, beat, _)| Some((NodeId((*node)? as u32), (*beat)?))).collect();
-        Ok((rows.first().map_or(0, |row| row.0), beats))
+        Ok((Version(line.epoch(), rows.first().map_or(0, |row| row.0)), beats))
     }
 
     pub(super) async fn beat_for_ever(self: Arc<Self>) {

@@ -15,12 +15,20 @@ use super::store::{Change, Scan, Store, Wait};
 use crate::config;
 use crate::error::{Error, Result};
 use crate::ids::{LogId, NodeId};
+use crate::servers::postgres::await_standbys;
+use crate::servers::{Epoch, UnsafeSettings};
 use database::{Database, Line, PATIENCE};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 use std::time::Duration;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::CancellationToken;
+use tracing::Instrument;
 use writer::Request;
+
+/// A version of the shared state. A new primary may use a number again that the old one had shown and not yet replicated.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version(Epoch, i64);
 
 /// Why the log is out of reach.
 #[derive(Default)]
@@ -45,12 +53,17 @@ pub struct SharedLog {
     /// This machine's address, as the log's server sees it.
     pub seen_as: Option<String>,
     pub node_timeout: Duration,
+    pub unsafe_settings: UnsafeSettings,
     database: Arc<Database>,
     reader: Reader,
     /// These two queues need no bound, since each caller waits for its answer.
     writes: mpsc::UnboundedSender<Request>,
-    askers: mpsc::UnboundedSender<oneshot::Sender<Result<i64>>>,
-    latest: watch::Sender<i64>,
+    askers: mpsc::UnboundedSender<oneshot::Sender<Result<Version>>>,
+    latest: watch::Sender<Version>,
+    /// The number of this node's last group of writes that the log has acknowledged.
+    acknowledged: AtomicI64,
+    /// The departed nodes whose expulsions, and so all of whose writes, are known to be on the synchronous standbys.
+    surely_departed: parking_lot::Mutex<std::collections::BTreeSet<NodeId>>,
     trouble: watch::Sender<Trouble>,
     leaving: CancellationToken,
 }
@@ -64,7 +77,7 @@ impl SharedLog {
     /// Creates the log if the database has none.
     pub async fn join(settings: &config::SharedLog) -> anyhow::Result<Arc<Self>> {
         let database = Arc::new(Database::new(settings)?);
-        let mut connection = database.connect("shardwright").await?;
+        let mut connection = database.connect().await?;
         let mut transaction = Database::begin_with_tables(&mut connection).await?;
         let loss = sqlx::query("SELECT FROM shardwright_log WHERE key = $1").bind(LOST_WRITES);
         anyhow::ensure!(loss.fetch_optional(&mut *transaction).await?.is_none(), LOSS);
@@ -75,6 +88,7 @@ impl SharedLog {
                 own AS (INSERT INTO shardwright_log_nodes (id) SELECT last_node FROM state) \
             SELECT last_node, secret, value, host(inet_client_addr()) FROM state, shardwright_log WHERE key = 'id'";
         let (node, secret, id, seen_as): (i32, _, Vec<u8>, _) = sqlx::query_as(join).fetch_one(&mut connection).await?;
+        await_standbys(&mut connection).await?;
         let node = NodeId(node as u32);
         anyhow::ensure!(node <= NodeId::LAST, "nodes have joined it {} times, which is the most", NodeId::LAST);
 
@@ -85,18 +99,30 @@ impl SharedLog {
             secret,
             seen_as,
             node_timeout: settings.node_timeout,
+            unsafe_settings: UnsafeSettings::default(),
             reader: Reader(database.clone()),
             database,
             writes,
             askers,
             latest: watch::Sender::default(),
+            acknowledged: AtomicI64::default(),
+            surely_departed: Default::default(),
             trouble: watch::Sender::default(),
             leaving: CancellationToken::new(),
         });
         tokio::spawn(shared.clone().write_for_ever(queue));
         tokio::spawn(shared.clone().tell_versions(questions));
         tokio::spawn(shared.leaving.clone().run_until_cancelled_owned(shared.clone().beat_for_ever()));
+        tokio::spawn(shared.leaving.clone().run_until_cancelled_owned(shared.clone().watch_servers()));
         Ok(shared)
+    }
+
+    async fn watch_servers(self: Arc<Self>) {
+        let read_settings = || async { self.database.warnings().await.ok() };
+        let both = async {
+            tokio::join!(self.database.primary.follow_promotions(), self.unsafe_settings.follow(read_settings))
+        };
+        both.instrument(tracing::info_span!("watchdog", log = self.database.location)).await;
     }
 
     /// Expels every node and lets none join again, because recovery would take a lost decision for a rollback.
@@ -117,8 +143,9 @@ impl SharedLog {
         format!("shardwright {} node {node}", self.id)
     }
 
-    pub async fn warnings(&self) -> Result<Vec<String>> {
-        self.database.warnings().await
+    /// Gives the restore point's position in the write-ahead log. `name` must be safe in SQL. The caller bounds the wait.
+    pub async fn create_restore_point(&self, name: &str) -> Result<String> {
+        self.database.create_restore_point(name).await
     }
 
     fn note_trouble(&self, part: fn(&mut Trouble) -> &mut Option<Error>, problem: Option<Error>) {
@@ -165,17 +192,17 @@ impl SharedLog {
         drop(self.trouble.subscribe().wait_for(|trouble| trouble.expelled.is_some()).await);
     }
 
-    fn note_version(&self, version: i64) {
+    fn note_version(&self, version: Version) {
         self.latest.send_if_modified(|latest| std::mem::replace(latest, version.max(*latest)) < version);
     }
 
     /// The highest version of the shared state that this node has heard of.
-    pub fn latest(&self) -> watch::Receiver<i64> {
+    pub fn latest(&self) -> watch::Receiver<Version> {
         self.latest.subscribe()
     }
 
     /// The version of the shared state, as of a moment after this call at which this node was a member.
-    pub async fn version(&self) -> Result<i64> {
+    pub async fn version(&self) -> Result<Version> {
         if let Some(cause) = self.trouble() {
             return Err(cause);
         }
@@ -184,15 +211,24 @@ impl SharedLog {
         answer.await.map_err(|error| self.database.lost(error))?
     }
 
+    /// Recovery asks for the version after it has read the decisions, so it never acts on a log that lacks this node's.
+    async fn read_version(&self, line: &mut Line) -> Result<Version> {
+        let sql = "SELECT version, last_node, (SELECT written FROM shardwright_log_nodes WHERE id = $1 AND is_member) \
+            FROM shardwright_log_state";
+        let (own, acknowledged) = (self.node.0 as i32, self.acknowledged.load(SeqCst));
+        let mut rows = self.database.call((&mut *line, "shardwright"), PATIENCE, || sqlx::query(sql).bind(own)).await?;
+        let (version, last_node, written): (i64, i32, Option<i64>) = rows.pop().unwrap_or_default();
+        if last_node < own || written.is_some_and(|written| written < acknowledged) {
+            self.stop_for_lost_writes().await;
+        }
+        written.map(|_| Version(line.epoch(), version)).ok_or_else(|| self.note_expelled())
+    }
+
     /// Answers requests for the version. All requests that arrive during one query share the next query.
-    async fn tell_versions(self: Arc<Self>, mut questions: mpsc::UnboundedReceiver<oneshot::Sender<Result<i64>>>) {
-        let sql = "SELECT version FROM shardwright_log_state, shardwright_log_nodes WHERE id = $1 AND is_member";
+    async fn tell_versions(self: Arc<Self>, mut questions: mpsc::UnboundedReceiver<oneshot::Sender<Result<Version>>>) {
         let (mut line, mut askers) = (Line::default(), Vec::new());
         while questions.recv_many(&mut askers, usize::MAX).await > 0 {
-            let read =
-                self.database.call((&mut line, "shardwright"), PATIENCE, || sqlx::query(sql).bind(self.node.0 as i32));
-            let version =
-                read.await.and_then(|rows| rows.first().map(|(version,)| *version).ok_or_else(|| self.note_expelled()));
+            let version = self.read_version(&mut line).await;
             version.iter().for_each(|version| self.note_version(*version));
             askers.drain(..).for_each(|asker| drop(asker.send(version.clone())));
         }

@@ -3,9 +3,10 @@
 use super::database::Database;
 use crate::config;
 use crate::ids::LogId;
-use crate::log::records::{decode, encode, wrap};
+use crate::log::records::{decode, encode};
 use crate::log::store::{Change, Scan, Wait};
-use crate::log::{Batch, Log, opening};
+use crate::log::{Batch, Decision, Log, opening};
+use crate::servers::postgres::await_standbys;
 use anyhow::Context;
 use std::path::Path;
 
@@ -22,7 +23,7 @@ async fn insert(connection: &mut sqlx::PgConnection, records: Vec<(String, Vec<u
 pub async fn move_log(data_dir: &Path, settings: &config::SharedLog, more: Batch) -> anyhow::Result<Option<usize>> {
     anyhow::ensure!(Log::exists(data_dir), "{} has no log to move", data_dir.display());
     let (own, database) = (Log::open_own(data_dir).await?, Database::new(settings)?);
-    let mut connection = database.connect("shardwright").await?;
+    let mut connection = database.connect().await?;
     let mut transaction = Database::begin_with_tables(&mut connection).await?;
     let present = sqlx::query_scalar::<_, Vec<u8>>("SELECT value FROM shardwright_log WHERE key = 'id'");
     match present.fetch_optional(&mut *transaction).await?.map(|id| decode::<LogId>(&id)).transpose()? {
@@ -32,8 +33,7 @@ pub async fn move_log(data_dir: &Path, settings: &config::SharedLog, more: Batch
     }
     // SQLite's rows in a decision can be replayed only by a lone server.
     for (shard, serial) in own.unfinished().await? {
-        let is_plain =
-            own.store.get(format!("decision/{shard}/{serial}")).await?.is_none_or(|stored| stored == wrap(&[]));
+        let is_plain = !matches!(own.decision(&shard, &serial).await?, Some(Decision::Redo(_)));
         anyhow::ensure!(is_plain, "the SQLite shard `{shard}` has transactions to finish; serve it until it has none");
     }
 
@@ -54,6 +54,8 @@ pub async fn move_log(data_dir: &Path, settings: &config::SharedLog, more: Batch
     }
     // The local log is marked as moved before the copy commits, so that the two logs can never both be served.
     own.store.write(vec![Change::Put(opening::MOVED.into(), encode(&database.location))], Wait::Durable).await;
-    transaction.commit().await.context("the copy may not have committed; run this command again")?;
+    let unsure = "the copy may not have committed; run this command again";
+    transaction.commit().await.context(unsure)?;
+    await_standbys(&mut connection).await.context(unsure)?;
     Ok(Some(count))
 }

@@ -14,7 +14,7 @@ impl Reader {
     /// Gives a reader, or `None` if the database has no log yet, and any warnings about the server's settings.
     pub async fn open(settings: &config::SharedLog) -> anyhow::Result<(Option<Self>, Vec<String>)> {
         let database = Database::new(settings)?;
-        let has_tables = Database::has_tables(&mut database.connect("shardwright").await?).await?;
+        let has_tables = Database::has_tables(&mut database.connect().await?).await?;
         let warnings = database.warnings().await?;
         Ok((has_tables.then(|| Self(database.into())), warnings))
     }

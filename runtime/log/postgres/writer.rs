@@ -118,7 +118,10 @@ impl SharedLog {
                 let _ = self.disconnect(self.node).await;
             };
             match &*outcome {
-                "done" => self.note_trouble(|trouble| &mut trouble.writing, None),
+                "done" => {
+                    self.acknowledged.store(turn, std::sync::atomic::Ordering::SeqCst);
+                    self.note_trouble(|trouble| &mut trouble.writing, None)
+                }
                 "behind" => self.stop_for_lost_writes().await,
                 // The callers must never resume, because their writes may or may not be in the log.
                 _ => {

@@ -12,6 +12,7 @@
 //! | `… with FAULT` | performs one effect, which goes wrong |
 //! | `crash`, `power-cut` | restarts the runtime |
 //! | `stop SHARD`, `start SHARD`, `land SHARD` | crashes or starts a database; lands its delayed prepares |
+//! | `promote SHARD` | promotes its synchronous standby |
 //! | `show` | prints the state |
 //!
 //! After its last line, each script must also settle with every promise kept.
@@ -89,6 +90,7 @@ fn perform(world: &mut World, command: &str) -> Checked {
         ["stop", shard] => world.shards.get_mut(*shard).unwrap().crash(),
         ["start", shard] => world.shards.get_mut(*shard).unwrap().up = true,
         ["land", shard] => world.shards.get_mut(*shard).unwrap().land_delayed(),
+        ["promote", shard] => world.fail_over(&id(shard), None),
         ["show"] => world.show(),
         _ => assert!(command.is_empty() || command.starts_with('#'), "unknown command: {command}"),
     }

@@ -1,6 +1,7 @@
 //! The protocol's machines, driven against a model of shards, a log and crashes.
 
 mod barrier;
+mod failover;
 mod golden;
 mod groups;
 mod nodes;

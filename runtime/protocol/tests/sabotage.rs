@@ -29,4 +29,12 @@ pub enum Sabotage {
     MembersWithoutMarkers,
     MembersToldBeforeCommit,
     MembersToldBeforeRecord,
+    ForgottenWithoutSyncPoint,
+    HarvestedBeforeReplicated,
+    DoubtSettledBeforeReplicated,
+    UpkeepSpansFailover,
+    GateOpenAfterFailover,
+    ReceiptNotLogged,
+    SyncPointNotLogged,
+    MissingBranchTakenForCommitted,
 }

@@ -26,6 +26,16 @@ pub enum Fault {
     Swallow,
 }
 
+/// What a standby or a backup has.
+#[derive(Clone, Default)]
+pub struct Copy {
+    prepared: Serials,
+    markers: Serials,
+    applied: Vec<Serial>,
+    sync_point: u64,
+    logged: u64,
+}
+
 pub struct Shard {
     pub durability: Durability,
     pub up: bool,
@@ -34,6 +44,10 @@ pub struct Shard {
     pub markers: Serials,
     /// Each time that a transaction's writes took effect.
     pub applied: Vec<Serial>,
+    pub sync_point: u64,
+    pub logged: u64,
+    /// The synchronous standby has all up to the last write that was answered. A later one may show on the primary alone.
+    standby: Copy,
     /// For a commit group's branch, the members whose writes it has, and whether each has a marker of its own.
     pub members: BTreeMap<Serial, (Vec<Serial>, bool)>,
 }
@@ -47,6 +61,9 @@ impl Shard {
             delayed: [].into(),
             markers: [].into(),
             applied: Vec::new(),
+            sync_point: 0,
+            logged: 0,
+            standby: Copy::default(),
             members: [].into(),
         }
     }
@@ -60,9 +77,9 @@ impl Shard {
     pub fn answer(&mut self, serial: &Serial, effect: &Effect, fault: Option<Fault>) -> Option<Event> {
         let fault = if self.up { fault } else { Some(Fault::LoseRequest) };
         let (arrives, answered) = (matches!(fault, None | Some(Fault::LoseAnswer)), fault.is_none());
-        Some(match effect {
+        let event = match effect {
             Effect::CommitLocally(_) => {
-                let done = arrives && self.commit(serial, true);
+                let done = arrives && self.commit(serial);
                 self.disconnect(serial);
                 Event::CommittedLocally((answered || fault == Some(Fault::Refuse)).then_some(done && answered))
             }
@@ -75,7 +92,7 @@ impl Shard {
                 }
                 Event::Voted(id.clone(), arrives && self.prepare(serial) && answered)
             }
-            Effect::Commit(id) => Event::Committed(id.clone(), arrives && self.commit(serial, false) && answered),
+            Effect::Commit(id) => Event::Committed(id.clone(), arrives && self.commit(serial) && answered),
             Effect::Rollback(id) => {
                 if arrives {
                     self.branches.remove(serial);
@@ -84,7 +101,37 @@ impl Shard {
                 Event::RolledBack(id.clone())
             }
             _ => return None,
-        })
+        };
+        if answered && !matches!(event, Event::RolledBack(_)) {
+            self.replicate();
+        }
+        Some(event)
+    }
+
+    pub fn copy(&self) -> Copy {
+        let prepared =
+            self.branches.iter().filter(|(_, branch)| **branch != Branch::Open).map(|(serial, _)| serial.clone());
+        let Self { markers, applied, sync_point, logged, .. } = self;
+        Copy {
+            prepared: prepared.collect(),
+            markers: markers.clone(),
+            applied: applied.clone(),
+            sync_point: *sync_point,
+            logged: *logged,
+        }
+    }
+
+    pub fn replicate(&mut self) {
+        self.standby = self.copy();
+    }
+
+    /// Without a `copy`, the synchronous standby takes over.
+    pub fn replace_with(&mut self, copy: Option<Copy>) {
+        self.standby = copy.unwrap_or_else(|| self.standby.clone());
+        let Copy { prepared, markers, applied, sync_point, logged } = self.standby.clone();
+        self.branches = prepared.into_iter().map(|serial| (serial, Branch::Prepared)).collect();
+        (self.markers, self.applied, self.sync_point, self.logged) = (markers, applied, sync_point, logged);
+        self.delayed.clear();
     }
 
     pub fn prepare(&mut self, serial: &Serial) -> bool {
@@ -95,23 +142,21 @@ impl Shard {
         true
     }
 
-    pub fn commit(&mut self, serial: &Serial, local: bool) -> bool {
+    pub fn commit(&mut self, serial: &Serial) -> bool {
         let found = self.branches.remove(serial).is_some();
         if found {
-            self.apply(serial, local);
+            self.apply(serial);
         }
         found
     }
 
-    pub fn apply(&mut self, serial: &Serial, local: bool) {
+    pub fn apply(&mut self, serial: &Serial) {
         self.applied.push(serial.clone());
         if let Some((members, have_markers)) = self.members.get(serial) {
             self.applied.extend(members.iter().cloned());
             self.markers.extend(members.iter().filter(|_| *have_markers).cloned());
         }
-        if local || self.durability != Durability::Native {
-            self.markers.insert(serial.clone());
-        }
+        self.markers.insert(serial.clone());
     }
 
     pub fn disconnect(&mut self, serial: &Serial) {

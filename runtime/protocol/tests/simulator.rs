@@ -53,15 +53,35 @@ fn step_keyed(world: &mut World, step: u32, fault: Option<Fault>, random: &mut S
     Ok(())
 }
 
-fn simulate(world: &mut World, load: Load, seed: u64) -> Checked {
+/// What happens to the databases, besides crashes.
+#[derive(Clone, Copy, PartialEq)]
+enum Replacement {
+    Never,
+    /// Now and then, a synchronous standby is promoted.
+    ByStandby,
+    /// At the end, one shard goes back to an earlier moment. The runtime does not crash, which could lose a receipt.
+    ByOlderCopy,
+}
+
+fn simulate(world: &mut World, load: Load, replacement: Replacement, seed: u64) -> Checked {
     let random = &mut StdRng::seed_from_u64(seed);
     for id in ["a", "b", "c"] {
         let durability = [Durability::Native, Durability::Marked, Durability::Redo].choose(random).unwrap();
         world.shards.insert(id.parse().unwrap(), Shard::new(*durability));
     }
     let fault_rate = random.random_range(0.0..0.25);
+    let (copied_at, mut copy) = (STEPS - (seed % 100) as u32, None);
     for step in 1..=STEPS {
         let id = world.shards.keys().choose(random).unwrap().clone();
+        if replacement == Replacement::ByOlderCopy && step == copied_at {
+            copy = Some((id.clone(), world.shards[&id].copy()));
+        }
+        if replacement == Replacement::ByStandby
+            && world.shards[&id].durability != Durability::Redo
+            && random.random_bool(0.04)
+        {
+            world.fail_over(&id, None);
+        }
         let faults = [Fault::Refuse, Fault::LoseRequest, Fault::LoseAnswer, Fault::Delay, Fault::Swallow];
         let fault = faults.choose(random).copied().filter(|_| random.random_bool(fault_rate));
         if load == Load::Keyed {
@@ -80,18 +100,26 @@ fn simulate(world: &mut World, load: Load, seed: u64) -> Checked {
                 }
             }
             95..188 => world.step_upkeep(&id, random.random_bool(0.4), fault)?,
+            188 if replacement == Replacement::ByOlderCopy => {}
             188 => world.crash(random.random()),
             189 => world.shards.get_mut(&id).unwrap().crash(),
             190..193 => world.shards.get_mut(&id).unwrap().land_delayed(),
             _ => world.shards.get_mut(&id).unwrap().up = true,
         }
     }
-    world.settle()
+    let Some((id, copy)) = copy else { return world.settle() };
+    world.finish_live()?;
+    world.fail_over(&id, Some(copy));
+    world.check_loss_is_reported(&id)
 }
 
 fn run(sabotage: Option<Sabotage>, load: Load, seed: u64) -> Run {
+    run_with(sabotage, load, Replacement::Never, seed)
+}
+
+fn run_with(sabotage: Option<Sabotage>, load: Load, replacement: Replacement, seed: u64) -> Run {
     let mut world = World { sabotage, ..World::default() };
-    (simulate(&mut world, load, seed), world.trace)
+    (simulate(&mut world, load, replacement, seed), world.trace)
 }
 
 #[test]
@@ -155,5 +183,39 @@ fn a_broken_rule_of_keys_or_groups_is_caught() {
         (Sabotage::MembersToldBeforeRecord, "a key took effect twice"),
     ] {
         assert_caught(sabotage, promise, |seed| run(Some(sabotage), Load::Keyed, seed));
+    }
+}
+
+/// Half of the runs have keys and groups.
+fn load_of(seed: u64) -> Load {
+    if seed.is_multiple_of(2) { Load::Plain } else { Load::Keyed }
+}
+
+#[test]
+fn every_promise_holds_through_promotions_of_synchronous_standbys() {
+    let steps = ["fails over", "Sync(", "Reply(InDoubt)", "replays key"];
+    assert_all_hold(&steps, |seed| run_with(None, load_of(seed), Replacement::ByStandby, seed));
+}
+
+#[test]
+fn each_loss_of_commits_is_reported() {
+    let steps = ["Whole {", "since: None", "since: Some("];
+    assert_all_hold(&steps, |seed| run_with(None, load_of(seed), Replacement::ByOlderCopy, seed));
+}
+
+#[test]
+fn a_broken_rule_of_failover_is_caught() {
+    use Replacement::*;
+    for (sabotage, replacement, promise) in [
+        (Sabotage::ForgottenWithoutSyncPoint, ByOlderCopy, "a loss went unnoticed"),
+        (Sabotage::HarvestedBeforeReplicated, ByStandby, "logged as committed but lost"),
+        (Sabotage::DoubtSettledBeforeReplicated, ByStandby, "logged as committed but lost"),
+        (Sabotage::UpkeepSpansFailover, ByStandby, "logged as committed but lost"),
+        (Sabotage::GateOpenAfterFailover, ByStandby, "a read missed an acknowledged write"),
+        (Sabotage::ReceiptNotLogged, ByOlderCopy, "a loss went unnoticed"),
+        (Sabotage::SyncPointNotLogged, ByOlderCopy, "a loss went unnoticed"),
+        (Sabotage::MissingBranchTakenForCommitted, ByOlderCopy, "a loss went unnoticed"),
+    ] {
+        assert_caught(sabotage, promise, |seed| run_with(Some(sabotage), load_of(seed), replacement, seed));
     }
 }

@@ -15,21 +15,22 @@ impl World {
 
     /// Performs one effect of the shard's sweep or clean-up, and starts one if none is under way.
     pub fn step_upkeep(&mut self, id: &ShardId, clean: bool, fault: Option<Fault>) -> Checked {
-        let durability = match self.shards[id].durability {
-            Durability::Marked if self.broken(Sabotage::XaCommitTrusted) => Durability::Native,
-            durability => durability,
-        };
+        let durability = self.shards[id].durability;
+        if !self.in_upkeep(id) {
+            self.gates.entry(id.clone()).or_default().is_upkeep_stale = false;
+        }
+        let is_stale = self.gates[id].is_upkeep_stale;
         let (sweep, cleanup) = (Sweep::start(durability), Cleanup::start());
         let fresh = if clean { Upkeep::Cleanup(cleanup.0, cleanup.1, true) } else { Upkeep::Sweep(sweep.0, sweep.1) };
         let fault = if self.shards[id].up { fault } else { Some(Fault::LoseRequest) };
         match self.upkeep.remove(id).unwrap_or(fresh) {
             Upkeep::Sweep(_, recovery::Effect::End { settled }) => {
-                self.gates.entry(id.clone()).or_default().swept |= settled;
+                self.gates.entry(id.clone()).or_default().swept |= settled && !is_stale;
                 self.trace
                     .push(format!("sweep {id}: the gate is {}", if self.is_open(id) { "open" } else { "closed" }));
             }
             Upkeep::Cleanup(_, cleanup::Effect::End, is_whole) => {
-                self.gates.entry(id.clone()).or_default().harvested |= is_whole
+                self.gates.entry(id.clone()).or_default().harvested |= is_whole && !is_stale
             }
             Upkeep::Sweep(mut machine, effect) => {
                 let event = self.recover(id, &effect, fault)?;
@@ -60,6 +61,7 @@ impl World {
             ListInFlight => return Ok(Listed(self.live.keys().cloned().collect())),
             ListDecisions(prepared) => return Ok(Listed(&self.decisions(id) | &(prepared & &self.log.committed))),
             Forget(serial) => {
+                self.log_sync_point(id);
                 self.log.decisions.remove(&(id.clone(), serial.clone()));
                 self.gates.entry(id.clone()).or_default().deferred.remove(serial);
                 return Ok(Done);
@@ -73,17 +75,23 @@ impl World {
             Commit(serial) | Rollback(serial) => {
                 check(!self.live.contains_key(serial), "recovery touched a live branch", serial)?;
                 let shard = self.shard(id);
-                if matches!(effect, Commit(_)) {
-                    shard.commit(serial, false)
+                let done = if matches!(effect, Commit(_)) {
+                    shard.commit(serial)
                 } else {
                     shard.branches.remove(serial).is_some()
+                };
+                if done && fault.is_none() {
+                    shard.replicate();
                 }
+                done
             }
-            FindMarker(serial) => self.shards[id].markers.contains(serial),
+            FindMarker(serial) => self.shards[id].markers.contains(serial) || self.broken(Sabotage::XaCommitTrusted),
+            Sync(_) if self.broken(Sabotage::ForgottenWithoutSyncPoint) => true,
+            Sync(serial) => self.take_sync_point(id, &[serial.clone()].into(), fault.is_none()),
             Replay(serial) => {
                 // The rows are read from the decision, which its own transaction may have forgotten by now.
                 if self.decisions(id).contains(serial) && !self.shards[id].markers.contains(serial) {
-                    self.shard(id).apply(serial, false);
+                    self.shard(id).apply(serial);
                 }
                 true
             }
@@ -95,13 +103,17 @@ impl World {
     fn clean(&mut self, id: &ShardId, effect: &cleanup::Effect, fails: bool) -> recovery::Event {
         use {cleanup::Effect::*, recovery::Event::*};
         match effect {
-            ListMarkers | DeleteMarkers(_) if fails => return Failed,
+            ListMarkers | Sync(_) | DeleteMarkers(_) if fails => return Failed,
             ListMarkers => return Listed(self.shards[id].markers.clone()),
             ListInFlight => return Listed(self.live.keys().cloned().chain(self.waiting_members()).collect()),
             ListDecisions if self.broken(Sabotage::MarkersDeletedDespiteDecision) => return Listed([].into()),
             ListDecisions => return Listed(self.decisions(id)),
+            Sync(_) if self.broken(Sabotage::HarvestedBeforeReplicated) => {}
+            Sync(serials) => return if self.take_sync_point(id, serials, true) { Done } else { Failed },
             Harvest(serials) => {
+                self.log_sync_point(id);
                 for serial in serials {
+                    self.log.receipts.remove(&(id.clone(), serial.clone()));
                     self.log.committed.insert(serial.clone());
                     self.log.doubts.remove(serial);
                     if !self.broken(Sabotage::KeyNotHarvested) {
@@ -112,7 +124,12 @@ impl World {
                     self.synced = self.log.clone();
                 }
             }
-            DeleteMarkers(serials) => self.shard(id).markers.retain(|serial| !serials.contains(serial)),
+            DeleteMarkers(serials) => {
+                let logged =
+                    self.synced.sync_points.get(id).and_then(|points| points.last()).map_or(0, |point| point.number);
+                self.shard(id).markers.retain(|serial| !serials.contains(serial));
+                self.shard(id).logged = logged;
+            }
             End => unreachable!(),
         }
         Done
@@ -123,6 +140,11 @@ impl World {
         let doubts = self.log.doubts.iter().filter(|serial| self.writers[*serial][0] == *id && self.shards[id].up);
         for serial in Vec::from_iter(doubts.cloned()) {
             let is_committed = self.shards[id].markers.contains(&serial) || self.log.committed.contains(&serial);
+            if !self.broken(Sabotage::DoubtSettledBeforeReplicated) {
+                let covered = self.shards[id].markers.get(&serial).cloned().into_iter().collect();
+                let point = self.write_sync_point(id, &covered, true);
+                self.log.sync_points.entry(id.clone()).or_default().push(point);
+            }
             self.log.doubts.remove(&serial);
             self.log.record(&serial, is_committed, self.keys.get(&serial));
             self.synced = self.log.clone();

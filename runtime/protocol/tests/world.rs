@@ -7,6 +7,7 @@ use super::shard::{Branch, Fault, Shard};
 use crate::ids::{Serial, ShardId};
 use crate::protocol::cleanup::{self, Cleanup};
 use crate::protocol::commit::{Commit, Effect, Event, Terms, Write};
+use crate::protocol::loss::SyncPoint;
 use crate::protocol::recovery::{self, Serials, Sweep};
 use crate::protocol::{Durability, State};
 use std::collections::{BTreeMap, BTreeSet};
@@ -21,6 +22,8 @@ pub struct Log {
     pub rolled_back: Serials,
     pub doubts: Serials,
     pub keys: BTreeSet<Key>,
+    pub receipts: BTreeSet<(ShardId, Serial)>,
+    pub sync_points: BTreeMap<ShardId, Vec<SyncPoint>>,
     /// The transactions whose own records it has.
     pub records: Serials,
 }
@@ -38,6 +41,10 @@ pub struct Gate {
     /// The markers from before the start are in the log. A real gate waits for that too, but only keys depend on it.
     pub harvested: bool,
     pub deferred: Serials,
+    /// The database has been replaced since its sweep or clean-up began.
+    pub is_upkeep_stale: bool,
+    /// The sync point that the sweep or clean-up has taken, and is yet to log.
+    pub sync_point: Option<SyncPoint>,
 }
 
 pub enum Upkeep {
@@ -235,6 +242,9 @@ impl World {
             State::InDoubt => _ = self.log.doubts.insert(serial.clone()),
             _ => self.log.record(serial, state == State::Committed, self.keys.get(serial)),
         }
+        if state == State::Committed && self.writers[serial].len() == 1 && !self.with_records.contains(serial) {
+            self.add_receipts(serial, &self.writers[serial].clone());
+        }
         let is_skipped = self.broken(match state {
             State::InDoubt => Sabotage::DoubtNotSynced,
             State::RolledBack => Sabotage::RollbackNotSynced,
@@ -242,6 +252,12 @@ impl World {
         });
         if write == Write::Synced && !is_skipped {
             self.synced = self.log.clone();
+        }
+    }
+
+    fn add_receipts(&mut self, serial: &Serial, shards: &[ShardId]) {
+        if !self.broken(Sabotage::ReceiptNotLogged) {
+            self.log.receipts.extend(shards.iter().map(|id| (id.clone(), serial.clone())));
         }
     }
 
@@ -274,7 +290,10 @@ impl World {
                 self.reply(serial, State::RolledBack)?
             }
             Effect::ReplyInDoubt => self.reply(serial, State::InDoubt)?,
-            Effect::Forget(ids) => self.log.decisions.retain(|(id, of)| of != serial || !ids.contains(id)),
+            Effect::Forget(ids) => {
+                self.log.decisions.retain(|(id, of)| of != serial || !ids.contains(id));
+                self.add_receipts(serial, ids);
+            }
             _ => unreachable!(),
         }
         Ok(None)
@@ -323,6 +342,17 @@ impl World {
         Ok(())
     }
 
+    pub fn finish_live(&mut self) -> Checked {
+        self.requests.clear();
+        loop {
+            match (self.live.keys().next().cloned(), self.groups.keys().next().copied()) {
+                (Some(serial), _) => self.step(&serial, 0, None)?,
+                (None, Some(group)) => self.step_group(group, None)?,
+                (None, None) => return Ok(()),
+            }
+        }
+    }
+
     /// With no more faults, everything must come to rest, whole.
     pub fn settle(&mut self) -> Checked {
         for shard in self.shards.values_mut() {
@@ -332,14 +362,7 @@ impl World {
             }
             shard.up = true;
         }
-        self.requests.clear();
-        loop {
-            match (self.live.keys().next().cloned(), self.groups.keys().next().copied()) {
-                (Some(serial), _) => self.step(&serial, 0, None)?,
-                (None, Some(group)) => self.step_group(group, None)?,
-                (None, None) => break,
-            }
-        }
+        self.finish_live()?;
         for id in self.shards.keys().cloned().collect::<Vec<_>>() {
             self.settle_doubts(&id);
             for clean in [false, false, true] {
@@ -356,6 +379,7 @@ impl World {
             {
                 return Err(format!("recovery did not finish: {id}"));
             }
+            self.check_no_loss(&id)?;
         }
         for (serial, writers) in &self.writers {
             let applied = writers.iter().filter(|id| self.shards[*id].applied.contains(serial)).count();
@@ -363,6 +387,11 @@ impl World {
             check(
                 applied == writers.len() || self.replies.get(serial) != Some(&State::Committed),
                 "acknowledged but lost",
+                serial,
+            )?;
+            check(
+                applied == writers.len() || !self.log.committed.contains(serial),
+                "logged as committed but lost",
                 serial,
             )?;
             check(applied > 0 || !self.log.records.contains(serial), "records without their writes", serial)?;

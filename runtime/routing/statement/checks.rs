@@ -22,6 +22,7 @@ pub async fn existing(shard: &Shard, name: &TableName) -> Result<Arc<Table>> {
             Ok(Arc::new(Table {
                 name: name.to_string(),
                 kind: TableKind::Plain,
+                unsafe_reach: None,
                 columns: Vec::new(),
                 unique: Vec::new(),
                 defers_checks: false,
@@ -38,8 +39,8 @@ fn unsupported(message: String) -> Result<()> {
     Err(Code::Unsupported.error(message))
 }
 
-pub fn check_transactional(Table { name, kind, .. }: &Table) -> Result<()> {
-    let TableKind::NotTransactional(what) = kind else { return Ok(()) };
+pub fn check_transactional(Table { name, kind, unsafe_reach, .. }: &Table) -> Result<()> {
+    let TableKind::NotTransactional(what) = kind else { return unsafe_reach.clone().map_or(Ok(()), unsupported) };
     unsupported(format!("`{name}` is {what}, whose writes cannot be made atomic and durable"))
 }
 

@@ -10,6 +10,7 @@ mod routed;
 mod validity;
 
 pub use bind::Pieces;
+pub use checks::check_transactional;
 pub use prune::{MAX_KEY_BYTES, Reading, read_key};
 pub use routed::{Given, Routed, Shares, Stop, Validity, refuse};
 pub use validity::validity_column;

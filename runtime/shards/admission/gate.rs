@@ -20,9 +20,9 @@ pub enum Health {
 struct State {
     /// A sweep has settled the decisions from before this process started.
     swept: bool,
-    /// How often this node has heard that others have departed, and after how many of those a sweep has succeeded.
-    departures: u64,
-    swept_departures: u64,
+    /// How often the gate has been closed until the next sweep, and after how many of those a sweep has succeeded.
+    closings: u64,
+    swept_closings: u64,
     /// Another node has left a decided branch to recovery.
     deferred_elsewhere: bool,
     /// Decided branches that this process has left to recovery.
@@ -38,7 +38,7 @@ impl State {
     }
 
     fn was_swept(&self) -> bool {
-        self.swept && self.swept_departures == self.departures
+        self.swept && self.swept_closings == self.closings
     }
 
     fn refusal(&self) -> Error {
@@ -54,7 +54,7 @@ pub struct Occasion {
     pub is_first: bool,
     /// The gate is closed, and waits for this sweep.
     pub is_closed: bool,
-    departures: u64,
+    closings: u64,
 }
 
 #[derive(Default)]
@@ -89,18 +89,20 @@ impl Gate {
         drop(changes.wait_for(is_done).await);
     }
 
-    /// Says whether the shard has been swept since the start, and since the last departure of a node.
+    /// Says whether the shard has been swept since the start, and since [`Self::close`].
     pub fn was_swept(&self) -> bool {
         self.state.borrow().was_swept()
     }
 
     pub fn begin_sweep(&self) -> Occasion {
         let state = self.state.borrow();
-        Occasion { is_first: !state.swept, is_closed: !state.was_swept(), departures: state.departures }
+        Occasion { is_first: !state.swept, is_closed: !state.was_swept(), closings: state.closings }
     }
 
-    pub fn close_for_departure(&self) {
-        self.state.send_modify(|state| state.departures += 1);
+    /// Closes the gate until a sweep that begins later has succeeded. A node has departed, or the database may have lost
+    /// something.
+    pub fn close(&self) {
+        self.state.send_modify(|state| state.closings += 1);
         self.request_sweep();
     }
 
@@ -161,7 +163,7 @@ impl Gate {
             state.sweeps += 1;
             state.problem = result.err();
             match &state.problem {
-                None => (state.swept, state.swept_departures) = (true, occasion.departures),
+                None => (state.swept, state.swept_closings) = (true, occasion.closings),
                 // The URL may now lead to another database than the one that holds the rows.
                 Some(problem) if problem.code == Code::ShardMisconfigured => state.swept = false,
                 Some(_) => {}

@@ -3,6 +3,7 @@
 use super::role::Role;
 use crate::engine::Isolation;
 use crate::error::{Code, Result};
+use crate::servers::Epoch;
 use crate::shards::admission::{Presence, Rank};
 use crate::shards::connections::{Lease, Mode, Pool, Savepoint, Session, in_doubt};
 use crate::shards::data::Load;
@@ -42,7 +43,11 @@ pub struct Branch {
     pub shard: Arc<Shard>,
     link: Link,
     presence: Presence,
+    /// The primary's epoch when the gate admitted the branch. Nothing is sent in a later one.
+    epoch: Epoch,
     mode: Mode,
+    /// The branch has yet to be given a writer's role.
+    pub is_undecided: bool,
     isolation: Option<Isolation>,
     has_snapshot: bool,
     /// The branch has published events, so its commit must wake the relay.
@@ -56,6 +61,29 @@ fn was_free(has_key: bool, marked: Result<()>) -> Result<bool> {
     match marked {
         Err(error) if has_key && error.code == Code::ConstraintViolation => Ok(false),
         marked => marked.map(|()| true),
+    }
+}
+
+fn check_reachable(shard: &Shard, epoch: Epoch) -> Result<()> {
+    shard.breaker.hang().map_or(Ok(()), Err)?;
+    shard.connections.primary().check(epoch).map_err(|error| error.on(&shard.id))
+}
+
+/// Waits at the gate, and then for the right to a connection.
+async fn take_turn(shard: &Shard, pool: &Pool, presence: &Presence) -> Result<(OwnedSemaphorePermit, Epoch)> {
+    loop {
+        // This check follows the claim, so that a drained shard with no claims gets no further branch.
+        shard.connections.check_not_drained()?;
+        shard.admit().await?;
+        let permit = traced(phase!("shard.queue", shard), presence.wait(true, pool.turn())).await??;
+        // The epoch is read first, because the gate closes before a new one shows.
+        let epoch = shard.connections.primary().epoch();
+        // The gate is checked again, because the transaction that this one queued behind may have left its commit to
+        // recovery.
+        if shard.gate.is_open() && !shard.gate.is_drained() {
+            presence.update(|claim| claim.has_turn = true);
+            return Ok((permit, epoch));
+        }
     }
 }
 
@@ -75,18 +103,7 @@ impl Branch {
     pub async fn reserve(shard: &Arc<Shard>, role: Role<'_>, isolation: Option<Isolation>, rank: Rank) -> Result<Self> {
         let is_exclusive = !matches!(role, Role::Reader) && shard.has_one_writer();
         let (pool, presence) = (shard.connections.pool(is_exclusive), shard.occupancy.enter(rank, is_exclusive));
-        let permit = loop {
-            // This check follows the claim, so that a drained shard with no claims gets no further branch.
-            shard.connections.check_not_drained()?;
-            shard.admit().await?;
-            let permit = traced(phase!("shard.queue", shard), presence.wait(true, pool.turn())).await??;
-            // The gate is checked again, because the transaction that this one queued behind may have left its commit
-            // to recovery.
-            if shard.gate.is_open() && !shard.gate.is_drained() {
-                break permit;
-            }
-        };
-        presence.update(|claim| claim.has_turn = true);
+        let (permit, epoch) = take_turn(shard, pool, &presence).await?;
         Ok(Self {
             shard: shard.clone(),
             link: Link::Waiting {
@@ -96,7 +113,9 @@ impl Branch {
                 has_key: role.has_key(),
             },
             presence,
+            epoch,
             mode: role.mode(),
+            is_undecided: matches!(role, Role::Undecided(_)),
             isolation,
             has_snapshot: false,
             has_published: false,
@@ -112,13 +131,25 @@ impl Branch {
     /// Sends the BEGIN and the marker now, ahead of the first batch. It says `false` if a transaction with the role's
     /// idempotency key has committed here. The branch has ended after that, and after an error.
     pub async fn begin(&mut self) -> Result<bool> {
-        let Link::Waiting { pool, permit, marker_sql, has_key } = std::mem::replace(&mut self.link, Link::Ended) else {
+        let Link::Waiting { pool, mut permit, marker_sql, has_key } = std::mem::replace(&mut self.link, Link::Ended)
+        else {
             return Err(Code::Internal.error("the branch has begun already"));
         };
-        let Self { shard, presence, mode, isolation, .. } = &*self;
-        let opening = presence.wait(true, pool.open_in_turn(permit, Some((mode, *isolation)), &marker_sql));
-        let (session, started) =
-            traced(phase!("shard.begin", shard), opening).await.flatten().map_err(|error| error.on(&shard.id))?;
+        let Self { shard, presence, mode, isolation, epoch, .. } = self;
+        let primary = shard.connections.primary();
+        let (session, started) = loop {
+            let opening = presence.wait(true, pool.open_in_turn(permit, Some((mode, *isolation)), &marker_sql));
+            tokio::select! {
+                biased;
+                opened = traced(phase!("shard.begin", shard), opening) => if primary.epoch() == *epoch {
+                    break opened.flatten().map_err(|error| error.on(&shard.id))?;
+                },
+                _ = primary.outlived(*epoch) => {}
+            }
+            // Nothing of the caller's has run, so the branch can wait until the new primary has been swept.
+            presence.update(|claim| claim.has_turn = false);
+            (permit, *epoch) = Box::pin(take_turn(shard, &pool, presence)).await?;
+        };
         let serial = if let Mode::TwoPhase(serial) = mode { Some(serial.clone()) } else { None };
         presence.update(|claim| (claim.backend, claim.serial) = (session.backend(), serial));
         self.link = Link::Open(session);
@@ -129,15 +160,19 @@ impl Branch {
         is_free
     }
 
-    /// Deadlock detection or the breaker may cut the call short.
+    /// Deadlock detection, the breaker or a failover may cut the call short.
     pub(super) async fn call<'a, T>(
         &'a mut self,
         call: impl FnOnce(&'a mut dyn Session) -> BoxFuture<'a, Result<T>>,
     ) -> Result<T> {
-        let Self { shard, link, presence, is_interrupted, .. } = self;
+        let Self { shard, link, presence, is_interrupted, epoch, .. } = self;
         *is_interrupted = true;
-        shard.breaker.hang().map_or(Ok(()), Err)?;
-        let result = presence.wait(true, call(&mut **link.session()?)).await?;
+        check_reachable(shard, *epoch)?;
+        let result = tokio::select! {
+            biased;
+            result = presence.wait(true, call(&mut **link.session()?)) => result?,
+            replaced = shard.connections.primary().outlived(*epoch) => return Err(replaced.on(&shard.id)),
+        };
         *is_interrupted = result.as_ref().is_err_and(|error| error.code == Code::ResultTooLarge);
         result.map_err(|error| error.on(&shard.id))
     }
@@ -185,8 +220,18 @@ impl Branch {
 
     /// Gives an undecided branch its role. It says `false` if the role's idempotency key is taken.
     pub async fn assume(&mut self, role: Role<'_>) -> Result<bool> {
-        let sql = role.marker_sql(&self.shard);
-        if sql.is_empty() { Ok(true) } else { was_free(role.has_key(), self.script(&sql).await) }
+        self.is_undecided = false;
+        was_free(role.has_key(), self.script(&role.marker_sql(&self.shard)).await)
+    }
+
+    /// Call this before statements whose text shows no write, if [`Self::has_written`] is to follow.
+    pub async fn watch_writes(&mut self) -> Result<()> {
+        self.call(|session| session.watch_writes()).await
+    }
+
+    /// Asks the engine whether the branch may have written, as through a function.
+    pub async fn has_written(&mut self) -> Result<bool> {
+        self.call(|session| session.has_written()).await
     }
 
     pub async fn savepoint(&mut self, verb: Savepoint, number: u64) -> Result<()> {
@@ -234,8 +279,8 @@ impl Branch {
     }
 
     pub(super) async fn send_commit(&mut self, deadline: Instant) -> Result<()> {
-        let Self { shard, link, presence, has_published, .. } = self;
-        shard.breaker.hang().map_or(Ok(()), Err)?;
+        let Self { shard, link, presence, has_published, epoch, .. } = self;
+        check_reachable(shard, *epoch)?;
         let commit = traced(phase!("shard.commit", shard), link.session()?.commit());
         let committed = tokio::select! {
             biased;
@@ -243,6 +288,7 @@ impl Branch {
                 committed.unwrap_or_else(|_| Err(Code::Timeout.error("the shard did not answer in time")))
             }
             hang = shard.breaker.hung() => Err(hang),
+            replaced = shard.connections.primary().outlived(*epoch) => Err(replaced),
         };
         if *has_published {
             shard.published.notify_one();
@@ -263,7 +309,7 @@ impl Branch {
             return true;
         }
         if let Link::Open(session) = std::mem::replace(&mut self.link, Link::Ended)
-            && self.shard.breaker.hang().is_none()
+            && check_reachable(&self.shard, self.epoch).is_ok()
         {
             drop(session.close().await);
         }

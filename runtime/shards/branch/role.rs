@@ -1,6 +1,5 @@
 //! The part that a branch plays in its transaction's commit.
 
-use crate::engine::Durability;
 use crate::ids::{Digest, TransactionId};
 use crate::shards::connections::Mode;
 use crate::shards::parts::Marker;
@@ -32,8 +31,8 @@ impl Role<'_> {
         };
         match self {
             Self::OnlyWriter(id, key) => marker(id, key, true),
-            Self::OneOfWriters(id) if shard.durability() != Durability::Native => marker(id, None, false),
-            _ => String::new(),
+            Self::OneOfWriters(id) => marker(id, None, false),
+            Self::Reader | Self::Undecided(_) => String::new(),
         }
     }
 

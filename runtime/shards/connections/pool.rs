@@ -1,13 +1,14 @@
 //! A connection pool. sqlx's own pool would take back a connection with a transaction still open, and pings on every
 //! use. This one reuses a connection only after a clean finish.
 
-use super::session::{Access, Connector, Mode, Session};
+use super::fence::FencedConnector;
+use super::session::{Access, Mode, Session};
 use crate::engine::Isolation;
 use crate::error::{Code, Result};
-use parking_lot::Mutex;
+use crate::servers::Epoch;
+use parking_lot::{Mutex, MutexGuard};
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
@@ -19,13 +20,22 @@ const REUSE_TIMEOUT: Duration = Duration::from_secs(6);
 const ABANDON_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Pool {
-    connector: Arc<dyn Connector>,
+    connector: Arc<FencedConnector>,
     access: Access,
     pub size: usize,
     permits: Arc<Semaphore>,
     last_turn: Mutex<Instant>,
-    idle: Mutex<Vec<Box<dyn Session>>>,
-    generation: AtomicU64,
+    idle: Mutex<Idle>,
+}
+
+/// Connections are reused only within the generation in which they were made. It has the primary's epoch, and the
+/// number of the pool's renewals.
+type Generation = (Epoch, u64);
+
+#[derive(Default)]
+struct Idle {
+    sessions: Vec<Box<dyn Session>>,
+    generation: Generation,
 }
 
 #[derive(serde::Serialize, schemars::JsonSchema)]
@@ -41,14 +51,23 @@ pub struct Lease {
     held: Option<(Box<dyn Session>, OwnedSemaphorePermit)>,
     pool: Arc<Pool>,
     /// The pool's generation when the connection was made, or `None` for a connection that was made for one job.
-    generation: Option<u64>,
+    generation: Option<Generation>,
 }
 
 impl Pool {
-    pub fn new(connector: &Arc<dyn Connector>, access: Access, size: usize) -> Arc<Self> {
+    pub fn new(connector: &Arc<FencedConnector>, access: Access, size: usize) -> Arc<Self> {
         let permits = Arc::new(Semaphore::new(size));
         let (connector, last_turn) = (connector.clone(), Instant::now().into());
-        Arc::new(Self { connector, access, size, permits, last_turn, idle: Mutex::default(), generation: 0.into() })
+        Arc::new(Self { connector, access, size, permits, last_turn, idle: Mutex::default() })
+    }
+
+    fn idle(&self) -> MutexGuard<'_, Idle> {
+        let mut idle = self.idle.lock();
+        let epoch = self.connector.primary.epoch();
+        if std::mem::replace(&mut idle.generation.0, epoch) != epoch {
+            idle.sessions.clear();
+        }
+        idle
     }
 
     pub fn usage(&self, name: &'static str) -> PoolUse {
@@ -56,12 +75,12 @@ impl Pool {
             name,
             size: self.size,
             in_use: self.size - self.permits.available_permits(),
-            idle: self.idle.lock().len(),
+            idle: self.idle().sessions.len(),
         }
     }
 
     pub fn has_idle(&self) -> bool {
-        !self.idle.lock().is_empty()
+        !self.idle().sessions.is_empty()
     }
 
     pub fn since_last_turn(&self) -> Duration {
@@ -70,9 +89,9 @@ impl Pool {
 
     /// Retires every connection, with the statements that it has prepared.
     pub fn renew(&self) {
-        let mut idle = self.idle.lock();
-        self.generation.fetch_add(1, Ordering::Relaxed);
-        idle.clear();
+        let mut idle = self.idle();
+        idle.generation.1 += 1;
+        idle.sessions.clear();
     }
 
     /// Waits for a turn, in order of arrival. The caller bounds the wait.
@@ -102,8 +121,10 @@ impl Pool {
     ) -> Result<(Lease, Result<()>)> {
         let mut reuse = true;
         loop {
-            let generation = Some(self.generation.load(Ordering::Relaxed));
-            let idle = if reuse { self.idle.lock().pop() } else { None };
+            let (generation, idle) = {
+                let mut idle = self.idle();
+                (Some(idle.generation), idle.sessions.pop_if(|_| reuse))
+            };
             reuse = idle.is_some();
             let session = match idle {
                 Some(session) => session,
@@ -149,12 +170,18 @@ async fn close(session: Box<dyn Session>, permit: OwnedSemaphorePermit) -> Owned
 }
 
 impl Lease {
+    /// Asks the server whether it is still the primary. If it is not, all connections to it are retired.
+    pub async fn verify_role(&mut self) -> Result<()> {
+        let (Some((session, _)), Some((epoch, _))) = (&mut self.held, self.generation) else { return Ok(()) };
+        self.pool.connector.primary.verify(epoch, session).await
+    }
+
     /// Gives back a connection that has no transaction open and no call unfinished.
     pub fn release(mut self) {
         if let Some((session, _permit)) = self.held.take() {
-            let mut idle = self.pool.idle.lock();
-            if self.generation == Some(self.pool.generation.load(Ordering::Relaxed)) {
-                idle.push(session);
+            let mut idle = self.pool.idle();
+            if self.generation == Some(idle.generation) {
+                idle.sessions.push(session);
             }
         }
     }

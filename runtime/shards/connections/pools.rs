@@ -1,12 +1,13 @@
 //! All of one shard's pools, and the calls through which the runtime does its own work on them.
 
-use super::fence::{Confirm, FencedConnector};
+use super::fence::{Confirm, FencedConnector, Holder};
 use super::pool::{Pool, PoolUse};
-use super::session::{Access, Connector, Mode};
+use super::session::{Access, Connector, Mode, ShardHost};
 use crate::config;
 use crate::engine::{Durability, Engine};
 use crate::error::{Code, Result};
 use crate::ids::{LogId, ShardId};
+use crate::servers::{Primary, UnsafeSettings};
 use crate::shards::admission::{Breaker, Gate};
 use crate::shards::data::Query;
 use crate::value::Value;
@@ -29,10 +30,12 @@ pub struct Connections {
     pub log: LogId,
     /// The URL without its password.
     pub location: String,
+    connector: Arc<FencedConnector>,
     pub gate: Arc<Gate>,
     pub breaker: Arc<Breaker>,
     /// The time that the last answered probe took.
     pub latency: Mutex<Option<Duration>>,
+    pub unsafe_settings: UnsafeSettings,
     /// The branch prefixes of all the logs and shards that the database has served.
     pub served_prefixes: Mutex<BTreeSet<String>>,
     pub readers: Arc<Pool>,
@@ -50,10 +53,18 @@ pub struct Connections {
 
 impl Connections {
     /// `node` is given if the log is shared.
-    pub fn new(config: &config::Shard, log: &LogId, connector: Arc<dyn Connector>, node: Option<Confirm>) -> Self {
-        let engine = config.url.engine();
+    pub fn new(config: &config::Shard, log: &LogId, hosts: Vec<Box<dyn Connector>>, node: Option<Confirm>) -> Self {
+        let (engine, gate) = (config.url.engine(), Arc::<Gate>::default());
         let is_embedded = engine.dialect().transactions.is_embedded;
-        let connector = if is_embedded { connector } else { FencedConnector::around(connector, log, &config.id, node) };
+        let holder =
+            if is_embedded { Holder::Embedded } else { node.map_or(Holder::Lone(Default::default()), Holder::Node) };
+        let closing = gate.clone();
+        let primary = Primary::new(
+            config.url.hosts().into_iter().zip(hosts.into_iter().map(ShardHost)),
+            config.is_read_only,
+            move || closing.close(),
+        );
+        let connector = Arc::new(FencedConnector::new(primary, log, &config.id, holder));
         let readers = Pool::new(&connector, Access::Read, config.max_connections);
         let upkeep_readers = Pool::new(&connector, Access::Read, UPKEEP_CONNECTIONS);
         let (writers, upkeep_writers) = if is_embedded {
@@ -68,9 +79,10 @@ impl Connections {
             engine,
             log: log.clone(),
             location: config.url.location(),
-            gate: Arc::default(),
+            gate,
             breaker: Arc::default(),
             latency: Mutex::default(),
+            unsafe_settings: UnsafeSettings::default(),
             served_prefixes: Mutex::default(),
             readers,
             writers,
@@ -79,7 +91,12 @@ impl Connections {
             probes: Pool::new(&connector, Access::Read, PROBE_CONNECTIONS),
             mergers: Pool::new(&connector, Access::Merge, MERGE_CONNECTIONS),
             relay: Pool::new(&connector, Access::Read, RELAY_CONNECTIONS),
+            connector,
         }
+    }
+
+    pub fn primary(&self) -> &Primary<ShardHost> {
+        &self.connector.primary
     }
 
     pub fn durability(&self) -> Durability {
@@ -138,6 +155,7 @@ impl Connections {
             biased;
             hang = self.breaker.hung() => Err(hang),
             result = self.within(UPKEEP_TIMEOUT, work) => result,
+            replaced = self.primary().outlived(self.primary().epoch()) => Err(replaced.on(&self.id)),
         }
     }
 
@@ -173,6 +191,16 @@ impl Connections {
             Err(_) => session.rollback().await?,
         }
         session.finish(ran)
+    }
+
+    /// Gives the restore point's position in the write-ahead log, or `None` if the engine has no restore points.
+    pub async fn create_restore_point(&self, name: &str) -> Result<Option<String>> {
+        self.upkeep(async {
+            let mut session = self.upkeep_readers.get().await?;
+            let position = session.create_restore_point(name).await;
+            session.finish(position)
+        })
+        .await
     }
 
     pub async fn warnings(&self) -> Result<Vec<String>> {

@@ -3,6 +3,7 @@
 use crate::engine::Isolation;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, LogId, Serial, ShardId};
+use crate::servers::{Host, Standing};
 use crate::shards::data::{Budget, Description, Load, Outcome, Query, Shape, Table};
 use crate::value::Value;
 use async_trait::async_trait;
@@ -73,14 +74,33 @@ pub enum Access {
     Merge,
 }
 
+/// Connects to one of a shard's hosts.
 #[async_trait]
 pub trait Connector: Send + Sync {
     async fn connect(&self, access: Access) -> Result<Box<dyn Session>>;
 }
 
+pub struct ShardHost(pub Box<dyn Connector>);
+
+#[async_trait]
+impl Host for ShardHost {
+    type Connection = Box<dyn Session>;
+    type Purpose = Access;
+
+    async fn connect(&self, access: Option<&Access>) -> Result<Box<dyn Session>> {
+        self.0.connect(access.copied().unwrap_or(Access::Read)).await
+    }
+
+    async fn standing(session: &mut Box<dyn Session>) -> Result<Standing> {
+        session.standing().await
+    }
+}
+
 /// After a call has been cancelled, only [`Session::abandon`] may follow.
 #[async_trait]
 pub trait Session: Send {
+    async fn standing(&mut self) -> Result<Standing>;
+
     /// Runs statements that take no parameters, outside the statement cache.
     async fn script(&mut self, sql: &str) -> Result<()>;
 
@@ -133,10 +153,19 @@ pub trait Session: Send {
         Ok(Vec::new())
     }
 
+    /// Call this before statements whose text shows no write, if [`Session::has_written`] is to follow.
+    async fn watch_writes(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Says whether the open transaction may have written, as through a function. Only `false` is certain.
+    async fn has_written(&mut self) -> Result<bool>;
+
     /// Votes yes, and returns what must be logged with the decision.
     async fn prepare(&mut self) -> Result<Vec<u8>>;
 
-    /// Commits, prepared or not. The error is [`Code::InDoubt`] unless nothing was committed for certain.
+    /// Commits, prepared or not, and on the synchronous standbys too. The error is [`Code::InDoubt`] unless nothing was
+    /// committed for certain.
     async fn commit(&mut self) -> Result<()>;
 
     /// Rolls back, prepared or not.
@@ -180,6 +209,14 @@ pub trait Session: Send {
 
     /// Each view's name and definition.
     async fn views(&mut self) -> Result<Vec<Vec<Value>>>;
+
+    /// Gives the rows that [`Hazards::new`](crate::shards::data::Hazards::new) takes.
+    async fn hazards(&mut self) -> Result<Vec<Vec<Value>>>;
+
+    /// Marks this moment in the server's write-ahead log, and gives its position. `None` if the engine has no such marks.
+    async fn create_restore_point(&mut self, _name: &str) -> Result<Option<String>> {
+        Ok(None)
+    }
 
     /// Fails if the last SELECT let through a value that an UPDATE would have refused.
     async fn check_last_read(&mut self) -> Result<()> {

@@ -1,6 +1,7 @@
 //! What goes to a shard and what comes back: statements, rows, and descriptions of tables and results.
 
 mod cells;
+mod hazards;
 mod load;
 mod outcome;
 mod query;
@@ -8,6 +9,7 @@ mod shape;
 mod table;
 
 pub use cells::{number, text};
+pub use hazards::Hazards;
 pub use load::{Load, argument};
 pub use outcome::{Budget, Outcome, Rows};
 pub use query::{Argument, Query};

@@ -12,6 +12,8 @@ pub const MAX_DIMENSIONS: usize = 6;
 pub struct Table {
     pub name: String,
     pub kind: TableKind,
+    /// Why it takes no writes: they would reach another table that is not transactional.
+    pub unsafe_reach: Option<String>,
     pub columns: Vec<Column>,
     /// The columns of each unique index, in lower case.
     pub unique: Vec<Vec<String>>,

@@ -11,13 +11,14 @@ use crate::error::Result;
 use mysql::MySqlServer;
 use postgres::PostgresServer;
 use sqlite::SqliteFile;
-use std::sync::Arc;
 
-/// Connects to nothing yet. `branch_prefix` starts the name of each prepared branch.
-pub fn connector(url: &ShardUrl, branch_prefix: String) -> Result<Arc<dyn Connector>> {
-    Ok(match url {
-        ShardUrl::Postgres(url) => Arc::new(PostgresServer::new(url, branch_prefix)?),
-        ShardUrl::MySql(url) => Arc::new(MySqlServer::new(url, branch_prefix)?),
-        ShardUrl::Sqlite(path) => Arc::new(SqliteFile::new(path)),
-    })
+/// Gives a connector for each host, and connects to nothing yet. `branch_prefix` starts the name of each prepared branch.
+pub fn connectors(url: &ShardUrl, branch_prefix: &str) -> Result<Vec<Box<dyn Connector>>> {
+    match url {
+        ShardUrl::Postgres(urls) => PostgresServer::all(urls, branch_prefix),
+        ShardUrl::MySql(urls) => {
+            urls.iter().map(|url| Ok(Box::new(MySqlServer::new(url, branch_prefix)?) as _)).collect()
+        }
+        ShardUrl::Sqlite(path) => Ok(vec![Box::new(SqliteFile::new(path))]),
+    }
 }

@@ -1,8 +1,8 @@
 //! What a shard's tables look like, cached for a few seconds.
 
 use crate::error::{Code, Result};
-use crate::shards::connections::Connections;
-use crate::shards::data::{Query, Table, TableKind, mentions, number, text};
+use crate::shards::connections::{Connections, Lease};
+use crate::shards::data::{Hazards, Query, Table, TableKind, mentions, number, text};
 use crate::sql::TableName;
 use crate::value::Value;
 use parking_lot::Mutex;
@@ -31,6 +31,7 @@ fn expand_view(name: &str, views: &[Vec<Value>]) -> String {
 #[derive(Default)]
 struct Entries {
     tables: HashMap<TableName, (Instant, Arc<Table>)>,
+    hazards: Option<(Instant, Arc<Hazards>)>,
     /// Counts schema changes, so that a description that was read before one stays out of the cache.
     generation: u64,
 }
@@ -97,6 +98,7 @@ impl Catalog {
     pub fn clear(&self) {
         let mut entries = self.entries.lock();
         entries.tables.clear();
+        entries.hazards = None;
         entries.generation += 1;
     }
 
@@ -118,7 +120,40 @@ impl Catalog {
         if let Some(Table { kind: TableKind::View(definition), .. }) = &mut table {
             *definition = expand_view(&name, &session.views().await?);
         }
+        if let Some(table) = &mut table {
+            let (hazards, name) = (self.hazards(&mut session).await?, name.to_lowercase());
+            let qualified =
+                schema.and_then(|schema| hazards.unsafe_reach(&format!("{}.{name}", schema.to_lowercase())));
+            table.unsafe_reach = qualified.or_else(|| hazards.unsafe_reach(&name));
+        }
         session.finish(Ok(table))
+    }
+
+    /// One reading serves all the tables that are described within a few seconds.
+    async fn hazards(&self, session: &mut Lease) -> Result<Arc<Hazards>> {
+        let generation = match &*self.entries.lock() {
+            Entries { hazards: Some((read_at, hazards)), .. } if read_at.elapsed() < FRESH_FOR => {
+                return Ok(hazards.clone());
+            }
+            entries => entries.generation,
+        };
+        let hazards = Arc::new(Hazards::new(&session.hazards().await?));
+        let mut entries = self.entries.lock();
+        if entries.generation == generation {
+            entries.hazards = Some((Instant::now(), hazards.clone()));
+        }
+        Ok(hazards)
+    }
+
+    /// Lists the tables and views through which a write cannot work, each with the cause.
+    pub async fn unwritable(&self) -> Result<Vec<String>> {
+        let has_notifications = self.connections.engine.dialect().transactions.cannot_prepare_notifications;
+        let listed = self.connections.upkeep(async {
+            let mut session = self.connections.upkeep_readers.get().await?;
+            let hazards = self.hazards(&mut session).await;
+            session.finish(hazards)
+        });
+        Ok(listed.await?.all(has_notifications))
     }
 
     /// Gives a table's name as the database spells it, or `None` if there is no such table.

@@ -9,6 +9,7 @@ use crate::shards::connections::{Access, Connections, Mode};
 use crate::shards::data::{Query, text};
 use crate::value::{ColumnType, Value};
 use base64::{Engine, prelude::BASE64_STANDARD};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -47,6 +48,9 @@ pub struct Markers {
 }
 
 impl Markers {
+    /// Markers read at once.
+    pub const PAGE: usize = 5000;
+
     pub fn new(connections: Arc<Connections>) -> Self {
         Self { connections }
     }
@@ -94,8 +98,8 @@ impl Markers {
     }
 
     /// Reads a page of markers, in the order of their slots.
-    pub async fn page(&self, after: Option<&Marker>, limit: usize) -> Result<Vec<Marker>> {
-        let after = after.map(Marker::slot).unwrap_or_default();
+    pub async fn page(&self, after: Option<&Marker>) -> Result<Vec<Marker>> {
+        let (after, limit) = (after.map(Marker::slot).unwrap_or_default(), Self::PAGE);
         let sql = format!(
             "SELECT slot, txn, kind FROM shardwright_commits WHERE log_id = ? AND slot > ? ORDER BY slot LIMIT {limit}"
         );
@@ -110,11 +114,26 @@ impl Markers {
             .collect()
     }
 
-    pub async fn delete(&self, markers: &[&Marker]) -> Result<()> {
+    /// Lists the serials of all the markers.
+    pub async fn serials(&self) -> Result<BTreeSet<Serial>> {
+        let (mut serials, mut after) = (BTreeSet::new(), None);
+        loop {
+            let page = self.page(after.as_ref()).await?;
+            serials.extend(page.iter().map(|marker| marker.id.serial()));
+            after = page.into_iter().nth(Self::PAGE - 1);
+            if after.is_none() {
+                return Ok(serials);
+            }
+        }
+    }
+
+    /// The statement `also` commits with the first of them.
+    pub async fn delete(&self, markers: &[&Marker], mut also: Option<String>) -> Result<()> {
         for batch in markers.chunks(DELETE_BATCH) {
             let slots: Vec<_> = batch.iter().map(|marker| format!("'{}'", marker.slot())).collect();
             let delete = (self.connections.engine.dialect().syntax.delete_by_key)("shardwright_commits");
             let sql = format!("{delete} WHERE log_id = '{}' AND slot IN ({})", self.connections.log, slots.join(", "));
+            let sql = Vec::from_iter([sql].into_iter().chain(also.take())).join("; ");
             self.connections.upkeep(self.connections.commit_own(&sql)).await?;
         }
         Ok(())
@@ -131,7 +150,7 @@ impl Markers {
         )
     }
 
-    /// Makes all that is visible durable. A process killed inside SQLite's commit leaves that commit
+    /// Makes all that is visible durable, on the synchronous standbys too. A process killed inside SQLite's commit leaves that commit
     /// visible but not synced.
     pub async fn sync(&self) -> Result<()> {
         self.connections.upkeep(self.connections.commit_own(&self.touch_sql(&Marker::scratch()))).await

@@ -6,6 +6,7 @@ mod lock_waits;
 mod markers;
 mod merges;
 mod prepared;
+mod sync_points;
 
 pub use catalog::Catalog;
 pub use identity::{Enrolment, Identity};
@@ -13,3 +14,4 @@ pub use lock_waits::LockWaits;
 pub use markers::{Marker, Markers};
 pub use merges::Merges;
 pub use prepared::{Lineage, Owner, Prepared, PreparedBranches};
+pub use sync_points::{Loss, LostTransaction, SyncPoints};

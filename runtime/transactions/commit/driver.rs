@@ -1,6 +1,6 @@
 //! Carries out the effects of [`protocol::commit`](crate::protocol::commit).
 
-use super::outcome::{announce, first_writer, outcome_records};
+use super::outcome::{add_receipts, announce, first_writer, outcome_records};
 use crate::error::{Code, Error, Result};
 use crate::executor::{Branches, Moving};
 use crate::failpoint::{self, Point};
@@ -252,11 +252,13 @@ impl Driver<'_> {
             Effect::Forget(shards) => {
                 failpoint::reach(Point::BeforeForget).await;
                 let (history, serial) = (self.history(State::Committed), &self.entry.serial);
+                let context = self.context;
                 let forget = |batch: &mut Batch| {
                     shards.iter().for_each(|shard| batch.forget(shard, serial));
+                    add_receipts(context, batch, serial, &shards);
                     batch.record(&history);
                 };
-                self.context.log.write(Wait::Visible, forget).await;
+                context.log.write(Wait::Visible, forget).await;
             }
         }
         None
@@ -380,7 +382,11 @@ impl Driver<'_> {
             failpoint::reach(Point::AfterReply).await;
         }
         let (context, key, kept) = (self.context, self.key, self.kept);
-        let records = outcome_records(&self.conclude(state).0, key, kept);
+        let mut records = outcome_records(&self.conclude(state).0, key, kept);
+        // Only the branch of a local commit ends without a vote.
+        let local =
+            self.machine.votes().iter().filter(|(_, vote)| state == State::Committed && **vote == Vote::Pending);
+        add_receipts(context, &mut records, &self.entry.serial, local.map(|(shard, _)| shard));
         let wait = if write == Write::Synced { Wait::Durable } else { Wait::Visible };
         context.log.write(wait, |batch| *batch = records).await;
     }

@@ -1,10 +1,11 @@
 //! What follows from a transaction's outcome: its records, its figures, its log line and its answer.
 
 use crate::error::{Class, Code};
-use crate::ids::{self, Digest, ShardId};
+use crate::ids::{self, Digest, Serial, ShardId};
 use crate::log::{Batch, Doubt, History, KeptReply};
 use crate::protocol::{State, Vote};
 use crate::telemetry;
+use crate::transactions::context::Context;
 use crate::transactions::in_flight::Entry;
 use crate::transactions::reply::{Committed, Failure};
 
@@ -22,6 +23,18 @@ pub fn outcome_records(history: &History, key: Option<&Digest>, kept: Option<&Ke
         _ => {}
     }
     batch
+}
+
+/// Notes that these shards have acknowledged the commit, so that its loss would show.
+pub fn add_receipts<'a>(
+    context: &Context,
+    batch: &mut Batch,
+    serial: &Serial,
+    shards: impl IntoIterator<Item = &'a ShardId>,
+) {
+    if context.nodes.all_know_receipts() {
+        shards.into_iter().for_each(|shard| batch.receipt(shard, serial));
+    }
 }
 
 /// Reports an outcome, and gives the caller's answer, which is a failure if the history has an error.

@@ -1,6 +1,7 @@
 //! Keeps the markers and the log small: carries out [`protocol::cleanup`](crate::protocol::cleanup), and trims.
 
 use super::Recovery;
+use super::loss::Checked;
 use super::sweep::settled;
 use crate::error::Result;
 use crate::failpoint::{self, Point};
@@ -9,12 +10,10 @@ use crate::log::{Batch, History, KeptReply, Wait};
 use crate::protocol::cleanup::{Cleanup, Effect};
 use crate::protocol::recovery::{Event, Serials};
 use crate::protocol::{State, Vote};
-use crate::shards::{Marker, Shard};
+use crate::shards::{Marker, Markers, Shard};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Markers read at once.
-const PAGE: usize = 5000;
 /// Kept replies read at once.
 const REPLIES: usize = 32;
 const TRIM_INTERVAL: Duration = Duration::from_secs(30);
@@ -25,21 +24,26 @@ fn among<'a>(markers: &'a [Marker], serials: &Serials) -> Vec<&'a Marker> {
 
 impl Recovery {
     /// Cleans up a shard. It sees every marker from before the call, however many of them only other nodes may delete.
-    pub(super) async fn clean_up(&self, shard: &Shard) -> Result<()> {
+    pub(super) async fn clean_up(&self, checked: &Checked<'_>) -> Result<()> {
         let mut after = None;
-        while let Some(last) = self.clean_page(shard, after.as_ref()).await? {
+        while let Some(last) = self.clean_page(checked, after.as_ref()).await? {
             after = Some(last);
+        }
+        if checked.shard.sync_points.take_debt() {
+            let (batch, _) = checked.sync(None).await.inspect_err(|_| checked.shard.sync_points.owe())?;
+            self.log.write(Wait::Visible, |changes| *changes = batch).await;
         }
         Ok(())
     }
 
     /// Gives the last marker of a full page.
-    async fn clean_page(&self, shard: &Shard, after: Option<&Marker>) -> Result<Option<Marker>> {
+    async fn clean_page(&self, checked: &Checked<'_>, after: Option<&Marker>) -> Result<Option<Marker>> {
         let ((mut cleanup, mut effect), mut markers) = (Cleanup::start(), Vec::new());
+        let (shard, mut changes, mut sync_point) = (checked.shard, Batch::default(), None);
         loop {
             let event = match &effect {
                 Effect::ListMarkers => {
-                    markers = shard.markers.page(after, PAGE).await?;
+                    markers = shard.markers.page(after).await?;
                     Event::Listed(markers.iter().map(|marker| marker.id.serial()).collect())
                 }
                 Effect::ListInFlight => {
@@ -47,18 +51,25 @@ impl Recovery {
                     Event::Listed(self.in_flight_among(serials.iter()).await?)
                 }
                 Effect::ListDecisions => Event::Listed(self.log.decisions(&shard.id).await?),
+                Effect::Sync(spent) => {
+                    (changes, sync_point) = checked.sync(Some(spent)).await?;
+                    Event::Done
+                }
                 Effect::Harvest(spent) => {
                     let local = Vec::from_iter(among(&markers, spent).into_iter().filter(|marker| marker.local));
-                    let harvest = self.harvest(shard, &local).await?;
-                    self.log.write(Wait::Durable, |batch| batch.append(harvest)).await;
+                    changes.append(self.harvest(shard, &local).await?);
+                    spent.iter().for_each(|serial| changes.drop_receipt(&shard.id, serial));
+                    self.log.write(Wait::Durable, |batch| *batch = std::mem::take(&mut changes)).await;
                     Event::Done
                 }
                 Effect::DeleteMarkers(spent) => {
                     failpoint::reach(Point::BeforeMarkerDelete).await;
-                    shard.markers.delete(&among(&markers, spent)).await?;
+                    self.snapshots.outlast_restore_point().await;
+                    let logged = sync_point.map(|number| shard.sync_points.logged_sql(number));
+                    shard.markers.delete(&among(&markers, spent), logged).await?;
                     Event::Done
                 }
-                Effect::End => return Ok(markers.get(PAGE - 1).cloned()),
+                Effect::End => return Ok(markers.get(Markers::PAGE - 1).cloned()),
             };
             effect = cleanup.handle(event);
         }

@@ -2,10 +2,12 @@
 //! intervals and on demand, and settles local commits that were in doubt.
 
 use super::Recovery;
+use super::loss::{Checked, is_marked, refusal};
 use crate::error::{Class, Code, Result};
 use crate::failpoint::{self, Point};
 use crate::ids::Serial;
-use crate::log::{Batch, Doubt, History, Moment, Phase, Wait};
+use crate::log::{Batch, Decision, Doubt, History, Moment, Phase, Wait};
+use crate::protocol::loss::Verdict;
 use crate::protocol::recovery::{Effect, Event, Serials, Sweep};
 use crate::protocol::{Durability, State};
 use crate::shards::{Enrolment, Marker, Occasion, Shard};
@@ -39,27 +41,19 @@ impl Recovery {
                     (Err(problem), old) if old.as_ref().is_none_or(|old| old.code != problem.code) => {
                         tracing::warn!("the shard is unavailable: {problem}");
                     }
-                    (Ok(()), Some(_)) => tracing::info!("the shard is available again"),
+                    (Ok(_), Some(_)) => tracing::info!("the shard is available again"),
                     _ => {}
                 }
-                let swept = result.is_ok();
-                shard.gate.end_sweep(occasion, result);
-                if swept && (occasion.is_first || old_problem.is_some()) {
-                    shard
-                        .connections
-                        .warnings()
-                        .await
-                        .unwrap_or_default()
-                        .iter()
-                        .for_each(|warning| tracing::warn!("{warning}"));
-                }
-                if swept && let Err(problem) = self.settle_doubts(&shard).await {
-                    tracing::warn!("a commit is still in doubt: {problem}");
-                }
-                if swept && cleaned_at.elapsed() >= interval {
-                    cleaned_at = Instant::now();
-                    if let Err(problem) = self.clean_up(&shard).await {
-                        tracing::debug!("clean-up will be repeated: {problem}");
+                shard.gate.end_sweep(occasion, result.as_ref().map(drop).map_err(Clone::clone));
+                if let Ok(checked) = result {
+                    if let Err(problem) = self.settle_doubts(&checked).await {
+                        tracing::warn!("a commit is still in doubt: {problem}");
+                    }
+                    if cleaned_at.elapsed() >= interval {
+                        cleaned_at = Instant::now();
+                        if let Err(problem) = self.clean_up(&checked).await {
+                            tracing::debug!("clean-up will be repeated: {problem}");
+                        }
                     }
                 }
                 tokio::time::sleep(REST.min(interval)).await;
@@ -82,9 +76,8 @@ impl Recovery {
                 "it cannot be adopted, as it or the shard has unfinished transactions; restore the newest, or start with none"
             }
         };
-        tracing::error!(
-            "stopping, because the data folder is an older copy than the one that last served this shard: {remedy}"
-        );
+        let log = if self.nodes.is_lone() { "the data folder" } else { "the log has lost writes, and" };
+        tracing::error!("stopping, because {log} is an older copy than the one that last served this shard: {remedy}");
         std::process::exit(1)
     }
 
@@ -99,7 +92,26 @@ impl Recovery {
         }
     }
 
-    async fn recover(&self, shard: &Shard, occasion: Occasion, adopt: &mut bool) -> Result<()> {
+    /// Fails if the shard has lost commits. A database that `is_adopted` is not held to what another one had.
+    async fn check_for_loss<'a>(&'a self, shard: &'a Shard, adopt: bool, is_adopted: bool) -> Result<Checked<'a>> {
+        let mut checked = Checked::new(&self.log, shard).await?;
+        let is_log_old = checked.verdict == Verdict::LogIsOld;
+        if is_log_old {
+            self.refuse_old_log(shard, adopt).await?;
+        }
+        if is_log_old || is_adopted {
+            checked.start_afresh(false).await?;
+            checked = Checked::new(&self.log, shard).await?;
+        }
+        let Verdict::Lost(missing) = &checked.verdict else {
+            *shard.sync_points.loss.lock() = None;
+            return Ok(checked);
+        };
+        shard.gate.close();
+        Err(refusal(shard, &checked.describe(missing).await?))
+    }
+
+    async fn recover<'a>(&'a self, shard: &'a Shard, occasion: Occasion, adopt: &mut bool) -> Result<Checked<'a>> {
         let first = occasion.is_first;
         for node in self.nodes.roster().departed.iter().filter(|_| occasion.is_closed) {
             shard.prepared.fence(*node).await?;
@@ -121,11 +133,23 @@ impl Recovery {
         if first && in_log != Some(starts) {
             self.log.write(Wait::Durable, |batch| batch.enrol(&shard.id, starts)).await;
         }
-        *adopt = false;
+        if first {
+            match shard.sync_points.provide().await {
+                Err(problem) if problem.code.class() == Class::Unavailable => return Err(problem),
+                Err(problem) if problem.code == Code::ReadOnly => {}
+                Err(problem) => {
+                    tracing::warn!("an older copy of the shard may go unnoticed until the next start: {problem}")
+                }
+                Ok(()) => {}
+            }
+        }
+        let checked = self.check_for_loss(shard, *adopt, *adopt && (in_shard == 0 || in_shard > known)).await;
+        *adopt &= checked.is_err() && shard.sync_points.loss.lock().is_none();
+        let checked = checked?;
         if first && shard.durability() == Durability::Redo {
             shard.markers.sync().await?;
         }
-        self.sweep(shard).await?;
+        self.sweep(&checked).await?;
         if first {
             self.count_start(shard, starts + 1).await?;
             match EventTables(shard).provide().await {
@@ -136,17 +160,21 @@ impl Recovery {
             }
         }
         // The markers may be the only record of the last local commits before a crash.
-        if occasion.is_closed { self.clean_up(shard).await } else { Ok(()) }
+        if occasion.is_closed {
+            self.clean_up(&checked).await?;
+        }
+        Ok(checked)
     }
 
-    async fn sweep(&self, shard: &Shard) -> Result<()> {
+    async fn sweep(&self, checked: &Checked<'_>) -> Result<()> {
+        let (shard, mut sync_point) = (checked.shard, Batch::default());
         let (mut sweep, mut effect) = Sweep::start(shard.durability());
         let (mut problem, mut seen) = (None, Serials::new());
         loop {
             if let Effect::End { settled } = effect {
                 return problem.filter(|_| !settled).map_or(Ok(()), Err);
             }
-            let event = self.perform(shard, &effect, &seen).await.unwrap_or_else(|error| {
+            let event = self.perform(checked, &effect, &seen, &mut sync_point).await.unwrap_or_else(|error| {
                 if let Effect::Rollback(serial) = &effect {
                     tracing::warn!(%serial, "cannot roll back a branch yet: {error}");
                 }
@@ -161,11 +189,19 @@ impl Recovery {
         }
     }
 
-    async fn perform(&self, shard: &Shard, effect: &Effect, seen: &Serials) -> Result<Event> {
+    /// `sync_point` carries the changes that log a sync point from the effect that takes it to the next.
+    async fn perform(
+        &self,
+        checked: &Checked<'_>,
+        effect: &Effect,
+        seen: &Serials,
+        sync_point: &mut Batch,
+    ) -> Result<Event> {
+        let shard = checked.shard;
         match effect {
             Effect::ListPrepared => return shard.prepared.own().await.map(Event::Listed),
             Effect::ListInFlight => return self.owners_among(shard, seen).await.map(Event::Listed),
-            Effect::ListDecisions(prepared) => return self.decisions(shard, prepared).await.map(Event::Listed),
+            Effect::ListDecisions(prepared) => return self.decisions(checked, prepared).await.map(Event::Listed),
             Effect::Commit(serial) => self.resolve(shard, serial, true).await?,
             Effect::Rollback(serial) => {
                 self.resolve(shard, serial, false).await?;
@@ -173,24 +209,31 @@ impl Recovery {
                 tracing::info!(%serial, "rolled back a branch that has no decision");
             }
             Effect::FindMarker(serial) if shard.markers.exists(serial).await? => {}
-            // Another node has finished the branch, and may have deleted its marker.
-            Effect::FindMarker(serial) if !self.log.decisions(&shard.id).await?.contains(serial) => {}
+            // Without a decision, another node has finished the branch, and may have deleted its marker.
             Effect::FindMarker(serial) => {
-                let problem = format!(
-                    "branch {serial} is neither prepared nor committed; restarting the database brings it back"
-                );
-                return Err(Code::ShardUnavailable.error(problem));
+                if self.log.decision(&shard.id, serial).await?.is_some_and(|decision| is_marked(shard, &decision)) {
+                    return Err(
+                        Code::ShardUnavailable.error(format!("branch {serial} is neither prepared nor committed"))
+                    );
+                }
             }
             Effect::Replay(serial) => {
-                if let Some(redo) = self.log.redo(&shard.id, serial).await? {
+                if let Some(Decision::Redo(redo)) = self.log.decision(&shard.id, serial).await? {
                     shard.markers.replay(serial, &redo).await?;
                 }
             }
+            Effect::Sync(serial) => {
+                // A branch of the first release may have no marker to be a witness.
+                let witness = shard.markers.exists(serial).await?.then(|| Serials::from([serial.clone()]));
+                (*sync_point, _) = checked.sync(witness.as_ref()).await?;
+            }
             // The branch's own transaction ended between the sweep's reads.
-            Effect::Forget(serial) if !self.log.decisions(&shard.id).await?.contains(serial) => {}
+            Effect::Forget(serial) if self.log.decision(&shard.id, serial).await?.is_none() => {
+                self.log.write(Wait::Visible, |batch| *batch = std::mem::take(sync_point)).await
+            }
             Effect::Forget(serial) => {
                 failpoint::reach(Point::AfterRecoveryCommit).await;
-                let mut forgotten = Batch::default();
+                let mut forgotten = std::mem::take(sync_point);
                 forgotten.forget(&shard.id, serial);
                 if !self.nodes.is_lone() {
                     forgotten.end_deferral(&shard.id, serial);
@@ -225,11 +268,12 @@ impl Recovery {
         Ok(history.map_or_else(|| serial.to_string(), |history| history.id.to_string()))
     }
 
-    async fn decisions(&self, shard: &Shard, prepared: &Serials) -> Result<Serials> {
-        let mut decided = self.log.decisions(&shard.id).await?;
+    async fn decisions(&self, checked: &Checked<'_>, prepared: &Serials) -> Result<Serials> {
+        let mut decided = self.log.decisions(&checked.shard.id).await?;
         // A database that lost its last commits, as a promoted replica may, shows such a branch again.
         for serial in prepared {
-            if self.log.history(serial).await?.is_some_and(|history| history.state == State::Committed) {
+            let has_committed = |history: History| history.state == State::Committed;
+            if checked.has_revived(serial) || self.log.history(serial).await?.is_some_and(has_committed) {
                 decided.insert(serial.clone());
             }
         }
@@ -238,7 +282,8 @@ impl Recovery {
 
     /// Clean-up logs a commit before it deletes the marker. So there was none if the marker is missing, and after
     /// that the log does not tell of one.
-    async fn settle_doubts(&self, shard: &Shard) -> Result<()> {
+    async fn settle_doubts(&self, checked: &Checked<'_>) -> Result<()> {
+        let shard = checked.shard;
         let mut doubts = self.log.doubts(&shard.id).await?;
         // The order is random, so that a doubt whose probe keeps timing out neither delays the next sweep for long nor
         // blocks the other doubts for ever.
@@ -246,11 +291,14 @@ impl Recovery {
         for Doubt { id, key } in doubts {
             let serial = id.serial();
             let committed = shard.markers.probe(&Marker { id: id.clone(), key: key.clone(), local: true }).await?;
+            // A marker shows as soon as the wait for the standbys is cut short, and so proves nothing by itself.
+            let (sync_point, _) = checked.sync(Some(&committed.then(|| serial.clone()).into_iter().collect())).await?;
             self.harvest_replies(shard, key.iter().filter(|_| committed).collect()).await?;
             let history = self.log.history(&serial).await?.filter(|history| history.state == State::InDoubt);
             let history = history.map(|history| settled(history, shard, committed));
             self.log
                 .write(Wait::Durable, |batch| {
+                    *batch = sync_point;
                     history.inspect(|history| batch.record(history));
                     batch.settle_doubt(&shard.id, &serial);
                 })

@@ -2,6 +2,7 @@
 
 mod barrier;
 mod nodes;
+mod stillness;
 mod take;
 
 pub use barrier::{Pass, Snapshots};

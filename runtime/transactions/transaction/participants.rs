@@ -28,8 +28,6 @@ pub struct Participants {
     inherited: BTreeSet<ShardId>,
     /// The transaction has given up a branch of its snapshot, and has no checked one in its place.
     has_gap: bool,
-    /// Some writers still need their roles.
-    has_undecided: bool,
 }
 
 /// Fails unless all the chosen branches take part.
@@ -39,9 +37,9 @@ async fn take_snapshot(context: &Context, branches: &mut Branches, is_chosen: fn
 
 impl Participants {
     pub fn new(&Settings { rank, isolation, read_only, has_records, .. }: &Settings) -> Self {
-        let (branches, enlisted, spare, missed, inherited, has_gap, has_undecided) = Default::default();
+        let (branches, enlisted, spare, missed, inherited, has_gap) = Default::default();
         let opener = Opener { rank, isolation };
-        Self { opener, read_only, has_records, branches, enlisted, spare, missed, inherited, has_gap, has_undecided }
+        Self { opener, read_only, has_records, branches, enlisted, spare, missed, inherited, has_gap }
     }
 
     /// Says whether it keeps one snapshot from its beginning. Without one, a shard that it only reads has a branch for
@@ -92,7 +90,6 @@ impl Participants {
         // The markers come last: inserting one would take a snapshot, and may wait for a lock.
         let role =
             |_: &Shard, writes| if writes || opener.is_serializable() { Role::Undecided(id) } else { Role::Reader };
-        self.has_undecided = true;
         opener.begin(needed, role, &mut self.branches).await?;
         opener.count_reads_as_writes(&mut self.branches);
         take_snapshot(context, &mut self.branches, |_| true).await?;
@@ -124,7 +121,6 @@ impl Participants {
         for shard in context.shards.iter() {
             let may_write = !self.read_only && (named.0.contains_key(&shard.id) || !shard.has_one_writer());
             let role = if may_write { Role::Undecided(id) } else { Role::Reader };
-            self.has_undecided |= may_write;
             match self.opener.begin(&Needed::of([shard], false), |_, _| role, &mut self.spare).await {
                 Err(error) if error.code.class() == Class::Unavailable => {
                     drop(self.missed.insert(shard.id.clone(), error))
@@ -165,10 +161,12 @@ impl Participants {
                 fresh.add(shard, false);
             }
         }
-        // Without records, it is not known yet whether it will have one writer or several.
-        let writer = if self.has_records { Role::OneOfWriters(id) } else { Role::Undecided(id) };
-        self.has_undecided |= !self.has_records;
-        let role = |shard: &Shard, _| if may_write(&shard.id) { writer } else { Role::Reader };
+        let role = |shard: &Shard, _| match may_write(&shard.id) {
+            false => Role::Reader,
+            true if self.has_records && needed.writes(&shard.id) => Role::OneOfWriters(id),
+            // It is not known yet whether it will write, or whether it will be the only writer.
+            true => Role::Undecided(id),
+        };
         self.opener.begin(&fresh, role, &mut self.branches).await?;
         for (shard, snapshot) in upgraded {
             // The writer sees the latest rows. A serializable transaction has read none here before.
@@ -206,13 +204,18 @@ impl Participants {
         Ok(new.len() > 1)
     }
 
+    /// Makes a writer of each branch that has written though no statement showed it. A function may have any name.
+    pub async fn find_hidden_writes(&mut self) -> Result<()> {
+        for open in self.branches.values_mut().filter(|open| open.is_watched && !open.writes) {
+            open.writes = open.branch.has_written().await?;
+        }
+        Ok(())
+    }
+
     /// Gives undecided writers their roles. The result is that of [`Opener::begin`].
     pub async fn decide_roles(&mut self, id: &TransactionId, key: Option<&Digest>) -> Result<Option<Arc<Shard>>> {
-        if !std::mem::take(&mut self.has_undecided) {
-            return Ok(None);
-        }
         let role = Self::writer(self.has_records, self.branches.values().filter(|open| open.writes).count(), id, key);
-        for open in self.branches.values_mut().filter(|open| open.writes) {
+        for open in self.branches.values_mut().filter(|open| open.writes && open.branch.is_undecided) {
             if !open.branch.assume(role).await? {
                 return Ok(Some(open.branch.shard.clone()));
             }
@@ -227,9 +230,9 @@ impl Participants {
         let has_shown_snapshot = branches.values().any(|open| reads_snapshot(open) && open.has_shown);
         let must_be_unchanged = |(shard, open): &(&ShardId, &OpenBranch)| match opener.isolation {
             Some(Isolation::Snapshot) => needed.writes(shard) && !open.branch.refuses_stale_writes(),
-            // The other engines show their latest rows, which may not be consistent with PostgreSQL's snapshot.
+            // The other engines read and overwrite their latest rows, which may be newer than PostgreSQL's snapshot.
             Some(Isolation::Serializable) => {
-                has_shown_snapshot && open.has_shown && !reads_snapshot(open) && !open.branch.is_reader()
+                has_shown_snapshot && open.has_run && !reads_snapshot(open) && !open.branch.is_reader()
             }
             _ => false,
         };

@@ -68,6 +68,9 @@ impl Transaction {
                 savepoints.cover(open).await?;
             }
             open.writes |= needed.writes(shard) || (!open.branch.is_reader() && may_hide_writes(&steps, shard));
+            if !open.writes && !open.branch.is_reader() && !std::mem::replace(&mut open.is_watched, true) {
+                open.branch.watch_writes().await?;
+            }
         }
         let outcomes = self.run(&steps, budget).await?;
         self.check_isolation(&needed).await.map(|()| outcomes)
@@ -223,9 +226,10 @@ impl Transaction {
         }
     }
 
-    /// Does all that must precede the commit: it gives the writers their roles, and stores the events, whose keys'
+    /// Does all that must precede the commit: it finds the writers, gives them their roles, and stores the events, whose keys'
     /// locks come last. [`Self::end`] calls this if the caller has not, but only here may it be cancelled.
     pub async fn finish(&mut self) -> Result<()> {
+        self.participants.find_hidden_writes().await?;
         let mut needed = Needed::default();
         self.outbox.place(&self.context).await?;
         self.outbox.add_shards_to(&mut needed);

@@ -102,13 +102,49 @@ pub async fn direct_during(
 
 impl Server {
     pub async fn new(engine: Engine) -> Self {
+        Self::with_options(engine, "").await
+    }
+
+    pub async fn with_options(engine: Engine, options: &str) -> Self {
         let mut server = Self::in_empty_folder(engine);
-        succeed(Command::new("cp").arg("-a").arg(Self::template(engine)).arg(server.folder.path().join("data")));
+        server.options.extend(options.split_whitespace().map(Into::into));
+        server.copy_from(&Self::template(engine));
         server.start().await;
         server
     }
 
-    fn in_empty_folder(engine: Engine) -> Self {
+    pub fn data(&self) -> PathBuf {
+        self.folder.path().join("data")
+    }
+
+    /// Stops the server, and replaces its data folder.
+    pub fn copy_from(&mut self, data: &Path) {
+        self.kill();
+        let _ = fs::remove_dir_all(self.data());
+        succeed(Command::new("cp").arg("-a").arg(data).arg(self.data()));
+    }
+
+    /// A base backup of this PostgreSQL server, as another server that is not started. It is set up as a standby.
+    pub fn base_backup(&self) -> Self {
+        let copy = Self::in_empty_folder(self.engine);
+        let options = ["--no-sync", "--no-manifest", "--checkpoint=fast", "--write-recovery-conf", "-D", "data", "-d"];
+        succeed(copy.command("pg_basebackup").args(options).arg(self.admin_url()));
+        copy
+    }
+
+    /// Runs SQL in the server's own database, and gives all the cells.
+    pub async fn run(&self, sql: &str) -> Vec<String> {
+        direct(&self.admin_url(), sql).await.unwrap_or_else(|error| panic!("{sql}: {error}")).concat()
+    }
+
+    /// Changes a setting of PostgreSQL for the whole server, and for its open connections too.
+    pub async fn reload_with(&self, name: &str, value: &str) {
+        self.run(&format!("ALTER SYSTEM SET {name} = '{value}'")).await;
+        self.run("SELECT pg_reload_conf()").await;
+        eventually("the setting is in force", async || self.run(&format!("SHOW {name}")).await == [value]).await;
+    }
+
+    pub(super) fn in_empty_folder(engine: Engine) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let server = Self { engine, port: free_port(), options: Vec::new(), process: None, folder };
         server.hand_over(server.folder.path());
@@ -162,7 +198,7 @@ impl Server {
         path.display().to_string()
     }
 
-    fn command(&self, name: &str) -> Command {
+    pub(super) fn command(&self, name: &str) -> Command {
         let mut command = Command::new(program(name));
         command.current_dir(self.folder.path()).env("TMPDIR", self.folder.path());
         if geteuid().is_root() {

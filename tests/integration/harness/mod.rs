@@ -13,6 +13,8 @@ mod nats;
 mod nodes;
 pub mod open;
 pub mod operating;
+mod pair;
+mod pooler;
 pub mod rebalancing;
 pub mod sagas;
 mod service;
@@ -24,6 +26,8 @@ pub use database::{Engine, PASSWORD, Server};
 pub use link::{Cut, Link};
 pub use nats::Nats;
 pub use nodes::Nodes;
+pub use pair::{Pair, Replication};
+pub use pooler::Pooler;
 pub use service::{Answer, Service};
 
 use std::time::{Duration, Instant};

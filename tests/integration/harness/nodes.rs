@@ -26,15 +26,20 @@ impl std::ops::IndexMut<usize> for Nodes {
 
 impl Nodes {
     /// Gives a server's config a shared log, and adds others like it. None is started.
-    pub async fn around(mut first: Cluster, count: usize) -> Self {
+    pub async fn around(first: Cluster, count: usize) -> Self {
         let log = Server::new(Engine::Postgres).await;
-        first.config = format!("log.url = '{}'\n{}", log.admin_url(), first.config);
+        Self { all: Self::on_log(first, count, &log.admin_url()).await, log }
+    }
+
+    /// The same for a log that the test has set up itself.
+    pub async fn on_log(mut first: Cluster, count: usize, url: &str) -> Vec<Cluster> {
+        first.config = format!("log.url = '{url}'\n{}", first.config);
         let mut all = vec![first];
         while all.len() < count {
             all.push(all[0].sibling().await);
         }
         all.iter_mut().for_each(|node| node.listen = format!("127.0.0.1:{}", free_port()));
-        Self { all, log }
+        all
     }
 
     pub async fn start(&mut self) {

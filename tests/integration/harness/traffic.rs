@@ -24,6 +24,7 @@ struct Shared {
     apis: Mutex<Vec<Api>>,
     is_over: AtomicBool,
     committed: Mutex<BTreeSet<String>>,
+    sent: Mutex<Vec<(String, Value)>>,
     reads: AtomicUsize,
 }
 
@@ -53,6 +54,7 @@ impl Shared {
             let (name, [from, to]) = (format!("{client}-{number}"), [(); 2].map(|()| random.random_range(0..ACCOUNTS)));
             // No account runs dry, so a missed row cannot pass for a lack of money.
             let body = transfer(&name, from, to, 1);
+            self.sent.lock().push((name.clone(), body.clone()));
             self.ask(random, "/v1/transactions", &body, Some(&name)).await.ok();
             self.committed.lock().insert(name);
         }
@@ -94,6 +96,15 @@ impl Traffic {
             counts().0 >= written + transfers && counts().1 >= read + 3
         })
         .await;
+    }
+
+    pub fn committed(&self) -> BTreeSet<String> {
+        self.shared.committed.lock().clone()
+    }
+
+    /// Each transfer that has been sent, as the name that is also its key, and its request.
+    pub fn sent(&self) -> Vec<(String, Value)> {
+        self.shared.sent.lock().clone()
     }
 
     /// Asserts that the shards have just the transfers that were acknowledged, each whole and once.

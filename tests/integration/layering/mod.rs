@@ -19,7 +19,7 @@ const LAYERS: [&[&str]; 18] = [
     &["routing"],
     &["nodes"],
     &["log", "plugins", "shards"],
-    &["protocol", "sql", "config"],
+    &["protocol", "servers", "sql", "config"],
     &["envelope"],
     &["engine"],
     &["value"],
@@ -63,7 +63,7 @@ fn each_library_stays_in_its_layer() {
         ("sled::", &["log"]),
         ("wasmtime::", &["plugins"]),
         ("sqlparser::", &["sql", "schema"]),
-        ("sqlx::", &["shards", "log", "cli"]),
+        ("sqlx::", &["shards", "log", "servers", "cli"]),
     ];
     for file in runtime() {
         for (library, home) in homes {

@@ -199,3 +199,23 @@ async fn a_snapshot_that_has_lost_one_of_its_shards_cannot_go_on() {
     let reply = open.sql("UPDATE accounts SET balance = 7 WHERE id IN (0, 1)").await;
     assert_eq!(reply.refused(503, "shard_misconfigured", "took its snapshot")["state"], "rolled_back");
 }
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn serializable_does_not_overwrite_on_one_engine_what_its_snapshot_on_postgres_has_missed() {
+    let cluster = bank::open(&[Engine::Postgres, Engine::MariaDb, Engine::Sqlite], "").await;
+    for (account, reads_first) in [(1, true), (2, true), (1, false)] {
+        let open = cluster.api.begin(json!({"isolation": "serializable"})).await;
+        if reads_first {
+            open.balance(0).await;
+        }
+        cluster.api.transact(&bank::transfer(&format!("t{account}{reads_first}"), 0, account, 5)).await.ok();
+        let mut reply = open.sql(&format!("UPDATE accounts SET balance = 7 WHERE id = {account}")).await;
+        if !reads_first {
+            reply.ok();
+            reply = open.sql("SELECT balance FROM accounts WHERE id = 0").await;
+        }
+        assert_eq!(reply.refused(409, "conflict", "since the snapshot")["state"], "rolled_back");
+    }
+    assert_eq!(bank::audit(&cluster).await.len(), 3);
+}

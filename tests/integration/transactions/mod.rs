@@ -6,6 +6,7 @@ mod crashes;
 pub mod deadlocks;
 mod documents;
 mod group_commit;
+mod histories;
 pub mod interactive;
 mod isolation;
 mod retries;

@@ -257,12 +257,13 @@ impl World {
                     matches!(effect, Commit(_)) && self.given_up.contains(&(shard.clone(), serial.clone()));
                 check(!is_live || is_given_up, "recovery touched a live branch", serial)?;
                 if matches!(effect, Commit(_)) {
-                    self.shard(shard).commit(serial, false)
+                    self.shard(shard).commit(serial)
                 } else {
                     self.shard(shard).branches.remove(serial).is_some()
                 }
             }
             FindMarker(serial) => self.shards[shard].markers.contains(serial),
+            Sync(_) => true,
             Replay(_) | End { .. } => unreachable!(),
         };
         Ok(if done && fault.is_none() { Done } else { Failed })
@@ -271,10 +272,11 @@ impl World {
     fn clean(&mut self, id: NodeId, shard: &ShardId, effect: &cleanup::Effect, fails: bool) -> recovery::Event {
         use {cleanup::Effect::*, recovery::Event::*};
         match effect {
-            ListMarkers | DeleteMarkers(_) if fails => return Failed,
+            ListMarkers | Sync(_) | DeleteMarkers(_) if fails => return Failed,
             ListMarkers => return Listed(self.shards[shard].markers.clone()),
             ListInFlight => return self.in_flight(id),
             ListDecisions => return Listed(self.awaiting(shard)),
+            Sync(_) => {}
             Harvest(_) if !self.may_write(id) => return Failed,
             Harvest(serials) => self.committed.extend(serials.iter().cloned()),
             DeleteMarkers(serials) => self.shard(shard).markers.retain(|serial| !serials.contains(serial)),

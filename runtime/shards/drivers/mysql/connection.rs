@@ -27,6 +27,8 @@ pub(super) struct MySql {
     pub(super) id: u64,
     /// Whether we have turned `innodb_snapshot_isolation` on, if the server has that. Only MariaDB does.
     pub(super) checks_snapshot: Option<bool>,
+    /// The connection's count of written rows when [`Session::watch_writes`] was called.
+    pub(super) writes_before: u64,
     /// The name of this connection's lock, and the bqual of its branches.
     pub(super) owner: String,
     /// Owners that have been gone for at least the grace period.
@@ -34,7 +36,7 @@ pub(super) struct MySql {
 }
 
 impl MySqlServer {
-    pub fn new(url: &url::Url, branch_prefix: String) -> Result<Self> {
+    pub fn new(url: &url::Url, branch_prefix: &str) -> Result<Self> {
         let options = MySqlConnectOptions::from_url(url).map_err(classify)?.disable_statement_logging();
         if options.get_database().is_none() {
             return Err(Code::ShardMisconfigured.error("it names no database, as mysql://app@host/shop does"));

@@ -6,6 +6,8 @@ use sqlx::Row;
 use sqlx::mysql::{MySqlDatabaseError, MySqlRow};
 
 const DEADLOCK: u16 = 1213;
+/// A variable cannot take a value. Users cannot set variables, so it comes from the check for a read-only server.
+const DEMOTED: u16 = 1231;
 
 fn from_server(error: &sqlx::Error) -> Option<&MySqlDatabaseError> {
     error.as_database_error()?.try_downcast_ref()
@@ -15,6 +17,9 @@ pub fn classify(error: sqlx::Error) -> Error {
     let Some(server) = from_server(&error) else { return driver_error(error) };
     let class = server.code().and_then(|state| state.get(..2)).unwrap_or_default();
     let code = match (server.number(), class) {
+        (DEMOTED, _) if server.message().contains("sql_big_selects") => {
+            return Code::ShardUnavailable.error("the server has become `read_only`, as a demoted primary does");
+        }
         (1044 | 1045 | 1049 | 1130 | 1698 | 3159, _) => Code::ShardMisconfigured,
         (1021 | 1040 | 1053 | 1114 | 1203 | 1226 | 1317 | 1927 | 4031, _) | (_, "08") => Code::ShardUnavailable,
         (1020 | 1205 | DEADLOCK | 1402 | 1412 | 1613 | 1614 | 1615 | 3572, _) => Code::Conflict,
@@ -66,7 +71,7 @@ fn sqlstate(number: u16) -> Option<&'static [u8; 5]> {
 }
 
 pub fn classify_commit(error: sqlx::Error) -> Error {
-    let rolled_back = from_server(&error).is_some_and(|server| server.number() == DEADLOCK);
+    let rolled_back = from_server(&error).is_some_and(|server| matches!(server.number(), DEADLOCK | DEMOTED));
     if rolled_back { classify(error) } else { in_doubt(classify(error)) }
 }
 

@@ -6,6 +6,7 @@ mod errors;
 mod merge;
 mod owners;
 mod session;
+mod settings;
 mod values;
 
 pub use connection::MySqlServer;

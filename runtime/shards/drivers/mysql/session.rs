@@ -3,12 +3,14 @@
 use super::connection::{MySql, MySqlServer, send};
 use super::errors::{self, classify, classify_commit};
 use super::owners::{evict, find_owner};
+use super::settings::{self, REFUSE_IF_DEMOTED};
 use super::{catalog, merge, values};
 use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
+use crate::servers::Standing;
 use crate::shards::connections::{Access, Blocker, Connector, FencingLock, Mode, Open, Session};
-use crate::shards::data::{Budget, Description, Load, Outcome, Query, Shape, Table, number, text};
+use crate::shards::data::{Budget, Description, Load, Outcome, Query, Shape, Table, number};
 use crate::shards::drivers::long_statements::LongStatements;
 use crate::value::Value;
 use async_trait::async_trait;
@@ -18,11 +20,6 @@ use sqlx::{AssertSqlSafe, Connection, Executor, SqlSafeStr, Statement};
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::Duration;
-
-/// Without these modes, a value that does not fit is cut to size, and a key of 0 becomes another key.
-/// A sorted stream may leave one shard's rows unread for as long as it runs.
-const SET_UP: &str = "SET SESSION autocommit = 1, completion_type = 0, net_write_timeout = 86400, \
-    sql_mode = CONCAT(@@sql_mode, ',STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO')";
 
 /// The queries for lock waits on MariaDB and on MySQL. Both servers refresh these tables only if nobody has read them
 /// for 100 ms. MariaDB gives the id 0 to every transaction without a write lock, so such a blocker counts only if it is
@@ -43,25 +40,37 @@ impl Connector for MySqlServer {
     async fn connect(&self, _: Access) -> Result<Box<dyn Session>> {
         let owner = format!("{}{:016x}", self.prefix, rand::random::<u64>());
         let mut connection = self.open().await?;
-        send(&mut connection, &format!("{SET_UP}; DO GET_LOCK('{owner}', 0)")).await.map_err(classify)?;
+        let checks_snapshot = settings::pin(&mut connection).await?.then_some(false);
+        send(&mut connection, &format!("DO GET_LOCK('{owner}', 0)")).await.map_err(classify)?;
         let id = find_owner(&mut connection, &owner).await?.unwrap_or_default();
-        let setting = connection.fetch_optional("SHOW VARIABLES LIKE 'innodb_snapshot_isolation'").await;
-        let checks_snapshot = setting.map_err(classify)?.map(|_| false);
         let (long, server, detached) = (LongStatements::default(), self.clone(), BTreeSet::new());
-        Ok(Box::new(MySql { connection, long, server, open: Open::Nothing, id, checks_snapshot, owner, detached }))
+        let (open, writes_before) = (Open::Nothing, 0);
+        Ok(Box::new(MySql { connection, long, server, open, id, checks_snapshot, writes_before, owner, detached }))
     }
 }
 
 impl MySql {
     async fn insert(&mut self, load: &Load<'_>, rows: Range<usize>) -> Result<()> {
-        let (sql, arguments) = (load.insert(Engine::MySql, rows.len()), values::bind_values(load.rows(rows))?);
+        let (sql, arguments) = (load.insert(Engine::MySql, rows.len()), values::bind_values(load.rows(rows.clone()))?);
         self.long.make_room(&mut self.connection, &sql).await.map_err(classify)?;
-        sqlx::query_with(AssertSqlSafe(sql), arguments).execute(&mut self.connection).await.map(drop).map_err(classify)
+        let done = sqlx::query_with(AssertSqlSafe(sql), arguments).execute(&mut self.connection).await;
+        Load::check_count(done.map_err(classify)?.rows_affected(), rows.len())
+    }
+
+    /// Counts the rows that this connection has written. Some servers count those of a query's own temporary tables too.
+    async fn count_writes(&mut self) -> Result<u64> {
+        let counters = ["handler_write", "handler_update", "handler_delete"];
+        let counts = settings::show(&mut self.connection, "SESSION STATUS", &counters).await?;
+        Ok(counts.values().flat_map(|count| count.parse::<u64>()).sum())
     }
 }
 
 #[async_trait]
 impl Session for MySql {
+    async fn standing(&mut self) -> Result<Standing> {
+        self.read_standing().await
+    }
+
     async fn script(&mut self, sql: &str) -> Result<()> {
         send(&mut self.connection, sql).await.map_err(classify)
     }
@@ -180,21 +189,33 @@ impl Session for MySql {
         Ok(rows.iter().map(|row| (number(row, 0) as u64, Blocker::Backend(number(row, 1) as u64))).collect())
     }
 
+    async fn watch_writes(&mut self) -> Result<()> {
+        self.writes_before = self.count_writes().await?;
+        Ok(())
+    }
+
+    async fn has_written(&mut self) -> Result<bool> {
+        Ok(self.count_writes().await? != self.writes_before)
+    }
+
     async fn prepare(&mut self) -> Result<Vec<u8>> {
         let Open::Branch(xid) = &self.open else { return Err(Code::Internal.error("no branch is open")) };
         let xid = xid.clone();
-        self.script(&format!("XA END {xid}; XA PREPARE {xid}")).await?;
+        self.script(&format!("{REFUSE_IF_DEMOTED}; XA END {xid}; XA PREPARE {xid}")).await?;
         self.open = Open::Prepared(xid);
         Ok(Vec::new())
     }
 
     async fn commit(&mut self) -> Result<()> {
-        let sql = match std::mem::replace(&mut self.open, Open::Nothing) {
+        let sql = match &self.open {
             Open::Prepared(xid) => format!("XA COMMIT {xid}"),
             Open::Branch(xid) => format!("XA END {xid}; XA COMMIT {xid} ONE PHASE"),
             Open::Nothing | Open::Local => "COMMIT".into(),
         };
-        send(&mut self.connection, &sql).await.map_err(classify_commit)
+        // After a refusal the transaction is still open, and a rollback follows.
+        send(&mut self.connection, &format!("{REFUSE_IF_DEMOTED}; {sql}")).await.map_err(classify_commit)?;
+        self.open = Open::Nothing;
+        Ok(())
     }
 
     async fn rollback(&mut self) -> Result<()> {
@@ -204,7 +225,7 @@ impl Session for MySql {
                 let _ = self.script(&format!("XA END {xid}")).await;
                 self.script(&format!("XA ROLLBACK {xid}")).await
             }
-            Open::Prepared(xid) => self.script(&format!("XA ROLLBACK {xid}")).await,
+            Open::Prepared(xid) => self.script(&format!("{REFUSE_IF_DEMOTED}; XA ROLLBACK {xid}")).await,
             Open::Nothing | Open::Local => self.script("ROLLBACK").await,
         }
     }
@@ -215,7 +236,8 @@ impl Session for MySql {
 
     async fn resolve(&mut self, prefix: &str, serial: &Serial, commit: bool) -> Result<()> {
         let owner = self.detach(prefix, serial).await?;
-        self.script(&format!("XA {} '{serial}', '{owner}'", if commit { "COMMIT" } else { "ROLLBACK" })).await
+        let verb = if commit { "COMMIT" } else { "ROLLBACK" };
+        self.script(&format!("{REFUSE_IF_DEMOTED}; XA {verb} '{serial}', '{owner}'")).await
     }
 
     async fn end_abandoned(&mut self) -> Result<()> {
@@ -260,25 +282,12 @@ impl Session for MySql {
         errors::check_warnings(&self.connection.fetch_all("SHOW WARNINGS").await.map_err(classify)?)
     }
 
+    async fn hazards(&mut self) -> Result<Vec<Vec<Value>>> {
+        self.own(catalog::HAZARDS, &[]).await
+    }
+
     async fn warnings(&mut self) -> Result<Vec<String>> {
-        let sql = "SELECT @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog, version()";
-        let settings = self.own(sql, &[]).await?.concat();
-        let version: Vec<u32> = text(&settings, 3).split(['.', '-']).take(2).flat_map(str::parse).collect();
-        let checks = [
-            (
-                !matches!(number(&settings, 0), 1 | 3),
-                "a power cut can lose committed transactions: set `innodb_flush_log_at_trx_commit = 1`",
-            ),
-            (
-                number(&settings, 1) == 1 && number(&settings, 2) != 1,
-                "a power cut can lose committed transactions: set `sync_binlog = 1`",
-            ),
-            (
-                text(&settings, 3).contains("MariaDB") && version < vec![10, 5],
-                "this version rolls back a prepared branch when its client disconnects: use MariaDB 10.5 or later",
-            ),
-        ];
-        Ok(checks.into_iter().filter(|(wrong, _)| *wrong).map(|(_, warning)| warning.into()).collect())
+        self.unsafe_settings().await
     }
 
     async fn abandon(self: Box<Self>) {

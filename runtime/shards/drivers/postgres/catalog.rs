@@ -32,6 +32,24 @@ pub const VIEWS: &str = "SELECT relname::text, pg_get_viewdef(oid) FROM pg_class
     UNION ALL SELECT c.relname::text, p.relname::text \
     FROM pg_inherits JOIN pg_class c ON c.oid = inhrelid JOIN pg_class p ON p.oid = inhparent WHERE c.relkind IN ('r', 'p')";
 
+/// Only functions whose code is SQL are read. A trigger's code is the call of its function.
+pub const HAZARDS: &str = "WITH r AS (SELECT oid, oid::regclass::text AS name, relkind, relpersistence FROM pg_class \
+        WHERE relnamespace::regnamespace::text NOT IN ('pg_catalog', 'information_schema')) \
+    SELECT 'table', name, CASE relkind WHEN 'f' THEN 'a foreign table' ELSE 'an UNLOGGED table' END, '' FROM r \
+        WHERE relkind = 'f' OR relkind = 'r' AND relpersistence = 'u' \
+    UNION ALL SELECT 'child table', name, inhrelid::regclass::text, '' FROM pg_inherits JOIN r ON r.oid = inhparent \
+        WHERE relkind IN ('r', 'p') \
+    UNION ALL SELECT CASE ev_type WHEN '1' THEN 'view' ELSE 'rule' END, name, rulename::text, \
+            (SELECT coalesce(string_agg(DISTINCT 'into ' || refobjid::regclass, ' '), 'nothing') FROM pg_depend \
+            WHERE classid = 'pg_rewrite'::regclass AND objid = w.oid AND refclassid = 'pg_class'::regclass AND refobjid <> r.oid) \
+            || CASE WHEN ev_action::text LIKE '%{NOTIFY%' THEN ' notify' ELSE '' END \
+        FROM pg_rewrite w JOIN r ON r.oid = ev_class WHERE relkind <> 'm' \
+    UNION ALL SELECT 'trigger', name, tgname::text, proname::text FROM pg_trigger JOIN r ON r.oid = tgrelid \
+        JOIN pg_proc p ON p.oid = tgfoid WHERE NOT tgisinternal AND tgenabled IN ('O', 'A') \
+    UNION ALL SELECT 'function', proname::text, proname::text, prosrc FROM pg_proc JOIN pg_language l ON l.oid = prolang \
+        WHERE lanname IN ('sql', 'plpgsql') AND provolatile = 'v' \
+        AND pronamespace::regnamespace::text NOT IN ('pg_catalog', 'information_schema')";
+
 /// A foreign key that only restricts makes the move fail, which is safe.
 pub const REACTIONS: &str = "WITH t AS (SELECT to_regclass(?) AS oid), \
         family AS (SELECT oid FROM t UNION SELECT relid FROM t, pg_partition_tree(t.oid)) \
@@ -76,6 +94,7 @@ pub async fn describe(session: &mut Postgres, schema: Option<&str>, table: &str)
     Ok(Some(Table {
         name: table.into(),
         kind,
+        unsafe_reach: None,
         columns: rows.iter().map(|row| column(row)).collect(),
         unique,
         defers_checks: number(first, 8) == 1,

@@ -3,23 +3,25 @@
 use super::errors::classify;
 use crate::engine::Engine;
 use crate::error::Result;
+use crate::servers::postgres::{Server, Tenure, await_standbys, with_warnings};
 use crate::shards::connections::{Abandoned, Open, Session};
 use crate::shards::data::Query;
 use crate::shards::drivers::long_statements::LongStatements;
 use crate::value::Value;
-use sqlx::postgres::{PgConnectOptions, PgConnection};
+use sqlx::postgres::PgConnection;
 use sqlx::{AssertSqlSafe, ConnectOptions, Executor};
 use std::sync::Arc;
 
 #[derive(Clone)]
 pub struct PostgresServer {
-    pub(super) options: Arc<PgConnectOptions>,
+    pub(super) host: Server,
     pub(super) prefix: Arc<str>,
     pub(super) abandoned: Arc<Abandoned>,
 }
 
 pub(super) struct Postgres {
     pub(super) connection: PgConnection,
+    pub(super) tenure: Tenure,
     pub(super) long: LongStatements,
     pub(super) server: PostgresServer,
     pub(super) open: Open,
@@ -36,24 +38,29 @@ pub(super) struct Postgres {
 }
 
 impl PostgresServer {
-    pub fn new(url: &url::Url, branch_prefix: String) -> Result<Self> {
-        let options = PgConnectOptions::from_url(url).map_err(classify)?.disable_statement_logging();
-        let name = options.get_application_name().unwrap_or("shardwright").to_owned();
-        Ok(Self {
-            options: options.application_name(&name).into(),
-            prefix: branch_prefix.into(),
-            abandoned: Arc::default(),
-        })
-    }
-
+    /// Opens a bare connection, for one statement about another.
     pub(super) async fn open(&self) -> Result<PgConnection> {
-        self.options.connect().await.map_err(classify)
+        self.host.options.connect().await.map_err(classify)
     }
 }
 
 impl Postgres {
+    /// Says whether the server has warned of anything.
+    pub(super) async fn send_listening(&mut self, sql: &str) -> sqlx::Result<bool> {
+        Ok(with_warnings(self.connection.execute(sqlx::raw_sql(AssertSqlSafe(sql)))).await?.1)
+    }
+
     pub(super) async fn send(&mut self, sql: &str) -> sqlx::Result<()> {
         self.connection.execute(sqlx::raw_sql(AssertSqlSafe(sql))).await.map(drop)
+    }
+
+    pub(super) async fn await_standbys(&mut self) -> Result<()> {
+        await_standbys(&mut self.connection).await.map_err(classify)
+    }
+
+    /// Runs statements that leave no transaction open, and returns once the synchronous standbys have their effects.
+    pub(super) async fn send_replicated(&mut self, sql: &str) -> Result<()> {
+        if self.send_listening(sql).await.map_err(classify)? { self.await_standbys().await } else { Ok(()) }
     }
 
     pub(super) async fn own(&mut self, sql: &str, params: &[&str]) -> Result<Vec<Vec<Value>>> {

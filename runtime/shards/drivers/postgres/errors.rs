@@ -7,12 +7,19 @@ use sqlx::postgres::{PgDatabaseError, PgSeverity};
 pub const NO_PREPARED_TRANSACTIONS: &str = "transactions that write to several shards need prepared transactions: \
     set `max_prepared_transactions = 100` in postgresql.conf and restart PostgreSQL";
 
+const NOTIFIES: &str = "a trigger or function has called `pg_notify` or NOTIFY, which PostgreSQL cannot commit in two \
+    phases; `shardwright check` names such triggers. Publish an event in its place";
+
 fn from_server(error: &sqlx::Error) -> Option<&PgDatabaseError> {
     error.as_database_error()?.try_downcast_ref()
 }
 
 pub fn is_stale_plan(error: &sqlx::Error) -> bool {
     from_server(error).is_some_and(|error| error.routine() == Some("RevalidateCachedQuery"))
+}
+
+pub fn is_unknown_setting(error: &sqlx::Error) -> bool {
+    from_server(error).is_some_and(|error| error.code() == "42704")
 }
 
 /// The row that a COPY failed on. Its number is the first in "COPY name, line 3: …", in any language.
@@ -29,6 +36,7 @@ pub fn classify(error: sqlx::Error) -> Error {
         (_, "55000") if server.routine() == Some("MarkAsPreparing") => {
             return Code::ShardMisconfigured.error(NO_PREPARED_TRANSACTIONS);
         }
+        (_, "0A000") if server.routine() == Some("AtPrepare_Notify") => return Code::Unsupported.error(NOTIFIES),
         _ if is_stale_plan(&error) => Code::Conflict,
         ("28" | "3D", _) => Code::ShardMisconfigured,
         _ if server.severity() != PgSeverity::Error => Code::ShardUnavailable,
@@ -51,12 +59,13 @@ pub fn classify(error: sqlx::Error) -> Error {
     Error { sqlstate: sqlstate.unwrap_or(classified.sqlstate), ..classified }
 }
 
-/// An ordinary error from COMMIT, such as a deferred constraint's, means that it rolled back.
+/// An error from COMMIT proves a rollback only if it can come from nothing but the checks before the commit: those of
+/// deferred constraints and triggers, and of serializability. A cancel, for one, may be reported after the commit is done.
 pub fn classify_commit(error: sqlx::Error) -> Error {
-    match classify(error) {
-        error if matches!(error.code, Code::ShardUnavailable | Code::ShardMisconfigured | Code::Unsupported) => {
-            in_doubt(error)
-        }
-        error => error,
-    }
+    let is_refusal = from_server(&error).is_some_and(|server| {
+        let is_of_checks =
+            ["22", "23", "25P02", "40001", "40P01", "42", "P0"].iter().any(|start| server.code().starts_with(start));
+        server.severity() == PgSeverity::Error && (is_of_checks || server.routine() == Some("exec_stmt_raise"))
+    });
+    if is_refusal { classify(error) } else { in_doubt(classify(error)) }
 }

@@ -6,7 +6,9 @@ use super::{catalog, codec, copy, merge, pipeline};
 use crate::engine::Isolation;
 use crate::error::{Code, Result};
 use crate::ids::Serial;
-use crate::shards::connections::{Access, Blocker, Connector, FencingLock, Mode, Open, Session};
+use crate::servers::Standing;
+use crate::servers::postgres::{self, POOLED, Server};
+use crate::shards::connections::{Access, Blocker, Connector, FencingLock, Mode, Open, Session, in_doubt};
 use crate::shards::data::{Budget, Description, Load, Outcome, Query, Shape, Table, number, text};
 use crate::shards::drivers::long_statements::LongStatements;
 use crate::value::Value;
@@ -15,12 +17,6 @@ use futures_util::{StreamExt, TryStreamExt};
 use sqlx::postgres::{PgArguments, PgQueryResult};
 use sqlx::{Arguments, AssertSqlSafe, Connection, Either, Executor, Row, SqlSafeStr, Statement};
 use std::time::Duration;
-
-/// The first setting makes the server read strings as Shardwright does. With `synchronous_commit` off, an acknowledged
-/// commit can be lost. The keep-alives free the locks of a runtime whose machine has vanished.
-const SET_UP: &str = "SET standard_conforming_strings = on; \
-    SET tcp_keepalives_idle = 30; SET tcp_keepalives_interval = 10; SET tcp_keepalives_count = 3; \
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
 /// A prepared transaction blocks as process 0. One that waits for a row's `tuple` lock only queues
 /// behind another waiter, so it is also listed with those that the other waits for.
@@ -33,11 +29,19 @@ const LOCK_WAITS: &str = "WITH waits AS (SELECT l.pid, b AS blocker, l.locktype,
 /// The first half of our advisory locks' keys: "SWev" in ASCII.
 const KEY_LOCK_CLASS: i32 = 0x5357_6576;
 
+impl PostgresServer {
+    /// Gives a connector for each of a URL's hosts.
+    pub fn all(urls: &[url::Url], branch_prefix: &str) -> Result<Vec<Box<dyn Connector>>> {
+        let connector =
+            |host| Box::new(Self { host, prefix: branch_prefix.into(), abandoned: Default::default() }) as _;
+        Ok(Server::all(urls).map_err(classify)?.into_iter().map(connector).collect())
+    }
+}
+
 #[async_trait]
 impl Connector for PostgresServer {
     async fn connect(&self, _: Access) -> Result<Box<dyn Session>> {
-        let mut connection = self.open().await?;
-        connection.execute(SET_UP).await.map_err(classify)?;
+        let (mut connection, tenure) = self.host.connect(None).await.map_err(classify)?;
         // Lets a backend that waits for a lock notice that we died. Not every version and platform has it.
         let _ = connection.execute("SET client_connection_check_interval = 1000").await;
         let own = "SELECT pid, (extract(epoch FROM backend_start) * 1000)::int8 FROM pg_stat_activity WHERE pid = pg_backend_pid()";
@@ -50,6 +54,7 @@ impl Connector for PostgresServer {
         let (server, pid) = (self.clone(), pid.unsigned_abs().into());
         Ok(Box::new(Postgres {
             connection,
+            tenure,
             long: LongStatements::default(),
             server,
             open: Open::Nothing,
@@ -64,8 +69,15 @@ impl Connector for PostgresServer {
 
 #[async_trait]
 impl Session for Postgres {
+    async fn standing(&mut self) -> Result<Standing> {
+        self.tenure.standing(&mut self.connection).await.map_err(classify)
+    }
+
     async fn script(&mut self, sql: &str) -> Result<()> {
-        self.send(sql).await.map_err(classify)
+        match self.open {
+            Open::Nothing => self.send_replicated(sql).await,
+            _ => self.send(sql).await.map_err(classify),
+        }
     }
 
     async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome> {
@@ -146,7 +158,11 @@ impl Session for Postgres {
             Mode::Read | Mode::Local => Open::Local,
             Mode::TwoPhase(serial) => Open::Branch(format!("{}{serial}", self.server.prefix)),
         };
-        self.script(&format!("{begin}{level}; {first}")).await
+        let begun = self.send(&format!("{begin}{level}; {}; {first}", self.tenure.check_sql())).await;
+        begun.map_err(|error| match errors::is_unknown_setting(&error) {
+            true => Code::ShardMisconfigured.error(POOLED),
+            false => classify(error),
+        })
     }
 
     async fn snapshot(&mut self) -> Result<()> {
@@ -180,12 +196,21 @@ impl Session for Postgres {
         Ok(rows.iter().filter_map(wait).collect())
     }
 
+    /// A transaction gets its id with its first write or row lock.
+    async fn has_written(&mut self) -> Result<bool> {
+        Ok(!self.own("SELECT 1 WHERE pg_catalog.txid_current_if_assigned() IS NOT NULL", &[]).await?.is_empty())
+    }
+
     async fn prepare(&mut self) -> Result<Vec<u8>> {
         let Open::Branch(gid) = &self.open else { return Err(Code::Internal.error("no branch is open")) };
         let gid = gid.clone();
         // In an aborted or absent transaction, PREPARE and COMMIT report success. SAVEPOINT does not.
-        self.script(&format!("SAVEPOINT g; PREPARE TRANSACTION '{gid}'")).await?;
+        let was_warned = self.send_listening(&format!("SAVEPOINT g; PREPARE TRANSACTION '{gid}'")).await;
+        let was_warned = was_warned.map_err(classify)?;
         self.open = Open::Prepared(gid);
+        if was_warned {
+            self.await_standbys().await?;
+        }
         Ok(Vec::new())
     }
 
@@ -194,15 +219,18 @@ impl Session for Postgres {
             Open::Prepared(gid) => format!("COMMIT PREPARED '{gid}'"),
             _ => "SAVEPOINT g; COMMIT".into(),
         };
-        self.send(&sql).await.map_err(classify_commit)
+        let was_warned = self.send_listening(&sql).await.map_err(classify_commit)?;
+        if was_warned { self.await_standbys().await.map_err(in_doubt) } else { Ok(()) }
     }
 
     async fn rollback(&mut self) -> Result<()> {
-        match std::mem::replace(&mut self.open, Open::Nothing) {
-            Open::Prepared(gid) => self.script(&format!("ROLLBACK PREPARED '{gid}'")).await,
-            _ if self.commits_reads => self.script("COMMIT").await,
-            _ => self.script("ROLLBACK").await,
-        }
+        let sql = match std::mem::replace(&mut self.open, Open::Nothing) {
+            Open::Prepared(gid) => &format!("ROLLBACK PREPARED '{gid}'"),
+            _ if self.commits_reads => "COMMIT",
+            _ => "ROLLBACK",
+        };
+        // A rollback need not reach the standbys, since recovery would repeat it.
+        self.send(sql).await.map_err(classify)
     }
 
     async fn prepared(&mut self) -> Result<Vec<(String, Option<Duration>)>> {
@@ -246,18 +274,19 @@ impl Session for Postgres {
         self.own(catalog::VIEWS, &[]).await
     }
 
+    async fn hazards(&mut self) -> Result<Vec<Vec<Value>>> {
+        self.own(catalog::HAZARDS, &[]).await
+    }
+
+    async fn create_restore_point(&mut self, name: &str) -> Result<Option<String>> {
+        postgres::create_restore_point(&mut self.connection, name).await.map(Some).map_err(classify)
+    }
+
     async fn warnings(&mut self) -> Result<Vec<String>> {
-        let rows =
-            self.own("SELECT current_setting('max_prepared_transactions'), current_setting('fsync')", &[]).await?;
-        let settings = rows.concat();
-        let checks = [
-            (text(&settings, 0) == "0", errors::NO_PREPARED_TRANSACTIONS),
-            (
-                text(&settings, 1) == "off",
-                "a power cut can lose committed transactions: set `fsync = on` in postgresql.conf",
-            ),
-        ];
-        Ok(checks.into_iter().filter(|(wrong, _)| *wrong).map(|(_, warning)| warning.into()).collect())
+        let cannot_prepare = self.own("SELECT 1 WHERE current_setting('max_prepared_transactions') = '0'", &[]).await?;
+        let others = self.own(postgres::UNSAFE_SETTINGS, &[]).await?;
+        let others = others.iter().map(|row| text(row, 0).into());
+        Ok(cannot_prepare.iter().map(|_| errors::NO_PREPARED_TRANSACTIONS.into()).chain(others).collect())
     }
 
     async fn abandon(self: Box<Self>) {

@@ -8,6 +8,7 @@ use super::{catalog, merge, native, redo, values};
 use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
+use crate::servers::{Role, Standing};
 use crate::shards::connections::{Access, Connector, Mode, Savepoint, Session};
 use crate::shards::data::{Budget, Description, Load, Outcome, Query, Shape, Table, text};
 use crate::shards::drivers::long_statements::LongStatements;
@@ -95,6 +96,10 @@ impl Sqlite {
 
 #[async_trait]
 impl Session for Sqlite {
+    async fn standing(&mut self) -> Result<Standing> {
+        Ok(Standing { role: Role::Primary { timeline: 0 }, incarnation: String::new() })
+    }
+
     async fn script(&mut self, sql: &str) -> Result<()> {
         self.connection.execute(sqlx::raw_sql(AssertSqlSafe(sql))).await.map(drop).map_err(classify)
     }
@@ -195,6 +200,11 @@ impl Session for Sqlite {
         }
     }
 
+    /// SQLite has no functions of users, and no query can write.
+    async fn has_written(&mut self) -> Result<bool> {
+        Ok(false)
+    }
+
     async fn prepare(&mut self) -> Result<Vec<u8>> {
         native::check_can_commit(&mut self.connection).await?;
         let capture = self.capture.as_mut().ok_or_else(|| Code::Internal.error("no branch is open"))?;
@@ -249,6 +259,10 @@ impl Session for Sqlite {
 
     async fn views(&mut self) -> Result<Vec<Vec<Value>>> {
         self.own("SELECT name, sql FROM sqlite_schema WHERE type = 'view'", &[]).await
+    }
+
+    async fn hazards(&mut self) -> Result<Vec<Vec<Value>>> {
+        Ok(Vec::new())
     }
 
     async fn warnings(&mut self) -> Result<Vec<String>> {

@@ -1,0 +1,134 @@
+//! The settings that each MySQL connection pins, and those of the server that it can only read.
+
+use super::connection::{MySql, send};
+use super::errors::classify;
+use crate::error::Result;
+use crate::servers::{Role, Standing};
+use crate::shards::data::{number, text};
+use sqlx::mysql::MySqlConnection;
+use sqlx::{AssertSqlSafe, Executor, Row};
+use std::collections::BTreeMap;
+
+/// A connection starts with the server's global values, so all that results depend on are set here, if the server has
+/// them. sqlx sets the character set and the time zone. A limit that would cut a result short may only be higher.
+const PINNED: [(&str, &str); 27] = [
+    ("autocommit", "1"),
+    ("completion_type", "0"),
+    // `DEFAULT` would mean the global value.
+    ("sql_select_limit", "18446744073709551615"),
+    ("sql_safe_updates", "0"),
+    ("sql_big_selects", "1"),
+    ("sql_auto_is_null", "0"),
+    ("sql_if_exists", "0"),
+    ("foreign_key_checks", "1"),
+    ("unique_checks", "1"),
+    ("check_constraint_checks", "1"),
+    ("default_storage_engine", "InnoDB"),
+    ("system_versioning_asof", "DEFAULT"),
+    ("standard_compliant_cte", "1"),
+    ("windowing_use_high_precision", "1"),
+    ("query_cache_type", "0"),
+    ("div_precision_increment", "4"),
+    ("default_week_format", "0"),
+    ("default_regex_flags", "''"),
+    ("lc_time_names", "'en_US'"),
+    ("group_concat_max_len", "greatest(@@group_concat_max_len, 1073741824)"),
+    ("max_sort_length", "greatest(@@max_sort_length, 1024)"),
+    ("max_recursive_iterations", "greatest(@@max_recursive_iterations, 1000)"),
+    ("max_error_count", "greatest(@@max_error_count, 64)"),
+    // A longer IN list becomes a join, which locks other rows.
+    ("in_predicate_conversion_threshold", "1000"),
+    // A sorted stream may leave one shard's rows unread for as long as it runs.
+    ("net_write_timeout", "86400"),
+    ("tx_isolation", "if(@@tx_isolation = 'READ-UNCOMMITTED', 'REPEATABLE-READ', @@tx_isolation)"),
+    (
+        "transaction_isolation",
+        "if(@@transaction_isolation = 'READ-UNCOMMITTED', 'REPEATABLE-READ', @@transaction_isolation)",
+    ),
+];
+
+/// Without the first two modes, a value that does not fit is cut to size, and a key of 0 becomes another key.
+const OWN_MODES: &str = "STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,PIPES_AS_CONCAT,NO_ENGINE_SUBSTITUTION";
+/// The server's modes that are kept. They decide only whether a statement is refused, and never what it gives.
+const KEPT_MODES: [&str; 7] = [
+    "STRICT_TRANS_TABLES",
+    "ONLY_FULL_GROUP_BY",
+    "NO_ZERO_DATE",
+    "NO_ZERO_IN_DATE",
+    "ALLOW_INVALID_DATES",
+    "ERROR_FOR_DIVISION_BY_ZERO",
+    "NO_AUTO_CREATE_USER",
+];
+
+/// Fails on a read-only server, where a privileged user could still commit.
+/// Unlike a query, it is allowed in a prepared branch.
+pub const REFUSE_IF_DEMOTED: &str = "SET sql_big_selects = 1 + @@global.read_only";
+
+/// Runs a SHOW statement that gives names and values. The names come in lower case.
+pub async fn show(connection: &mut MySqlConnection, what: &str, names: &[&str]) -> Result<BTreeMap<String, String>> {
+    let sql = format!("SHOW {what} WHERE variable_name IN ('{}')", names.join("', '"));
+    let rows = connection.fetch_all(sqlx::raw_sql(AssertSqlSafe(sql))).await.map_err(classify)?;
+    let pair = |row: &sqlx::mysql::MySqlRow| {
+        Ok((row.try_get_unchecked::<String, _>(0)?.to_lowercase(), row.try_get_unchecked(1)?))
+    };
+    rows.iter().map(pair).collect::<sqlx::Result<_>>().map_err(classify)
+}
+
+/// Pins the settings, and says whether the server has `innodb_snapshot_isolation`.
+pub async fn pin(connection: &mut MySqlConnection) -> Result<bool> {
+    let names = Vec::from_iter(PINNED.iter().map(|(name, _)| *name).chain(["sql_mode", "innodb_snapshot_isolation"]));
+    let known = show(connection, "SESSION VARIABLES", &names).await?;
+    let inherited = known.get("sql_mode").into_iter().flat_map(|modes| modes.split(','));
+    let modes = Vec::from_iter(inherited.filter(|mode| KEPT_MODES.contains(mode)).chain([OWN_MODES])).join(",");
+    let mut sql = format!("SET SESSION sql_mode = '{modes}'; SET SESSION max_join_size = 18446744073709551615");
+    for (name, value) in PINNED.iter().filter(|(name, _)| known.contains_key(*name)) {
+        sql += &format!(", {name} = {value}");
+    }
+    send(connection, &sql).await.map_err(classify)?;
+    Ok(known.contains_key("innodb_snapshot_isolation"))
+}
+
+impl MySql {
+    pub(super) async fn read_standing(&mut self) -> Result<Standing> {
+        // The high bits of `uuid_short` are the second at which the server started.
+        let sql = "SELECT @@global.read_only + 0, concat_ws(' ', @@hostname, @@port, @@server_id, uuid_short() >> 24)";
+        let own = self.own(sql, &[]).await?.concat();
+        // Any user may read these. Oracle's MySQL has none of them.
+        let names = ["slaves_running", "slaves_connected", "wsrep_cluster_size"];
+        let status = show(&mut self.connection, "GLOBAL STATUS", &names).await?;
+        let role = match names.map(|name| status.get(name).is_some_and(|count| count != "0")) {
+            [.., true] => Role::Unsafe(
+                "that server is in a Galera cluster, which cannot commit in two phases; use a primary with replicas",
+            ),
+            _ if number(&own, 0) != 0 => Role::Standby("that server is `read_only`, as a replica is"),
+            [true, false, _] => Role::WritableReplica,
+            _ => Role::Primary { timeline: 0 },
+        };
+        Ok(Standing { role, incarnation: text(&own, 1).into() })
+    }
+
+    /// Lists the settings that break a promise and that no connection can pin, each with its remedy.
+    pub(super) async fn unsafe_settings(&mut self) -> Result<Vec<String>> {
+        let names = ["innodb_flush_log_at_trx_commit", "log_bin", "sync_binlog", "innodb_force_recovery", "version"];
+        let settings = show(&mut self.connection, "GLOBAL VARIABLES", &names).await?;
+        let [flush, log_bin, sync_binlog, forced, name] =
+            names.map(|name| settings.get(name).map_or("", String::as_str));
+        let version: Vec<u32> = name.split(['.', '-']).take(2).flat_map(str::parse).collect();
+        let checks = [
+            (
+                !matches!(flush, "1" | "3"),
+                "a power cut can lose committed transactions: set `innodb_flush_log_at_trx_commit = 1`",
+            ),
+            (
+                log_bin == "ON" && sync_binlog != "1",
+                "a power cut can lose committed transactions: set `sync_binlog = 1`",
+            ),
+            (forced != "0", "damaged rows may be skipped without an error: restart without `innodb_force_recovery`"),
+            (
+                name.contains("MariaDB") && version < vec![10, 5],
+                "this version rolls back a prepared branch when its client disconnects: use MariaDB 10.5 or later",
+            ),
+        ];
+        Ok(checks.into_iter().filter(|(wrong, _)| *wrong).map(|(_, warning)| warning.into()).collect())
+    }
+}
