@@ -27,7 +27,10 @@ async fn resolve(cluster: &Cluster, orphan: &Value, outcome: &str, reason: &str)
 
 /// The lost log's markers stay, which `bank::audit` would wait for.
 async fn transfers(cluster: &Cluster) -> Vec<String> {
-    cluster.on_every_shard("DELETE FROM shardwright_commits").await;
+    let own = cluster.api.get("/admin/status").await.ok()["log_id"].take();
+    cluster
+        .on_every_shard(&format!("DELETE FROM shardwright_commits WHERE log_id <> '{}'", own.as_str().unwrap()))
+        .await;
     bank::audit(cluster).await
 }
 

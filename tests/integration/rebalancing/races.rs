@@ -96,6 +96,8 @@ async fn a_batch_waits_for_a_branch_that_another_node_has_just_left_to_recovery(
     nodes[1].signal(Signal::USR1);
     assert_eq!(sent.await.unwrap().unwrap().ok()["pending_shards"], json!(["a"]));
     nodes[0].api.rebalanced("t").await;
+    nodes[0].whole_config = None;
+    nodes[0].restart().await;
     nodes[0].settle().await;
     nodes[0].api.assert_placed("t").await;
     assert_eq!(nodes[0].counts("t").await.iter().sum::<u64>(), 200);

@@ -91,9 +91,9 @@ async fn a_select_limit_and_safe_updates_neither_lose_rows_nor_skip_events() {
     cluster.config = config("'b', 'c'");
     cluster.start().await;
     cluster.api.apply("CREATE TABLE copies (id BIGINT PRIMARY KEY)").await;
-    for table in ["copies", "t"] {
-        cluster.api.finish_rebalance(table).await;
-    }
+    cluster.api.rebalance("copies", json!({})).await.ok();
+    cluster.api.rebalanced("copies").await;
+    cluster.api.finish_rebalance("t").await;
     assert_eq!(cluster.counts("copies").await, [0, 3000, 3000]);
     assert_eq!(cluster.counts("t").await.iter().sum::<u64>(), 600);
     cluster
@@ -128,24 +128,24 @@ async fn a_copy_is_not_deleted_while_it_has_more_rows_than_those_that_stay() {
 #[tokio::test]
 #[ignore = "needs database servers: use tests/run"]
 async fn a_moved_value_stays_the_same_or_does_not_move() {
-    let schema = "CREATE TABLE t (id BIGINT PRIMARY KEY, span INTERVAL, rank ranks)";
+    let schema = "CREATE TABLE t (id BIGINT PRIMARY KEY, span INTERVAL, rank grade)";
     let mut cluster = Cluster::new(&[Postgres; 2], &hashed(&["t.id"], "'a'"), "").await;
     // The two types have one name, and the second rounds what it is given.
     cluster
         .direct(
             0,
-            &format!("CREATE TYPE ranks AS (n numeric); {schema}; ALTER DATABASE a SET IntervalStyle = sql_standard"),
+            &format!("CREATE TYPE grade AS (n numeric); {schema}; ALTER DATABASE a SET IntervalStyle = sql_standard"),
         )
         .await;
-    cluster.direct(1, &format!("CREATE TYPE ranks AS (n numeric(9, 0)); {schema}")).await;
-    cluster.direct(0, "INSERT INTO t SELECT n, '-1 day -2 hours', ROW(1.5) FROM generate_series(1, 20) n").await;
+    cluster.direct(1, &format!("CREATE TYPE grade AS (n numeric(9, 0)); {schema}")).await;
+    cluster.direct(0, "INSERT INTO t SELECT n, '-1 day -2 hours', '(1.5)' FROM generate_series(1, 20) n").await;
     cluster.start().await;
     cluster.change_to(&hashed(&["t.id"], "'b'")).await;
     cluster.api.rebalance("t", json!({})).await.ok();
     let view = cluster.api.rebalance_once("t", "fails", |view| view["error"].is_object()).await;
     assert!(view["error"]["message"].as_str().unwrap().contains("would not read the same on `b`"), "{view}");
     assert_eq!(cluster.counts("t").await, [20, 0]);
-    cluster.direct(0, "UPDATE t SET rank = ROW(2)").await;
+    cluster.direct(0, "UPDATE t SET rank = '(2)'").await;
     cluster.api.rebalance_once("t", "is done", |view| view["state"] == "done").await;
     assert_eq!(cluster.direct(1, "SELECT count(*) FROM t WHERE span = '-26 hours'").await, ["20"]);
 }

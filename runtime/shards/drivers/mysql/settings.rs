@@ -9,15 +9,16 @@ use sqlx::mysql::MySqlConnection;
 use sqlx::{AssertSqlSafe, Executor, Row};
 use std::collections::BTreeMap;
 
+/// These limits come first, since they apply to SHOW too. `DEFAULT` would mean the global value.
+const NO_LIMITS: &str =
+    "SET SESSION sql_select_limit = 18446744073709551615, max_join_size = 18446744073709551615, sql_big_selects = 1";
+
 /// A connection starts with the server's global values, so all that results depend on are set here, if the server has
 /// them. sqlx sets the character set and the time zone. A limit that would cut a result short may only be higher.
-const PINNED: [(&str, &str); 27] = [
+const PINNED: [(&str, &str); 23] = [
     ("autocommit", "1"),
     ("completion_type", "0"),
-    // `DEFAULT` would mean the global value.
-    ("sql_select_limit", "18446744073709551615"),
     ("sql_safe_updates", "0"),
-    ("sql_big_selects", "1"),
     ("sql_auto_is_null", "0"),
     ("sql_if_exists", "0"),
     ("foreign_key_checks", "1"),
@@ -40,12 +41,10 @@ const PINNED: [(&str, &str); 27] = [
     ("in_predicate_conversion_threshold", "1000"),
     // A sorted stream may leave one shard's rows unread for as long as it runs.
     ("net_write_timeout", "86400"),
-    ("tx_isolation", "if(@@tx_isolation = 'READ-UNCOMMITTED', 'REPEATABLE-READ', @@tx_isolation)"),
-    (
-        "transaction_isolation",
-        "if(@@transaction_isolation = 'READ-UNCOMMITTED', 'REPEATABLE-READ', @@transaction_isolation)",
-    ),
 ];
+
+/// The setting's names in older and newer servers.
+const ISOLATION: [&str; 2] = ["tx_isolation", "transaction_isolation"];
 
 /// Without the first two modes, a value that does not fit is cut to size, and a key of 0 becomes another key.
 const OWN_MODES: &str = "STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,PIPES_AS_CONCAT,NO_ENGINE_SUBSTITUTION";
@@ -76,13 +75,20 @@ pub async fn show(connection: &mut MySqlConnection, what: &str, names: &[&str]) 
 
 /// Pins the settings, and says whether the server has `innodb_snapshot_isolation`.
 pub async fn pin(connection: &mut MySqlConnection) -> Result<bool> {
-    let names = Vec::from_iter(PINNED.iter().map(|(name, _)| *name).chain(["sql_mode", "innodb_snapshot_isolation"]));
+    send(connection, NO_LIMITS).await.map_err(classify)?;
+    let names = Vec::from_iter(
+        PINNED.iter().map(|(name, _)| *name).chain(ISOLATION).chain(["sql_mode", "innodb_snapshot_isolation"]),
+    );
     let known = show(connection, "SESSION VARIABLES", &names).await?;
     let inherited = known.get("sql_mode").into_iter().flat_map(|modes| modes.split(','));
     let modes = Vec::from_iter(inherited.filter(|mode| KEPT_MODES.contains(mode)).chain([OWN_MODES])).join(",");
-    let mut sql = format!("SET SESSION sql_mode = '{modes}'; SET SESSION max_join_size = 18446744073709551615");
+    let mut sql = format!("SET SESSION sql_mode = '{modes}'");
     for (name, value) in PINNED.iter().filter(|(name, _)| known.contains_key(*name)) {
         sql += &format!(", {name} = {value}");
+    }
+    // A dirty read of a marker would pass for a commit. The other levels are the user's choice.
+    if ISOLATION.iter().any(|name| known.get(*name).is_some_and(|level| level == "READ-UNCOMMITTED")) {
+        sql += "; SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ";
     }
     send(connection, &sql).await.map_err(classify)?;
     Ok(known.contains_key("innodb_snapshot_isolation"))

@@ -40,7 +40,7 @@ pub const HAZARDS: &str = "WITH r AS (SELECT oid, oid::regclass::text AS name, r
     UNION ALL SELECT 'child table', name, inhrelid::regclass::text, '' FROM pg_inherits JOIN r ON r.oid = inhparent \
         WHERE relkind IN ('r', 'p') \
     UNION ALL SELECT CASE ev_type WHEN '1' THEN 'view' ELSE 'rule' END, name, rulename::text, \
-            (SELECT coalesce(string_agg(DISTINCT 'into ' || refobjid::regclass, ' '), 'nothing') FROM pg_depend \
+            (SELECT coalesce(string_agg(DISTINCT 'into ' || refobjid::regclass, ' '), '-') FROM pg_depend \
             WHERE classid = 'pg_rewrite'::regclass AND objid = w.oid AND refclassid = 'pg_class'::regclass AND refobjid <> r.oid) \
             || CASE WHEN ev_action::text LIKE '%{NOTIFY%' THEN ' notify' ELSE '' END \
         FROM pg_rewrite w JOIN r ON r.oid = ev_class WHERE relkind <> 'm' \
