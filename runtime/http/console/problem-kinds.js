@@ -37,6 +37,7 @@ const KINDS = {
   log_unavailable: { title: "Log unavailable", ...config },
   log_stalled: { title: "Log stalled", ...filtered("transactions", "Open transactions", () => ({})) },
   node_silent: { title: "Node silent", ...item("", "Open node") },
+  commits_lost: { title: "Commits lost", ...shard },
   shard_down: { title: "Shard down", ...shard, mend: recover },
   unfinished_decision: {
     title: "Unfinished decision",
@@ -47,6 +48,7 @@ const KINDS = {
   saga_stuck: { title: "Saga stuck", ...detail("sagas", "Open saga"), mend: { label: "Retry…", run: retrySaga } },
   table_waiting: { title: "Table waiting", ...table },
   subscription_blocked: { title: "Subscription blocked", ...letters },
+  unsafe_setting: { title: "Unsafe setting", ...filtered("shards", "Open shards", () => ({})) },
   old_branch: {
     title: "Old prepared branch",
     ...filtered("shards", "Open branches", () => ({ show: "prepared branches" })),

@@ -38,6 +38,8 @@
  * @property {string} id
  * @property {string} engine
  * @property {string} location
+ * @property {string | null} primary
+ * @property {{transactions: {id: string, other_shards: string[]}[]} | null} loss
  * @property {string} group
  * @property {string} database
  * @property {string} tier

@@ -22,20 +22,28 @@ const ASKING = { everyMs: 5000, timeoutMs: 30_000 };
 const USERS_POOLS = ["transactions", "writer"];
 
 /** @param {Shard} shard */
-function identity({ id, engine, location, group, tier, database, read_only: readOnly, error }) {
+function identity({ id, engine, location, primary, group, tier, database, read_only: readOnly, error, loss }) {
   const traits = [
     engine,
     group !== "default" && `group ${group}`,
     tier !== "hot" && tier,
     readOnly && "read-only",
     database !== id && `in ${database}`,
+    primary !== null && `primary ${primary}`,
   ];
+  const lost = loss?.transactions.map(({ id, other_shards: others }) =>
+    secondLine([
+      h("a", { class: "id", href: addressOf("transactions", id) }, id),
+      others.length > 0 && ` is still applied on ${others.join(", ")}`,
+    ]),
+  );
   return [
     h("strong", {}, id),
     " ",
     muted(traits.filter(Boolean).join(" · ")),
     secondLine(h("span", { class: "id" }, location)),
     faultLine(error),
+    lost !== undefined && lost.length > 0 && folded("Lost transactions", lost),
   ];
 }
 
