@@ -98,7 +98,7 @@ async fn check_table(
             missing.push(id);
             continue;
         };
-        check_transactional(&table).map_err(|error| error.context(format!("on `{id}`")))?;
+        check_transactional(&table, &[]).map_err(|error| error.context(format!("on `{id}`")))?;
         seen.push(key_types_in(&table, key).map_err(|error| error.context(format!("on `{id}`")))?);
         if let Some(Temporal { from, to, entity }) = temporal {
             [from, to].into_iter().try_for_each(|column| validity_column(&table, column).map(drop))?;

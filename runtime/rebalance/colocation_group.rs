@@ -7,7 +7,7 @@ use crate::ids::ShardId;
 use crate::log::{KeyType, Layout};
 use crate::rebalance::links::{Links, Referrer};
 use crate::routing::{Part, agreed_key_types, key_types_in, name_in, order_of};
-use crate::shards::{Column, Shards, TableKind};
+use crate::shards::{Change, Column, Shards, TableKind};
 use crate::sql::TableName;
 use crate::value::{ColumnType, PerColumn};
 use std::collections::BTreeMap;
@@ -129,7 +129,9 @@ impl Member {
             let problem = match (&table.kind, self.links.get(id).and_then(|links| links.reaction.as_ref())) {
                 (TableKind::View(_), _) => "is a view or a partition".into(),
                 (TableKind::NotTransactional(what), _) => format!("is {what}, whose rows cannot move atomically"),
-                _ if let Some(cause) = &table.unsafe_reach => format!("cannot take part: {cause}"),
+                _ if let Some((_, cause)) = table.unsafe_reach.iter().find(|(change, _)| *change != Change::Update) => {
+                    format!("cannot take part: {cause}")
+                }
                 (_, Some(reaction)) => {
                     format!("has {reaction}, which would not let rows move unchanged; drop it for that time")
                 }

@@ -6,6 +6,7 @@
 use crate::error::{Code, Error, Result};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -17,6 +18,8 @@ const WATCH_TIME: Duration = Duration::from_secs(1);
 const WATCH_INTERVAL: Duration = Duration::from_millis(250);
 /// How long the other hosts have to answer once one has said that it is a primary.
 const RIVAL_TIME: Duration = Duration::from_millis(500);
+/// For how long after two hosts have both taken writes the silence of one does not settle which is the primary.
+const CONTEST_TIME: Duration = Duration::from_secs(30);
 /// How long a call may go on after its epoch has ended. The call that notices a restart is on the new server already.
 const GRACE: Duration = Duration::from_secs(1);
 
@@ -88,6 +91,10 @@ pub struct Primary<H: Host> {
     /// The database is only read, so a standby will do if it is the only host.
     is_read_only: bool,
     state: watch::Sender<State>,
+    /// The highest timeline that a host has shown. A primary on a lower one was deposed, though it may still be running.
+    timeline: AtomicU32,
+    /// The last two hosts that took writes at once, and when.
+    contest: Mutex<Option<([usize; 2], Instant)>>,
     on_new_epoch: Box<dyn Fn() + Send + Sync>,
 }
 
@@ -99,7 +106,14 @@ impl<H: Host> Primary<H> {
         on_new_epoch: impl Fn() + Send + Sync + 'static,
     ) -> Self {
         let candidates = hosts.into_iter().map(|(name, host)| Candidate { name, host, monitor: None.into() }).collect();
-        Self { candidates, is_read_only, state: watch::Sender::default(), on_new_epoch: Box::new(on_new_epoch) }
+        Self {
+            candidates,
+            is_read_only,
+            state: watch::Sender::default(),
+            timeline: 0.into(),
+            contest: None.into(),
+            on_new_epoch: Box::new(on_new_epoch),
+        }
     }
 
     pub fn epoch(&self) -> Epoch {
@@ -165,6 +179,11 @@ impl<H: Host> Primary<H> {
     /// Gives the timeline of a server that may be used. A writable replica is used only if it has been so far.
     fn judge(&self, role: &Role, is_current: bool) -> Result<u32> {
         match role {
+            Role::Primary { timeline } if self.timeline.fetch_max(*timeline, SeqCst) > *timeline => {
+                Err(Code::ShardUnavailable.error(
+                    "a standby of that server has been promoted; restart Shardwright if it is to be the primary again",
+                ))
+            }
             Role::Primary { timeline } => Ok(*timeline),
             Role::WritableReplica if is_current => Ok(0),
             Role::WritableReplica => Err(Code::ShardUnavailable.error("that server still replicates from another")),
@@ -187,14 +206,26 @@ impl<H: Host> Primary<H> {
         judged.and(adopted)
     }
 
+    /// Gives the two hosts that take writes now, or that did a moment ago and of which one has merely fallen silent.
+    fn contestants(&self, now: Option<[usize; 2]>, silent: &[usize]) -> Option<[usize; 2]> {
+        let mut contest = self.contest.lock();
+        let is_open = |(hosts, seen): &([usize; 2], Instant)| {
+            seen.elapsed() < CONTEST_TIME && hosts.iter().any(|host| silent.contains(host))
+        };
+        *contest = now.map(|hosts| (hosts, Instant::now())).or(contest.filter(is_open));
+        contest.map(|(hosts, _)| hosts)
+    }
+
     /// Asks all the hosts, and adopts the one that is the primary.
     async fn search(&self, patience: Duration) -> Result<()> {
         let ((epoch, current), mut deadline) = (self.current(), Instant::now() + patience);
         let asks = self.candidates.iter().enumerate().map(async |(host, candidate)| (host, candidate.ask().await));
         let mut asks = FuturesUnordered::from_iter(asks);
         let mut refusals = vec![Code::ShardUnavailable.error("it does not answer"); self.candidates.len()];
+        let mut silent = Vec::from_iter(0..self.candidates.len());
         let (mut primaries, mut is_deposed) = (Vec::new(), false);
         while let Ok(Some((host, standing))) = timeout_at(deadline, asks.next()).await {
+            silent.retain(|other| *other != host);
             let (is_current, has_answered) = (current == Some(host), standing.is_ok());
             match standing.and_then(|standing| Ok((self.judge(&standing.role, is_current)?, standing.incarnation))) {
                 Ok((timeline, incarnation)) => {
@@ -218,10 +249,11 @@ impl<H: Host> Primary<H> {
             let code = if is_for_good { Code::ShardMisconfigured } else { Code::ShardUnavailable };
             return Err(code.error(format!("no host is the primary ({})", Vec::from_iter(causes).join("; "))));
         };
-        match primaries.iter().find(|rival| rival.0 == timeline && rival.3 != incarnation) {
-            Some(&(.., rival, _)) => {
+        let rival = primaries.iter().find(|rival| rival.0 == timeline && rival.3 != incarnation).map(|rival| rival.2);
+        match self.contestants(rival.map(|rival| [rival.min(host), rival.max(host)]), &silent) {
+            Some(hosts) => {
                 let _ = self.adopt(epoch, None);
-                let (one, other) = (name(rival.min(host)), name(rival.max(host)));
+                let [one, other] = hosts.map(name);
                 Err(Code::ShardUnavailable
                     .error(format!("both {one} and {other} take writes; make one of them read-only, or stop it")))
             }

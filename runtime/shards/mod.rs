@@ -14,8 +14,8 @@ pub use admission::{Claim, Claims, Health, Occasion, Rank, uptime};
 pub use branch::{Batch, Branch, End, Role};
 pub use connections::{Access, Blocker, Confirm, Lease, Mode, PoolUse, Savepoint};
 pub use data::{
-    Argument, Budget, Column, Load, Outcome, Query, ROWS, ResultColumn, Rows, Shape, Table, TableKind, argument,
-    column_names, column_types, mentions, number, slot, text, typed_by_rows, widen_columns,
+    Argument, Budget, Change, Column, Load, Outcome, Query, ROWS, ResultColumn, Rows, Shape, Table, TableKind,
+    argument, column_names, column_types, mentions, number, slot, text, typed_by_rows, widen_columns,
 };
 pub use parts::{Enrolment, Lineage, Loss, LostTransaction, Marker, Markers, Owner, Prepared};
 pub use registry::Shards;

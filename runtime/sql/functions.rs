@@ -112,11 +112,15 @@ pub(super) fn function_name(name: &sqlparser::ast::ObjectName) -> String {
 }
 
 impl Script {
+    /// The words among these tokens that a parenthesis follows, as it does a function's name.
+    pub fn called(&self, tokens: Range<usize>) -> impl Iterator<Item = String> {
+        let is_call = |token: usize| self.next(token).is_some_and(|next| self.is(next, "("));
+        tokens.filter_map(move |token| self.word(token).filter(|_| is_call(token)))
+    }
+
     /// The first call among these tokens that may answer differently the next time.
     pub fn volatile_in(&self, tokens: Range<usize>) -> Option<String> {
-        let is_call = |token: &usize| self.next(*token).is_some_and(|next| self.is(next, "("));
-        let mut called = tokens.clone().filter_map(|token| self.word(token).filter(|_| is_call(&token)));
-        let volatile = called.find(|name| kind_of(name) == FunctionKind::Volatile);
+        let volatile = self.called(tokens.clone()).find(|name| kind_of(name) == FunctionKind::Volatile);
         volatile.map(|name| name + "()").or_else(|| hidden_clock(self, tokens))
     }
 }

@@ -130,9 +130,13 @@ impl SharedLog {
         tracing::error!("stopping, because {LOSS}");
         // This node would otherwise notice its own expulsion, and try to join anew.
         self.leaving.cancel();
+        // The statement looks for the loss itself, since it may reach another server than the one that has shown it.
+        let (own, acknowledged) = (self.node, self.acknowledged.load(SeqCst));
         let sql = format!(
-            "UPDATE shardwright_log_nodes SET is_member = false; \
-             INSERT INTO shardwright_log VALUES ('{LOST_WRITES}', '') ON CONFLICT DO NOTHING"
+            "WITH loss AS (SELECT FROM shardwright_log_state WHERE last_node < {own} \
+                    OR (SELECT written FROM shardwright_log_nodes WHERE id = {own}) < {acknowledged}), \
+                expelled AS (UPDATE shardwright_log_nodes SET is_member = false FROM loss) \
+            INSERT INTO shardwright_log SELECT '{LOST_WRITES}', '' FROM loss ON CONFLICT DO NOTHING"
         );
         let marked = self.database.ask::<(), _>(|| sqlx::raw_sql(sqlx::AssertSqlSafe(sql.clone()))).await;
         marked.err().inspect(|problem| tracing::error!("stop the other nodes yourself: {problem}"));

@@ -13,11 +13,10 @@ impl World {
     pub fn fail_over(&mut self, id: &ShardId, copy: Option<Copy>) {
         self.trace.push(format!("{id}: {}", if copy.is_some() { "goes back to a copy" } else { "fails over" }));
         self.shard(id).replace_with(copy);
-        let (stays_open, is_noticed) =
-            (self.broken(Sabotage::GateOpenAfterFailover), !self.broken(Sabotage::UpkeepSpansFailover));
+        let is_noticed = !self.broken(Sabotage::UpkeepSpansFailover);
         let gate = self.gates.entry(id.clone()).or_default();
         gate.is_upkeep_stale = is_noticed;
-        (gate.swept, gate.harvested) = (gate.swept && stays_open, gate.harvested && stays_open);
+        (gate.swept, gate.harvested) = (false, false);
     }
 
     pub fn write_sync_point(&mut self, id: &ShardId, covered: &Serials, is_answered: bool) -> SyncPoint {
@@ -78,16 +77,16 @@ impl World {
         let verdict = self.look_for_loss(id);
         self.trace.push(format!("check {id}: {}", plain(&verdict)));
         let (shard, decided) = (&self.shards[id], self.decisions(id));
-        let group_of =
-            |member: &Serial| self.members.iter().find(|(_, members)| members.contains(member)).map(|(group, _)| group);
+        let group_of = |member: &Serial| {
+            self.members
+                .iter()
+                .find(|(group, members)| members.contains(member) && self.log.committed.contains(*group))
+                .map(|(group, _)| group)
+        };
         let is_lost = |serial: &&Serial| {
-            // A member may have run alone after its group rolled back.
-            let branches = [*serial, group_of(serial).unwrap_or(serial)];
-            let will_be_replayed =
-                shard.durability == Durability::Redo && branches.iter().any(|branch| decided.contains(branch));
-            let is_there = shard.applied.contains(serial)
-                || branches.iter().any(|branch| shard.prepared().contains(branch))
-                || will_be_replayed;
+            let branch = group_of(serial).unwrap_or(serial);
+            let will_be_replayed = shard.durability == Durability::Redo && decided.contains(branch);
+            let is_there = shard.applied.contains(serial) || shard.prepared().contains(branch) || will_be_replayed;
             self.writers[*serial].contains(id) && !is_there
         };
         let lost = Serials::from_iter(self.log.committed.iter().filter(is_lost).cloned());

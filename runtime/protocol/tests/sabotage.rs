@@ -33,7 +33,6 @@ pub enum Sabotage {
     HarvestedBeforeReplicated,
     DoubtSettledBeforeReplicated,
     UpkeepSpansFailover,
-    GateOpenAfterFailover,
     ReceiptNotLogged,
     SyncPointNotLogged,
     MissingBranchTakenForCommitted,

@@ -70,7 +70,7 @@ fn simulate(world: &mut World, load: Load, replacement: Replacement, seed: u64) 
         world.shards.insert(id.parse().unwrap(), Shard::new(*durability));
     }
     let fault_rate = random.random_range(0.0..0.25);
-    let (copied_at, mut copy) = (STEPS - (seed % 100) as u32, None);
+    let (copied_at, mut copy) = (STEPS - (seed % 250) as u32, None);
     for step in 1..=STEPS {
         let id = world.shards.keys().choose(random).unwrap().clone();
         if replacement == Replacement::ByOlderCopy && step == copied_at {
@@ -211,7 +211,6 @@ fn a_broken_rule_of_failover_is_caught() {
         (Sabotage::HarvestedBeforeReplicated, ByStandby, "logged as committed but lost"),
         (Sabotage::DoubtSettledBeforeReplicated, ByStandby, "logged as committed but lost"),
         (Sabotage::UpkeepSpansFailover, ByStandby, "logged as committed but lost"),
-        (Sabotage::GateOpenAfterFailover, ByStandby, "a read missed an acknowledged write"),
         (Sabotage::ReceiptNotLogged, ByOlderCopy, "a loss went unnoticed"),
         (Sabotage::SyncPointNotLogged, ByOlderCopy, "a loss went unnoticed"),
         (Sabotage::MissingBranchTakenForCommitted, ByOlderCopy, "a loss went unnoticed"),

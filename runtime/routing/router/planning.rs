@@ -80,6 +80,9 @@ impl Router {
             tables.push(table);
         }
         routed.check_tables(&tables)?;
+        if !routed.statement.functions.is_empty() {
+            Box::pin(checks::check_functions(&shard, routed.statement)).await?;
+        }
         for (key, position) in routed.tables.iter().take(1).flat_map(|table| table.key()).zip(key_positions) {
             routed.check_keys_fit(&tables[0], rows, key, *position)?;
         }

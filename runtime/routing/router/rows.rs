@@ -8,7 +8,7 @@ use crate::routing::placements::Placed;
 use crate::routing::plan::Target;
 use crate::routing::receiver::{Destination, Receiver};
 use crate::routing::statement::checks;
-use crate::shards::{Column, Query, Shard, TableKind};
+use crate::shards::{Change, Column, Query, Shard, TableKind};
 use crate::sql::TableName;
 use crate::value::{ColumnType, Value};
 use std::sync::Arc;
@@ -62,7 +62,7 @@ impl Router {
             (self.shards.get(placed.layout.database(id))?.clone(), placed.name_on(id, name).into_owned());
         shard.admit().await?;
         let table = checks::existing(&shard, &name).await?;
-        checks::check_transactional(&table)?;
+        checks::check_transactional(&table, &[Change::Insert])?;
         if matches!(table.kind, TableKind::View(_)) && !placed.is_distributed() {
             return Err(Code::Unsupported.error(format!("`{name}` is a view or a partition; name its table")));
         }

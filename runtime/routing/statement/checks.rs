@@ -5,8 +5,8 @@ use super::routed::Routed;
 use crate::error::Error;
 use crate::error::{Code, Result};
 use crate::routing::placements::{Placed, Placements};
-use crate::shards::{Shard, Table, TableKind};
-use crate::sql::{Cell, FunctionKind, NewValue, TableName, Upsert};
+use crate::shards::{Change, Shard, Table, TableKind};
+use crate::sql::{Cell, FunctionKind, NewValue, Statement, TableName, Upsert};
 use crate::value::Param;
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ pub async fn existing(shard: &Shard, name: &TableName) -> Result<Arc<Table>> {
             Ok(Arc::new(Table {
                 name: name.to_string(),
                 kind: TableKind::Plain,
-                unsafe_reach: None,
+                unsafe_reach: Vec::new(),
                 columns: Vec::new(),
                 unique: Vec::new(),
                 defers_checks: false,
@@ -39,9 +39,20 @@ fn unsupported(message: String) -> Result<()> {
     Err(Code::Unsupported.error(message))
 }
 
-pub fn check_transactional(Table { name, kind, unsafe_reach, .. }: &Table) -> Result<()> {
-    let TableKind::NotTransactional(what) = kind else { return unsafe_reach.clone().map_or(Ok(()), unsupported) };
-    unsupported(format!("`{name}` is {what}, whose writes cannot be made atomic and durable"))
+pub fn check_transactional(Table { name, kind, unsafe_reach, .. }: &Table, changes: &[Change]) -> Result<()> {
+    if let TableKind::NotTransactional(what) = kind {
+        return unsupported(format!("`{name}` is {what}, whose writes cannot be made atomic and durable"));
+    }
+    unsafe_reach
+        .iter()
+        .find(|(change, _)| changes.contains(change))
+        .map_or(Ok(()), |(_, cause)| unsupported(cause.clone()))
+}
+
+/// Refuses a call of a user's function that writes to a table which is not transactional.
+pub async fn check_functions(shard: &Shard, Statement { script, body, .. }: &Statement) -> Result<()> {
+    let hazards = shard.catalog.hazards().await?;
+    script.called(body.clone()).find_map(|name| hazards.of_function(&name)).map_or(Ok(()), unsupported)
 }
 
 /// In table mode, a shard's own table would pass for one that the config does not name.
@@ -113,7 +124,13 @@ impl Routed<'_> {
     /// `described` has one shard's table for each relation.
     pub fn check_tables(&self, described: &[Arc<Table>]) -> Result<()> {
         let (writes, placements) = (self.statement.writes, self.placements);
-        described.iter().take(writes.into()).try_for_each(|table| check_transactional(table))?;
+        let changes: &[_] = match (&self.statement.insert, self.statement.assignments.is_empty()) {
+            (Some(insert), _) if insert.upsert.is_some() => &Change::ALL,
+            (Some(_), _) => &[Change::Insert],
+            (None, false) => &[Change::Update],
+            (None, true) => &[Change::Delete],
+        };
+        described.iter().take(writes.into()).try_for_each(|table| check_transactional(table, changes))?;
         if let (Some(table), Some(key @ [_, ..])) = (described.first(), self.tables.first().map(|table| table.key())) {
             let inserted = self.statement.insert.iter().flat_map(|insert| &insert.columns);
             let mut named = self.statement.assignments.iter().map(|set| &set.column).chain(inserted);

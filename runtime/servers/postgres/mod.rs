@@ -53,17 +53,21 @@ pub struct Server {
 pub struct Tenure {
     server: Server,
     token: String,
+    /// Pins the settings again on which a commit depends, which a trigger or function may have changed.
+    pub before_commit: String,
 }
 
-async fn cells(connection: &mut PgConnection, sql: &str) -> sqlx::Result<Vec<String>> {
+/// Gives the last row of a script.
+async fn cells<const WIDTH: usize>(connection: &mut PgConnection, sql: &str) -> sqlx::Result<[String; WIDTH]> {
     // Plain text, because a prepared statement may be another client's behind a pooler.
     let rows = connection.fetch_all(sqlx::raw_sql(AssertSqlSafe(sql))).await?;
     let row = rows.last().ok_or(sqlx::Error::RowNotFound)?;
-    (0..row.len()).map(|index| row.try_get(index)).collect()
+    let cells: Vec<String> = (0..WIDTH).map(|index| row.try_get(index)).collect::<sqlx::Result<_>>()?;
+    cells.try_into().map_err(|_| sqlx::Error::RowNotFound)
 }
 
 async fn owner(connection: &mut PgConnection) -> sqlx::Result<String> {
-    Ok(cells(connection, &format!("SELECT {OWNER}")).await?.concat())
+    cells(connection, &format!("SELECT {OWNER}")).await.map(|[owner]| owner)
 }
 
 impl Server {
@@ -94,15 +98,18 @@ impl Server {
         let token = format!("t{:016x}", rand::random::<u64>());
         let claim = format!(
             "{PINNED}; SET shardwright.{token} = on; \
-             SELECT CASE {OWNER} WHEN '' THEN set_config('shardwright.owner', '{token}', false) ELSE '' END"
+             SELECT CASE {OWNER} WHEN '' THEN set_config('shardwright.owner', '{token}', false) ELSE '' END, \
+                current_setting('synchronous_commit')"
         );
-        let is_direct = cells(&mut connection, &claim).await?.concat() == token
-            && (self.is_direct.load(SeqCst) || self.test_for_pooler(&mut connection, &token).await?);
+        let [owner, level] = cells(&mut connection, &claim).await?;
+        let is_direct =
+            owner == token && (self.is_direct.load(SeqCst) || self.test_for_pooler(&mut connection, &token).await?);
         self.is_direct.store(is_direct, SeqCst);
         if !is_direct {
             return Err(sqlx::Error::Configuration(POOLED.into()));
         }
-        Ok((connection, Tenure { server: self.clone(), token }))
+        let before_commit = format!("SET synchronous_commit = {level}; SET client_min_messages = warning");
+        Ok((connection, Tenure { server: self.clone(), token, before_commit }))
     }
 }
 
@@ -120,8 +127,7 @@ impl Tenure {
                 current_setting('default_transaction_read_only'), current_setting('session_replication_role'), \
                 pg_postmaster_start_time() || ' ' || oid FROM pg_database WHERE datname = current_database()"
         );
-        let [owner, timeline, read_only, replication_role, incarnation] =
-            cells(connection, &sql).await?.try_into().map_err(|_| sqlx::Error::RowNotFound)?;
+        let [owner, timeline, read_only, replication_role, incarnation] = cells(connection, &sql).await?;
         self.server.is_direct.fetch_and(owner == self.token, SeqCst);
         let role = match u32::from_str_radix(&timeline, 16) {
             _ if !self.server.is_direct.load(SeqCst) => Role::Unsafe(POOLED),
@@ -148,6 +154,6 @@ pub async fn await_standbys(connection: &mut PgConnection) -> sqlx::Result<()> {
 pub async fn create_restore_point(connection: &mut PgConnection, name: &str) -> sqlx::Result<String> {
     // A restore point is not flushed by itself, but the commit of a later write takes it along.
     let sql = format!("SELECT pg_create_restore_point('{name}')::text");
-    let position = cells(connection, &sql).await?.concat();
+    let [position] = cells(connection, &sql).await?;
     await_standbys(connection).await.map(|()| position)
 }

@@ -3,20 +3,31 @@
 //! The engines record no dependencies for the code of triggers and functions, so this goes by the names in that code.
 
 use super::cells::text;
-use super::table::mentions;
+use super::routine::Routine;
 use crate::value::Value;
 use std::collections::BTreeSet;
 
-/// The words after which a table's name means that it is written.
-const WRITING: [&str; 6] = ["into", "update", "delete from", "replace", "insert", "truncate"];
+#[derive(Clone, Copy, PartialEq)]
+pub enum Change {
+    Insert,
+    Update,
+    Delete,
+}
 
-/// A view, child table, trigger, rule or function.
+impl Change {
+    pub const ALL: [Self; 3] = [Self::Insert, Self::Update, Self::Delete];
+}
+
+/// A view, child table, foreign key, trigger, rule or function.
 struct Link {
     kind: String,
     /// The table whose writes lead here, or the function's name.
     owner: String,
     name: String,
-    code: String,
+    /// `None` if the user may not read it.
+    code: Option<Routine>,
+    /// The changes of its owner that lead here.
+    events: Vec<Change>,
 }
 
 /// What a database has that a write should not reach. Names are in lower case, with their schema only if they need it.
@@ -27,97 +38,119 @@ pub struct Hazards {
     links: Vec<Link>,
 }
 
-fn plain(code: &str) -> String {
-    Vec::from_iter(code.to_lowercase().replace(['`', '"'], "").split_whitespace()).join(" ")
+fn plain(name: &str) -> String {
+    name.to_lowercase().replace(['`', '"'], "")
 }
 
 impl Link {
-    /// Says whether a write that has come here may go on to this table or view.
+    /// Says whether a write that has come here goes on to this table or view.
     fn leads_to(&self, table: &str) -> bool {
-        match self.kind.as_str() {
-            "view" => mentions(&self.code, table) && !(self.code.is_empty() && table.contains('.')),
-            "child table" => self.name == table,
-            _ => self.code.match_indices(table).any(|(at, _)| {
-                let is_in_name = |c: char| c.is_alphanumeric() || matches!(c, '_' | '.');
-                let (before, after) = (&self.code[..at], &self.code[at + table.len()..]);
-                let before = before.strip_suffix('.').map_or(before, |schema| schema.trim_end_matches(is_in_name));
-                let is_written = |before: &str| WRITING.iter().any(|words| before.ends_with(words));
-                !after.starts_with(is_in_name) && before.strip_suffix(' ').is_some_and(is_written)
-            }),
+        match (self.kind.as_str(), &self.code) {
+            ("child table" | "foreign key" | "base table", _) => self.name == table,
+            ("view", Some(code)) => code.selected.contains(table),
+            (_, Some(code)) => code.written.contains(table),
+            (_, None) => false,
         }
     }
 
     fn calls(&self, function: &str) -> bool {
-        let name = function.rsplit('.').next().unwrap_or(function);
-        !self.code.is_empty() && mentions(&self.code, name)
+        self.kind != "view" && self.code.as_ref().is_some_and(|code| code.called.contains(function))
     }
 }
 
 impl Hazards {
-    /// Each row has a kind, an owner, a name and code. The kind `table` has a table as its owner, and that table's
-    /// description as its name. The others are `view`, `child table`, `trigger`, `rule` and `function`.
+    /// Each row has a kind, an owner, a name, code, and the events that a trigger or rule is for. The kind `table` has a
+    /// table as its owner, and that table's description as its name. The kinds `child table`, `foreign key` and `base table`
+    /// name the table that they lead to. The others are `view`, `trigger`, `rule` and `function`.
     pub fn new(rows: &[Vec<Value>]) -> Self {
         let mut hazards = Self::default();
         for row in rows {
-            let (kind, owner, name) = (text(row, 0).to_owned(), plain(text(row, 1)), text(row, 2));
-            match kind.as_str() {
-                "table" => hazards.tables.push((owner, name.into())),
-                _ => hazards.links.push(Link { kind, owner, name: plain(name), code: plain(text(row, 3)) }),
+            let (kind, owner, name, events) =
+                (text(row, 0).to_owned(), plain(text(row, 1)), text(row, 2), text(row, 4));
+            if kind == "table" {
+                hazards.tables.push((owner, name.into()));
+                continue;
             }
+            let is_named = |(word, _): &(&str, Change)| events.is_empty() || events.contains(word);
+            let events = ["INSERT", "UPDATE", "DELETE"].into_iter().zip(Change::ALL).filter(is_named);
+            let (code, events) = (Routine::new(text(row, 3)), events.map(|(_, change)| change).collect());
+            hazards.links.push(Link { kind, owner, name: plain(name), code, events });
         }
         hazards
     }
 
-    /// Gives the first link of a table from which a link that `finds` something is reached, with what that has found.
-    fn search<T>(&self, table: &str, finds: impl Fn(&Link) -> Option<T>) -> Option<(&Link, T)> {
-        let mut seen = BTreeSet::new();
-        self.links.iter().filter(|link| link.owner == table && link.kind != "function").find_map(|first| {
-            let mut reached = vec![first];
-            while let Some(link) = reached.pop() {
-                if let Some(found) = finds(link) {
-                    return Some((first, found));
-                }
-                for (at, next) in self.links.iter().enumerate() {
-                    let follows =
-                        if next.kind == "function" { link.calls(&next.owner) } else { link.leads_to(&next.owner) };
-                    reached.extend((follows && seen.insert(at)).then_some(next));
-                }
+    /// Follows the links from `first` until one `finds` something.
+    fn search<T>(&self, first: &Link, finds: impl Fn(&Link) -> Option<T>) -> Option<T> {
+        let (mut seen, mut reached) = (BTreeSet::new(), vec![first]);
+        while let Some(link) = reached.pop() {
+            if let Some(found) = finds(link) {
+                return Some(found);
             }
-            None
-        })
+            for (at, next) in self.links.iter().enumerate() {
+                let follows =
+                    if next.kind == "function" { link.calls(&next.owner) } else { link.leads_to(&next.owner) };
+                reached.extend((follows && seen.insert(at)).then_some(next));
+            }
+        }
+        None
     }
 
-    /// Says how a write to this table or view would reach a table that is not transactional, if it would.
-    pub fn unsafe_reach(&self, table: &str) -> Option<String> {
-        if self.tables.is_empty() {
-            return None;
-        }
-        let (first, (name, what)) =
-            self.search(table, |link| self.tables.iter().find(|(name, _)| link.leads_to(name)))?;
+    /// Says whether the user may not read a link's code, or that of a procedure which it calls.
+    fn is_hidden(&self, link: &Link) -> bool {
+        let is_known = |name: &String| self.links.iter().any(|other| other.kind == "function" && other.owner == *name);
+        let has_code = matches!(link.kind.as_str(), "view" | "trigger" | "function");
+        has_code && link.code.as_ref().is_none_or(|code| !code.procedures.iter().all(is_known))
+    }
+
+    /// Says what a link does if it reaches a table that is not transactional.
+    fn unsafe_reach(&self, first: &Link) -> Option<String> {
+        let own_table = self.tables.iter().find(|(name, _)| !name.contains('.'));
+        let finds = |link: &Link| {
+            // The rows that a cascade changes in such a table would not outlast a crash in any case.
+            let sure = self.tables.iter().find(|(name, _)| link.kind != "foreign key" && link.leads_to(name));
+            sure.map(|table| (table, true)).or(own_table.filter(|_| self.is_hidden(link)).map(|table| (table, false)))
+        };
+        let ((name, what), is_sure) = self.tables.first().and_then(|_| self.search(first, finds))?;
         let way = match first.kind.as_str() {
-            "view" if first.code.is_empty() => "is a view whose definition is hidden, and so may reach".into(),
-            "view" => "is a view of".into(),
+            _ if !is_sure => "leads to code that Shardwright's user may not read, and so may write to".into(),
+            "view" | "base table" => "is a view of".into(),
             "child table" => "keeps rows in".into(),
+            "function" => "writes to".into(),
+            "foreign key" => format!("cascades to `{}`, and from there to", first.name),
             kind => format!("has the {kind} `{}`, which writes to", first.name),
         };
-        Some(format!("`{table}` {way} `{name}`, {what}, whose writes cannot be made atomic and durable"))
+        Some(format!("`{}` {way} `{name}`, {what}, whose writes cannot be made atomic and durable", first.owner))
     }
 
-    fn notification(&self, table: &str) -> Option<String> {
-        let notifies =
-            |link: &Link| link.calls("pg_notify") || link.code.split([';', ' ']).any(|word| word == "notify");
-        let (Link { kind, name, .. }, ()) =
-            self.search(table, |link| (link.kind != "view" && notifies(link)).then_some(()))?;
+    fn links_of<'a>(&'a self, owner: &'a str, is_function: bool) -> impl Iterator<Item = &'a Link> {
+        self.links.iter().filter(move |link| link.owner == owner && (link.kind == "function") == is_function)
+    }
+
+    /// Lists the changes that a table or view must not take, each with the cause.
+    pub fn of_table(&self, table: &str) -> Vec<(Change, String)> {
+        let reaching = self.links_of(table, false).filter_map(|link| Some((link, self.unsafe_reach(link)?)));
+        reaching.flat_map(|(link, cause)| link.events.iter().map(move |change| (*change, cause.clone()))).collect()
+    }
+
+    /// Says why a statement must not call this function. One whose code is hidden is let through, since most only read.
+    pub fn of_function(&self, function: &str) -> Option<String> {
+        self.tables.first()?;
+        self.links_of(function, true).filter(|link| link.code.is_some()).find_map(|link| self.unsafe_reach(link))
+    }
+
+    fn notification(&self, first @ Link { kind, owner, name, .. }: &Link) -> Option<String> {
+        let notifies = |link: &Link| link.code.as_ref().is_some_and(|code| code.notifies).then_some(());
+        matches!(kind.as_str(), "trigger" | "rule").then(|| self.search(first, notifies))??;
         Some(format!(
-            "`{table}` has the {kind} `{name}`, which calls `pg_notify` or NOTIFY, so no write to it can commit in two \
+            "`{owner}` has the {kind} `{name}`, which calls `pg_notify` or NOTIFY, so its writes cannot commit in two \
              phases; publish an event in its place"
         ))
     }
 
     /// Lists every table or view through which a write cannot work, with the cause.
-    pub fn all(&self, has_notifications: bool) -> Vec<String> {
-        let owners = BTreeSet::from_iter(self.links.iter().map(|link| link.owner.as_str()));
-        let notification = |table| self.notification(table).filter(|_| has_notifications);
-        owners.into_iter().flat_map(|table| [self.unsafe_reach(table), notification(table)]).flatten().collect()
+    pub fn all(&self, has_notifications: bool) -> BTreeSet<String> {
+        let notification = |link| has_notifications.then(|| self.notification(link)).flatten();
+        let links = self.links.iter().filter(|link| link.kind != "function");
+        links.flat_map(|link| [self.unsafe_reach(link), notification(link)]).flatten().collect()
     }
 }

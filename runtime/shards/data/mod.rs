@@ -5,11 +5,12 @@ mod hazards;
 mod load;
 mod outcome;
 mod query;
+mod routine;
 mod shape;
 mod table;
 
 pub use cells::{number, text};
-pub use hazards::Hazards;
+pub use hazards::{Change, Hazards};
 pub use load::{Load, argument};
 pub use outcome::{Budget, Outcome, Rows};
 pub use query::{Argument, Query};

@@ -1,6 +1,7 @@
 //! A table and its columns, as one shard's catalog describes them.
 
 use super::cells::text;
+use super::hazards::Change;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::value::{ColumnType, Param, Value};
@@ -12,8 +13,8 @@ pub const MAX_DIMENSIONS: usize = 6;
 pub struct Table {
     pub name: String,
     pub kind: TableKind,
-    /// Why it takes no writes: they would reach another table that is not transactional.
-    pub unsafe_reach: Option<String>,
+    /// The changes that would reach another table that is not transactional, each with how it would.
+    pub unsafe_reach: Vec<(Change, String)>,
     pub columns: Vec<Column>,
     /// The columns of each unique index, in lower case.
     pub unique: Vec<Vec<String>>,

@@ -1,7 +1,7 @@
 //! What a shard's tables look like, cached for a few seconds.
 
 use crate::error::{Code, Result};
-use crate::shards::connections::{Connections, Lease};
+use crate::shards::connections::Connections;
 use crate::shards::data::{Hazards, Query, Table, TableKind, mentions, number, text};
 use crate::sql::TableName;
 use crate::value::Value;
@@ -120,24 +120,33 @@ impl Catalog {
         if let Some(Table { kind: TableKind::View(definition), .. }) = &mut table {
             *definition = expand_view(&name, &session.views().await?);
         }
+        session.release();
         if let Some(table) = &mut table {
-            let (hazards, name) = (self.hazards(&mut session).await?, name.to_lowercase());
-            let qualified =
-                schema.and_then(|schema| hazards.unsafe_reach(&format!("{}.{name}", schema.to_lowercase())));
-            table.unsafe_reach = qualified.or_else(|| hazards.unsafe_reach(&name));
+            let (hazards, name) = (self.hazards().await?, name.to_lowercase());
+            let qualified = schema.map(|schema| format!("{}.{name}", schema.to_lowercase()));
+            table.unsafe_reach = qualified.iter().chain([&name]).flat_map(|name| hazards.of_table(name)).collect();
         }
-        session.finish(Ok(table))
+        Ok(table)
     }
 
-    /// One reading serves all the tables that are described within a few seconds.
-    async fn hazards(&self, session: &mut Lease) -> Result<Arc<Hazards>> {
-        let generation = match &*self.entries.lock() {
-            Entries { hazards: Some((read_at, hazards)), .. } if read_at.elapsed() < FRESH_FOR => {
-                return Ok(hazards.clone());
+    /// Gives what a write should not reach. It is cached like a table's description.
+    pub async fn hazards(&self) -> Result<Arc<Hazards>> {
+        let generation = {
+            let mut entries = self.entries.lock();
+            if let Some((read_at, hazards)) = &mut entries.hazards {
+                if read_at.elapsed() < FRESH_FOR {
+                    return Ok(hazards.clone());
+                }
+                *read_at = Instant::now();
             }
-            entries => entries.generation,
+            entries.generation
         };
-        let hazards = Arc::new(Hazards::new(&session.hazards().await?));
+        let read = self.connections.upkeep(async {
+            let mut session = self.connections.upkeep_readers.get().await?;
+            let rows = session.hazards().await;
+            session.finish(rows)
+        });
+        let hazards = Arc::new(Hazards::new(&Box::pin(read).await?));
         let mut entries = self.entries.lock();
         if entries.generation == generation {
             entries.hazards = Some((Instant::now(), hazards.clone()));
@@ -148,12 +157,7 @@ impl Catalog {
     /// Lists the tables and views through which a write cannot work, each with the cause.
     pub async fn unwritable(&self) -> Result<Vec<String>> {
         let has_notifications = self.connections.engine.dialect().transactions.cannot_prepare_notifications;
-        let listed = self.connections.upkeep(async {
-            let mut session = self.connections.upkeep_readers.get().await?;
-            let hazards = self.hazards(&mut session).await;
-            session.finish(hazards)
-        });
-        Ok(listed.await?.all(has_notifications))
+        Ok(self.hazards().await?.all(has_notifications).into_iter().collect())
     }
 
     /// Gives a table's name as the database spells it, or `None` if there is no such table.

@@ -1,8 +1,9 @@
 //! The table `shardwright_sync_points`, which has one row for each log. [`crate::protocol::loss`] says what it is for.
 
-use crate::error::{Code, Result};
+use crate::error::{Class, Code, Result};
 use crate::ids::{ShardId, TransactionId};
 use crate::protocol::loss::Missing;
+use crate::servers::Epoch;
 use crate::shards::connections::{Connections, Mode};
 use crate::shards::data::{Query, number};
 use chrono::{DateTime, Utc};
@@ -66,8 +67,9 @@ impl SyncPoints {
         }
     }
 
-    /// Creates the table and the row unless they are there.
-    pub async fn provide(&self) -> Result<()> {
+    /// Creates the table and the row unless they are there, or the user may not. A row that `is_first` starts at the
+    /// present time. Any other takes the place of one that was lost, and must not hide that.
+    pub async fn provide(&self, is_first: bool) -> Result<()> {
         if self.read().await?.is_some() {
             return Ok(());
         }
@@ -80,18 +82,27 @@ impl SyncPoints {
                 .script(&format!("CREATE TABLE IF NOT EXISTS shardwright_sync_points ({columns}) {options}"))
                 .await;
             session.finish(created)?;
-            let row = format!("INSERT INTO shardwright_sync_points VALUES ('{}', 0, 0, 0)", self.connections.log);
+            let latest = if is_first { Utc::now().timestamp_millis() } else { 0 };
+            let row =
+                format!("INSERT INTO shardwright_sync_points VALUES ('{}', {latest}, 0, 0)", self.connections.log);
             self.connections.commit_own(&row).await
         };
-        self.connections.upkeep(create).await
+        match self.connections.upkeep(create).await {
+            Err(problem) if problem.code.class() == Class::Unavailable => return Err(problem),
+            Err(problem) if problem.code != Code::ReadOnly && self.loss.lock().is_none() => {
+                tracing::warn!("an older copy of the shard may go unnoticed until the next start: {problem}")
+            }
+            _ => {}
+        }
+        Ok(())
     }
 
-    /// Writes a sync point above `floor`, and gives its number and the one before it. It fails if the row has gone back
-    /// from `seen`, because that loss would be covered up.
+    /// Writes a sync point above `floor`, and gives its number and the one before it. It fails outside `epoch`, or if
+    /// the row has gone back from `seen`, because a loss would be covered up.
     ///
     /// The number is the time in milliseconds where it can be. It then tells when the commits of a loss began, and a
     /// primary that was replaced cannot have reached it.
-    pub async fn advance(&self, seen: u64, floor: u64) -> Result<(u64, u64)> {
+    pub async fn advance(&self, epoch: Epoch, seen: u64, floor: u64) -> Result<(u64, u64)> {
         let least = (floor + 1).max(Utc::now().timestamp_millis().unsigned_abs());
         let update = format!(
             "UPDATE shardwright_sync_points SET previous = latest, \
@@ -100,7 +111,7 @@ impl SyncPoints {
         );
         let advance = async {
             let (mut session, updated) = self.connections.upkeep_writers.open(Some(&Mode::Local), &update).await?;
-            updated?;
+            updated.and(self.connections.primary().check(epoch))?;
             let row = session.rows(&self.select("latest, previous")).await?.concat();
             let (latest, previous) = (number(&row, 0) as u64, number(&row, 1) as u64);
             if row.is_empty() || previous < seen {

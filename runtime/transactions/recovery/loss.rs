@@ -10,6 +10,7 @@ use crate::protocol::{Durability, State, Vote};
 use crate::servers::Epoch;
 use crate::shards::{Loss, LostTransaction, Shard};
 use chrono::{DateTime, Utc};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 const HISTORY_PAGE: usize = 500;
 const MAX_NAMED: usize = 1000;
@@ -24,6 +25,8 @@ pub(super) struct Checked<'a> {
     found: Found,
     /// A database whose user may not create tables has no row for sync points.
     has_row: bool,
+    /// The last sync point that the shard has shown.
+    seen: AtomicU64,
 }
 
 /// Says whether a decision's branch leaves a marker, and stays prepared until it does.
@@ -49,7 +52,16 @@ impl<'a> Checked<'a> {
             }
             let found = Found { prepared, marked, sync_point, logged };
             if let Effect::End(verdict) = check.handle(&expected, &found) {
-                let checked = Self { log, shard, epoch, verdict, expected, found, has_row: row.is_some() };
+                let checked = Self {
+                    log,
+                    shard,
+                    epoch,
+                    verdict,
+                    expected,
+                    found,
+                    has_row: row.is_some(),
+                    seen: sync_point.into(),
+                };
                 return checked.check_epoch().map(|()| checked);
             }
         }
@@ -69,13 +81,13 @@ impl<'a> Checked<'a> {
     /// the sync point, and its number. Without `covered`, the sync point has no witnesses.
     pub async fn sync(&self, covered: Option<&Serials>) -> Result<(Batch, Option<u64>)> {
         let (Self { log, shard, .. }, mut batch) = (self, Batch::default());
-        self.check_epoch()?;
         if !self.has_row {
             shard.markers.sync().await?;
             return self.check_epoch().map(|()| (batch, None));
         }
-        let (number, previous) = shard.sync_points.advance(self.found.sync_point, self.expected.newest()).await?;
-        self.check_epoch()?;
+        let (number, previous) =
+            shard.sync_points.advance(self.epoch, self.seen.load(SeqCst), self.expected.newest()).await?;
+        self.seen.store(number, SeqCst);
         let known = log.sync_points(&shard.id).await?;
         known.iter().rev().skip(KEPT_SYNC_POINTS - 1).for_each(|old| batch.drop_sync_point(&shard.id, old));
         batch.sync_point(&shard.id, &SyncPoint::new(number, previous, covered));
@@ -153,7 +165,10 @@ impl<'a> Checked<'a> {
 /// Says why a shard that has lost commits is not served.
 pub(super) fn refusal(shard: &Shard, Loss { count, half_applied, since, .. }: &Loss) -> Error {
     let mut what = format!("{}, {half_applied} of them half applied", counted(*count, "known transaction"));
-    what.extend(since.map(|since| format!(", and all else since {}", since.format("%F %T%.3f UTC"))));
+    what.extend(since.map(|since| match since.timestamp() {
+        0 => ", and all else since a time before its first sync point".into(),
+        _ => format!(", and all else since {}", since.format("%F %T%.3f UTC")),
+    }));
     // MariaDB can report an `XA COMMIT` as done, and hide the branch until it restarts.
     let hint = match shard.durability() {
         Durability::Marked => ". If it has not failed over or been restored, restarting the database brings it back",

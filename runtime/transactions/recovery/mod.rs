@@ -15,7 +15,7 @@ use crate::log::Log;
 use crate::nodes::Nodes;
 use crate::protocol::loss::Verdict;
 use crate::protocol::recovery::Serials;
-use crate::shards::{Loss, Shard};
+use crate::shards::{Enrolment, Loss, Shard};
 use loss::Checked;
 use std::sync::Arc;
 
@@ -47,8 +47,8 @@ impl Recovery {
         let _alone = self.log.lock(format!("start/{}", shard.id)).await?;
         let no_loss = || Code::WrongState.error(format!("shard `{}` is not known to have lost anything", shard.id));
         shard.sync_points.loss.lock().as_ref().map(drop).ok_or_else(no_loss)?;
-        shard.identity.verify(crate::shards::Enrolment::Known).await?;
-        shard.sync_points.provide().await?;
+        shard.identity.verify(Enrolment::Known).await?;
+        shard.sync_points.provide(false).await?;
         let checked = Checked::new(&self.log, shard).await?;
         let Verdict::Lost(missing) = &checked.verdict else { return Err(no_loss()) };
         // Such a transaction would leave its branch to recovery after the decision has gone.

@@ -107,7 +107,9 @@ impl Recovery {
             *shard.sync_points.loss.lock() = None;
             return Ok(checked);
         };
-        shard.gate.close();
+        if shard.gate.was_swept() {
+            shard.gate.close();
+        }
         Err(refusal(shard, &checked.describe(missing).await?))
     }
 
@@ -134,14 +136,7 @@ impl Recovery {
             self.log.write(Wait::Durable, |batch| batch.enrol(&shard.id, starts)).await;
         }
         if first {
-            match shard.sync_points.provide().await {
-                Err(problem) if problem.code.class() == Class::Unavailable => return Err(problem),
-                Err(problem) if problem.code == Code::ReadOnly => {}
-                Err(problem) => {
-                    tracing::warn!("an older copy of the shard may go unnoticed until the next start: {problem}")
-                }
-                Ok(()) => {}
-            }
+            shard.sync_points.provide(self.log.sync_points(&shard.id).await?.is_empty()).await?;
         }
         let checked = self.check_for_loss(shard, *adopt, *adopt && (in_shard == 0 || in_shard > known)).await;
         *adopt &= checked.is_err() && shard.sync_points.loss.lock().is_none();

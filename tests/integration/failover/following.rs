@@ -89,6 +89,12 @@ async fn a_promotion_is_followed_while_the_old_primary_hangs_or_still_takes_writ
     until_primary_is(&cluster, &pair).await;
     cluster.api.transact(&transfer("later", 0, 1, 1)).await.ok();
     assert_eq!(bank::audit(&cluster).await, ["later", "waiting"]);
+
+    pair.primary.kill();
+    cluster.api.transact(&transfer("refused", 0, 2, 1)).await.refused(503, "shard_unavailable", "has been promoted");
+    pair.primary.start().await;
+    assert_eq!(bank::audit(&cluster).await, ["later", "waiting"]);
+    assert!(!cluster.log().contains("lost commits"));
 }
 
 #[tokio::test]

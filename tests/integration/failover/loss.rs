@@ -232,3 +232,21 @@ async fn a_log_that_has_lost_writes_is_noticed_though_no_node_has_outlived_that(
     log.fail_over().await;
     node.run_failing(&["serve"], "the log has lost writes");
 }
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn a_user_who_may_not_create_tables_can_accept_a_loss() {
+    let mut cluster = bank::open(&[Postgres, Sqlite], "").await;
+    cluster.kill();
+    let user = "DROP TABLE shardwright_sync_points; CREATE ROLE plain LOGIN PASSWORD 'pw'; \
+        GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA public TO plain";
+    cluster.direct(0, user).await;
+    cluster.urls[0] = cluster.urls[0].replace(&format!("app:{}", crate::harness::PASSWORD), "plain:pw");
+    cluster.start().await;
+    assert!(
+        cluster.api.problem("commits_lost").await["summary"].as_str().unwrap().contains("before its first sync point")
+    );
+    cluster.run(&["shard", "accept-loss", "a", "--reason", "the table was dropped"]);
+    commit(&cluster, "t", 1).await;
+    assert_eq!(bank::audit(&cluster).await, ["t"]);
+}

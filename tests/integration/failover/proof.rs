@@ -1,7 +1,7 @@
 //! No outcome is reported on less than proof.
 
 use super::{bank_on_log, until_ready};
-use crate::harness::Engine::Postgres;
+use crate::harness::Engine::{MariaDb, Postgres, Sqlite};
 use crate::harness::Replication::Synchronous;
 use crate::harness::bank::{self, transfer};
 use crate::harness::{Pair, Reply, eventually};
@@ -24,7 +24,7 @@ async fn a_commit_that_is_cancelled_too_late_is_not_called_rolled_back() {
         cluster.server(0).reload_with(name, value).await;
     }
     let cancel =
-        "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE state = 'active' AND query LIKE 'SAVEPOINT g%'";
+        "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE state = 'active' AND query LIKE 'SET %; COMMIT'";
     let (mut committed, mut doubts) = (BTreeSet::new(), 0);
     for number in 0..100 {
         let mut body = transfer(&format!("t{number}"), 0, 2, 1);
@@ -65,6 +65,10 @@ async fn a_warning_or_a_refusal_at_the_commit_leaves_no_doubt() {
 async fn a_cancelled_wait_for_the_standby_is_not_taken_for_a_commit() {
     let mut pair = Pair::new(Postgres, Synchronous).await;
     let mut cluster = pair.bank("").await;
+    let hasty = "CREATE FUNCTION hurry() RETURNS trigger LANGUAGE plpgsql \
+            AS 'BEGIN SET LOCAL synchronous_commit = off; SET client_min_messages = error; RETURN new; END'; \
+        CREATE TRIGGER hurry AFTER INSERT ON ledger FOR EACH ROW EXECUTE FUNCTION hurry()";
+    cluster.direct(0, hasty).await;
     for (name, to, statement) in [("local", 2, "g; COMMIT"), ("across", 1, "PREPARE TRANSACTION")] {
         pair.cut_off_standby().await;
         let mut body = transfer(name, 0, to, 100);
@@ -129,7 +133,7 @@ async fn a_resend_is_not_answered_from_a_marker_that_the_standby_lacks() {
 #[tokio::test]
 #[ignore = "needs database servers: use tests/run"]
 async fn a_shard_that_comes_back_as_a_standby_is_neither_swept_nor_read() {
-    let mut cluster = bank::open(&[Postgres, crate::harness::Engine::Sqlite], "").await;
+    let mut cluster = bank::open(&[Postgres, Sqlite], "").await;
     cluster.start_at("after-decision=crash").await;
     assert!(cluster.api.try_transact(&transfer("t", 0, 1, 100), None).await.is_none());
     cluster.server(0).kill();
@@ -141,4 +145,38 @@ async fn a_shard_that_comes_back_as_a_standby_is_neither_swept_nor_read() {
     assert_eq!(cluster.api.get("/admin/shards/a").await.ok()["pending_transactions"], 1);
     cluster.server(0).run("SELECT pg_promote()").await;
     assert_eq!(bank::audit(&cluster).await, ["t"]);
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn a_killed_wait_for_a_semi_synchronous_replica_is_not_taken_for_a_commit() {
+    let mut pair = Pair::new(MariaDb, Synchronous).await;
+    let mut cluster = pair.bank("").await;
+    for (name, to, state) in [("across", 1, "rolled_back"), ("local", 2, "in_doubt")] {
+        pair.cut_off_standby().await;
+        let mut body = transfer(name, 0, to, 100);
+        body["max_attempts"] = json!(1);
+        let request = cluster.api.launch(body, None);
+        // Recovery's own waits are cut short too, for a while.
+        for _ in (0..).take_while(|round| *round < 10 || !request.is_finished()) {
+            for id in pair
+                .primary
+                .run("SELECT id FROM information_schema.processlist WHERE state LIKE '%semi-sync ACK%'")
+                .await
+            {
+                let _ = crate::harness::database::direct(&pair.primary.admin_url(), &format!("KILL QUERY {id}")).await;
+            }
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+        }
+        let reply = request.await.unwrap().unwrap().body;
+        assert_eq!([&reply["state"], &cluster.api.state_of(&reply["id"]).await], [state; 2], "{reply}");
+        pair.fail_over().await;
+        pair.serve(&mut cluster, 0);
+        assert_eq!(bank::audit(&cluster).await, [""; 0]);
+        pair.attach_standby().await;
+    }
+    pair.cut_off_standby().await;
+    pair.primary.run("SET GLOBAL rpl_semi_sync_master_timeout = 100").await;
+    cluster.api.transact(&transfer("unwaited", 0, 2, 1)).await.ok();
+    assert!(cluster.api.problem("unsafe_setting").await["summary"].as_str().unwrap().contains("no longer wait"));
 }

@@ -3,7 +3,7 @@
 use crate::harness::Engine::{MariaDb, Postgres};
 use crate::harness::bank::{self, transfer};
 use crate::harness::database::{free_port, is_oracles};
-use crate::harness::{Cluster, Nodes, Pooler, Server};
+use crate::harness::{Cluster, Nodes, PASSWORD, Pooler, Server};
 use serde_json::json;
 
 async fn assert_shard_is_refused(cluster: &mut Cluster, cause: &str) {
@@ -67,7 +67,7 @@ async fn a_role_whose_triggers_and_foreign_keys_are_off_is_refused() {
     assert_shard_is_refused(&mut cluster, "session_replication_role").await;
 }
 
-/// Each case is a table or view, and a piece of the reason. Writes to `fine` must work.
+/// Each case is a table or view, and a piece of the reason. Writes to `fine` and `harmless` must work.
 async fn assert_writes_are_refused(cluster: &Cluster, cases: &[(&str, &str)]) {
     let checked = cluster.run_failing(&["check"], "PROBLEM");
     for (table, cause) in cases {
@@ -75,19 +75,23 @@ async fn assert_writes_are_refused(cluster: &Cluster, cases: &[(&str, &str)]) {
         cluster.api.sql(&format!("INSERT INTO {table} VALUES (1)"), json!([])).await.refused(400, "unsupported", cause);
         assert_eq!(cluster.api.rows(&format!("SELECT count(*) FROM {table}")).await, json!([[0]]));
     }
-    assert!(!checked.contains("`fine`"), "{checked}");
-    cluster.api.sql("INSERT INTO fine VALUES (1)", json!([])).await.ok();
+    assert!(!checked.contains("`fine`") && !checked.contains("`harmless`"), "{checked}");
+    for write in ["INSERT INTO fine VALUES (1)", "DELETE FROM harmless", "DELETE FROM noted"] {
+        cluster.api.sql(write, json!([])).await.ok();
+    }
 }
 
 #[tokio::test]
 #[ignore = "needs database servers: use tests/run"]
 async fn a_write_that_would_reach_a_table_without_transactions_is_refused() {
-    let cluster = Cluster::new(&[MariaDb], "", "").await;
+    let mut cluster = Cluster::new(&[MariaDb], "", "").await;
     let engine = if is_oracles(MariaDb) { "MyISAM" } else { "Aria" };
     let schema = format!(
         "CREATE TABLE old (id INT) ENGINE = {engine}; CREATE VIEW shown AS SELECT id FROM old; \
          CREATE VIEW outer_view AS SELECT id FROM shown; CREATE TABLE noted (id INT); CREATE TABLE fine (id INT); \
-         CREATE PROCEDURE note(n INT) INSERT INTO `old` VALUES (n); \
+         CREATE PROCEDURE note(n INT) INSERT IGNORE `old` VALUES (n); \
+         CREATE FUNCTION counted(n INT) RETURNS INT MODIFIES SQL DATA BEGIN CALL note(n); RETURN n; END; \
+         CREATE TABLE plain (old INT); CREATE VIEW harmless AS SELECT old FROM plain WHERE 1 NOT IN (SELECT id FROM old); \
          CREATE TRIGGER noting AFTER INSERT ON noted FOR EACH ROW CALL note(new.id); \
          CREATE TRIGGER reading BEFORE INSERT ON fine FOR EACH ROW SET new.id = (SELECT count(*) FROM old)"
     );
@@ -95,6 +99,14 @@ async fn a_write_that_would_reach_a_table_without_transactions_is_refused() {
     let cases =
         [("shown", "is a view of `old`"), ("outer_view", "is a view of `old`"), ("noted", "has the trigger `noting`")];
     assert_writes_are_refused(&cluster, &cases).await;
+    for call in ["SELECT counted(1)", "UPDATE plain SET old = counted(1)"] {
+        cluster.api.sql(call, json!([])).await.refused(400, "unsupported", "`counted` writes to `old`");
+    }
+    let user = "CREATE USER plain@'127.0.0.1' IDENTIFIED BY 'pw'; \
+        GRANT SELECT, INSERT, UPDATE, DELETE, CREATE, TRIGGER, SHOW VIEW ON a.* TO plain@'127.0.0.1'";
+    cluster.direct(0, user).await;
+    cluster.urls[0] = cluster.urls[0].replace(&format!("app:{PASSWORD}"), "plain:pw");
+    cluster.run_failing(&["check"], "`noted` leads to code that Shardwright's user may not read");
 }
 
 #[tokio::test]
@@ -108,7 +120,11 @@ async fn a_write_that_would_reach_an_unlogged_table_is_refused() {
         CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO public.leaf VALUES (1); RETURN new; END'; \
         CREATE TRIGGER noting AFTER INSERT ON noted FOR EACH ROW EXECUTE FUNCTION note(); \
         CREATE FUNCTION look() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM FROM leaf; RETURN new; END'; \
-        CREATE TRIGGER looking AFTER INSERT ON fine FOR EACH ROW EXECUTE FUNCTION look()";
+        CREATE TRIGGER looking AFTER INSERT ON fine FOR EACH ROW EXECUTE FUNCTION look(); \
+        CREATE VIEW harmless AS SELECT id FROM fine WHERE id NOT IN (SELECT id FROM leaf); \
+        CREATE FUNCTION atomic() RETURNS void BEGIN ATOMIC DELETE FROM leaf; END; \
+        CREATE TABLE parent (id int PRIMARY KEY); CREATE TABLE child (id int REFERENCES parent ON DELETE CASCADE); \
+        CREATE TRIGGER noting AFTER DELETE ON child FOR EACH ROW EXECUTE FUNCTION note()";
     cluster.direct(0, schema).await;
     let cases = [
         ("whole", "keeps rows in `leaf`, an UNLOGGED table"),
@@ -117,6 +133,8 @@ async fn a_write_that_would_reach_an_unlogged_table_is_refused() {
         ("noted", "has the trigger `noting`"),
     ];
     assert_writes_are_refused(&cluster, &cases).await;
+    cluster.api.sql("SELECT atomic()", json!([])).await.refused(400, "unsupported", "`atomic` writes to `leaf`");
+    cluster.api.sql("DELETE FROM parent", json!([])).await.refused(400, "unsupported", "cascades to `child`");
 }
 
 #[tokio::test]

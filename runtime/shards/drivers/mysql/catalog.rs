@@ -23,15 +23,15 @@ pub const VIEWS: &str = "SELECT table_name, view_definition FROM information_sch
     WHERE table_schema NOT IN ('mysql', 'sys')";
 
 pub const HAZARDS: &str = "SELECT 'table', concat_ws('.', nullif(table_schema, database()), table_name), \
-            concat('a ', t.engine, ' table'), '' \
+            concat('a ', t.engine, ' table'), '', '' \
         FROM information_schema.tables t JOIN information_schema.engines e ON e.engine = t.engine \
         WHERE e.xa <> 'YES' AND table_type <> 'SEQUENCE' \
         AND table_schema NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema') \
-    UNION ALL SELECT 'view', table_name, table_name, view_definition FROM information_schema.views \
+    UNION ALL SELECT 'view', table_name, table_name, view_definition, '' FROM information_schema.views \
         WHERE table_schema = database() AND is_updatable = 'YES' \
-    UNION ALL SELECT 'trigger', event_object_table, trigger_name, action_statement FROM information_schema.triggers \
+    UNION ALL SELECT 'trigger', event_object_table, trigger_name, action_statement, event_manipulation FROM information_schema.triggers \
         WHERE event_object_schema = database() \
-    UNION ALL SELECT 'function', routine_name, routine_name, routine_definition FROM information_schema.routines \
+    UNION ALL SELECT 'function', routine_name, routine_name, routine_definition, '' FROM information_schema.routines \
         WHERE routine_schema = database()";
 
 pub const REACTIONS: &str = "SELECT 'trigger', trigger_name FROM information_schema.triggers \
@@ -84,7 +84,7 @@ pub async fn describe(session: &mut MySql, schema: &str, table: &str) -> Result<
     Ok(Some(Table {
         name: table.into(),
         kind,
-        unsafe_reach: None,
+        unsafe_reach: Vec::new(),
         columns,
         unique,
         defers_checks: false,

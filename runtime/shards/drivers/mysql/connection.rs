@@ -1,6 +1,7 @@
 //! One connection to MySQL, and what it remembers.
 
 use super::errors::classify;
+use super::replicas::Unacknowledged;
 use crate::engine::Engine;
 use crate::error::{Code, Result};
 use crate::shards::connections::{Abandoned, Open, Session};
@@ -17,6 +18,7 @@ pub struct MySqlServer {
     pub(super) options: Arc<MySqlConnectOptions>,
     pub(super) prefix: Arc<str>,
     pub(super) abandoned: Arc<Abandoned>,
+    pub(super) unacknowledged: Arc<Unacknowledged>,
 }
 
 pub(super) struct MySql {
@@ -41,7 +43,12 @@ impl MySqlServer {
         if options.get_database().is_none() {
             return Err(Code::ShardMisconfigured.error("it names no database, as mysql://app@host/shop does"));
         }
-        Ok(Self { options: options.into(), prefix: branch_prefix.into(), abandoned: Arc::default() })
+        Ok(Self {
+            options: options.into(),
+            prefix: branch_prefix.into(),
+            abandoned: Arc::default(),
+            unacknowledged: Arc::default(),
+        })
     }
 
     pub(super) async fn open(&self) -> Result<MySqlConnection> {

@@ -5,6 +5,7 @@ mod connection;
 mod errors;
 mod merge;
 mod owners;
+mod replicas;
 mod session;
 mod settings;
 mod values;

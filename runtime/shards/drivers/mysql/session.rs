@@ -9,7 +9,7 @@ use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
 use crate::servers::Standing;
-use crate::shards::connections::{Access, Blocker, Connector, FencingLock, Mode, Open, Session};
+use crate::shards::connections::{Access, Blocker, Connector, FencingLock, Mode, Open, Session, in_doubt};
 use crate::shards::data::{Budget, Description, Load, Outcome, Query, Shape, Table, number};
 use crate::shards::drivers::long_statements::LongStatements;
 use crate::value::Value;
@@ -201,9 +201,9 @@ impl Session for MySql {
     async fn prepare(&mut self) -> Result<Vec<u8>> {
         let Open::Branch(xid) = &self.open else { return Err(Code::Internal.error("no branch is open")) };
         let xid = xid.clone();
-        self.script(&format!("{REFUSE_IF_DEMOTED}; XA END {xid}; XA PREPARE {xid}")).await?;
+        let replicated = self.send_replicated(&format!("XA END {xid}; XA PREPARE {xid}")).await.map_err(classify)?;
         self.open = Open::Prepared(xid);
-        Ok(Vec::new())
+        replicated.map(|()| Vec::new())
     }
 
     async fn commit(&mut self) -> Result<()> {
@@ -213,9 +213,9 @@ impl Session for MySql {
             Open::Nothing | Open::Local => "COMMIT".into(),
         };
         // After a refusal the transaction is still open, and a rollback follows.
-        send(&mut self.connection, &format!("{REFUSE_IF_DEMOTED}; {sql}")).await.map_err(classify_commit)?;
+        let replicated = self.send_replicated(&sql).await.map_err(classify_commit)?;
         self.open = Open::Nothing;
-        Ok(())
+        replicated.map_err(in_doubt)
     }
 
     async fn rollback(&mut self) -> Result<()> {

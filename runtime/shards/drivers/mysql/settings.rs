@@ -2,10 +2,11 @@
 
 use super::connection::{MySql, send};
 use super::errors::classify;
-use crate::error::Result;
+use super::replicas;
+use crate::error::{Code, Result};
 use crate::servers::{Role, Standing};
 use crate::shards::data::{number, text};
-use sqlx::mysql::MySqlConnection;
+use sqlx::mysql::{MySqlConnection, MySqlRow};
 use sqlx::{AssertSqlSafe, Executor, Row};
 use std::collections::BTreeMap;
 
@@ -63,14 +64,20 @@ const KEPT_MODES: [&str; 7] = [
 /// Unlike a query, it is allowed in a prepared branch.
 pub const REFUSE_IF_DEMOTED: &str = "SET sql_big_selects = 1 + @@global.read_only";
 
+fn show_sql(what: &str, names: &[&str]) -> String {
+    format!("SHOW {what} WHERE variable_name IN ('{}')", names.join("', '"))
+}
+
+fn pairs(rows: &[MySqlRow]) -> sqlx::Result<BTreeMap<String, String>> {
+    rows.iter()
+        .map(|row| Ok((row.try_get_unchecked::<String, _>(0)?.to_lowercase(), row.try_get_unchecked(1)?)))
+        .collect()
+}
+
 /// Runs a SHOW statement that gives names and values. The names come in lower case.
 pub async fn show(connection: &mut MySqlConnection, what: &str, names: &[&str]) -> Result<BTreeMap<String, String>> {
-    let sql = format!("SHOW {what} WHERE variable_name IN ('{}')", names.join("', '"));
-    let rows = connection.fetch_all(sqlx::raw_sql(AssertSqlSafe(sql))).await.map_err(classify)?;
-    let pair = |row: &sqlx::mysql::MySqlRow| {
-        Ok((row.try_get_unchecked::<String, _>(0)?.to_lowercase(), row.try_get_unchecked(1)?))
-    };
-    rows.iter().map(pair).collect::<sqlx::Result<_>>().map_err(classify)
+    let rows = connection.fetch_all(sqlx::raw_sql(AssertSqlSafe(show_sql(what, names)))).await;
+    rows.and_then(|rows| pairs(&rows)).map_err(classify)
 }
 
 /// Pins the settings, and says whether the server has `innodb_snapshot_isolation`.
@@ -95,13 +102,29 @@ pub async fn pin(connection: &mut MySqlConnection) -> Result<bool> {
 }
 
 impl MySql {
+    /// Prepares or commits, unless the server is read-only. The inner error says that no replica may have that.
+    pub(super) async fn send_replicated(&mut self, sql: &str) -> sqlx::Result<Result<()>> {
+        let before = self.server.unacknowledged.last_read();
+        let count = before.map(|_| format!("; {}", show_sql("GLOBAL STATUS", &replicas::STATUS))).unwrap_or_default();
+        let script = sqlx::raw_sql(AssertSqlSafe(format!("{REFUSE_IF_DEMOTED}; {sql}{count}")));
+        let rows = self.connection.fetch_all(script).await?;
+        let Some(before) = before else { return Ok(Ok(())) };
+        Ok(pairs(&rows).map_err(classify).and_then(|status| match self.server.unacknowledged.note(&status) {
+            Some(after) if after != before => {
+                Err(Code::ShardUnavailable.error("a wait for a semi-synchronous replica was cut short"))
+            }
+            _ => Ok(()),
+        }))
+    }
+
     pub(super) async fn read_standing(&mut self) -> Result<Standing> {
         // The high bits of `uuid_short` are the second at which the server started.
         let sql = "SELECT @@global.read_only + 0, concat_ws(' ', @@hostname, @@port, @@server_id, uuid_short() >> 24)";
         let own = self.own(sql, &[]).await?.concat();
         // Any user may read these. Oracle's MySQL has none of them.
         let names = ["slaves_running", "slaves_connected", "wsrep_cluster_size"];
-        let status = show(&mut self.connection, "GLOBAL STATUS", &names).await?;
+        let status = show(&mut self.connection, "GLOBAL STATUS", &[&names[..], &replicas::STATUS].concat()).await?;
+        self.server.unacknowledged.note(&status);
         let role = match names.map(|name| status.get(name).is_some_and(|count| count != "0")) {
             [.., true] => Role::Unsafe(
                 "that server is in a Galera cluster, which cannot commit in two phases; use a primary with replicas",
@@ -119,6 +142,14 @@ impl MySql {
         let settings = show(&mut self.connection, "GLOBAL VARIABLES", &names).await?;
         let [flush, log_bin, sync_binlog, forced, name] =
             names.map(|name| settings.get(name).map_or("", String::as_str));
+        let wanted = show(
+            &mut self.connection,
+            "GLOBAL VARIABLES",
+            &["rpl_semi_sync_master_enabled", "rpl_semi_sync_source_enabled"],
+        )
+        .await?;
+        let has_given_up =
+            wanted.values().any(|state| state == "ON") && self.server.unacknowledged.last_read().is_none();
         let version: Vec<u32> = name.split(['.', '-']).take(2).flat_map(str::parse).collect();
         let checks = [
             (
@@ -128,6 +159,11 @@ impl MySql {
             (
                 log_bin == "ON" && sync_binlog != "1",
                 "a power cut can lose committed transactions: set `sync_binlog = 1`",
+            ),
+            (
+                has_given_up,
+                "commits no longer wait for a semi-synchronous replica, so a failover can lose them: bring one back, and \
+                 raise `rpl_semi_sync_master_timeout`",
             ),
             (forced != "0", "damaged rows may be skipped without an error: restart without `innodb_force_recovery`"),
             (

@@ -32,22 +32,36 @@ pub const VIEWS: &str = "SELECT relname::text, pg_get_viewdef(oid) FROM pg_class
     UNION ALL SELECT c.relname::text, p.relname::text \
     FROM pg_inherits JOIN pg_class c ON c.oid = inhrelid JOIN pg_class p ON p.oid = inhparent WHERE c.relkind IN ('r', 'p')";
 
-/// Only functions whose code is SQL are read. A trigger's code is the call of its function.
-pub const HAZARDS: &str = "WITH r AS (SELECT oid, oid::regclass::text AS name, relkind, relpersistence FROM pg_class \
-        WHERE relnamespace::regnamespace::text NOT IN ('pg_catalog', 'information_schema')) \
-    SELECT 'table', name, CASE relkind WHEN 'f' THEN 'a foreign table' ELSE 'an UNLOGGED table' END, '' FROM r \
-        WHERE relkind = 'f' OR relkind = 'r' AND relpersistence = 'u' \
-    UNION ALL SELECT 'child table', name, inhrelid::regclass::text, '' FROM pg_inherits JOIN r ON r.oid = inhparent \
+/// Only functions whose code is SQL are read. What has no code as text gets it from its dependencies. A view that takes
+/// writes has one base table, which is the first other table in its query tree. Asking whether it does takes a lock, and
+/// so is done only if that can matter.
+pub const HAZARDS: &str = "WITH r AS (SELECT oid, oid::regclass::text AS name, relkind, \
+            relkind = 'f' OR relkind = 'r' AND relpersistence = 'u' AS is_unsafe FROM pg_class \
+        WHERE relnamespace::regnamespace::text NOT IN ('pg_catalog', 'information_schema')), \
+    uses AS NOT MATERIALIZED (SELECT classid, objid, refobjid, CASE refclassid WHEN 'pg_class'::regclass \
+        THEN 'into ' || refobjid::regclass ELSE refobjid::regproc || '()' END AS code FROM pg_depend \
+        WHERE refclassid IN ('pg_class'::regclass, 'pg_proc'::regclass)) \
+    SELECT 'table', name, CASE relkind WHEN 'f' THEN 'a foreign table' ELSE 'an UNLOGGED table' END, '', '' FROM r WHERE is_unsafe \
+    UNION ALL SELECT 'child table', name, inhrelid::regclass::text, '', '' FROM pg_inherits JOIN r ON r.oid = inhparent \
         WHERE relkind IN ('r', 'p') \
-    UNION ALL SELECT CASE ev_type WHEN '1' THEN 'view' ELSE 'rule' END, name, rulename::text, \
-            (SELECT coalesce(string_agg(DISTINCT 'into ' || refobjid::regclass, ' '), '-') FROM pg_depend \
-            WHERE classid = 'pg_rewrite'::regclass AND objid = w.oid AND refclassid = 'pg_class'::regclass AND refobjid <> r.oid) \
-            || CASE WHEN ev_action::text LIKE '%{NOTIFY%' THEN ' notify' ELSE '' END \
-        FROM pg_rewrite w JOIN r ON r.oid = ev_class WHERE relkind <> 'm' \
-    UNION ALL SELECT 'trigger', name, tgname::text, proname::text FROM pg_trigger JOIN r ON r.oid = tgrelid \
-        JOIN pg_proc p ON p.oid = tgfoid WHERE NOT tgisinternal AND tgenabled IN ('O', 'A') \
-    UNION ALL SELECT 'function', proname::text, proname::text, prosrc FROM pg_proc JOIN pg_language l ON l.oid = prolang \
-        WHERE lanname IN ('sql', 'plpgsql') AND provolatile = 'v' \
+    UNION ALL SELECT 'foreign key', name, conrelid::regclass::text, '', \
+            concat(CASE WHEN confdeltype NOT IN ('a', 'r') THEN 'DELETE' END, CASE WHEN confupdtype NOT IN ('a', 'r') THEN 'UPDATE' END) \
+        FROM pg_constraint JOIN r ON r.oid = confrelid WHERE confdeltype NOT IN ('a', 'r') OR confupdtype NOT IN ('a', 'r') \
+    UNION ALL SELECT 'base table', name, (SELECT m[1]::oid::regclass::text FROM regexp_matches(ev_action::text, ':relid ([0-9]+)', 'g') m \
+            WHERE m[1]::oid NOT IN (0, r.oid) LIMIT 1), '', '' FROM pg_rewrite JOIN r ON r.oid = ev_class \
+        WHERE CASE WHEN relkind = 'v' AND ev_type = '1' AND EXISTS (SELECT FROM r WHERE is_unsafe) \
+            THEN pg_relation_is_updatable(r.oid, false) <> 0 END \
+    UNION ALL SELECT 'rule', name, rulename::text, concat(CASE WHEN ev_action::text LIKE '%{NOTIFY%' THEN 'notify' END, '; ', \
+            (SELECT string_agg(code, ' ') FROM uses WHERE classid = w.tableoid AND objid = w.oid AND refobjid <> r.oid)), \
+            CASE ev_type WHEN '2' THEN 'UPDATE' WHEN '3' THEN 'INSERT' ELSE 'DELETE' END \
+        FROM pg_rewrite w JOIN r ON r.oid = ev_class WHERE ev_type <> '1' \
+    UNION ALL SELECT 'trigger', name, tgname::text, proname || '()', concat('ON', CASE WHEN tgtype & 4 <> 0 THEN 'INSERT' END, \
+            CASE WHEN tgtype & 8 <> 0 THEN 'DELETE' END, CASE WHEN tgtype & 16 <> 0 THEN 'UPDATE' END) \
+        FROM pg_trigger JOIN r ON r.oid = tgrelid JOIN pg_proc p ON p.oid = tgfoid WHERE NOT tgisinternal AND tgenabled IN ('O', 'A') \
+    UNION ALL SELECT 'function', proname::text, proname::text, concat(prosrc, chr(10), \
+            (SELECT string_agg(code, ' ') FROM uses WHERE prosrc = '' AND classid = p.tableoid AND objid = p.oid)), '' \
+        FROM pg_proc p JOIN pg_language l ON l.oid = prolang WHERE lanname IN ('sql', 'plpgsql') \
+        AND (provolatile = 'v' OR prorettype = 'trigger'::regtype) \
         AND pronamespace::regnamespace::text NOT IN ('pg_catalog', 'information_schema')";
 
 /// A foreign key that only restricts makes the move fail, which is safe.
@@ -94,7 +108,7 @@ pub async fn describe(session: &mut Postgres, schema: Option<&str>, table: &str)
     Ok(Some(Table {
         name: table.into(),
         kind,
-        unsafe_reach: None,
+        unsafe_reach: Vec::new(),
         columns: rows.iter().map(|row| column(row)).collect(),
         unique,
         defers_checks: number(first, 8) == 1,

@@ -205,8 +205,8 @@ impl Session for Postgres {
         let Open::Branch(gid) = &self.open else { return Err(Code::Internal.error("no branch is open")) };
         let gid = gid.clone();
         // In an aborted or absent transaction, PREPARE and COMMIT report success. SAVEPOINT does not.
-        let was_warned = self.send_listening(&format!("SAVEPOINT g; PREPARE TRANSACTION '{gid}'")).await;
-        let was_warned = was_warned.map_err(classify)?;
+        let prepare = format!("{}; SAVEPOINT g; PREPARE TRANSACTION '{gid}'", self.tenure.before_commit);
+        let was_warned = self.send_listening(&prepare).await.map_err(classify)?;
         self.open = Open::Prepared(gid);
         if was_warned {
             self.await_standbys().await?;
@@ -217,7 +217,7 @@ impl Session for Postgres {
     async fn commit(&mut self) -> Result<()> {
         let sql = match std::mem::replace(&mut self.open, Open::Nothing) {
             Open::Prepared(gid) => format!("COMMIT PREPARED '{gid}'"),
-            _ => "SAVEPOINT g; COMMIT".into(),
+            _ => format!("{}; SAVEPOINT g; COMMIT", self.tenure.before_commit),
         };
         let was_warned = self.send_listening(&sql).await.map_err(classify_commit)?;
         if was_warned { self.await_standbys().await.map_err(in_doubt) } else { Ok(()) }

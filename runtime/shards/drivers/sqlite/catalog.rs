@@ -62,5 +62,13 @@ pub async fn describe(session: &mut Sqlite, table: &str) -> Result<Option<Table>
     let mut unique = unique_indexes(&session.own(UNIQUE, &[table]).await?);
     unique.extend((!primary.is_empty()).then_some(primary));
     let can_share = session.own(DEFERRED, &[]).await?.is_empty();
-    Ok(Some(Table { name: table.into(), kind, unsafe_reach: None, columns, unique, defers_checks: false, can_share }))
+    Ok(Some(Table {
+        name: table.into(),
+        kind,
+        unsafe_reach: Vec::new(),
+        columns,
+        unique,
+        defers_checks: false,
+        can_share,
+    }))
 }
