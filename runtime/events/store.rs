@@ -4,7 +4,7 @@ use crate::engine::Isolation;
 use crate::error::Code;
 use crate::error::Result;
 use crate::ids::list;
-use crate::shards::{Lease, Marker, Mode, Query, Shard, number, text};
+use crate::shards::{First, Lease, Marker, Mode, Query, Shard, number, text};
 use crate::transactions::{LIST_LENGTH, explain_missing, inserts};
 use crate::value::Value;
 
@@ -205,7 +205,7 @@ impl EventStore<'_> {
         let pool =
             if self.0.connections.has_one_writer() { &self.0.connections.writers } else { &self.0.connections.relay };
         let mode = Some((&Mode::Local, Some(Isolation::ReadCommitted)));
-        let (mut session, begun) = pool.open_in_turn(pool.turn().await?, mode, "").await?;
+        let (mut session, begun) = pool.open_in_turn(pool.turn().await?, mode, First::Script("")).await?;
         begun?;
         // SQLite's logged rows must be replayed before anything else writes.
         if !self.0.gate.is_open() {

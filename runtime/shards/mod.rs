@@ -12,7 +12,7 @@ mod watchdog;
 
 pub use admission::{Claim, Claims, Health, Occasion, Rank, uptime};
 pub use branch::{Batch, Branch, End, Role};
-pub use connections::{Access, Blocker, Confirm, Lease, Mode, PoolUse, Savepoint};
+pub use connections::{Access, Blocker, Confirm, First, Lease, Mode, PoolUse, Savepoint};
 pub use data::{
     Argument, Budget, Change, Column, Load, Outcome, Query, ROWS, ResultColumn, Rows, Shape, Table, TableKind,
     argument, column_names, column_types, mentions, number, slot, text, typed_by_rows, widen_columns,

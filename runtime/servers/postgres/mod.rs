@@ -52,7 +52,7 @@ pub struct Server {
 /// Proves that a connection still has the server process that it began with.
 pub struct Tenure {
     server: Server,
-    token: String,
+    pub token: String,
     /// Pins the settings again on which a commit depends, which a trigger or function may have changed.
     pub before_commit: String,
 }

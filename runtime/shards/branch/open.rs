@@ -5,7 +5,7 @@ use crate::engine::Isolation;
 use crate::error::{Code, Result};
 use crate::servers::Epoch;
 use crate::shards::admission::{Presence, Rank};
-use crate::shards::connections::{Lease, Mode, Pool, Savepoint, Session, in_doubt};
+use crate::shards::connections::{First, Lease, Mode, Pool, Savepoint, Session, in_doubt};
 use crate::shards::data::Load;
 use crate::shards::parts::Marker;
 use crate::shards::shard::Shard;
@@ -32,7 +32,7 @@ enum Link {
     Waiting {
         pool: Arc<Pool>,
         permit: OwnedSemaphorePermit,
-        marker_sql: String,
+        marker: Option<String>,
         has_key: bool,
     },
     Open(Lease),
@@ -106,12 +106,7 @@ impl Branch {
         let (permit, epoch) = take_turn(shard, pool, &presence).await?;
         Ok(Self {
             shard: shard.clone(),
-            link: Link::Waiting {
-                pool: pool.clone(),
-                permit,
-                marker_sql: role.marker_sql(shard),
-                has_key: role.has_key(),
-            },
+            link: Link::Waiting { pool: pool.clone(), permit, marker: role.marker(shard), has_key: role.has_key() },
             presence,
             epoch,
             mode: role.mode(),
@@ -131,14 +126,14 @@ impl Branch {
     /// Sends the BEGIN and the marker now, ahead of the first batch. It says `false` if a transaction with the role's
     /// idempotency key has committed here. The branch has ended after that, and after an error.
     pub async fn begin(&mut self) -> Result<bool> {
-        let Link::Waiting { pool, mut permit, marker_sql, has_key } = std::mem::replace(&mut self.link, Link::Ended)
-        else {
+        let Link::Waiting { pool, mut permit, marker, has_key } = std::mem::replace(&mut self.link, Link::Ended) else {
             return Err(Code::Internal.error("the branch has begun already"));
         };
         let Self { shard, presence, mode, isolation, epoch, .. } = self;
-        let primary = shard.connections.primary();
+        let (primary, first) =
+            (shard.connections.primary(), marker.as_deref().map_or(First::Script(""), First::Marker));
         let (session, started) = loop {
-            let opening = presence.wait(true, pool.open_in_turn(permit, Some((mode, *isolation)), &marker_sql));
+            let opening = presence.wait(true, pool.open_in_turn(permit, Some((mode, *isolation)), first));
             tokio::select! {
                 biased;
                 opened = traced(phase!("shard.begin", shard), opening) => if primary.epoch() == *epoch {
@@ -221,7 +216,14 @@ impl Branch {
     /// Gives an undecided branch its role. It says `false` if the role's idempotency key is taken.
     pub async fn assume(&mut self, role: Role<'_>) -> Result<bool> {
         self.is_undecided = false;
-        was_free(role.has_key(), self.script(&role.marker_sql(&self.shard)).await)
+        let Some(values) = role.marker(&self.shard) else { return Ok(true) };
+        let inserted = self.call(|session| {
+            Box::pin(async move {
+                let insert = format!("{} {values}", session.marker_insert().await?);
+                session.script(&insert).await
+            })
+        });
+        was_free(role.has_key(), inserted.await)
     }
 
     /// Call this before statements whose text shows no write, if [`Self::has_written`] is to follow.

@@ -24,16 +24,14 @@ impl Role<'_> {
         }
     }
 
-    /// The statement that gives a branch in this role its marker. It is empty if the branch needs none.
-    pub(super) fn marker_sql(self, shard: &Shard) -> String {
-        let marker = |id: &TransactionId, key: Option<&Digest>, local| {
-            shard.markers.insert_sql(&Marker { id: id.clone(), key: key.cloned(), local })
+    /// The row of the marker that a branch in this role has.
+    pub(super) fn marker(self, shard: &Shard) -> Option<String> {
+        let (id, key, local) = match self {
+            Self::OnlyWriter(id, key) => (id, key, true),
+            Self::OneOfWriters(id) => (id, None, false),
+            Self::Reader | Self::Undecided(_) => return None,
         };
-        match self {
-            Self::OnlyWriter(id, key) => marker(id, key, true),
-            Self::OneOfWriters(id) => marker(id, None, false),
-            Self::Reader | Self::Undecided(_) => String::new(),
-        }
+        Some(shard.markers.values(&Marker { id: id.clone(), key: key.cloned(), local }))
     }
 
     pub(super) fn has_key(self) -> bool {

@@ -6,9 +6,9 @@ mod pools;
 mod session;
 
 pub use fence::Confirm;
-pub use pool::{Lease, Pool, PoolUse};
+pub use pool::{First, Lease, Pool, PoolUse};
 pub use pools::Connections;
 pub use session::{
-    Abandoned, Access, Blocker, Connector, FencingLock, Mode, Open, Savepoint, Session, branch_prefix, driver_error,
-    in_doubt,
+    Abandoned, Access, Blocker, Connector, FencingLock, INSERT_MARKER, Mode, Open, Savepoint, Session, branch_prefix,
+    driver_error, in_doubt,
 };

@@ -46,6 +46,14 @@ pub struct PoolUse {
     pub idle: usize,
 }
 
+/// What runs first on a connection.
+#[derive(Clone, Copy)]
+pub enum First<'a> {
+    Script(&'a str),
+    /// Inserts the marker with these values.
+    Marker(&'a str),
+}
+
 /// A connection in use. Unless it is given back by [`Lease::release`], it is closed and its work stopped.
 pub struct Lease {
     held: Option<(Box<dyn Session>, OwnedSemaphorePermit)>,
@@ -110,14 +118,14 @@ impl Pool {
     /// A connection on which `first` has run, within a new transaction if there is a `mode`.
     /// The error of `first` comes with the connection, since the caller may want to go on.
     pub async fn open(self: &Arc<Self>, mode: Option<&Mode>, first: &str) -> Result<(Lease, Result<()>)> {
-        self.open_in_turn(self.turn().await?, mode.map(|mode| (mode, None)), first).await
+        self.open_in_turn(self.turn().await?, mode.map(|mode| (mode, None)), First::Script(first)).await
     }
 
     pub async fn open_in_turn(
         self: &Arc<Self>,
         mut permit: OwnedSemaphorePermit,
         mode: Option<(&Mode, Option<Isolation>)>,
-        first: &str,
+        first: First<'_>,
     ) -> Result<(Lease, Result<()>)> {
         let mut reuse = true;
         loop {
@@ -131,9 +139,15 @@ impl Pool {
                 None => self.connect(self.access).await?,
             };
             let mut lease = Lease { held: Some((session, permit)), pool: self.clone(), generation };
-            let start = match mode {
-                Some((mode, isolation)) => lease.begin(mode, isolation, first),
-                None => lease.script(first),
+            let start = async {
+                let first = match first {
+                    First::Script(sql) => sql,
+                    First::Marker(values) => &format!("{} {values}", lease.marker_insert().await?),
+                };
+                match mode {
+                    Some((mode, isolation)) => lease.begin(mode, isolation, first).await,
+                    None => lease.script(first).await,
+                }
             };
             let started = if reuse {
                 timeout(REUSE_TIMEOUT, start).await.unwrap_or_else(|late| Err(Code::ShardUnavailable.error(late)))

@@ -11,6 +11,8 @@ use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::time::Duration;
 
+pub const INSERT_MARKER: &str = "INSERT INTO shardwright_commits (log_id, slot, txn, kind) VALUES";
+
 /// A lock that a connection holds to show which process owns it. Every release must choose the same numbers.
 #[derive(Clone, Copy)]
 pub struct FencingLock(pub u32, pub u32);
@@ -130,6 +132,11 @@ pub trait Session: Send {
 
     /// Starts a transaction and runs the script `first` in it, in one round trip.
     async fn begin(&mut self, mode: &Mode, isolation: Option<Isolation>, first: &str) -> Result<()>;
+
+    /// Gives the start of a statement that inserts a marker. The marker's values follow it, in parentheses.
+    async fn marker_insert(&mut self) -> Result<&str> {
+        Ok(INSERT_MARKER)
+    }
 
     /// Makes the open transaction take its snapshot now. It waits for no row lock.
     async fn snapshot(&mut self) -> Result<()>;

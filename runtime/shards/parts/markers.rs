@@ -5,15 +5,13 @@
 
 use crate::error::{Code, Result};
 use crate::ids::{Digest, Serial, TransactionId};
-use crate::shards::connections::{Access, Connections, Mode};
+use crate::shards::connections::{Access, Connections, INSERT_MARKER, Mode};
 use crate::shards::data::{Query, text};
 use crate::value::{ColumnType, Value};
 use base64::{Engine, prelude::BASE64_STANDARD};
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-const INSERT: &str = "INSERT INTO shardwright_commits (log_id, slot, txn, kind) VALUES";
 /// MariaDB turns a longer IN list into a join.
 const DELETE_BATCH: usize = 500;
 const REPLAY_TIMEOUT: Duration = Duration::from_secs(600);
@@ -55,14 +53,15 @@ impl Markers {
         Self { connections }
     }
 
-    pub fn insert_sql(&self, marker: &Marker) -> String {
-        format!("{INSERT} ('{}', '{}', '{}', '{}')", self.connections.log, marker.slot(), marker.id, marker.kind())
+    /// Spells the marker's row.
+    pub fn values(&self, marker: &Marker) -> String {
+        format!("('{}', '{}', '{}', '{}')", self.connections.log, marker.slot(), marker.id, marker.kind())
     }
 
     /// Gives the marker's INSERT with parameters. It fails if the marker's idempotency key is taken.
     pub fn insert(&self, marker: &Marker) -> Query {
         let values = [self.connections.log.as_ref(), &marker.slot(), marker.id.as_ref(), marker.kind()];
-        Query { writes: true, ..Query::own(self.connections.engine, &format!("{INSERT} (?, ?, ?, ?)"), &values) }
+        Query { writes: true, ..Query::own(self.connections.engine, &format!("{INSERT_MARKER} (?, ?, ?, ?)"), &values) }
     }
 
     /// Stores the reply in the marker that holds the idempotency key.
@@ -98,7 +97,7 @@ impl Markers {
     }
 
     /// Reads a page of markers, in the order of their slots.
-    pub async fn page(&self, after: Option<&Marker>) -> Result<Vec<Marker>> {
+    async fn page(&self, after: Option<&Marker>) -> Result<Vec<Marker>> {
         let (after, limit) = (after.map(Marker::slot).unwrap_or_default(), Self::PAGE);
         let sql = format!(
             "SELECT slot, txn, kind FROM shardwright_commits WHERE log_id = ? AND slot > ? ORDER BY slot LIMIT {limit}"
@@ -114,15 +113,15 @@ impl Markers {
             .collect()
     }
 
-    /// Lists the serials of all the markers.
-    pub async fn serials(&self) -> Result<BTreeSet<Serial>> {
-        let (mut serials, mut after) = (BTreeSet::new(), None);
+    /// Lists all the markers, in the order of their slots.
+    pub async fn all(&self) -> Result<Vec<Marker>> {
+        let mut all = Vec::new();
         loop {
-            let page = self.page(after.as_ref()).await?;
-            serials.extend(page.iter().map(|marker| marker.id.serial()));
-            after = page.into_iter().nth(Self::PAGE - 1);
-            if after.is_none() {
-                return Ok(serials);
+            let page = self.page(all.last()).await?;
+            let is_last = page.len() < Self::PAGE;
+            all.extend(page);
+            if is_last {
+                return Ok(all);
             }
         }
     }
@@ -143,8 +142,8 @@ impl Markers {
     pub fn touch_sql(&self, marker: &Marker) -> String {
         let delete = (self.connections.engine.dialect().syntax.delete_by_key)("shardwright_commits");
         format!(
-            "{}; {delete} WHERE log_id = '{}' AND slot = '{}'",
-            self.insert_sql(marker),
+            "{INSERT_MARKER} {}; {delete} WHERE log_id = '{}' AND slot = '{}'",
+            self.values(marker),
             self.connections.log,
             marker.slot()
         )

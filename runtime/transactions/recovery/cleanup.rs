@@ -23,11 +23,10 @@ fn among<'a>(markers: &'a [Marker], serials: &Serials) -> Vec<&'a Marker> {
 }
 
 impl Recovery {
-    /// Cleans up a shard. It sees every marker from before the call, however many of them only other nodes may delete.
+    /// Cleans up the markers that the loss check has listed, however many of them only other nodes may delete.
     pub(super) async fn clean_up(&self, checked: &Checked<'_>) -> Result<()> {
-        let mut after = None;
-        while let Some(last) = self.clean_page(checked, after.as_ref()).await? {
-            after = Some(last);
+        for page in checked.markers.chunks(Markers::PAGE) {
+            self.clean_page(checked, page).await?;
         }
         if checked.shard.sync_points.take_debt() {
             let (batch, _) = checked.sync(None).await.inspect_err(|_| checked.shard.sync_points.owe())?;
@@ -36,16 +35,12 @@ impl Recovery {
         Ok(())
     }
 
-    /// Gives the last marker of a full page.
-    async fn clean_page(&self, checked: &Checked<'_>, after: Option<&Marker>) -> Result<Option<Marker>> {
-        let ((mut cleanup, mut effect), mut markers) = (Cleanup::start(), Vec::new());
+    async fn clean_page(&self, checked: &Checked<'_>, markers: &[Marker]) -> Result<()> {
+        let (mut cleanup, mut effect) = Cleanup::start();
         let (shard, mut changes, mut sync_point) = (checked.shard, Batch::default(), None);
         loop {
             let event = match &effect {
-                Effect::ListMarkers => {
-                    markers = shard.markers.page(after).await?;
-                    Event::Listed(markers.iter().map(|marker| marker.id.serial()).collect())
-                }
+                Effect::ListMarkers => Event::Listed(markers.iter().map(|marker| marker.id.serial()).collect()),
                 Effect::ListInFlight => {
                     let serials = Vec::from_iter(markers.iter().map(|marker| marker.id.serial()));
                     Event::Listed(self.in_flight_among(serials.iter()).await?)
@@ -56,7 +51,7 @@ impl Recovery {
                     Event::Done
                 }
                 Effect::Harvest(spent) => {
-                    let local = Vec::from_iter(among(&markers, spent).into_iter().filter(|marker| marker.local));
+                    let local = Vec::from_iter(among(markers, spent).into_iter().filter(|marker| marker.local));
                     changes.append(self.harvest(shard, &local).await?);
                     spent.iter().for_each(|serial| changes.drop_receipt(&shard.id, serial));
                     self.log.write(Wait::Durable, |batch| *batch = std::mem::take(&mut changes)).await;
@@ -66,10 +61,10 @@ impl Recovery {
                     failpoint::reach(Point::BeforeMarkerDelete).await;
                     self.snapshots.outlast_restore_point().await;
                     let logged = sync_point.map(|number| shard.sync_points.logged_sql(number));
-                    shard.markers.delete(&among(&markers, spent), logged).await?;
+                    shard.markers.delete(&among(markers, spent), logged).await?;
                     Event::Done
                 }
-                Effect::End => return Ok(markers.get(Markers::PAGE - 1).cloned()),
+                Effect::End => return Ok(()),
             };
             effect = cleanup.handle(event);
         }

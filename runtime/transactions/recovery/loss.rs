@@ -8,7 +8,7 @@ use crate::protocol::loss::{Effect, Expected, Found, KEPT_SYNC_POINTS, LossCheck
 use crate::protocol::recovery::Serials;
 use crate::protocol::{Durability, State, Vote};
 use crate::servers::Epoch;
-use crate::shards::{Loss, LostTransaction, Shard};
+use crate::shards::{Loss, LostTransaction, Marker, Shard};
 use chrono::{DateTime, Utc};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -23,6 +23,7 @@ pub(super) struct Checked<'a> {
     pub verdict: Verdict,
     expected: Expected,
     found: Found,
+    pub markers: Vec<Marker>,
     /// A database whose user may not create tables has no row for sync points.
     has_row: bool,
     /// The last sync point that the shard has shown.
@@ -42,7 +43,8 @@ impl<'a> Checked<'a> {
             let decided = log.decisions(&shard.id).await?;
             let (commits, sync_points) = (log.receipts(&shard.id).await?, log.sync_points(&shard.id).await?);
             let mut expected = Expected { commits, sync_points };
-            let (prepared, marked) = (shard.prepared.own().await?, shard.markers.serials().await?);
+            let (prepared, markers) = (shard.prepared.own().await?, shard.markers.all().await?);
+            let marked = Serials::from_iter(markers.iter().map(|marker| marker.id.serial()));
             let row = shard.sync_points.read().await?;
             let (sync_point, logged) = row.unwrap_or_default();
             for serial in decided.into_iter().filter(|serial| !prepared.contains(serial) && !marked.contains(serial)) {
@@ -59,6 +61,7 @@ impl<'a> Checked<'a> {
                     verdict,
                     expected,
                     found,
+                    markers,
                     has_row: row.is_some(),
                     seen: sync_point.into(),
                 };

@@ -33,6 +33,8 @@ pub(super) struct Postgres {
     pub(super) terminate: String,
     /// A cached statement has outlived its table's shape.
     pub(super) stale: bool,
+    /// The start of the EXECUTE that inserts a marker, once that statement is prepared.
+    pub(super) marker_insert: Option<String>,
     /// The statements that SQL's own PREPARE has given a number.
     pub(super) named: std::collections::HashMap<String, usize>,
 }

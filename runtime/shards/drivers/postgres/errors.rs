@@ -18,8 +18,9 @@ pub fn is_stale_plan(error: &sqlx::Error) -> bool {
     from_server(error).is_some_and(|error| error.routine() == Some("RevalidateCachedQuery"))
 }
 
-pub fn is_unknown_setting(error: &sqlx::Error) -> bool {
-    from_server(error).is_some_and(|error| error.code() == "42704")
+/// Says whether the server process lacks a setting or a prepared statement.
+pub fn is_unknown_to_process(error: &sqlx::Error) -> bool {
+    from_server(error).is_some_and(|error| matches!(error.code(), "42704" | "26000"))
 }
 
 /// The row that a COPY failed on. Its number is the first in "COPY name, line 3: …", in any language.

@@ -8,7 +8,9 @@ use crate::error::{Code, Result};
 use crate::ids::Serial;
 use crate::servers::Standing;
 use crate::servers::postgres::{self, POOLED, Server};
-use crate::shards::connections::{Access, Blocker, Connector, FencingLock, Mode, Open, Session, in_doubt};
+use crate::shards::connections::{
+    Access, Blocker, Connector, FencingLock, INSERT_MARKER, Mode, Open, Session, in_doubt,
+};
 use crate::shards::data::{Budget, Description, Load, Outcome, Query, Shape, Table, number, text};
 use crate::shards::drivers::long_statements::LongStatements;
 use crate::value::Value;
@@ -62,6 +64,7 @@ impl Connector for PostgresServer {
             pid,
             terminate,
             stale: false,
+            marker_insert: None,
             named: Default::default(),
         }))
     }
@@ -158,11 +161,25 @@ impl Session for Postgres {
             Mode::Read | Mode::Local => Open::Local,
             Mode::TwoPhase(serial) => Open::Branch(format!("{}{serial}", self.server.prefix)),
         };
-        let begun = self.send(&format!("{begin}{level}; {}; {first}", self.tenure.check_sql())).await;
-        begun.map_err(|error| match errors::is_unknown_setting(&error) {
+        // The marker's statement has this connection's own name, and so fails on another server process as well.
+        let is_checked = self.marker_insert.as_ref().is_some_and(|insert| first.starts_with(insert));
+        let check = if is_checked { String::new() } else { self.tenure.check_sql() };
+        let begun = self.send(&format!("{begin}{level}; {check}; {first}")).await;
+        begun.map_err(|error| match errors::is_unknown_to_process(&error) {
             true => Code::ShardMisconfigured.error(POOLED),
             false => classify(error),
         })
+    }
+
+    /// Planning the INSERT anew would cost more than running it.
+    async fn marker_insert(&mut self) -> Result<&str> {
+        if self.marker_insert.is_none() {
+            let name = format!("shardwright_commits_{}", self.tenure.token);
+            // The verb is in lower case, so that a search of the server's log for two-phase commits does not find it.
+            self.send(&format!("prepare {name} AS {INSERT_MARKER} ($1, $2, $3, $4)")).await.map_err(classify)?;
+            self.marker_insert = Some(format!("EXECUTE {name}"));
+        }
+        Ok(self.marker_insert.as_deref().unwrap_or_default())
     }
 
     async fn snapshot(&mut self) -> Result<()> {
