@@ -67,11 +67,13 @@ impl Findings {
         let ShardView { id, error, .. } = shard;
         self.of_settings(&format!("shard {id}"), id, &shard.unsafe_settings);
         match (shard.state, error) {
-            (_, Some(error)) if let Some(loss) = &shard.loss => {
+            _ if let Some(loss) = &shard.loss => {
                 let named =
                     String::from_iter(loss.transactions.iter().take(MAX_NAMED).map(|one| format!(" {}", one.id)));
-                let summary =
-                    format!("Shard {id} is not served: {error}. `shardwright shard loss {id}` lists them.{named}");
+                let summary = format!(
+                    "Shard {id} is not served: {}. `shardwright shard loss {id}` lists them.{named}",
+                    loss.summary
+                );
                 self.add(Kind::CommitsLost, id, Duration::ZERO, summary)
             }
             (ShardState::Down, Some(error)) => {

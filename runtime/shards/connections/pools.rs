@@ -185,7 +185,7 @@ impl Connections {
 
     /// Changes the runtime's own tables, in one transaction.
     pub async fn commit_own(&self, sql: &str) -> Result<()> {
-        let (mut session, ran) = self.upkeep_writers.open(Some(&Mode::Local), sql).await?;
+        let (mut session, ran) = self.upkeep_writers.open(Some(&Mode::Upkeep), sql).await?;
         match ran {
             Ok(()) => session.commit().await.map_err(|error| Code::ShardUnavailable.error(error))?,
             Err(_) => session.rollback().await?,

@@ -36,6 +36,8 @@ pub enum Blocker {
 pub enum Mode {
     Read,
     Local,
+    /// A local transaction on the runtime's own tables. It is at read committed, whatever the database's default.
+    Upkeep,
     /// The transaction can prepare, or commit locally.
     TwoPhase(Serial),
 }

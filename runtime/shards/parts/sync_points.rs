@@ -23,6 +23,7 @@ pub struct LostTransaction {
 /// The commits that a shard had acknowledged, and no longer has.
 #[derive(Clone, Serialize, JsonSchema)]
 pub struct Loss {
+    pub summary: String,
     /// If this is set, the database has gone back to about this time, and the log may not name all that it has lost.
     pub since: Option<DateTime<Utc>>,
     /// How many transactions are known to be lost.
@@ -110,7 +111,7 @@ impl SyncPoints {
             self.connections.log
         );
         let advance = async {
-            let (mut session, updated) = self.connections.upkeep_writers.open(Some(&Mode::Local), &update).await?;
+            let (mut session, updated) = self.connections.upkeep_writers.open(Some(&Mode::Upkeep), &update).await?;
             updated.and(self.connections.primary().check(epoch))?;
             let row = session.rows(&self.select("latest, previous")).await?.concat();
             let (latest, previous) = (number(&row, 0) as u64, number(&row, 1) as u64);

@@ -1,7 +1,7 @@
 //! Carries out [`protocol::loss`](crate::protocol::loss): looks for lost commits, names them, lets an operator accept
 //! their loss, and takes sync points.
 
-use crate::error::{Code, Error, Result, counted};
+use crate::error::{Result, counted};
 use crate::ids::{self, Serial};
 use crate::log::{Batch, Decision, History, Log, Wait};
 use crate::protocol::loss::{Effect, Expected, Found, KEPT_SYNC_POINTS, LossCheck, Missing, SyncPoint, Verdict};
@@ -148,7 +148,8 @@ impl<'a> Checked<'a> {
             (lost.len() + unnamed.len(), lost.partition_point(|one| !one.other_shards.is_empty()));
         lost.truncate(MAX_NAMED);
         let since = missing.since.and_then(|since| DateTime::<Utc>::from_timestamp_millis(since as i64));
-        Ok(Loss { since, count, half_applied, transactions: lost })
+        let summary = summary(self.shard, count, half_applied, since);
+        Ok(Loss { summary, since, count, half_applied, transactions: lost })
     }
 
     /// Describes what is missing, and keeps that for operators. The log's history is searched once for each loss.
@@ -160,14 +161,13 @@ impl<'a> Checked<'a> {
         let loss = self.name(missing).await?;
         *self.shard.sync_points.loss.lock() = Some((missing.clone(), loss.clone()));
         let named = ids::list(loss.transactions.iter().map(|one| &one.id));
-        tracing::error!(transactions = named, "{}", refusal(self.shard, &loss));
+        tracing::error!(transactions = named, "{}", loss.summary);
         Ok(loss)
     }
 }
 
-/// Says why a shard that has lost commits is not served.
-pub(super) fn refusal(shard: &Shard, Loss { count, half_applied, since, .. }: &Loss) -> Error {
-    let mut what = format!("{}, {half_applied} of them half applied", counted(*count, "known transaction"));
+fn summary(shard: &Shard, count: usize, half_applied: usize, since: Option<DateTime<Utc>>) -> String {
+    let mut what = format!("{}, {half_applied} of them half applied", counted(count, "known transaction"));
     what.extend(since.map(|since| match since.timestamp() {
         0 => ", and all else since a time before its first sync point".into(),
         _ => format!(", and all else since {}", since.format("%F %T%.3f UTC")),
@@ -177,6 +177,5 @@ pub(super) fn refusal(shard: &Shard, Loss { count, half_applied, since, .. }: &L
         Durability::Marked => ". If it has not failed over or been restored, restarting the database brings it back",
         _ => "",
     };
-    let problem = format!("the database has lost commits that it had acknowledged: {what}{hint}");
-    Code::ShardUnavailable.error(problem).on(&shard.id)
+    format!("the database has lost commits that it had acknowledged: {what}{hint}")
 }

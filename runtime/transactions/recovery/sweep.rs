@@ -2,7 +2,7 @@
 //! intervals and on demand, and settles local commits that were in doubt.
 
 use super::Recovery;
-use super::loss::{Checked, is_marked, refusal};
+use super::loss::{Checked, is_marked};
 use crate::error::{Class, Code, Result};
 use crate::failpoint::{self, Point};
 use crate::ids::Serial;
@@ -110,7 +110,7 @@ impl Recovery {
         if shard.gate.was_swept() {
             shard.gate.close();
         }
-        Err(refusal(shard, &checked.describe(missing).await?))
+        Err(Code::ShardUnavailable.error(checked.describe(missing).await?.summary).on(&shard.id))
     }
 
     async fn recover<'a>(&'a self, shard: &'a Shard, occasion: Occasion, adopt: &mut bool) -> Result<Checked<'a>> {

@@ -138,3 +138,17 @@ async fn a_url_whose_hosts_are_all_down_names_each() {
             && !output.contains("hunter2")
     );
 }
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn clean_up_is_replicated_as_rows_unless_the_server_logs_only_statements() {
+    let pair = Pair::new(MariaDb, Asynchronous).await;
+    let mut cluster = pair.bank("").await;
+    let events = pair.primary.run("SHOW BINLOG EVENTS").await;
+    let deletes = Vec::from_iter(events.windows(4).filter(|cells| cells[3].contains("DELETE shardwright_commits")));
+    assert!(!deletes.is_empty() && deletes.iter().all(|cells| cells[0] == "Annotate_rows"), "{deletes:?}");
+    pair.primary.run("SET GLOBAL binlog_format = STATEMENT").await;
+    cluster.start().await;
+    cluster.api.transact(&transfer("t", 0, 1, 1)).await.ok();
+    assert_eq!(bank::audit(&cluster).await, ["t"]);
+}

@@ -76,7 +76,14 @@ impl Pair {
             let status = self.primary.run("SHOW MASTER STATUS").await;
             format!("SELECT master_pos_wait('{}', {}, 1) >= 0", status[0], status[1])
         };
-        eventually("the standby has caught up", async || self.standby.run(&has_applied).await == ["1"]).await;
+        let has_caught_up = async || {
+            if !self.is_postgres() {
+                let status = self.standby.run("SHOW SLAVE STATUS").await;
+                assert!(!status.iter().any(|cell| cell.to_lowercase().contains("error")), "{status:?}");
+            }
+            self.standby.run(&has_applied).await == ["1"]
+        };
+        eventually("the standby has caught up", has_caught_up).await;
     }
 
     /// The standby comes first, so that the primary has to be searched for.

@@ -362,9 +362,9 @@ async fn values_that_share_a_round_trip_are_stored_as_they_would_be_alone() {
             Vec::from_iter(rows.map(|n| json!({"name": format!("t{n}"), "operations": [insert("shared", n)]})));
         pile_up(&cluster, &bodies).await.into_iter().for_each(|reply| drop(reply.unwrap().ok()));
     }
-    // The shard's one connection has run them all, with their markers and replies.
+    // The shard's one connection has run them all, with their markers and replies, and the groups' own markers.
     let named = cluster.api.rows("SELECT count(*) FROM pg_prepared_statements WHERE from_sql").await;
-    assert!(named == json!([[3]]), "{named}");
+    assert!(named == json!([[4]]), "{named}");
     let rows = async |table| cluster.direct(0, &format!("SELECT {table}::text FROM {table} ORDER BY n")).await;
     assert_eq!(rows("shared").await, rows("alone").await);
 }

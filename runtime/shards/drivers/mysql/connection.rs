@@ -29,6 +29,8 @@ pub(super) struct MySql {
     pub(super) id: u64,
     /// Whether we have turned `innodb_snapshot_isolation` on, if the server has that. Only MariaDB does.
     pub(super) checks_snapshot: Option<bool>,
+    /// With `binlog_format = STATEMENT`, the server refuses writes at read committed.
+    pub(super) logs_only_statements: bool,
     /// The connection's count of written rows when [`Session::watch_writes`] was called.
     pub(super) writes_before: u64,
     /// The name of this connection's lock, and the bqual of its branches.

@@ -40,12 +40,25 @@ impl Connector for MySqlServer {
     async fn connect(&self, _: Access) -> Result<Box<dyn Session>> {
         let owner = format!("{}{:016x}", self.prefix, rand::random::<u64>());
         let mut connection = self.open().await?;
-        let checks_snapshot = settings::pin(&mut connection).await?.then_some(false);
+        let inherited = settings::pin(&mut connection).await?;
+        let checks_snapshot = inherited.get("innodb_snapshot_isolation").map(|_| false);
+        let logs_only_statements = inherited.get("binlog_format").is_some_and(|format| format == "STATEMENT");
         send(&mut connection, &format!("DO GET_LOCK('{owner}', 0)")).await.map_err(classify)?;
         let id = find_owner(&mut connection, &owner).await?.unwrap_or_default();
         let (long, server, detached) = (LongStatements::default(), self.clone(), BTreeSet::new());
         let (open, writes_before) = (Open::Nothing, 0);
-        Ok(Box::new(MySql { connection, long, server, open, id, checks_snapshot, writes_before, owner, detached }))
+        Ok(Box::new(MySql {
+            connection,
+            long,
+            server,
+            open,
+            id,
+            checks_snapshot,
+            logs_only_statements,
+            writes_before,
+            owner,
+            detached,
+        }))
     }
 }
 
@@ -134,16 +147,21 @@ impl Session for MySql {
     async fn begin(&mut self, mode: &Mode, isolation: Option<Isolation>, first: &str) -> Result<()> {
         let (begin, open) = match mode {
             Mode::Read => ("START TRANSACTION READ ONLY".into(), Open::Local),
-            Mode::Local => ("START TRANSACTION".into(), Open::Local),
+            Mode::Local | Mode::Upkeep => ("START TRANSACTION".into(), Open::Local),
             Mode::TwoPhase(serial) => {
                 let xid = format!("'{serial}', '{}'", self.owner);
                 (format!("XA START {xid}"), Open::Branch(xid))
             }
         };
         self.open = open;
-        // SERIALIZABLE would lock the latest rows. A snapshot alone is serializable beside writers that do.
-        let isolation =
-            isolation.map(|level| if matches!(mode, Mode::Read) { Isolation::RepeatableRead } else { level });
+        let isolation = match mode {
+            // SERIALIZABLE would lock the latest rows. A snapshot alone is serializable beside writers that do.
+            Mode::Read => isolation.map(|_| Isolation::RepeatableRead),
+            // This makes a MIXED binary log hold rows. As a statement, a DELETE of markers may scan on a replica, and wait
+            // there for a prepared branch whose commit comes later in that log, which stops the replica for good.
+            Mode::Upkeep => (!self.logs_only_statements).then_some(Isolation::ReadCommitted),
+            Mode::Local | Mode::TwoPhase(_) => isolation,
+        };
         let mut script = Vec::new();
         let has_snapshot = matches!(isolation, Some(Isolation::RepeatableRead | Isolation::Snapshot));
         if self.checks_snapshot == Some(!has_snapshot) {

@@ -80,12 +80,14 @@ pub async fn show(connection: &mut MySqlConnection, what: &str, names: &[&str]) 
     rows.and_then(|rows| pairs(&rows)).map_err(classify)
 }
 
-/// Pins the settings, and says whether the server has `innodb_snapshot_isolation`.
-pub async fn pin(connection: &mut MySqlConnection) -> Result<bool> {
+/// Pins the settings. It gives the inherited values of those, of `innodb_snapshot_isolation` and of `binlog_format`.
+pub async fn pin(connection: &mut MySqlConnection) -> Result<BTreeMap<String, String>> {
     send(connection, NO_LIMITS).await.map_err(classify)?;
-    let names = Vec::from_iter(
-        PINNED.iter().map(|(name, _)| *name).chain(ISOLATION).chain(["sql_mode", "innodb_snapshot_isolation"]),
-    );
+    let names = Vec::from_iter(PINNED.iter().map(|(name, _)| *name).chain(ISOLATION).chain([
+        "sql_mode",
+        "innodb_snapshot_isolation",
+        "binlog_format",
+    ]));
     let known = show(connection, "SESSION VARIABLES", &names).await?;
     let inherited = known.get("sql_mode").into_iter().flat_map(|modes| modes.split(','));
     let modes = Vec::from_iter(inherited.filter(|mode| KEPT_MODES.contains(mode)).chain([OWN_MODES])).join(",");
@@ -98,7 +100,7 @@ pub async fn pin(connection: &mut MySqlConnection) -> Result<bool> {
         sql += "; SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ";
     }
     send(connection, &sql).await.map_err(classify)?;
-    Ok(known.contains_key("innodb_snapshot_isolation"))
+    Ok(known)
 }
 
 impl MySql {

@@ -155,10 +155,11 @@ impl Session for Postgres {
             return Err(Code::ShardUnavailable.error("the connection's statements are out of date"));
         }
         let begin = if matches!(mode, Mode::Read) { "BEGIN READ ONLY" } else { "BEGIN" };
+        let isolation = if matches!(mode, Mode::Upkeep) { Some(Isolation::ReadCommitted) } else { isolation };
         let level = isolation.map(|level| format!(" ISOLATION LEVEL {}", level.keywords())).unwrap_or_default();
         self.commits_reads = matches!((mode, isolation), (Mode::Read, Some(Isolation::Serializable)));
         self.open = match mode {
-            Mode::Read | Mode::Local => Open::Local,
+            Mode::Read | Mode::Local | Mode::Upkeep => Open::Local,
             Mode::TwoPhase(serial) => Open::Branch(format!("{}{serial}", self.server.prefix)),
         };
         // The marker's statement has this connection's own name, and so fails on another server process as well.
