@@ -32,7 +32,8 @@ impl Throttle {
         *own = begin.min(*own + *own / 4096);
         // Groups form only under load, so they may never have seen how fast the shard can be.
         let fastest = if is_group { (*group).min(*alone) } else { *alone };
-        if begin > 2 * fastest {
+        // A BEGIN brings its marker, whose fixed cost hides part of any slowdown. So half as long again counts as slow.
+        if 2 * begin > 3 * fastest {
             self.slots = (self.slots - 1).max(1);
         } else if self.slots < USUAL_SLOTS {
             self.slots += 1;
