@@ -1,17 +1,22 @@
 # shellcheck shell=bash
-# Installs the tools that build and lint plugins, outside the checkout.
+# Installs the tools that the tests need, and those that build and lint plugins, outside the checkout.
 
 # shellcheck source=tests/tools/rust-wasm.sh
 source "$(dirname "${BASH_SOURCE[0]}")/rust-wasm.sh"
 
-# Puts the tools first on PATH, and exports their folder as SHARDWRIGHT_TOOLS. Exports as WASM_COMPILER,
-# one on each line, the environment variables that a Rust plugin's build needs.
+# Installs all the tools. Exports as WASM_COMPILER, one on each line, the environment variables that a Rust plugin's build needs.
 install_plugin_tools() {
-    local lists
     install_packages clang lld wasi-libc libclang-rt-dev-wasm32
     find_wasm_compiler wasm32-wasip2
     WASM_COMPILER=$(printf '%s\n' "${compiler[@]}")
     export WASM_COMPILER
+    install_tools python js
+}
+
+# Usage: install_tools LANGUAGE...
+# Puts the tools first on PATH, and exports their folder as SHARDWRIGHT_TOOLS.
+install_tools() {
+    local lists language
     lists=$(dirname "${BASH_SOURCE[0]}")
     export SHARDWRIGHT_TOOLS=${SHARDWRIGHT_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/shardwright}/tools
     mkdir -p "$SHARDWRIGHT_TOOLS" || return
@@ -19,7 +24,7 @@ install_plugin_tools() {
     (
         # Several checkouts can share one cache.
         if command -v flock >/dev/null; then flock 9; fi
-        install_python_tools "$lists" "$SHARDWRIGHT_TOOLS/python" && install_js_tools "$lists" "$SHARDWRIGHT_TOOLS/js"
+        for language in "$@"; do "install_${language}_tools" "$lists" "$SHARDWRIGHT_TOOLS/$language" || exit; done
     ) 9>"$SHARDWRIGHT_TOOLS/lock" >&2 || return
     export PATH=$SHARDWRIGHT_TOOLS/python/bin:$SHARDWRIGHT_TOOLS/js/node_modules/.bin:$PATH
 }
