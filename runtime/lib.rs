@@ -2,6 +2,9 @@
 //! atomically. Its interfaces are HTTP, the command line, the config file and WIT; this crate
 //! exposes only the program's entry point. `docs/architecture.md` is the map of the code.
 
+// A request's future holds those of planning, running and committing, which nest deeper than the default allows.
+#![recursion_limit = "256"]
+
 mod admin;
 mod bulk;
 mod cli;

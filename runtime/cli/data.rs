@@ -4,6 +4,7 @@ use super::Options;
 use super::client::{Answer, Client};
 use super::output::{self, say};
 use crate::error::{Code, counted};
+use crate::routing::UnderKey;
 use crate::schema::{self, Progress};
 use crate::value::{Param, PerColumn};
 use anyhow::Context;
@@ -23,6 +24,9 @@ pub struct Sql {
     /// Run on this shard, whatever the statement's keys
     #[arg(long)]
     shard: Option<String>,
+    /// Run on the shard of this key of a table, wherever that is now
+    #[arg(long, num_args = 2, action = clap::ArgAction::Set, value_names = ["TABLE", "KEY"], conflicts_with = "shard", allow_negative_numbers = true)]
+    key: Option<Vec<String>>,
     #[command(flatten)]
     validity: Validity,
 }
@@ -94,6 +98,8 @@ pub async fn sql(arguments: &Sql, options: &Options) -> anyhow::Result<()> {
         sql: &'a str,
         params: Vec<Param>,
         shard: &'a Option<String>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        key: Option<UnderKey>,
         #[serde(flatten)]
         validity: &'a Validity,
     }
@@ -112,6 +118,7 @@ pub async fn sql(arguments: &Sql, options: &Options) -> anyhow::Result<()> {
         sql: &arguments.sql,
         params: arguments.params.iter().map(|text| param(text)).collect(),
         shard: &arguments.shard,
+        key: arguments.key.as_ref().map(|key| UnderKey { table: key[0].clone(), value: param(&key[1]) }),
         validity: &arguments.validity,
     };
     let answer = client.post("/v1/query", &operation).await?;

@@ -182,6 +182,8 @@ pub struct Limits {
     #[serde(deserialize_with = "count")]
     pub result_bytes: usize,
     #[serde(deserialize_with = "count")]
+    pub gather_bytes: usize,
+    #[serde(deserialize_with = "count")]
     pub requests_in_flight: usize,
     #[serde(deserialize_with = "count")]
     pub open_transactions: usize,
@@ -205,6 +207,7 @@ impl Default for Limits {
             operations: 10_000,
             sql_bytes: 1 << 20,
             result_bytes: 32 << 20,
+            gather_bytes: 32 << 20,
             requests_in_flight: 1024,
             open_transactions: 1024,
             plugin_memory_bytes: 128 << 20,

@@ -13,6 +13,13 @@ pub struct Dialect {
 
 /// How an engine reads SQL text, and how a statement must be spelt for it.
 pub struct Syntax {
+    pub grammar: Grammar,
+    /// Every WITH clause is recursive, whether it says so or not.
+    pub is_always_recursive: bool,
+    /// `SET a.b = …` sets the column `b` of the table `a`, and not a field of the column `a`.
+    pub qualifies_assignments: bool,
+    /// An UPDATE can have RETURNING.
+    pub returns_updates: bool,
     /// Stands on both sides of a quoted name.
     pub quote_mark: &'static str,
     /// A name without quotes is read in lower case, and names are then compared exactly.
@@ -49,6 +56,10 @@ pub struct Syntax {
     pub count_type: Option<&'static str>,
     /// Makes a text compare byte by byte, whatever its collation.
     pub compare_bytes: fn(&str) -> String,
+    /// Starts a statement whose clock, and that of its triggers, stands at this many microseconds since 1970.
+    pub with_clock: Option<fn(i64) -> String>,
+    /// Spells a test of a text by the regular expression in a parameter, which tells all characters apart.
+    pub matches_pattern: fn(&str) -> String,
     /// Starts a DELETE from this table that locks only the rows whose primary keys it names.
     pub delete_by_key: fn(&str) -> String,
     /// Spells any value for a cast from text, on an engine that `types_parameters`.
@@ -83,8 +94,6 @@ pub struct Semantics {
     pub column_before_alias: Precedence,
     /// `*` includes the generated columns that an INSERT without a column list skips.
     pub star_shows_generated: bool,
-    /// USING takes the first table that has such a column, and never finds it ambiguous.
-    pub allows_ambiguous_using: bool,
     /// A value in a SET list sees the assignments before it.
     pub assigns_in_order: bool,
     /// UUIDs sort as their sixteen bytes do.
@@ -99,6 +108,10 @@ pub struct Semantics {
     pub checks_foreign_keys_by_row: bool,
     /// Counters are objects of their own, which do not notice the values that rows bring along.
     pub has_sequences: bool,
+    /// Its catalog lists all aggregates, so a function that is not among them is none.
+    pub lists_aggregates: bool,
+    /// The columns that each table has beside its own, and that `*` leaves out.
+    pub system_columns: &'static [&'static str],
     /// It has PostgreSQL's kinds of objects, such as types and extensions.
     pub has_own_objects: bool,
 }
@@ -145,12 +158,18 @@ pub struct OwnTables {
     pub locks_keys_by_rows: bool,
 }
 
-/// Queries of the engine's catalog. All but the first two take a schema, which may be empty, and a table.
+/// Queries of the engine's catalog. All but the first three take a schema, which may be empty, and a table.
 pub struct CatalogQueries {
     /// Takes a table's name in any case and its schema, and gives both as the database spells them.
     pub find_table: &'static str,
     /// Gives the tables that a name without a schema reaches.
     pub visible_tables: &'static str,
+    /// Gives the users' functions, the aggregates, the views, the triggers and the actions of foreign keys.
+    pub objects: &'static str,
+    /// Gives a view's definition, and the name by which that may qualify the database's own tables.
+    pub view_definition: &'static str,
+    /// Gives about how many rows the table has, if the engine keeps an estimate.
+    pub estimated_rows: Option<&'static str>,
     /// Gives a row for each column of each foreign key that leads to the table: the key's id, the referring table's
     /// schema and name, the two columns, and whether the key only restricts.
     pub referrers: &'static str,
@@ -160,6 +179,14 @@ pub struct CatalogQueries {
     pub indexed: &'static str,
     /// Gives the name and the code of each trigger on another table.
     pub other_triggers: &'static str,
+}
+
+/// The rules by which a statement is parsed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Grammar {
+    Postgres,
+    MySql,
+    Sqlite,
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -8,7 +8,7 @@ mod mysql;
 mod postgres;
 mod sqlite;
 
-pub use dialect::{Dialect, Durability, NoLimit, Precedence};
+pub use dialect::{CatalogQueries, Dialect, Durability, Grammar, NoLimit, Precedence};
 pub use isolation::Isolation;
 pub use postgres::{input_text, push_input_text};
 
@@ -29,6 +29,8 @@ pub enum Engine {
 impl Engine {
     /// The engine by whose lexical rules Shardwright reads all statements, including those that it writes for itself.
     pub const STANDARD: Self = Self::Postgres;
+
+    pub const ALL: [Self; 3] = [Self::Postgres, Self::MySql, Self::Sqlite];
 
     pub fn dialect(self) -> &'static Dialect {
         match self {

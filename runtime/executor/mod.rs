@@ -4,6 +4,8 @@
 
 mod branches;
 mod combine;
+mod copies;
+mod distribute;
 mod interleave;
 mod moves;
 mod operation;
@@ -12,12 +14,13 @@ mod run;
 mod single;
 mod step;
 mod stream;
+mod tree;
 mod versions;
 
 pub use branches::{AtSnapshot, Branches, Needed, OpenBranch};
 pub use moves::Moving;
 pub use operation::Operation;
-pub use step::{Step, may_hide_writes, needed};
+pub use step::{Step, may_hide_writes, needed, writes_from_reads};
 pub use stream::{Outlet, RowStream};
 
 use crate::config;

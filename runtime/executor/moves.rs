@@ -2,7 +2,7 @@
 
 use super::Executor;
 use super::branches::Branches;
-use super::single::{run_insert, run_query};
+use super::single::{run_insert, run_query, run_target};
 use super::step::Step;
 use crate::error::{Code, Error, Result};
 use crate::log::Roster;
@@ -84,10 +84,13 @@ impl<'a> Watch<'a> {
         let mut tables = Vec::new();
         let is_alone = |target: &Target| branches.get(&target.shard.id).is_some_and(|open| open.branch.is_exclusive());
         for (operation, Step { plan, .. }) in steps.iter().enumerate() {
-            let searches = plan.may_write && plan.searches_several();
-            let is_watched =
-                |table: &&Arc<Placed>| searches && table.is_sharded() && !plan.targets.iter().all(is_alone);
-            tables.extend(plan.tables.iter().filter(is_watched).map(|table| (operation, &**table)));
+            plan.each_node(&mut |node| {
+                // What an input has read before a write may be as stale as what the write itself meets.
+                let searches = (plan.may_write || node.may_write) && node.searches_several();
+                let is_watched =
+                    |table: &&Arc<Placed>| searches && table.is_sharded() && !node.targets.iter().all(is_alone);
+                tables.extend(node.tables.iter().filter(is_watched).map(|table| (operation, &**table)));
+            });
         }
         (!tables.is_empty()).then(|| Box::new(Self { tables, ended: Vec::new(), roster: nodes.roster() }))
     }
@@ -121,8 +124,7 @@ pub async fn run(
 ) -> Result<Outcome> {
     let mut found = Vec::new();
     for target in &plan.targets {
-        let rows =
-            target.check(run_query(&target.shard, &target.query, branches, budget).await?)?.rows.unwrap_or_default();
+        let rows = run_target(target, &target.query, branches, budget).await?.rows.unwrap_or_default();
         if let Some(open) = branches.get_mut(&target.shard.id).filter(|_| !rows.is_empty()) {
             open.branch.check_last_read().await?;
             if !open.moved.iter().any(|table| Arc::ptr_eq(table, &moved.receiver.placed)) {

@@ -2,7 +2,7 @@
 
 use crate::envelope::Publish;
 use crate::error::{Code, Result, excerpt};
-use crate::routing::{Given, Validity};
+use crate::routing::{Given, UnderKey, Validity};
 use crate::value::{Param, time};
 use chrono::{NaiveDateTime, SubsecRound};
 use schemars::JsonSchema;
@@ -17,6 +17,9 @@ pub struct Operation {
     #[serde(default)]
     pub params: Vec<Param>,
     pub shard: Option<String>,
+    /// Runs the statement on this key's shard, wherever a rebalancing has put the key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<Box<UnderKey>>,
     pub expect_rows: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub valid_at: Option<String>,
@@ -46,7 +49,7 @@ impl Operation {
             }
             _ => return Err(Code::InvalidRequest.error("give `valid_at` or `valid_between`, not both")),
         };
-        Ok(Given { params: &self.params, shard: self.shard.as_deref(), validity })
+        Ok(Given { params: &self.params, shard: self.shard.as_deref(), key: self.key.as_deref(), validity })
     }
 }
 

@@ -6,6 +6,7 @@ use super::step::Step;
 use crate::error::{Code, Result};
 use crate::ids::ShardId;
 use crate::routing::{Epoch, Plan, TableLocks};
+use crate::sql::Explain;
 use crate::telemetry::traced;
 use std::collections::BTreeSet;
 
@@ -28,35 +29,48 @@ impl Executor {
     async fn step(&self, operation: &Operation, in_use: &BTreeSet<ShardId>, read_only: bool) -> Result<Step> {
         let (given, expect_rows) = (operation.given()?, operation.expect_rows);
         let refused = || Err(Code::ReadOnly.error("a query or read-only transaction cannot write or lock rows"));
-        let has_more = !given.params.is_empty() || given.shard.is_some() || given.validity.is_some();
+        let has_more =
+            !given.params.is_empty() || given.shard.is_some() || given.key.is_some() || given.validity.is_some();
         match (&operation.sql, &operation.new_version, &operation.terminate) {
             others if operation.publish.is_some() => {
-                let is_alone =
-                    matches!(others, (None, None, None)) && given.params.is_empty() && given.validity.is_none();
+                let is_alone = matches!(others, (None, None, None))
+                    && given.params.is_empty()
+                    && given.validity.is_none()
+                    && given.key.is_none();
                 if !is_alone || expect_rows.is_some() {
                     return Err(Code::InvalidRequest.error("an operation with `publish` takes only `shard` beside it"));
                 }
                 if read_only {
                     return Err(Code::ReadOnly.error("a read-only transaction cannot publish"));
                 }
-                Ok(Step { plan: Plan::nothing(), expect_rows, versioning: None })
+                Ok(Step { plan: Plan::nothing(), expect_rows, versioning: None, is_analysed: false })
             }
             (Some(sql), None, None) => {
-                let statement = self.router.parse(sql).await?;
-                if read_only && (statement.writes || statement.locks) && !statement.is_explained {
+                let prepared = self.router.prepare(sql).await?;
+                let statement = &prepared.statement;
+                if read_only
+                    && (statement.changes_rows() || statement.locks)
+                    && statement.explain != Some(Explain::Plan)
+                {
                     return refused();
                 }
-                let mut plan = self.router.plan(&statement, given, in_use).await?;
-                // The shard itself refuses a function that turns out to write.
-                plan.may_write &= !read_only;
-                Ok(Step { plan, expect_rows, versioning: None })
+                let mut plan = self.router.plan(&prepared, given, in_use).await?;
+                if read_only {
+                    plan.forbid_writes();
+                }
+                Ok(Step {
+                    plan,
+                    expect_rows,
+                    versioning: None,
+                    is_analysed: statement.explain == Some(Explain::Analyze),
+                })
             }
             (None, Some(change), None) | (None, None, Some(change)) if !has_more => {
                 if read_only {
                     return refused();
                 }
                 let (plan, versioning) = Box::pin(self.plan_versioning(change, operation.terminate.is_some())).await?;
-                Ok(Step { plan, expect_rows, versioning: Some(Box::new(versioning)) })
+                Ok(Step { plan, expect_rows, versioning: Some(Box::new(versioning)), is_analysed: false })
             }
             _ => Err(Code::InvalidRequest.error("`new_version` or `terminate` must be alone in its operation")),
         }
@@ -82,7 +96,9 @@ impl Executor {
                 }
             }
             let steps = steps?;
-            if table_locks.acquire(steps.iter().flat_map(|step| &step.plan.tables).collect(), epoch).await? {
+            let mut tables = Vec::new();
+            steps.iter().for_each(|step| step.plan.each_node(&mut |node| tables.extend(&node.tables)));
+            if table_locks.acquire(tables, epoch).await? {
                 return Ok(steps);
             }
         }
@@ -99,7 +115,7 @@ impl Executor {
             let step =
                 traced(tracing::trace_span!("route", operation = index), self.step(operation, &in_use, read_only));
             let step = step.await.map_err(|error| error.in_operation(index))?;
-            in_use.extend(step.plan.targets.iter().map(|target| target.shard.id.clone()));
+            step.plan.each_node(&mut |node| in_use.extend(node.targets.iter().map(|target| target.shard.id.clone())));
             steps.push(step);
             tokio::task::consume_budget().await;
         }

@@ -5,11 +5,10 @@
 //! Reading shards run meanwhile. A step whose writes depend on what it reads breaks that order: it runs by itself.
 
 use super::branches::{Branches, OpenBranch};
-use super::single::run_plan;
 use super::step::Step;
 use super::{Executor, moves};
 use crate::error::{Code, Error, Result};
-use crate::routing::{Combine, Target};
+use crate::routing::Target;
 use crate::shards::{Batch, Budget, End, Outcome};
 use futures_util::future::join_all;
 use parking_lot::Mutex;
@@ -128,10 +127,10 @@ async fn run_together(steps: &[Step], is_last: bool, branches: &mut Branches, bu
 
 impl Executor {
     async fn run_by_itself(&self, step: &Step, branches: &mut Branches, budget: &Budget) -> Result<Outcome> {
-        step.check_count(match (&step.versioning, &step.plan.combine) {
-            (Some(versioning), _) => versioning.run(self, &step.plan, branches, budget).await?,
-            (_, Combine::Move(moved)) => moves::run(&self.router, &step.plan, moved, branches, budget).await?,
-            _ => run_plan(&step.plan, branches, budget).await?,
+        step.check_count(match &step.versioning {
+            Some(versioning) => versioning.run(self, &step.plan, branches, budget).await?,
+            None if step.is_analysed => self.analyse(&step.plan, branches).await?,
+            None => self.run_tree(&step.plan, branches, budget).await?,
         })
     }
 

@@ -7,17 +7,24 @@ use crate::error::{Code, Result};
 use crate::ids::ShardId;
 use crate::routing::{Combine, Plan, Target};
 use crate::shards::{Budget, Outcome, TableKind};
+use std::collections::BTreeSet;
 
 pub struct Step {
     pub plan: Plan,
     pub expect_rows: Option<u64>,
     /// The plan then only locks the entity's versions.
     pub versioning: Option<Box<Versioning>>,
+    /// The plan runs, and the result is its explanation.
+    pub is_analysed: bool,
 }
 
 impl Step {
     pub fn runs_by_itself(&self) -> bool {
-        self.versioning.is_some() || matches!(self.plan.combine, Combine::Move(_) | Combine::Ready(_))
+        let is_plain = matches!(
+            self.plan.combine,
+            Combine::Concatenate | Combine::Copies { .. } | Combine::Sort(_) | Combine::Finish(_)
+        );
+        self.versioning.is_some() || self.is_analysed || !is_plain || !self.plan.feeds.is_empty()
     }
 
     /// Combines the outcomes of all the step's targets into one.
@@ -44,17 +51,39 @@ impl Step {
 pub fn needed(steps: &[Step]) -> Needed {
     let mut needed = Needed::default();
     for Step { plan, versioning, .. } in steps {
-        plan.targets.iter().for_each(|target| needed.add(&target.shard, plan.may_write));
         versioning.iter().flat_map(|versioning| &versioning.shards).for_each(|shard| needed.add(shard, true));
-        if let Combine::Move(moved) = &plan.combine {
-            moved.destinations.iter().for_each(|(_, shard)| needed.add(shard, true));
-        }
+        plan.each_node(&mut |node| {
+            node.targets.iter().for_each(|target| needed.add(&target.shard, node.may_write));
+            match &node.combine {
+                Combine::Move(moved) => moved.destinations.iter().for_each(|(_, shard)| needed.add(shard, true)),
+                Combine::Copy(copy) => copy.copies.iter().for_each(|copy| needed.add(&copy.shard, true)),
+                _ => {}
+            }
+        });
     }
     needed
 }
 
 /// A view may call a function that writes. A branch that allows this must then commit it.
 pub fn may_hide_writes(steps: &[Step], shard: &ShardId) -> bool {
-    let targets = steps.iter().flat_map(|step| &step.plan.targets).filter(|target| target.shard.id == *shard);
-    targets.flat_map(|target| &target.query.tables).any(|table| matches!(table.kind, TableKind::View(_)))
+    let mut targets = Vec::new();
+    steps.iter().for_each(|step| step.plan.each_node(&mut |node| targets.extend(&node.targets)));
+    let tables = targets.into_iter().filter(|target| target.shard.id == *shard).flat_map(|target| &target.query.tables);
+    tables.into_iter().any(|table| matches!(table.kind, TableKind::View(_)))
+}
+
+/// Says whether some write depends on what its inputs read from several shards without locks. Unless those come from one
+/// snapshot, it could store half of another transaction.
+pub fn writes_from_reads(steps: &[Step]) -> bool {
+    steps.iter().filter(|step| !step.plan.feeds.is_empty()).any(|step| {
+        let (mut writes, mut locks, mut read) = (false, false, BTreeSet::new());
+        step.plan.each_node(
+            &mut |node| match (node.may_write, node.targets.iter().any(|target| target.query.writes)) {
+                (false, _) => read.extend(node.targets.iter().map(|target| &target.shard.id)),
+                (true, true) => writes = true,
+                (true, false) => locks = true,
+            },
+        );
+        writes && !locks && read.len() > 1
+    })
 }

@@ -2,7 +2,7 @@
 
 use super::Executor;
 use super::branches::Branches;
-use super::combine::{check_columns, sorted_columns};
+use super::combine::{check_columns, sorted_columns, with_headings};
 use super::interleave::Interleaver;
 use super::single::run_query;
 use super::step::Step;
@@ -52,7 +52,12 @@ impl Outlet {
 async fn concatenate(plan: &Plan, branches: &mut Branches, outlet: &Outlet) -> Result<()> {
     // The columns' types go out with the first shard's rows, so the other shards describe theirs beforehand. A shard
     // that cannot do so gives its error when its turn comes.
-    let described = plan.targets.iter().skip(1).map(|target| target.shard.merges.describe_query(&target.query));
+    let described = plan
+        .targets
+        .iter()
+        .skip(1)
+        .filter(|_| plan.headings.is_none())
+        .map(|target| target.shard.merges.describe_query(&target.query));
     let later = Vec::from_iter(join_all(described).await.into_iter().flatten());
     let mut first = None;
     for target in &plan.targets {
@@ -67,7 +72,7 @@ async fn concatenate(plan: &Plan, branches: &mut Branches, outlet: &Outlet) -> R
                 let (first, columns) = first.get_or_insert_with(|| (target, part.columns.clone()));
                 check_columns((first, columns), (target, &part.columns))?;
                 plan.check_current()?;
-                outlet.send(Ok(Some(part))).await?;
+                outlet.send(Ok(Some(Rows { columns: with_headings(plan, part.columns)?, ..part }))).await?;
             }
             Ok(())
         };
@@ -99,6 +104,7 @@ async fn interleave(plan: &Plan, sort: &Sort, branches: &mut Branches, outlet: &
             }
             plan.check_current()?;
             let columns = first.as_ref().map(|(_, given)| sorted_columns(sort, given)).unwrap_or_default();
+            let columns = with_headings(plan, columns)?;
             outlet.send(Ok(Some(Rows { columns, rows: interleaver.take().await? }))).await?;
             if interleaver.is_done() {
                 return Ok(());
@@ -132,7 +138,10 @@ impl Executor {
         outlet: &Outlet,
     ) -> Result<()> {
         match &step.plan.combine {
-            Combine::Concatenate => concatenate(&step.plan, branches, outlet).await,
+            Combine::Concatenate if !step.is_analysed => {
+                self.feed(&step.plan, branches, &Budget::new(self.limits.gather_bytes)).await?;
+                concatenate(&step.plan, branches, outlet).await
+            }
             Combine::Sort(sort) if has_branch_each => interleave(&step.plan, sort, branches, outlet).await,
             _ => {
                 let budget = Budget::new(self.limits.result_bytes);

@@ -126,7 +126,7 @@ impl Executor {
 
 impl Versioning {
     async fn plan(&self, executor: &Executor, sql: &str, more: &[Param]) -> Result<Plan> {
-        let (statement, params) = (executor.router.parse(sql).await?, [&self.entity, more].concat());
+        let (statement, params) = (executor.router.prepare(sql).await?, [&self.entity, more].concat());
         executor.router.plan(&statement, Given { params: &params, ..Given::default() }, &BTreeSet::new()).await
     }
 

@@ -3,6 +3,7 @@
 use crate::error::{Code, Result};
 use crate::ids::{ShardId, TransactionId};
 use crate::protocol::{State, Vote};
+use crate::routing::Described;
 use crate::shards::{Outcome, column_names, column_types};
 use crate::transactions::{Committed, Encode, Reply, Results, Standing};
 use crate::value::Value;
@@ -23,13 +24,23 @@ pub struct StatementResult {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<Vec<Vec<serde_json::Value>>>")]
     rows: Option<Vec<Vec<Value>>>,
+    /// The type of each parameter of a statement that is only described. It is null where only a value can tell.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    parameters: Option<Vec<Option<String>>>,
+}
+
+impl From<Described> for StatementResult {
+    fn from(Described { parameters, columns }: Described) -> Self {
+        let parameters = Some(parameters.iter().map(|name| Some(name.as_ref()?.as_str().to_owned())).collect());
+        Self { parameters, ..Outcome { columns: Some(columns), ..Outcome::default() }.into() }
+    }
 }
 
 impl From<Outcome> for StatementResult {
     fn from(Outcome { rows_affected, columns, rows }: Outcome) -> Self {
         let types = columns.as_ref().map(|columns| column_types(columns, rows.as_deref().unwrap_or_default()));
         let types = types.map(|types| types.iter().map(|name| name.as_str().to_owned()).collect());
-        Self { rows_affected, columns: columns.as_deref().map(column_names), types, rows }
+        Self { rows_affected, columns: columns.as_deref().map(column_names), types, rows, parameters: None }
     }
 }
 

@@ -5,7 +5,7 @@ use crate::config::Site;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, Serial, ShardId, TransactionId, VersionId};
 use crate::protocol::{State, Vote};
-use crate::value::{KeyKind, Param, PerColumn};
+use crate::value::{Alphabet, Key, KeyKind, Param, PerColumn};
 use chrono::{DateTime, Utc};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -275,4 +275,15 @@ pub struct KeyType {
     pub kind: KeyKind,
     /// Some shard's collation equates text that differs in case or accents.
     pub case_blind: bool,
+    /// All stored keys are in this alphabet, among whose texts the collations agree with folding. It is `None` until
+    /// the keys of a case-blind column have been looked at, and for a column whose collation always agrees.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub alphabet: Option<Alphabet>,
+}
+
+impl KeyType {
+    /// Says whether a key is one of those among which equality agrees with folding.
+    pub fn covers(self, key: &Key) -> bool {
+        !matches!((key, self.alphabet), (Key::Text(text), Some(alphabet)) if !alphabet.has(text))
+    }
 }

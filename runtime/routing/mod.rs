@@ -1,8 +1,10 @@
-//! From a statement to the shards that must run it, or to a refusal that names the construct.
+//! From a statement to a plan: what each shard must run, and how the results become one.
 
+mod explain;
 mod merge;
 mod placements;
 mod plan;
+mod planner;
 mod ranges;
 mod receiver;
 mod router;
@@ -11,8 +13,8 @@ mod statement;
 pub use placements::{
     Epoch, Freeze, OTHERS, Placed, Placements, Rule, TableLocks, name_in, order_of, record_name, shard_is_needed,
 };
-pub use plan::{Combine, Finish, Move, Order, Plan, Sort, Target};
+pub use plan::{Combine, Copy, Distribute, Finish, KeyCheck, Limited, Move, Order, Plan, Rivals, Sort, Target, nested};
 pub use ranges::{Draft, KeyRange, Part, Selection};
 pub use receiver::{Destination, Receiver};
-pub use router::{Router, agreed_key_types, holds, key_types_in};
-pub use statement::{Given, Validity, check_transactional, validity_column};
+pub use router::{Described, Router, agreed_key_types, holds, key_types_in};
+pub use statement::{Given, UnderKey, Validity, check_transactional, validity_column};

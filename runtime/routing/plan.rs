@@ -1,43 +1,83 @@
-//! What to run where, and how the shards' results become one.
+//! A plan is a tree. Each node says what to run where, how the shards' results become one, and which plans must run
+//! first to give it its inputs.
 
 use super::placements::Placed;
-use super::receiver::Receiver;
+use super::receiver::{Destination, Receiver};
 use crate::error::{Error, Result};
 use crate::ids::ShardId;
-use crate::shards::{Outcome, Query, ResultColumn, Shape, Shard, Table};
+use crate::shards::{Change, Input, Outcome, Query, ResultColumn, Shape, Shard, Table};
 use crate::value::{ColumnType, Value, exact_number};
 use bigdecimal::RoundingMode;
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub struct Plan {
-    /// The targets, in the order of the shards' ids. There are none only if there is nothing to run.
+    /// The targets, in the order of the shards' ids, or of an INSERT's rows where only that keeps their order. There are none only if there is nothing to run.
     pub targets: Vec<Target>,
     /// The statement writes, takes locks, or calls a function that might.
     pub may_write: bool,
     /// The statement behaves the same in a commit group as alone, unless one of its tables rules that out.
     pub can_share: bool,
     pub combine: Combine,
-    /// The placement of each of the statement's relations.
+    /// The placements of the statement's tables. If it writes, the first is the one written.
     pub tables: Vec<Arc<Placed>>,
+    /// These run first, in their order.
+    pub feeds: Vec<Feed>,
+    /// The result's columns as one database has them, if the statement has been rewritten.
+    pub headings: Option<Vec<ResultColumn>>,
+    pub key_check: Option<Box<KeyCheck>>,
+    /// This is set only for EXPLAIN.
+    pub reasons: Option<Box<Reasons>>,
+}
+
+/// A plan whose rows go to an input of the plans after it.
+pub struct Feed {
+    pub plan: Plan,
+    /// `None` for a write that returns nothing.
+    pub input: Option<Arc<Input>>,
+    /// What the rows are, for messages.
+    pub what: String,
+}
+
+/// Why each target was chosen, and why each other shard was not.
+pub struct Reasons {
+    pub chosen: Vec<String>,
+    pub skipped: Vec<(ShardId, String)>,
+}
+
+/// A trigger may change the keys of the rows that are written. So each target returns them, after any other columns.
+pub struct KeyCheck {
+    pub receiver: Receiver,
+    pub trigger: String,
 }
 
 impl Plan {
     /// Gives the plan of an operation that runs no statement.
     pub fn nothing() -> Self {
-        Self {
-            targets: Vec::new(),
-            may_write: false,
-            can_share: true,
-            combine: Combine::Concatenate,
-            tables: Vec::new(),
-        }
+        let (targets, tables, feeds, headings, key_check, reasons) = Default::default();
+        let combine = Combine::Concatenate;
+        Self { targets, may_write: false, can_share: true, combine, tables, feeds, headings, key_check, reasons }
+    }
+
+    /// Calls `visit` with this plan and with each under it.
+    pub fn each_node<'a>(&'a self, visit: &mut impl FnMut(&'a Self)) {
+        visit(self);
+        self.feeds.iter().for_each(|feed| feed.plan.each_node(visit));
+    }
+
+    /// Leaves it to the shards to refuse a function that turns out to write.
+    pub fn forbid_writes(&mut self) {
+        self.may_write = false;
+        self.feeds.iter_mut().for_each(|feed| feed.plan.forbid_writes());
     }
 
     /// Says whether the plan looks for rows on several shards, and so needs a consistent snapshot or a watch for rows
     /// that move. A split INSERT does not.
     pub fn searches_several(&self) -> bool {
-        self.targets.len() > 1 && self.targets[0].rows.is_empty()
+        self.targets.len() > 1 && self.targets[0].rows.is_empty() && !matches!(self.combine, Combine::Distribute(_))
     }
 
     /// Call once the statement has run, when its locks hold off any DROP. A table that was dropped and
@@ -56,6 +96,8 @@ pub struct Target {
     pub rows: Vec<usize>,
     /// The error if the query meets any row.
     pub if_written: Option<Error>,
+    /// The rows that it has met so far, and the time that took. It stays `None` unless the plan is analysed.
+    pub measured: Mutex<Option<(u64, Duration)>>,
 }
 
 impl Target {
@@ -75,8 +117,64 @@ pub enum Combine {
     Finish(Box<Finish>),
     /// Each shard has some of the rows that an UPDATE gives another key.
     Move(Box<Move>),
+    /// Each row of an input goes to the target that takes its key.
+    Distribute(Box<Distribute>),
+    /// Each target's LIMIT is its share of the rows that an input has picked.
+    Limited(Box<Limited>),
+    /// The only target writes one copy of a replicated table, and its rows are then stored in the others.
+    Copy(Box<Copy>),
     /// The result is known without running anything.
     Ready(Outcome),
+}
+
+pub struct Distribute {
+    pub receiver: Receiver,
+    /// Every target reads this input, which is filled anew for each.
+    pub source: Arc<Input>,
+    /// The table's column for each of the input's.
+    pub columns: Vec<String>,
+    /// Some rows may not be returned, so only a statement for each run of rows keeps the order of the others.
+    pub in_runs: bool,
+    pub rivals: Vec<Rivals>,
+}
+
+/// Looks for stored rows that a unique index would call equal to new ones, though their keys may lead to other shards.
+pub struct Rivals {
+    /// The positions of the index's columns among the new rows' values.
+    pub positions: Vec<usize>,
+    /// For each target, an input for those values and each row's number, and a query that gives the numbers of the rows
+    /// that have a rival there.
+    pub searches: Vec<(Arc<Input>, Query)>,
+    /// A query for the first target, which gives each row's number with that of the first row that is equal to it.
+    pub twins: Query,
+}
+
+pub struct Limited {
+    pub receiver: Receiver,
+    /// The keys of the rows that are to be written.
+    pub picks: Arc<Input>,
+    /// The number of the parameter that is the LIMIT.
+    pub parameter: usize,
+}
+
+pub struct Copy {
+    pub change: Change,
+    /// An INSERT may have updated or replaced rows too.
+    pub upserts: bool,
+    pub replaces: bool,
+    /// The target's own copy comes first.
+    pub copies: Vec<Destination>,
+    /// The columns that tell rows apart. An INSERT needs none.
+    pub key: Vec<String>,
+    /// The columns that the target returns after the client's own.
+    pub columns: Vec<String>,
+    /// Those among them that an update may have changed.
+    pub changed: Vec<String>,
+    /// Where an UPDATE returns nothing, this query first gives the keys of its rows to this input.
+    pub picks: Option<(Query, Arc<Input>)>,
+    /// A trigger that may give each copy another value.
+    pub trigger: Option<String>,
+    pub why: String,
 }
 
 pub struct Sort {
@@ -146,4 +244,10 @@ impl Move {
         }
         row
     }
+}
+
+/// Boxes the work on one level of a plan's tree, and gives it stack of its own where the thread's runs short.
+pub fn nested<'a, T>(work: impl Future<Output = T> + Send + 'a) -> BoxFuture<'a, T> {
+    let mut work = Box::pin(work);
+    Box::pin(std::future::poll_fn(move |context| stacker::maybe_grow(1 << 20, 4 << 20, || work.as_mut().poll(context))))
 }

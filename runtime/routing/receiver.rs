@@ -1,6 +1,6 @@
 //! A table that takes rows which are values already: those of an import, of a move, and a new version.
 
-use super::placements::Placed;
+use super::placements::{Placed, Placements};
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
 use crate::shards::{Column, Shard, Table};
@@ -15,6 +15,7 @@ pub struct Receiver {
     pub placed: Arc<Placed>,
     /// The table's description from one of its shards.
     pub table: Arc<Table>,
+    pub(super) placements: Arc<Placements>,
 }
 
 /// A receiver's table on one shard.
@@ -41,6 +42,33 @@ impl Receiver {
             (ColumnType::Text(_), Some(kind)) if kind.has_canonical_text() => Some(kind.column_type()),
             (declared, _) => Some(declared),
         }
+    }
+
+    /// Gives a value that a database has computed as the key's column will hold it, or refuses one that it would round.
+    pub fn held_key(&self, name: &str, value: &Value) -> Result<Value> {
+        let (Some(column), Some(kind)) = (self.table.column(name), self.placed.key_kind(name)) else {
+            return Ok(value.clone());
+        };
+        let param = match (kind, value) {
+            (_, Value::Null) => return Err(Code::MissingShardKey.error("it is NULL")),
+            (KeyKind::Bytes, Value::Text(text)) if column.sql_type != "bytea" => {
+                Value::Bytes(text.clone().into()).to_param()
+            }
+            (KeyKind::Number, Value::Bytes(_) | Value::Bool(_)) | (KeyKind::Bytes, Value::Int(_) | Value::Text(_)) => {
+                Param::Null
+            }
+            (KeyKind::Text, Value::Int(_) | Value::Uuid(_) | Value::Date(_)) => value.to_param(),
+            (KeyKind::Text, _) => value.as_text().map_or(Param::Null, Param::text),
+            _ => value.to_param(),
+        };
+        if param == Param::Null {
+            let given = value.to_param();
+            return Err(Code::Unsupported
+                .error(format!("engines store {given} differently here; cast it to the column's type")));
+        }
+        let held = kind.column_type().coerce(&column.stored_key(&param).unwrap_or(param))?;
+        let fitted = column.column_type.coerce(&held.canonical_text().map_or_else(|| held.to_param(), Param::text))?;
+        Ok(if matches!(fitted, Value::Text(_)) { held } else { fitted })
     }
 
     pub fn check_columns(&self, columns: &[String]) -> Result<()> {
@@ -85,7 +113,11 @@ impl Receiver {
         for (index, row) in rows() {
             let mut key = Vec::with_capacity(positions.len());
             for (position, key_type) in positions.iter().zip(types.iter()) {
-                let read = key_of(&row[*position], key_type.kind)
+                let (value, column) =
+                    (&row[*position], self.table.column(&columns[*position]).filter(|column| column.may_change_keys()));
+                let stored = column.and_then(|column| column.stored_key(&value.to_param()));
+                let read = stored
+                    .map_or_else(|| key_of(value, key_type.kind), |stored| key_type.kind.key(&stored))
                     .and_then(|key| key.ok_or_else(|| Code::MissingShardKey.error("it is NULL")));
                 key.push(
                     read.map_err(|error| {
@@ -95,6 +127,7 @@ impl Receiver {
             }
             keys.push(key);
         }
+        self.placements.note_keys(&self.placed, &keys).await?;
         let placed = |((index, row), shard): ((usize, &[Value]), Option<ShardId>)| {
             shard.ok_or_else(|| {
                 blame(index, no_shard(&self.placed, &Vec::from_iter(positions.iter().map(|at| row[*at].to_param()))))
@@ -105,7 +138,7 @@ impl Receiver {
 }
 
 impl Destination {
-    pub(super) fn may_round(&self, column: &str, source: &Table) -> bool {
+    pub fn may_round(&self, column: &str, source: &Table) -> bool {
         use ColumnType::*;
         let [ours, theirs] = [&*self.table, source].map(|table| table.column(column).map(|column| column.column_type));
         ours != theirs && matches!(ours, Some(Int { .. } | Decimal(_) | Float { .. } | Date | Time(_) | Timestamp(..)))

@@ -1,6 +1,7 @@
 //! Splits a schema file into statements, and finds what each is about. The engines' DDL differs too
 //! much for one parser, and only the first few words matter here.
 
+use super::alterations::Retyped;
 use crate::error::{Code, Result, excerpt};
 use crate::sql::{Script, TableName, check_name};
 use sqlparser::tokenizer::Token;
@@ -16,6 +17,9 @@ pub struct Ddl {
     pub removes_rows: bool,
     /// The columns that it drops or renames, and their new names, in lower case.
     pub moved_columns: Vec<String>,
+    pub retyped: Vec<Retyped>,
+    /// The clauses of an ALTER TABLE that add a column, each with the column's name in lower case.
+    pub added: Vec<(String, Range<usize>)>,
 }
 
 pub enum Subject {
@@ -214,7 +218,9 @@ pub fn read(script: &Script) -> Result<Vec<Ddl>> {
         let replaces = (words.at(1), words.at(2)) == ("or", "replace") && !matches!(subject, Subject::CreateTable(_));
         let removes_rows = words.removes_rows(&subject);
         let (concurrent, moved_columns) = (words.find("concurrently", 0).is_some(), words.moved_columns());
-        Ok(Ddl { tokens: tokens.clone(), subject, concurrent, replaces, removes_rows, moved_columns })
+        let (retyped, added) =
+            if words.at(0) == "alter" { super::alterations::read(script, tokens) } else { Default::default() };
+        Ok(Ddl { tokens: tokens.clone(), subject, concurrent, replaces, removes_rows, moved_columns, retyped, added })
     };
     let located = |tokens: Range<usize>| {
         read_one(&tokens)

@@ -3,11 +3,13 @@
 //! DDL is not atomic across shards. Instead each shard keeps a journal, so a file can be run again
 //! until every shard has all of it. A shard stops at its first failure, and the others go on.
 
+mod alterations;
 mod ddl;
 mod journal;
 mod messages;
 mod places;
 mod sites;
+mod stored_rows;
 
 pub use journal::{Action, Change, Journal};
 pub use messages::{Progress, Report, Request, ShardReport, StatementReport};
@@ -73,9 +75,13 @@ impl Schema {
         }
         let mut report = Report { statements: Vec::new(), error: None };
         for (index, statement) in statements.iter().enumerate() {
+            run.check_stored_rows(statement).await?;
             let done = run.apply(statement, &statements[index + 1..]).await;
             self.coordinator.peers.tell_of_schema_change().await;
             let done = done?;
+            if run.stopped.is_empty() {
+                Box::pin(run.copy_new_values(statement)).await?;
+            }
             let failure = done.shards.iter().find_map(|shard| shard.error.clone());
             report.error = report.error.or(failure.map(|error| error.context(format!("line {}", done.line))));
             report.statements.push(done);

@@ -14,10 +14,11 @@ pub use admission::{Claim, Claims, Health, Occasion, Rank, uptime};
 pub use branch::{Batch, Branch, End, Role};
 pub use connections::{Access, Blocker, Confirm, First, Lease, Mode, PoolUse, Savepoint};
 pub use data::{
-    Argument, Budget, Change, Column, Load, Outcome, Query, ROWS, ResultColumn, Rows, Shape, Table, TableKind,
-    argument, column_names, column_types, mentions, number, slot, text, typed_by_rows, widen_columns,
+    Argument, Budget, ByKey, Change, Column, Description, INPUT_MARK, Input, Load, Objects, Outcome, Query, ROWS,
+    ResultColumn, Routine, Rows, Shape, Table, TableKind, argument, column_names, column_types, mentions, number, slot,
+    text, typed_by_rows, widen_columns, with_subqueries,
 };
-pub use parts::{Enrolment, Lineage, Loss, LostTransaction, Marker, Markers, Owner, Prepared};
+pub use parts::{Enrolment, FRESH_FOR, Lineage, Loss, LostTransaction, Marker, Markers, Owner, Prepared};
 pub use registry::Shards;
 pub use shard::Shard;
 pub use watchdog::Watchdog;

@@ -1,15 +1,15 @@
 //! One walk over the syntax tree, which finds every table that the statement touches.
 
 use super::filter::parameter_index;
-use super::functions::{FunctionKind, RANDOM, function_name, hidden_clock, kind_of};
+use super::functions::{FunctionKind, function_name, hidden_clock, kind_of};
 use super::hints::Hints;
-use super::merge;
+use super::outline::{self, main_select};
 use super::script::Script;
 use super::select::Select;
 use super::statement::{Relation, Statement};
-use super::ties::{self, MAX_TABLES_IN_FROM, Tie, in_where, pads_left};
 use super::update::Update;
-use super::write::{Assignment, Insert};
+use super::write::{Assignment, Insert, deleted_from};
+use crate::engine::Engine;
 use crate::error::{Code, Error, Result, excerpt};
 use sqlparser::ast::{self, Expr, SetExpr, Visit, Visitor};
 use sqlparser::tokenizer::Token;
@@ -26,7 +26,7 @@ pub(super) struct Scope {
 
 /// One WITH clause. Unless it is recursive, a name becomes visible once its query has been walked.
 pub(super) struct NamedQueries {
-    pub queries: Vec<(String, *const ast::Query)>,
+    pub queries: Vec<(ast::Ident, *const ast::Query)>,
     pub visible: usize,
 }
 
@@ -35,12 +35,9 @@ pub(super) struct Walk<'a> {
     main_select: Option<&'a ast::Select>,
     main_sources: Vec<(String, Option<usize>)>,
     pub source_names: Vec<String>,
-    /// The subqueries in FROM whose tables may drive the result.
-    pub driving: HashSet<*const ast::Select>,
-    in_ties: HashMap<*const ast::Select, Tie>,
     pub has_table_function: bool,
-    /// A call that is random, within a subquery.
-    drawn: Option<String>,
+    pub writes_join: bool,
+    pub engine: Engine,
     pub scopes: Vec<Scope>,
     pub withs: Vec<NamedQueries>,
     /// The table names that have been accounted for.
@@ -55,6 +52,15 @@ pub(super) struct Walk<'a> {
     has_limit: bool,
 }
 
+/// Each table reads the whole condition, so this bounds the work.
+pub(super) const MAX_TABLES_IN_FROM: usize = 64;
+
+/// Whether a join keeps its right side's unmatched rows, and so pads everything to its left.
+pub(super) fn pads_left(join: &ast::Join) -> bool {
+    use ast::JoinOperator::{FullOuter, Right, RightOuter};
+    matches!(join.join_operator, Right(_) | RightOuter(_) | FullOuter(_))
+}
+
 /// The most that SQLite binds.
 pub const MAX_PARAMETERS: usize = 32_766;
 
@@ -62,7 +68,7 @@ pub(super) fn unsupported<T>(what: &str) -> Result<T> {
     Err(Code::Unsupported.error(format!("{what} is not supported")))
 }
 
-pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>) -> Result<Statement> {
+pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>, engine: Engine) -> Result<Statement> {
     let main = match tree {
         ast::Statement::Query(query) => match &*query.body {
             SetExpr::Insert(inner) | SetExpr::Update(inner) | SetExpr::Delete(inner) => inner,
@@ -73,13 +79,12 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
     let query = if let ast::Statement::Query(query) = main { Some(&**query) } else { None };
     let mut walk = Walk {
         main,
-        main_select: query.and_then(merge::main_select),
+        main_select: query.and_then(main_select),
         main_sources: Vec::new(),
         source_names: Vec::new(),
-        driving: HashSet::new(),
-        in_ties: HashMap::new(),
         has_table_function: false,
-        drawn: None,
+        writes_join: false,
+        engine,
         scopes: Vec::new(),
         withs: Vec::new(),
         seen: HashSet::new(),
@@ -112,27 +117,23 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
         main_sources,
         source_names,
         has_table_function,
-        drawn,
+        writes_join,
         ..
     } = walk;
-    // The parser takes these for a column and an ordinary function.
-    let disguised = script.words(body.clone()).find(|word| ["distinctrow", "rownum"].contains(&&**word));
+    let by_token = relations.iter().enumerate().map(|(index, relation)| (relation.tokens.start, index)).collect();
+    let outline = outline::read(tree, (&script, body.clone()), &by_token, engine.dialect().syntax.is_always_recursive);
+    let Some(outline) = outline else { return unsupported("this form of statement") };
     let is_telling = |word: String| ["xmin", "xmax", "cmin", "cmax", "conflict", "default"].contains(&&*word);
     let sees_its_transaction = script.words(body.clone()).any(is_telling);
     let select = query.and_then(|query| Select::read(&script, body.clone(), query, main_sources));
-    let obstacle = match main {
-        ast::Statement::Update(ast::Update { order_by, limit, .. })
-        | ast::Statement::Delete(ast::Delete { order_by, limit, .. }) => {
-            merge::first([(limit.is_some(), "LIMIT"), (!order_by.is_empty(), "ORDER BY")])
-        }
-        // Without FROM, its tables are in subqueries, which is the better reason to give.
-        _ if query.and_then(merge::main_select).is_some_and(|select| select.from.is_empty()) => None,
-        _ => query.filter(|_| select.is_none()).and_then(merge::obstacle),
+    let update = if let (ast::Statement::Update(update), false) = (tree, writes_join) {
+        Update::read(&script, body.clone(), update, engine.dialect().syntax.qualifies_assignments)
+    } else {
+        None
     };
-    let update =
-        if let ast::Statement::Update(update) = tree { Update::read(&script, body.clone(), update) } else { None };
     let (placeholders, parameter_count) = placeholders(&script, body.clone())?;
     Ok(Statement {
+        engine,
         script,
         body,
         placeholders,
@@ -147,13 +148,13 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>)
         named_queries,
         functions,
         sees_its_transaction,
-        needs_one_shard: disguised.map(|word| word.to_uppercase()).or(obstacle).or(drawn),
-        lock_tokens: select.as_ref().map(|select| select.locks.clone()).unwrap_or_default(),
+        outline,
+        writes_join,
         select: select.filter(|select| !select.is_plain()).map(Box::new),
         update,
         source_names,
         has_table_function,
-        is_explained: false,
+        explain: None,
     })
 }
 
@@ -165,14 +166,11 @@ fn placeholders(script: &Script, body: Range<usize>) -> Result<(HashMap<usize, u
             placeholders.insert(token, parameter_index(name).ok_or_else(unknown)?);
         }
     }
-    let used: HashSet<_> = placeholders.values().copied().collect();
-    if let Some(unused) = (0..used.len()).find(|index| !used.contains(index)) {
-        return Err(Code::ParameterCount.error(format!("the SQL skips ${}", unused + 1)));
-    }
     if placeholders.len() > MAX_PARAMETERS {
         return Err(Code::LimitExceeded.error(format!("the SQL has more than {MAX_PARAMETERS} placeholders")));
     }
-    Ok((placeholders, used.len()))
+    let count = placeholders.values().max().map_or(0, |last| last.saturating_add(1));
+    Ok((placeholders, count))
 }
 
 impl Walk<'_> {
@@ -187,11 +185,6 @@ impl Walk<'_> {
                 Code::ForbiddenStatement.error(format!("{name} is not allowed: it reaches outside the transaction"))
             );
         }
-        // A database may work a subquery out once, where each shard would draw for itself.
-        let own_queries = usize::from(!matches!(self.main, ast::Statement::Update(_) | ast::Statement::Delete(_)));
-        if self.withs.len() > own_queries && RANDOM.contains(&&*name) {
-            self.drawn.get_or_insert_with(|| format!("{name}() in a subquery or in WITH"));
-        }
         let kind = kind_of(&name);
         if self.functions.iter().all(|(called, _)| *called != kind) {
             self.functions.push((kind, format!("{name}()")));
@@ -203,28 +196,48 @@ impl Walk<'_> {
         if matches!(statement, ast::Statement::Query(_)) {
             return Ok(());
         }
-        if !ptr::eq(statement, self.main) {
-            return unsupported("a write inside WITH or a subquery");
+        let is_main = ptr::eq(statement, self.main);
+        if !is_main && (self.withs.len() != 2 || !self.scopes.is_empty()) {
+            return unsupported("a write anywhere but in the outermost WITH");
         }
         self.scopes.push(Scope::default());
+        // A write within WITH is read again when it has been cut out, so only its tables matter here.
         match statement {
             ast::Statement::Insert(insert @ ast::Insert { table: ast::TableObject::TableName(name), .. }) => {
-                self.add_table(name, None, &[], true)?;
-                self.relations[0].has_alias = insert.table_alias.is_some();
-                let (insert, assigned) = Insert::read(insert, &mut self.hints)?;
-                (self.insert, self.assigned) = (Some(insert), assigned);
+                self.add_table(name, None, &[], is_main, true)?;
+                if is_main {
+                    self.relations[0].has_alias = insert.table_alias.is_some();
+                    let (insert, assigned) = Insert::read(insert, &mut self.hints)?;
+                    (self.insert, self.assigned) = (Some(insert), assigned);
+                } else if let Some(relation) = self.relations.last_mut() {
+                    relation.has_alias = insert.table_alias.is_some();
+                }
                 Ok(())
             }
             ast::Statement::Update(update) => {
                 use ast::UpdateTableFromKind::{AfterSet, BeforeSet};
-                self.assigned = Assignment::read(&update.assignments, false, &mut self.hints);
-                let others = update.from.as_ref().map_or(&[][..], |(AfterSet(from) | BeforeSet(from))| from);
-                self.add_written(std::slice::from_ref(&update.table), others, update.selection.as_ref())
+                let others = update.from.iter().flat_map(|(AfterSet(from) | BeforeSet(from))| from);
+                let tables = Vec::from_iter([&update.table].into_iter().chain(others));
+                self.add_written(&tables, update.selection.as_ref(), is_main)?;
+                if is_main {
+                    let qualifier = Some(&self.relations[0].known_as)
+                        .filter(|_| self.engine.dialect().syntax.qualifies_assignments);
+                    self.assigned = Assignment::read(&update.assignments, false, qualifier, &mut self.hints);
+                }
+                Ok(())
             }
-            ast::Statement::Delete(delete) if delete.tables.is_empty() => {
-                let (ast::FromTable::WithFromKeyword(from) | ast::FromTable::WithoutKeyword(from)) = &delete.from;
-                self.add_written(from, delete.using.as_deref().unwrap_or_default(), delete.selection.as_ref())
-            }
+            ast::Statement::Delete(delete) => match deleted_from(delete) {
+                Some(tables) => {
+                    // The table may be named twice, and only its mention among the others is a relation.
+                    let (ast::FromTable::WithFromKeyword(from) | ast::FromTable::WithoutKeyword(from)) = &delete.from;
+                    if let Some(ast::TableFactor::Table { name, .. }) = from.first().map(|first| &first.relation) {
+                        self.seen.insert(name);
+                    }
+                    self.seen.extend(delete.tables.iter().map(ptr::from_ref));
+                    self.add_written(&tables, delete.selection.as_ref(), is_main)
+                }
+                None => unsupported("a DELETE from any but the first table of a join"),
+            },
             _ => unsupported("this form of statement"),
         }
     }
@@ -233,10 +246,10 @@ impl Walk<'_> {
         self.locks |= !query.locks.is_empty();
         self.has_limit |= query.limit_clause.is_some() || query.fetch.is_some();
         let ctes = query.with.iter().flat_map(|with| &with.cte_tables);
-        let queries: Vec<_> =
-            ctes.map(|cte| (cte.alias.name.value.to_lowercase(), ptr::from_ref(&*cte.query))).collect();
-        self.named_queries.extend(queries.iter().map(|(name, _)| name.clone()));
-        let visible = if query.with.as_ref().is_some_and(|with| with.recursive) { queries.len() } else { 0 };
+        let queries: Vec<_> = ctes.map(|cte| (cte.alias.name.clone(), ptr::from_ref(&*cte.query))).collect();
+        self.named_queries.extend(queries.iter().map(|(name, _)| name.value.to_lowercase()));
+        let is_recursive = query.with.as_ref().is_some_and(|with| with.recursive);
+        let visible = if is_recursive || self.engine.dialect().syntax.is_always_recursive { queries.len() } else { 0 };
         self.withs.push(NamedQueries { queries, visible });
         let mut parts = vec![&*query.body];
         while let Some(part) = parts.pop() {
@@ -255,15 +268,11 @@ impl Walk<'_> {
         }
         self.scopes.push(Scope::default());
         let is_main = self.main_select.is_some_and(|main| ptr::eq(main, select));
-        let (drives, first) = (is_main || self.driving.contains(&ptr::from_ref(select)), self.relations.len());
-        let conditions = in_where(select.selection.as_ref());
+        let conditions = Vec::from_iter(&select.selection);
         for (position, from) in select.from.iter().enumerate() {
             // To SQLite, a comma is one more join.
             let is_padded = select.from[position + 1..].iter().flat_map(|later| &later.joins).any(pads_left);
-            self.add_joins(from, &conditions, drives && !is_padded)?;
-        }
-        if let Some((tie, relation)) = self.in_ties.remove(&ptr::from_ref(select)).zip(self.relations.get_mut(first)) {
-            relation.ties.push(tie);
+            self.add_joins(from, &conditions, is_main && !is_padded)?;
         }
         if let Some(scope) = self.scopes.last().filter(|_| is_main) {
             self.main_sources.clone_from(&scope.sources);
@@ -290,13 +299,6 @@ impl Walk<'_> {
         match expr {
             Expr::Function(function) => self.call(&function.name),
             Expr::In { target: ast::InTarget::Table { .. }, .. } => unsupported("IN with a bare table name"),
-            Expr::In { expr, target: ast::InTarget::Subquery(query), .. } => {
-                let only =
-                    self.scopes.last().filter(|scope| scope.sources.len() == 1).and_then(|scope| scope.sources[0].1);
-                let tie = ties::of_in(expr, query, Vec::from_iter(only));
-                self.in_ties.extend(tie.map(|(select, tie)| (ptr::from_ref(select), tie)));
-                Ok(())
-            }
             _ => Ok(()),
         }
     }
@@ -311,6 +313,13 @@ impl Visitor for Walk<'_> {
 
     fn pre_visit_statement(&mut self, statement: &ast::Statement) -> ControlFlow<Error> {
         flow(self.enter_statement(statement))
+    }
+
+    fn post_visit_statement(&mut self, statement: &ast::Statement) -> ControlFlow<Error> {
+        if !matches!(statement, ast::Statement::Query(_)) {
+            self.scopes.pop();
+        }
+        ControlFlow::Continue(())
     }
 
     fn pre_visit_query(&mut self, query: &ast::Query) -> ControlFlow<Error> {

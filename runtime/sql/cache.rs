@@ -2,6 +2,7 @@
 
 use super::parse::parse;
 use super::statement::Statement;
+use crate::engine::Engine;
 use crate::error::{Code, Result};
 use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
@@ -12,53 +13,57 @@ const CAPACITY_BYTES: usize = 16 << 20;
 const MAX_SHORT_BYTES: usize = 4 << 10;
 
 /// Estimates a parsed statement's memory. The text is the least of it: a short `INSERT` takes a hundred times its
-/// length.
+/// length. A plan keeps about one more statement for each further table.
 fn memory_of(text: &str, statement: &Statement) -> usize {
-    (2 << 10) + 256 * statement.script.all().len() + 4 * text.len()
+    ((2 << 10) + 256 * statement.script.all().len() + 4 * text.len()) * statement.relations.len().max(1)
 }
 
-#[derive(Default)]
-struct Recent {
-    statements: LinkedHashMap<String, Arc<Statement>>,
+struct Recent<T> {
+    /// Each statement comes with its estimated memory.
+    statements: LinkedHashMap<String, (Arc<T>, usize)>,
     bytes: usize,
 }
 
-pub struct Statements {
-    recent: Mutex<Recent>,
+/// Keeps a `T` for each statement, which is the statement with whatever its user has learnt of it.
+pub struct Statements<T> {
+    pub engine: Engine,
+    recent: Mutex<Recent<T>>,
     max_bytes: usize,
     /// Parsing takes memory in proportion to the text, so few long statements are parsed at once.
     long_parses: Arc<tokio::sync::Semaphore>,
 }
 
-impl Statements {
-    pub fn new(max_bytes: usize) -> Self {
-        Self { recent: Mutex::default(), max_bytes, long_parses: tokio::sync::Semaphore::new(4).into() }
+impl<T: From<Statement>> Statements<T> {
+    /// The statements are read as `engine` reads them.
+    pub fn new(max_bytes: usize, engine: Engine) -> Self {
+        let recent = Recent { statements: LinkedHashMap::new(), bytes: 0 }.into();
+        Self { engine, recent, max_bytes, long_parses: tokio::sync::Semaphore::new(4).into() }
     }
 
-    pub async fn get(&self, text: &str) -> Result<Arc<Statement>> {
+    pub async fn get(&self, text: &str) -> Result<Arc<T>> {
         if text.len() > self.max_bytes {
             let message = format!("the SQL has {} bytes, and limits.sql_bytes is {}", text.len(), self.max_bytes);
             return Err(Code::LimitExceeded.error(message));
         }
-        if let Some(statement) = self.recent.lock().statements.to_back(text) {
+        if let Some((statement, _)) = self.recent.lock().statements.to_back(text) {
             return Ok(statement.clone());
         }
         let turn =
             if text.len() > MAX_SHORT_BYTES { self.long_parses.clone().acquire_owned().await.ok() } else { None };
-        let owned = text.to_owned();
+        let (owned, engine) = (text.to_owned(), self.engine);
         // Even a short statement can make the parser backtrack for long.
-        let parsed = tokio::task::spawn_blocking(move || (parse(&owned), turn).0).await;
-        let statement = Arc::new(parsed.map_err(|error| Code::Internal.error(error))??);
-        let bytes = memory_of(text, &statement);
+        let parsed = tokio::task::spawn_blocking(move || (parse(&owned, engine), turn).0).await;
+        let statement = parsed.map_err(|error| Code::Internal.error(error))??;
+        let (bytes, statement) = (memory_of(text, &statement), Arc::new(T::from(statement)));
         if bytes <= CAPACITY_BYTES / 2 {
             let mut recent = self.recent.lock();
-            if recent.statements.insert(text.to_owned(), statement.clone()).is_none() {
+            if recent.statements.insert(text.to_owned(), (statement.clone(), bytes)).is_none() {
                 recent.bytes += bytes;
             }
             while recent.bytes > CAPACITY_BYTES
-                && let Some((text, oldest)) = recent.statements.pop_front()
+                && let Some((_, (_, bytes))) = recent.statements.pop_front()
             {
-                recent.bytes -= memory_of(&text, &oldest);
+                recent.bytes -= bytes;
             }
         }
         Ok(statement)
@@ -71,7 +76,7 @@ mod tests {
 
     #[tokio::test]
     async fn statements_with_their_values_in_the_text_push_out_each_other_and_not_one_in_use() {
-        let statements = Statements::new(1 << 20);
+        let statements = Statements::<Statement>::new(1 << 20, Engine::STANDARD);
         let in_use = statements.get("SELECT $1").await.unwrap();
         for number in 0..5000 {
             statements.get(&format!("INSERT INTO t VALUES ({number}, 'a')")).await.unwrap();

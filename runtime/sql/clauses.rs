@@ -26,7 +26,24 @@ impl Script {
         self.significant(after + 1..self.all().end).next().map(|(index, _)| index)
     }
 
-    pub(super) fn trimmed(&self, range: Range<usize>) -> Range<usize> {
+    pub fn previous(&self, before: usize) -> Option<usize> {
+        (0..before).rev().find(|index| self.significant(*index..index + 1).next().is_some())
+    }
+
+    /// The first token from `start` on that closes what encloses `start`, or that is outside all further brackets and
+    /// passes `ends`.
+    pub(super) fn end_of_level(&self, start: usize, ends: impl Fn(usize) -> bool) -> usize {
+        let mut depth = 0;
+        let is_end = |(index, token): &(usize, &Token)| {
+            let is_outside = depth == 0;
+            depth += i32::from(matches!(token, Token::LParen | Token::LBracket | Token::LBrace));
+            depth -= i32::from(matches!(token, Token::RParen | Token::RBracket | Token::RBrace));
+            depth < 0 || (is_outside && (**token == Token::SemiColon || ends(*index)))
+        };
+        self.significant(start..self.all().end).find(is_end).map_or(self.all().end, |(index, _)| index)
+    }
+
+    pub fn trimmed(&self, range: Range<usize>) -> Range<usize> {
         let mut tokens = self.significant(range.clone()).map(|(index, _)| index);
         tokens.next().map_or(range.end..range.end, |first| first..tokens.last().unwrap_or(first) + 1)
     }
@@ -43,7 +60,7 @@ impl Script {
     }
 
     /// The items between the commas.
-    pub(super) fn items(&self, range: Range<usize>) -> Vec<Range<usize>> {
+    pub fn items(&self, range: Range<usize>) -> Vec<Range<usize>> {
         let commas: Vec<_> = self.outermost(range.clone()).into_iter().filter(|index| self.is(*index, ",")).collect();
         let starts = std::iter::once(range.start).chain(commas.iter().map(|comma| comma + 1));
         let items = starts.zip(commas.iter().copied().chain([range.end])).map(|(start, end)| self.trimmed(start..end));
@@ -51,7 +68,7 @@ impl Script {
     }
 
     /// What is inside the parentheses that open at a token.
-    pub(super) fn enclosed(&self, open: usize) -> Option<Range<usize>> {
+    pub fn enclosed(&self, open: usize) -> Option<Range<usize>> {
         let mut depth = 0;
         let close = self.significant(open..self.all().end).find(|(_, token)| {
             depth += i32::from(**token == Token::LParen) - i32::from(**token == Token::RParen);

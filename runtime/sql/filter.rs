@@ -140,15 +140,9 @@ fn chain<'a>(expr: &'a Expr, operator: &Op) -> Vec<&'a Expr> {
     links
 }
 
-/// The parts of a condition that must each hold.
-pub(super) fn conjuncts(condition: &Expr) -> Vec<&Expr> {
-    let condition = unwrapped(condition);
-    if has_bare_or(condition) { Vec::new() } else { chain(condition, &Op::And) }
-}
-
 /// Whether an OR stands in `expr` outside all brackets. The parser then bound it more tightly than
 /// the surrounding AND, and an engine that ranks operators differently may not.
-fn has_bare_or(expr: &Expr) -> bool {
+pub(super) fn has_bare_or(expr: &Expr) -> bool {
     struct Search(usize);
     fn encloses(expr: &Expr) -> usize {
         use Expr::*;

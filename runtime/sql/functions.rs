@@ -56,7 +56,7 @@ const VOLATILE: &str = "clock_timestamp curdate current_catalog current_database
     uuid_generate_v4 uuid_short version";
 const AGGREGATE: &str = "array_agg avg bit_and bit_or bit_xor bool_and bool_or corr count every group_concat json_agg \
     json_arrayagg json_group_array json_group_object json_object_agg json_objectagg jsonb_agg jsonb_object_agg max min \
-    mode percentile_cont percentile_disc std stddev stddev_pop stddev_samp string_agg sum total var_pop var_samp variance";
+    jsonb_group_array jsonb_group_object median mode percentile percentile_cont percentile_disc std stddev stddev_pop stddev_samp string_agg sum total var_pop var_samp variance";
 const SESSION_STATE: &str =
     "changes currval found_rows last_insert_id last_insert_rowid lastval row_count total_changes";
 const FORBIDDEN: &str = "cursor_to_xml database_to_xml database_to_xml_and_xmlschema dblink dblink_connect dblink_exec \
@@ -66,7 +66,7 @@ const FORBIDDEN: &str = "cursor_to_xml database_to_xml database_to_xml_and_xmlsc
     pg_try_advisory_lock_shared query_to_xml query_to_xml_and_xmlschema release_all_locks release_lock schema_to_xml \
     schema_to_xml_and_xmlschema set_config table_to_xml table_to_xml_and_xmlschema ts_rewrite ts_stat";
 
-pub(super) const RANDOM: [&str; 7] =
+pub const RANDOM: [&str; 7] =
     ["gen_random_uuid", "rand", "random", "randomblob", "uuid", "uuid_generate_v4", "uuid_short"];
 
 /// Functions that need no parentheses.
@@ -92,11 +92,27 @@ pub fn kind_of(name: &str) -> FunctionKind {
     }
 }
 
+/// Says whether a word of some code may give another value the next time. `is_called` says that a parenthesis follows it.
+pub fn is_volatile(word: &str, is_called: bool) -> bool {
+    BARE.contains(&word)
+        || word == "now"
+        || (is_called && (word == "nextval" || kind_of(word) == FunctionKind::Volatile))
+}
+
+/// Says whether an engine may read a text as a time that depends on its clock.
+pub fn is_moment(text: &str) -> bool {
+    let first = text.trim_start().split([' ', '+', '-']).next().unwrap_or_default();
+    text.len() < 40 && ["now", "today", "tomorrow", "yesterday"].iter().any(|word| first.eq_ignore_ascii_case(word))
+}
+
 /// Finds the clock reads that are not plain calls: `CURRENT_DATE`, `'now'`, and SQLite's `date()`.
 pub(super) fn hidden_clock(script: &Script, within: Range<usize>) -> Option<String> {
     let tokens: Vec<_> = script.significant(within).map(|(_, token)| token).collect();
     (0..tokens.len()).find_map(|index| match &tokens[index..] {
-        [Token::SingleQuotedString(text), ..] if text.eq_ignore_ascii_case("now") => Some("'now'".into()),
+        [Token::SingleQuotedString(text) | Token::EscapedStringLiteral(text), ..] if is_moment(text) => {
+            Some(format!("'{text}'"))
+        }
+        [Token::DollarQuotedString(quoted), ..] if is_moment(&quoted.value) => Some(format!("'{}'", quoted.value)),
         [Token::Word(word), rest @ ..] if word.quote_style.is_none() => {
             let name = word.value.to_lowercase();
             let empty_call = matches!(rest, [Token::LParen, Token::RParen, ..]);

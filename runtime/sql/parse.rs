@@ -1,19 +1,18 @@
 //! From text to a syntax tree: one data statement, of bounded depth.
 
 use super::analysis;
-use super::script::Script;
-use super::statement::Statement;
-use crate::error::{Code, Result, excerpt, shorten};
-use sqlparser::ast;
-use sqlparser::dialect::{Dialect, GenericDialect, MySqlDialect, PostgreSqlDialect, SQLiteDialect};
-use sqlparser::parser::{Parser, ParserError};
-use sqlparser::tokenizer::{Token, TokenWithSpan, Whitespace};
+use super::grammar::{MAX_PARSER_RECURSION, syntax_tree};
+use super::script::{Script, check_name};
+use super::statement::{Explain, Statement};
+use crate::engine::Engine;
+use crate::error::{Code, Result, excerpt};
+use sqlparser::tokenizer::Token;
+use std::collections::HashSet;
 use std::ops::Range;
 
 pub const MAX_NESTING: usize = 64;
 /// `a + b + c` is a tree as deep as it is long, and walking a tree takes stack.
 pub const MAX_DEPTH: usize = 20_000;
-const MAX_PARSER_RECURSION: usize = 4 * MAX_NESTING;
 
 const DATA: [&str; 7] = ["select", "insert", "update", "delete", "replace", "with", "values"];
 const SCHEMA: [&str; 6] = ["create", "alter", "drop", "rename", "comment", "truncate"];
@@ -22,29 +21,57 @@ const CONTROL: &str = "abort analyze attach backup begin checkpoint close cluste
     prepare purge reassign refresh reindex release repair reset revoke rollback savepoint set shutdown start stop \
     uninstall unlisten unlock use vacuum xa";
 
-pub fn parse(text: &str) -> Result<Statement> {
+/// Reads a client's statement as `engine` does.
+pub fn parse(text: &str, engine: Engine) -> Result<Statement> {
     let script = Script::new(text)?;
-    let first = script.significant(script.all()).next().map(|(first, _)| first);
-    let explain = first.filter(|first| script.is(*first, "explain"));
-    let body = match explain {
-        Some(explain) => explained(&script, explain + 1..script.all().end)?,
-        None => single_statement(&script, script.all())?,
-    };
+    let (explain, rest) = explained(&script)?;
+    let body = single_statement(&script, rest)?;
     script.check_reserved(body.clone())?;
+    let statement = analyse(script, body, engine)?;
+    // SQLite accepts a string as a table's name, so checking the words is not enough.
+    statement.relations.iter().flat_map(|relation| &relation.name.0).try_for_each(|(part, _)| check_name(part))?;
+    let used: HashSet<_> = statement.placeholders.values().copied().collect();
+    if let Some(unused) = (0..used.len()).find(|index| !used.contains(index)) {
+        return Err(Code::ParameterCount.error(format!("the SQL skips ${}", unused + 1)));
+    }
+    Ok(Statement { explain, ..statement })
+}
+
+/// Reads a statement that the planner has made from a client's. It may skip parameters, and name the planner's inputs.
+pub async fn parse_own(text: String, engine: Engine) -> Result<Statement> {
+    let parse = move || {
+        let script = Script::new(&text)?;
+        let body = single_statement(&script, script.all())?;
+        analyse(script, body, engine)
+    };
+    tokio::task::spawn_blocking(parse).await.map_err(|error| Code::Internal.error(error))?
+}
+
+fn analyse(script: Script, body: Range<usize>, engine: Engine) -> Result<Statement> {
     let depth = depth(&script, body.clone())?;
     // The parser's frames are large, and larger still in a debug build.
     let stack = (1 << 20) + depth.min(MAX_PARSER_RECURSION) * (128 << 10) + depth * (16 << 10);
-    let analyse = || analysis::analyse(&syntax_tree(&script.tokens()[body.clone()])?, script, body);
-    Ok(Statement { is_explained: explain.is_some(), ..stacker::maybe_grow(stack, stack, analyse)? })
+    stacker::maybe_grow(stack, stack, || {
+        analysis::analyse(&syntax_tree(&script, body.clone(), engine)?, script, body, engine)
+    })
 }
 
-fn explained(script: &Script, rest: Range<usize>) -> Result<Range<usize>> {
-    match script.words(rest.clone()).next() {
-        Some(word) if ["analyze", "analyse", "verbose", "query", "format", "extended", "costs"].contains(&&*word) => {
-            Err(Code::Unsupported.error("EXPLAIN takes no options: it shows the shards, and runs nothing"))
-        }
-        _ => single_statement(script, rest),
+/// Takes off `EXPLAIN`, `EXPLAIN ANALYZE` or `EXPLAIN (ANALYZE)`, and gives the rest.
+fn explained(script: &Script) -> Result<(Option<Explain>, Range<usize>)> {
+    let first =
+        Vec::from_iter(script.significant(script.all()).take(4).map(|(token, _)| script.source(token).to_lowercase()));
+    let options = ["verbose", "query", "format", "extended", "costs", "analyze", "analyse", "buffers"];
+    let (explain, words) = match Vec::from_iter(first.iter().map(String::as_str))[..] {
+        ["explain", "analyze" | "analyse", ..] => (Explain::Analyze, 2),
+        ["explain", "(", "analyze" | "analyse", ")"] => (Explain::Analyze, 4),
+        ["explain", ..] => (Explain::Plan, 1),
+        _ => return Ok((None, script.all())),
+    };
+    let rest = script.after(words, &script.all());
+    if script.words(rest.clone()).next().is_some_and(|word| options.contains(&&*word)) {
+        return Err(Code::Unsupported.error("EXPLAIN takes no options but ANALYZE"));
     }
+    Ok((Some(explain), rest))
 }
 
 /// The statement's tokens, without the semicolon that may end it.
@@ -140,48 +167,4 @@ fn depth(script: &Script, body: Range<usize>) -> Result<usize> {
         return Err(Code::LimitExceeded.error(format!("an expression in the SQL is longer than {MAX_DEPTH} tokens")));
     }
     Ok(level.depth())
-}
-
-/// The parser knows only `FOR UPDATE` and `FOR SHARE`. Shards still get the original words.
-fn with_plain_locks(tokens: &[TokenWithSpan]) -> Vec<TokenWithSpan> {
-    let mut plain = tokens.to_vec();
-    let words: Vec<_> =
-        (0..tokens.len()).filter(|index| !matches!(tokens[*index].token, Token::Whitespace(_))).collect();
-    let spells = |at: &[usize], phrase: &[&str]| {
-        let is_word = |(index, word): (&usize, &&str)| matches!(&tokens[*index].token, Token::Word(found) if found.quote_style.is_none() && found.value.eq_ignore_ascii_case(word));
-        at.len() >= phrase.len() && at.iter().zip(phrase).all(is_word)
-    };
-    for at in (0..words.len()).map(|start| &words[start..]) {
-        for phrase in [&["for", "no", "key", "update"][..], &["for", "key", "share"], &["lock", "in", "share", "mode"]]
-        {
-            if spells(at, phrase) {
-                let replacement = ["FOR", "UPDATE"]
-                    .map(Token::make_keyword)
-                    .into_iter()
-                    .chain(std::iter::repeat(Token::Whitespace(Whitespace::Space)));
-                at[..phrase.len()].iter().zip(replacement).for_each(|(index, token)| plain[*index].token = token);
-            }
-        }
-    }
-    plain
-}
-
-/// A statement may be meant for any engine. Each shard judges for itself whether it can run it.
-fn syntax_tree(tokens: &[TokenWithSpan]) -> Result<ast::Statement> {
-    let attempt = |dialect: &dyn Dialect| {
-        let parser = Parser::new(dialect).with_recursion_limit(MAX_PARSER_RECURSION);
-        let mut parser = parser.with_tokens_with_locations(with_plain_locks(tokens));
-        let statement = parser.parse_statement()?;
-        match parser.peek_token() {
-            end if end.token == Token::EOF => Ok(statement),
-            other => parser.expected("the end of the statement", other),
-        }
-    };
-    attempt(&PostgreSqlDialect {}).or_else(|error| match error {
-        ParserError::RecursionLimitExceeded => Err(Code::LimitExceeded.error("the SQL nests too deeply")),
-        ParserError::ParserError(problem) | ParserError::TokenizerError(problem) => attempt(&MySqlDialect {})
-            .or_else(|_| attempt(&SQLiteDialect {}))
-            .or_else(|_| attempt(&GenericDialect {}))
-            .map_err(|_| Code::InvalidSql.error(format!("cannot parse the SQL: {}", shorten(&problem, 300)))),
-    })
 }

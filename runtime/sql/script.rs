@@ -110,6 +110,11 @@ impl Script {
         &self.text[self.offsets[index]..self.offsets[index + 1]]
     }
 
+    /// The text of some tokens, as the client wrote it.
+    pub fn text(&self, tokens: &Range<usize>) -> &str {
+        &self.text[self.offsets[tokens.start]..self.offsets[tokens.end]]
+    }
+
     /// The value of a plain string or number.
     pub fn literal(&self, index: usize) -> Option<Param> {
         match &self.tokens[index].token {

@@ -1,10 +1,22 @@
-//! The outline of a SELECT: which tokens are which clause, so that a merge can put other statements together from them.
+//! The clauses of a SELECT: which tokens are which clause, so that a merge can put other statements together from them.
 
 use super::filter::Operand;
 use super::script::Script;
 use super::terms::{Finder, Terms};
 use sqlparser::ast::{self, Distinct, Expr, GroupByExpr, LimitClause, OrderByKind, OrderBySort, SelectItem, Visit};
 use std::ops::Range;
+
+/// MySQL's words between SELECT and its list, none of which changes the rows.
+const SELECT_MODIFIERS: [&str; 8] = [
+    "high_priority",
+    "sql_big_result",
+    "sql_buffer_result",
+    "sql_cache",
+    "sql_calc_found_rows",
+    "sql_no_cache",
+    "sql_small_result",
+    "straight_join",
+];
 
 pub struct Select {
     /// The WITH clause. Like the other clauses it has its keywords, and is empty if absent.
@@ -132,11 +144,10 @@ impl Select {
             Some(OrderByKind::Expressions(keys)) => keys.as_slice(),
             None => &[],
         };
-        if select.top.is_some() || select.qualify.is_some() || select.select_modifiers.is_some() {
+        if select.top.is_some() || select.qualify.is_some() {
             return None;
         }
-        let names: Vec<_> = sources.iter().map(|(name, _)| name.clone()).collect();
-        let finder = || Finder { script, sources: &names, terms: Terms::default(), depth: 0 };
+        let finder = || Finder { script, terms: Terms::default(), depth: 0 };
         let (mut shaping, mut filtering) = (finder(), finder());
         let _ = (select.from.visit(&mut filtering), select.selection.visit(&mut filtering));
         select.distinct.visit(&mut shaping).continue_value()?;
@@ -160,7 +171,10 @@ impl Select {
         let is_name = |token| terms.references.contains_key(&token) || filtering.terms.references.contains_key(&token);
         let (list, [from, grouping, having, windows, ordering, paging, locks]) =
             script.clauses(start + 1..body.end, clauses, is_name)?;
-        let list = script.trimmed(list);
+        let is_modifier =
+            |(token, _): &(usize, &_)| !is_name(*token) && SELECT_MODIFIERS.iter().any(|word| script.is(*token, word));
+        let modifiers_in = |range: &Range<usize>| script.significant(range.clone()).take_while(is_modifier).count();
+        let list = script.trimmed(script.after(modifiers_in(&list), &list));
         let mut distinct_on = Vec::new();
         let items = match &select.distinct {
             None => list.clone(),
@@ -178,7 +192,7 @@ impl Select {
         Some(Self {
             with: body.start..start,
             distinct: list.start..if select.distinct == Some(Distinct::All) { list.start } else { items.start },
-            items: each(script, items, &select.projection, item)?,
+            items: each(script, script.after(modifiers_in(&items), &items), &select.projection, item)?,
             group_by: group_by.filter(|_| modifiers.is_empty()),
             order_by: each(script, script.after(2, &ordering), keys, sort_key)?,
             page: page(query),
@@ -201,8 +215,7 @@ impl Select {
 
     /// Says whether the shards' results, put end to end, are the query's result.
     pub fn is_plain(&self) -> bool {
-        let Terms { has_window, unknown, inner_calls, .. } = &self.terms;
-        let combines = self.is_grouped() || *has_window || unknown.is_some() || !inner_calls.is_empty();
+        let combines = self.is_grouped() || self.terms.has_window;
         !combines && self.distinct.is_empty() && self.order_by.is_empty() && self.paging.is_empty()
     }
 }

@@ -30,17 +30,12 @@ pub struct Terms {
     pub references: BTreeMap<usize, Reference>,
     pub aggregates: BTreeMap<usize, Aggregate>,
     pub has_window: bool,
-    pub has_subquery: bool,
-    /// The first function that may be an aggregate.
+    /// The first function that is not built in, as far as we know.
     pub unknown: Option<String>,
-    /// The calls in subqueries that aggregate the outer query's rows if these unqualified names are all its columns.
-    pub inner_calls: Vec<(String, Vec<String>)>,
 }
 
 pub(super) struct Finder<'a> {
     pub script: &'a Script,
-    /// What the query calls its own tables.
-    pub sources: &'a [String],
     pub terms: Terms,
     pub depth: usize,
 }
@@ -86,20 +81,6 @@ impl Finder<'_> {
         Some(())
     }
 
-    /// An aggregate belongs to the innermost query whose columns it names.
-    fn note_inner_call(&mut self, name: String, call: &ast::Function) {
-        let (mut has_columns, mut unqualified) = (false, Vec::new());
-        let inner = ast::visit_expressions(call, |expr| match column(expr) {
-            Some((Some(qualifier), _)) if !self.sources.contains(&qualifier) => ControlFlow::Break(()),
-            found => {
-                has_columns |= found.is_some();
-                unqualified.extend(found.filter(|(qualifier, _)| qualifier.is_none()).map(|(_, name)| name));
-                ControlFlow::Continue(())
-            }
-        });
-        self.terms.inner_calls.extend((has_columns && inner.is_continue()).then_some((name, unqualified)));
-    }
-
     fn call(&mut self, call: &ast::Function) -> Option<()> {
         let name = function_name(&call.name);
         // With several arguments, SQLite's `min` and `max` are not aggregates.
@@ -108,7 +89,7 @@ impl Finder<'_> {
         match kind_of(&name) {
             _ if call.over.is_some() => self.terms.has_window |= self.depth == 0,
             FunctionKind::Aggregate if is_scalar => {}
-            FunctionKind::Aggregate | FunctionKind::Unknown if self.depth > 0 => self.note_inner_call(name, call),
+            _ if self.depth > 0 => {}
             FunctionKind::Aggregate => return self.aggregate(name, call),
             FunctionKind::Unknown => _ = self.terms.unknown.get_or_insert(name),
             _ => {}
@@ -122,7 +103,7 @@ impl Visitor for Finder<'_> {
     type Break = ();
 
     fn pre_visit_query(&mut self, _: &ast::Query) -> ControlFlow<()> {
-        (self.depth, self.terms.has_subquery) = (self.depth + 1, true);
+        self.depth += 1;
         ControlFlow::Continue(())
     }
 

@@ -14,12 +14,24 @@ pub struct Insert {
     /// `None` if the rows come from a query.
     pub rows: Option<Vec<Row>>,
     pub upsert: Option<Upsert>,
+    /// A conflict may leave a row out of the result.
+    pub may_skip: bool,
+    /// A conflict deletes the old row.
+    pub replaces: bool,
 }
 
 pub struct Row {
     /// The row's tokens, including its parentheses. The range is empty where the statement's form allows only one row.
     pub tokens: Range<usize>,
     pub cells: Vec<Cell>,
+    /// The cells' tokens, in that form.
+    set: Vec<Range<usize>>,
+}
+
+impl Row {
+    pub fn cell_tokens(&self, script: &Script) -> Vec<Range<usize>> {
+        if self.tokens.is_empty() { self.set.clone() } else { script.items(self.tokens.start + 1..self.tokens.end - 1) }
+    }
 }
 
 pub enum Cell {
@@ -93,7 +105,13 @@ fn value_tokens(script: &Script, target: &ast::ObjectName) -> Option<Range<usize
 }
 
 impl Assignment {
-    pub(super) fn read(assignments: &[ast::Assignment], upsert: bool, hints: &mut Hints) -> Vec<Self> {
+    /// `qualifier` is the written table's name, on an engine where that may stand before a column.
+    pub(super) fn read(
+        assignments: &[ast::Assignment],
+        upsert: bool,
+        qualifier: Option<&String>,
+        hints: &mut Hints,
+    ) -> Vec<Self> {
         use ast::BinaryOperator::{Divide, Minus, Multiply, Plus};
         let mut all = Vec::new();
         for ast::Assignment { target, value } in assignments {
@@ -106,7 +124,8 @@ impl Assignment {
             };
             for (name, value) in targets {
                 value.inspect(|value| hints.apply(value, &stored(ColumnName::Named(last_part(name)))));
-                all.extend(parts(name).map(|name_part| {
+                let is_qualified = name.0.len() == 2 && parts(name).next().as_ref() == qualifier;
+                all.extend(parts(name).skip(is_qualified.into()).map(|name_part| {
                     let is_same = |value| {
                         (upsert && is_new_value_of(value, &name_part))
                             || column(value) == Some((None, name_part.clone()))
@@ -131,11 +150,12 @@ impl Assignment {
 impl Insert {
     pub(super) fn read(insert: &ast::Insert, hints: &mut Hints) -> Result<(Self, Vec<Assignment>)> {
         let mut columns: Vec<_> = insert.columns.iter().map(last_part).collect();
-        let mut values = Vec::new();
+        let (mut values, mut set) = (Vec::new(), Vec::new());
         for assignment in &insert.assignments {
             if let AssignmentTarget::ColumnName(name) = &assignment.target {
                 columns.push(last_part(name));
                 values.push(assignment.value.clone());
+                set.push(value_tokens(hints.script, name).unwrap_or_default());
             }
         }
         let script = hints.script;
@@ -154,7 +174,7 @@ impl Insert {
             values.iter().enumerate().map(cell).collect()
         };
         let rows = match insert.source.as_deref().map(|source| (source, &*source.body)) {
-            None => Some(vec![Row { tokens: 0..0, cells: cells(&values) }]),
+            None => Some(vec![Row { tokens: 0..0, cells: cells(&values), set }]),
             Some((
                 ast::Query { with: None, order_by: None, limit_clause: None, fetch: None, .. },
                 SetExpr::Values(list),
@@ -166,7 +186,7 @@ impl Insert {
                     let ([Some(open), Some(close)], false) = (ends, list.explicit_row) else {
                         return Err(Code::Unsupported.error("write each row of VALUES in plain parentheses"));
                     };
-                    rows.push(Row { tokens: open..close + 1, cells: cells(&row.content) });
+                    rows.push(Row { tokens: open..close + 1, cells: cells(&row.content), set: Vec::new() });
                 }
                 Some(rows)
             }
@@ -200,6 +220,28 @@ impl Insert {
             }
             _ => (lenient || insert.on.is_some()).then_some(Upsert::Any),
         };
-        Ok((Self { columns, rows, upsert }, Assignment::read(assignments, true, hints)))
+        let may_skip = insert.ignore
+            || insert.or == Some(Ignore)
+            || matches!(&insert.on, Some(OnInsert::OnConflict(ast::OnConflict { action, .. }))
+                if !matches!(action, OnConflictAction::DoUpdate(ast::DoUpdate { selection: None, .. })));
+        let replaces = insert.replace_into || insert.or == Some(Replace);
+        Ok((Self { columns, rows, upsert, may_skip, replaces }, Assignment::read(assignments, true, None, hints)))
+    }
+}
+
+/// Gives all the tables of a DELETE, or `None` unless it deletes from the first of them alone. MySQL names that table
+/// twice, as in `DELETE t FROM t JOIN u` and `DELETE FROM t USING t JOIN u`.
+pub(super) fn deleted_from(delete: &ast::Delete) -> Option<Vec<&ast::TableWithJoins>> {
+    let (ast::FromTable::WithFromKeyword(from) | ast::FromTable::WithoutKeyword(from)) = &delete.from;
+    let known_as = |table: &ast::TableWithJoins| match &table.relation {
+        ast::TableFactor::Table { alias: Some(alias), .. } => Some(alias.name.value.to_lowercase()),
+        ast::TableFactor::Table { name, .. } => Some(last_part(name)),
+        _ => None,
+    };
+    match (delete.tables.as_slice(), from.as_slice(), delete.using.as_deref().unwrap_or_default()) {
+        ([], [only], using @ [first, ..]) if known_as(only) == known_as(first) => Some(using.iter().collect()),
+        ([], [only], using) if only.joins.is_empty() => Some(from.iter().chain(using).collect()),
+        ([only], [first, ..], []) if Some(last_part(only)) == known_as(first) => Some(from.iter().collect()),
+        _ => None,
     }
 }

@@ -42,7 +42,8 @@ pub use inspector::{Inspection, Selection, Status};
 pub use plugin_call::{Line, PluginCall, check_statement};
 pub use reply::{Committed, Failure};
 pub use requests::{
-    Command, Options, Reply, Request, Standing, Work, one_shot, query, stream, stream_with_events, time_limit, transact,
+    Command, Options, Reply, Request, Standing, Work, describe, one_shot, query, stream, stream_with_events,
+    time_limit, transact,
 };
 pub use tasks::{Admission, Tasks};
 pub use transaction::{EventsSeen, PREPARE_TIME, Settings, Transaction};

@@ -62,7 +62,7 @@ impl Services for Line {
 
 /// Parses a plugin's statement, checks it against the tables that the plugin is granted, and gives its number of parameters.
 pub async fn check_statement(router: &Router, version: &Version, sql: &str) -> Result<usize> {
-    let statement = router.parse(sql).await?;
+    let statement = &router.prepare(sql).await?.statement;
     statement.relations.iter().try_for_each(|relation| version.check_table(&record_name(&relation.name)))?;
     // Engines differ on when such a name hides a table, so a use of it may be the table after all.
     for name in &statement.named_queries {

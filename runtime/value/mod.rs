@@ -1,5 +1,6 @@
 //! Values on their way in ([`Param`]) and out ([`Value`]), and the column types that give them meaning.
 
+mod alphabet;
 mod coerce;
 mod column_type;
 mod key;
@@ -8,6 +9,7 @@ mod per_column;
 pub mod time;
 mod type_name;
 
+pub use alphabet::Alphabet;
 pub use coerce::exact_number;
 pub use column_type::{ColumnType, Zone};
 pub use key::{Key, KeyKind};

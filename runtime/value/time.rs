@@ -54,3 +54,9 @@ pub fn format_time(micros: i64) -> String {
         _ => format!("{whole}.{fraction:06}"),
     }
 }
+
+/// Says whether a timestamp's text ends in an offset other than zero.
+pub fn has_offset(text: &str) -> bool {
+    let offset = text.get(10..).and_then(|clock| clock.rsplit_once(['+', '-']));
+    offset.is_some_and(|(_, offset)| offset.contains(|digit| ('1'..='9').contains(&digit)))
+}

@@ -2,11 +2,15 @@
 
 mod catalog;
 
-use super::dialect::{Dialect, Durability, NoLimit, OwnTables, Precedence, Semantics, Syntax, Transactions};
+use super::dialect::{Dialect, Durability, Grammar, NoLimit, OwnTables, Precedence, Semantics, Syntax, Transactions};
 
 pub const DIALECT: Dialect = Dialect {
     name: "MySQL",
     syntax: Syntax {
+        grammar: Grammar::MySql,
+        is_always_recursive: false,
+        qualifies_assignments: true,
+        returns_updates: false,
         quote_mark: "`",
         folds_names: false,
         reads_standard_tokens: false,
@@ -24,6 +28,10 @@ pub const DIALECT: Dialect = Dialect {
         as_text: "",
         row_list: "",
         count_type: Some("SIGNED"),
+        with_clock: Some(|micros| {
+            format!("/*M! SET STATEMENT timestamp = {}.{:06} FOR */ ", micros / 1_000_000, micros % 1_000_000)
+        }),
+        matches_pattern: |text| format!("(CONVERT({text} USING utf8mb4) COLLATE utf8mb4_bin) REGEXP ?"),
         compare_bytes: |text| format!("(CONVERT({text} USING utf8mb4) COLLATE utf8mb4_bin)"),
         // A scan would wait for the rows of open transactions.
         delete_by_key: |table| format!("DELETE {table} FROM {table} FORCE INDEX (PRIMARY)"),
@@ -43,7 +51,6 @@ pub const DIALECT: Dialect = Dialect {
         no_limit: NoLimit::None,
         column_before_alias: Precedence::InGroupsAndAggregates,
         star_shows_generated: false,
-        allows_ambiguous_using: false,
         assigns_in_order: true,
         orders_uuids_as_bytes: false,
         indexes_row_comparisons: false,
@@ -51,6 +58,8 @@ pub const DIALECT: Dialect = Dialect {
         keeps_trailing_spaces: |declared| !declared.starts_with("enum") && !declared.starts_with("set"),
         checks_foreign_keys_by_row: true,
         has_sequences: false,
+        lists_aggregates: false,
+        system_columns: &["_rowid"],
         has_own_objects: false,
     },
     transactions: Transactions {

@@ -18,6 +18,42 @@ pub const QUERIES: CatalogQueries = CatalogQueries {
     AND coalesce(lower(n.nspname) = nullif(?, ''), pg_table_is_visible(c.oid)) ORDER BY c.relname <> lower(c.relname)",
     visible_tables: "SELECT relname::text FROM pg_class WHERE relkind IN ('r', 'p') AND NOT relispartition AND pg_table_is_visible(oid) \
                  AND relnamespace <> 'pg_catalog'::regnamespace",
+    // A function whose body has been parsed has no text, and its dependencies stand in for that, as they do for a view,
+    // whose text could wait for a lock. A user's aggregate is listed as a function too, so that no merge takes it apart. An
+    // extension's is not, since it means what the built-in one of its name does.
+    objects: "SELECT 'aggregate', proname::text, '', '', '' FROM pg_proc WHERE prokind = 'a' \
+        UNION ALL SELECT 'function', proname::text, '', CASE WHEN lanname NOT IN ('c', 'internal') THEN concat(prosrc, \
+                (SELECT string_agg(CASE refclassid WHEN 'pg_class'::regclass THEN ' from ' || refobjid::regclass \
+                    ELSE ' ' || refobjid::regproc || '()' END, '') FROM pg_depend WHERE prosrc = '' AND classid = p.tableoid \
+                    AND objid = p.oid AND refclassid IN ('pg_class'::regclass, 'pg_proc'::regclass))) END, '' \
+            FROM pg_proc p JOIN pg_language l ON l.oid = prolang \
+            WHERE pronamespace::regnamespace::text NOT IN ('pg_catalog', 'information_schema') AND NOT (prokind = 'a' \
+                AND EXISTS (SELECT FROM pg_depend WHERE classid = p.tableoid AND objid = p.oid AND deptype = 'e')) \
+        UNION ALL SELECT 'view', relname::text, '', string_agg(CASE refclassid WHEN 'pg_class'::regclass \
+                THEN ' from ' || refobjid::regclass ELSE ' ' || refobjid::regproc || '()' END, ''), '' \
+            FROM pg_class c JOIN pg_rewrite r ON ev_class = c.oid JOIN pg_depend ON classid = r.tableoid AND objid = r.oid \
+            WHERE relkind = 'v' AND c.oid >= 16384 AND refclassid IN ('pg_class'::regclass, 'pg_proc'::regclass) GROUP BY c.oid, relname \
+        UNION ALL SELECT 'trigger', tgname::text, relname::text, proname || '()', concat_ws(' ', \
+                CASE WHEN tgtype & 4 <> 0 THEN 'INSERT' END, CASE WHEN tgtype & 8 <> 0 THEN 'DELETE' END, \
+                CASE WHEN tgtype & 16 <> 0 THEN 'UPDATE' END) \
+            FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid JOIN pg_proc p ON p.oid = tgfoid \
+            WHERE NOT tgisinternal AND tgenabled IN ('O', 'A') \
+        UNION ALL SELECT 'cascade', c.relname::text, p.relname::text, theirs.attname || chr(10) || own.attname, concat_ws(' ', \
+                CASE WHEN confupdtype NOT IN ('a', 'r') THEN 'UPDATE' END, CASE WHEN confdeltype IN ('n', 'd') THEN 'DELETE' END) \
+            FROM pg_constraint k JOIN pg_class c ON c.oid = conrelid JOIN pg_class p ON p.oid = confrelid \
+                CROSS JOIN unnest(conkey, confkey) u (own, theirs) \
+                JOIN pg_attribute own ON own.attrelid = conrelid AND own.attnum = u.own \
+                JOIN pg_attribute theirs ON theirs.attrelid = confrelid AND theirs.attnum = u.theirs \
+            WHERE confupdtype NOT IN ('a', 'r') OR confdeltype IN ('n', 'd') AND (to_jsonb(k) -> 'confdelsetcols' IS NULL \
+                OR to_jsonb(k) -> 'confdelsetcols' = 'null' OR to_jsonb(k) -> 'confdelsetcols' @> to_jsonb(u.own))",
+    view_definition: about_postgres_table!(
+        "SELECT pg_get_viewdef(oid), '' FROM pg_class WHERE oid IN (SELECT oid FROM t) AND relkind = 'v'"
+    ),
+    // A table that has never been analysed has no count, and its size stands in for that.
+    estimated_rows: Some(about_postgres_table!(
+        "SELECT sum(CASE WHEN reltuples > 0 THEN reltuples ELSE pg_relation_size(oid) / 100 END)::bigint \
+        FROM pg_class WHERE oid IN (SELECT oid FROM family) AND relkind = 'r'"
+    )),
     referrers: about_postgres_table!(
         "SELECT k.oid::text, CASE WHEN pg_table_is_visible(c.oid) THEN '' ELSE n.nspname::text END, c.relname::text, \
             own.attname::text, theirs.attname::text, k.confdeltype IN ('a', 'r') \

@@ -5,11 +5,15 @@ mod text;
 
 pub use text::{input_text, push_input_text};
 
-use super::dialect::{Dialect, Durability, NoLimit, OwnTables, Precedence, Semantics, Syntax, Transactions};
+use super::dialect::{Dialect, Durability, Grammar, NoLimit, OwnTables, Precedence, Semantics, Syntax, Transactions};
 
 pub const DIALECT: Dialect = Dialect {
     name: "PostgreSQL",
     syntax: Syntax {
+        grammar: Grammar::Postgres,
+        is_always_recursive: false,
+        qualifies_assignments: false,
+        returns_updates: true,
         quote_mark: "\"",
         folds_names: true,
         reads_standard_tokens: true,
@@ -27,6 +31,8 @@ pub const DIALECT: Dialect = Dialect {
         as_text: "::text",
         row_list: "VALUES ",
         count_type: Some("BIGINT"),
+        with_clock: None,
+        matches_pattern: |text| format!("({text}::text COLLATE \"C\") ~ ?"),
         compare_bytes: |text| format!("({text}::text COLLATE \"C\")"),
         delete_by_key: |table| format!("DELETE FROM {table}"),
         input_text: Some(text::input_text),
@@ -45,7 +51,6 @@ pub const DIALECT: Dialect = Dialect {
         no_limit: NoLimit::Null,
         column_before_alias: Precedence::Always,
         star_shows_generated: false,
-        allows_ambiguous_using: false,
         assigns_in_order: false,
         orders_uuids_as_bytes: true,
         indexes_row_comparisons: true,
@@ -53,6 +58,8 @@ pub const DIALECT: Dialect = Dialect {
         keeps_trailing_spaces: |declared| ["text", "character varying", "varchar", "citext"].contains(&declared),
         checks_foreign_keys_by_row: false,
         has_sequences: true,
+        lists_aggregates: true,
+        system_columns: &["ctid", "xmin", "xmax", "cmin", "cmax", "tableoid"],
         has_own_objects: true,
     },
     transactions: Transactions {

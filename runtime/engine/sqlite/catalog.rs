@@ -5,6 +5,14 @@ use crate::engine::dialect::CatalogQueries;
 pub const QUERIES: CatalogQueries = CatalogQueries {
     find_table: "SELECT 'main', name FROM sqlite_schema WHERE lower(name) = lower(?) AND ? = '' AND type IN ('table', 'view')",
     visible_tables: "SELECT name FROM sqlite_schema WHERE type = 'table' AND substr(name, 1, 7) <> 'sqlite_'",
+    objects: "SELECT 'aggregate', name, '', '', '' FROM pragma_function_list WHERE type <> 's' \
+        UNION ALL SELECT 'trigger', name, tbl_name, sql, replace(sql, char(10), ' ') FROM sqlite_schema WHERE type = 'trigger' \
+        UNION ALL SELECT 'cascade', t.name, k.\"table\", \
+                coalesce(k.\"to\", (SELECT name FROM pragma_table_info(k.\"table\") WHERE pk = k.seq + 1)) || char(10) || k.\"from\", \
+                iif(k.on_update IN ('RESTRICT', 'NO ACTION'), '', 'UPDATE ') || iif(k.on_delete LIKE 'SET%', 'DELETE', '') \
+            FROM sqlite_schema t, pragma_foreign_key_list(t.name) k WHERE t.type = 'table'",
+    view_definition: "SELECT sql, 'main' FROM sqlite_schema WHERE type = 'view' AND ? IN ('', 'main') AND name = ? COLLATE NOCASE",
+    estimated_rows: None,
     referrers: "SELECT t.name || ' ' || k.id, '', t.name, k.\"from\", \
             coalesce(k.\"to\", (SELECT name FROM pragma_table_info(k.\"table\") WHERE pk = k.seq + 1)), k.on_delete IN ('RESTRICT', 'NO ACTION') \
         FROM sqlite_schema t, pragma_foreign_key_list(t.name) k WHERE t.type = 'table' AND ? = '' AND k.\"table\" = ? COLLATE NOCASE ORDER BY 1",

@@ -2,11 +2,15 @@
 
 mod catalog;
 
-use super::dialect::{Dialect, Durability, NoLimit, OwnTables, Precedence, Semantics, Syntax, Transactions};
+use super::dialect::{Dialect, Durability, Grammar, NoLimit, OwnTables, Precedence, Semantics, Syntax, Transactions};
 
 pub const DIALECT: Dialect = Dialect {
     name: "SQLite",
     syntax: Syntax {
+        grammar: Grammar::Sqlite,
+        is_always_recursive: true,
+        qualifies_assignments: false,
+        returns_updates: true,
         // SQLite reads a misspelt "name" as a string, but never a misspelt `name`.
         quote_mark: "`",
         folds_names: false,
@@ -25,6 +29,8 @@ pub const DIALECT: Dialect = Dialect {
         as_text: "",
         row_list: "VALUES ",
         count_type: None,
+        with_clock: None,
+        matches_pattern: |text| format!("{text} GLOB '*' || ? || '*'"),
         compare_bytes: |text| format!("({text} COLLATE BINARY)"),
         delete_by_key: |table| format!("DELETE FROM {table}"),
         input_text: None,
@@ -43,7 +49,6 @@ pub const DIALECT: Dialect = Dialect {
         no_limit: NoLimit::MinusOne,
         column_before_alias: Precedence::UnlessCollated,
         star_shows_generated: true,
-        allows_ambiguous_using: true,
         assigns_in_order: false,
         orders_uuids_as_bytes: false,
         indexes_row_comparisons: true,
@@ -51,6 +56,8 @@ pub const DIALECT: Dialect = Dialect {
         keeps_trailing_spaces: |_| true,
         checks_foreign_keys_by_row: false,
         has_sequences: false,
+        lists_aggregates: true,
+        system_columns: &["rowid", "_rowid_", "oid"],
         has_own_objects: false,
     },
     transactions: Transactions {

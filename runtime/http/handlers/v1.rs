@@ -10,6 +10,7 @@ use crate::http::params::Part;
 use crate::http::reply::{Refusal, Shown};
 use crate::http::results::{CommittedReply, ENCODE_OUTCOMES, StatementResult};
 use crate::ids::TransactionId;
+use crate::routing::UnderKey;
 use crate::transactions::{self, Request, Status};
 use crate::value::Param;
 use axum::Json;
@@ -50,16 +51,25 @@ pub struct Query {
     #[serde(default)]
     params: Vec<Param>,
     shard: Option<String>,
+    /// Runs the query on this key's shard, wherever a rebalancing has put the key.
+    key: Option<Box<UnderKey>>,
     timeout_ms: Option<u64>,
     valid_at: Option<String>,
     valid_between: Option<[String; 2]>,
     #[serde(default)]
     stream: bool,
+    /// Gives the types of the statement's parameters and its columns, and runs nothing.
+    #[serde(default)]
+    describe: bool,
 }
 
 pub async fn query(api: App, Admitted(query, admission): Admitted<Query>) -> Result<Response, Refusal> {
-    let Query { sql, params, shard, timeout_ms, valid_at, valid_between, stream } = query;
-    let operation = Operation { sql: Some(sql), params, shard, valid_at, valid_between, ..Operation::default() };
+    let Query { sql, params, shard, key, timeout_ms, valid_at, valid_between, stream, describe } = query;
+    if describe {
+        let described = transactions::describe(&api.coordinator.context, &sql, shard.as_deref(), timeout_ms).await?;
+        return Ok(Json(StatementResult::from(described)).into_response());
+    }
+    let operation = Operation { sql: Some(sql), params, shard, key, valid_at, valid_between, ..Operation::default() };
     if stream {
         return super::bulk::streamed(
             transactions::stream(&api.coordinator.context, admission, operation, timeout_ms)?,

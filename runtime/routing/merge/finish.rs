@@ -66,9 +66,27 @@ impl Merger<'_> {
     }
 
     pub(super) async fn finish(&self) -> Result<(Vec<Target>, Combine)> {
-        self.check_known_functions()?;
         let (select, body) = (self.select, &self.routed.statement.body);
-        if select.terms.has_subquery || self.script.words(select.paging.clone()).any(|word| word == "select") {
+        // The merge shard runs its part outside the transaction, so that must name no table, nor a function that might.
+        if let Some(name) = &select.terms.unknown {
+            return Err(self.refuse(format!("{name}()")));
+        }
+        let outline = &self.routed.statement.outline;
+        let is_in_merge =
+            |tokens: &Range<usize>| !select.with.contains(&tokens.start) && !select.from.contains(&tokens.start);
+        let reads_only_input = |tokens: &Range<usize>| {
+            let is_input =
+                |source| outline.relation_of(source).is_some_and(|relation| self.routed.input(relation).is_some());
+            outline.names_within(tokens).next().is_none()
+                && outline.calls_within(tokens).next().is_none()
+                && outline.sources_within(tokens).all(is_input)
+        };
+        if !outline.queries[1..]
+            .iter()
+            .map(|query| &query.tokens)
+            .filter(|tokens| is_in_merge(tokens))
+            .all(reads_only_input)
+        {
             return Err(self.refuse("a subquery outside FROM and WHERE, in a query that merges groups or columns,"));
         }
         if body.len() - select.with.len() - select.from.len() > MAX_TOKENS

@@ -16,7 +16,7 @@ mod split;
 mod text_like_types;
 
 use super::plan::{Combine, Target};
-use super::statement::{Pieces, Routed, Shares, Stop, refuse};
+use super::statement::{Pieces, Routed, Shares, Stop, Typing, refuse};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::shards::{Column, Query, ResultColumn, Shape, Shards};
@@ -34,6 +34,8 @@ struct Merger<'a> {
     engine: Engine,
     /// Every shard would give the same answer on the same rows.
     is_uniform: bool,
+    /// No group, window or set of equal rows has rows on two shards.
+    adds_up: bool,
     /// The result columns of the statement as the client sent it.
     headings: &'a [ResultColumn],
     /// The words that occur in WITH, FROM and WHERE.
@@ -55,74 +57,52 @@ pub async fn plan_merge(
     routed: &Routed<'_>,
     select: &Select,
     stops: &[Stop],
+    adds_up: bool,
 ) -> Result<(Vec<Target>, Combine)> {
     let rank = |stop: &&Stop| {
         let profile = shards.profile(&stop.id).ok();
         (stop.shard.engine as u8, profile.map(|profile| (profile.tier, profile.priority)))
     };
     let merge_shard = stops.iter().min_by_key(rank).expect("a merge has several shards");
-    let original = routed.bind(merge_shard, &routed.pieces_with(&[]))?;
+    let original = routed.bind(merge_shard, &routed.pieces_with(&[], merge_shard))?;
     let described = merge_shard.shard.merges.describe_query(&original).await?;
-    let routed =
-        &Routed { casts: routed.casts_for(&original, &described.parameters), tables: routed.tables.clone(), ..*routed };
+    let typing = &Typing { casts: routed.casts_for(&original, &described.parameters), ..routed.typing.clone() };
+    let routed = &Routed { typing, tables: routed.tables.clone(), ..*routed };
     let headings = &described.headings;
     let is_uniform = stops.iter().all(|stop| are_alike(merge_shard, stop));
     let (script, engine) = (&routed.statement.script, merge_shard.shard.engine);
     let words_in_sources = script.words(select.with.clone()).chain(script.words(select.from.clone())).collect();
-    Merger { routed, script, select, stops, merge_shard, engine, is_uniform, headings, words_in_sources }.plan().await
+    Merger { routed, script, select, stops, merge_shard, engine, is_uniform, adds_up, headings, words_in_sources }
+        .plan()
+        .await
 }
 
 impl Merger<'_> {
     async fn plan(&self) -> Result<(Vec<Target>, Combine)> {
         let (select, terms) = (self.select, &self.select.terms);
-        let has_whole_groups = self.has_whole_groups();
-        if !has_whole_groups {
-            self.check_known_functions()?;
-        }
+        let combines = select.is_grouped() || terms.has_window || !select.distinct.is_empty();
         // Without ORDER BY, MariaDB takes the first groups in their own order.
-        let has_whole_groups = has_whole_groups
-            && (!self.engine.dialect().semantics.sorts_groups
-                || select.paging.is_empty()
-                || !select.order_by.is_empty());
-        if select.distinct.is_empty() && !terms.has_window && (has_whole_groups || !select.is_grouped()) {
+        let needs_groups_in_order = select.is_grouped()
+            && self.engine.dialect().semantics.sorts_groups
+            && !select.paging.is_empty()
+            && select.order_by.is_empty();
+        if self.adds_up && (self.is_uniform || !combines) && !needs_groups_in_order {
             if select.order_by.is_empty() && select.paging.is_empty() {
                 return self
                     .routed
                     .whole_on_each(self.stops, &Shares::whole(self.stops.iter().map(|stop| stop.id.clone())));
             }
-            if let Some(planned) = self.sort().await? {
+            if select.distinct.is_empty()
+                && let Some(planned) = self.sort().await?
+            {
                 return Ok(planned);
             }
         }
         self.finish().await
     }
 
-    fn check_known_functions(&self) -> Result<()> {
-        let terms = &self.select.terms;
-        let has_unknown_columns = self.select.sources.iter().any(|(_, relation)| relation.is_none());
-        let is_outer = |name: &String| has_unknown_columns || self.column_named(None, name).is_some();
-        match (&terms.unknown, terms.inner_calls.iter().find(|(_, names)| names.iter().all(is_outer))) {
-            (Some(name), _) => Err(self.refuse(format!("{name}(), which may be an aggregate,"))),
-            (_, Some((name, _))) => Err(self
-                .refuse(format!("{name}() in a subquery, unless its columns are qualified by the subquery's tables,"))),
-            (None, None) => Ok(()),
-        }
-    }
-
     fn refuse(&self, construct: impl std::fmt::Display) -> Error {
         refuse(construct, self.stops.iter().map(|stop| &stop.id))
-    }
-
-    /// Says whether the query groups by a whole shard key, so that no group has rows on two shards.
-    fn has_whole_groups(&self) -> bool {
-        let groups = self.select.group_by.iter().flatten();
-        let columns: Vec<_> = groups.filter_map(|group| self.plain_column(&self.grouped_value(group)?)).collect();
-        let mut relations = self.routed.statement.relations.iter().zip(&self.routed.tables).enumerate();
-        self.is_uniform
-            && relations.any(|(index, (relation, table))| {
-                let is_grouped = |key: &String| columns.iter().any(|(of, column)| *of == index && column.name == *key);
-                relation.drives && table.keeps_equal_keys_together() && table.key().iter().all(is_grouped)
-            })
     }
 
     /// Whether a column's type on every shard passes a test.

@@ -7,28 +7,8 @@ use crate::shards::{Column, Shape};
 use crate::value::ColumnType;
 use std::ops::Range;
 
-/// These functions embed a JSON value as JSON, and any other text as a string.
-const JSON_BUILDERS: [&str; 11] = [
-    "json_array",
-    "json_arrayagg",
-    "json_group_array",
-    "json_group_object",
-    "json_insert",
-    "json_object",
-    "json_objectagg",
-    "json_quote",
-    "json_replace",
-    "json_set",
-    "json_array_append",
-];
-
 fn has_own_order(column: &&Column) -> bool {
     column.column_type == ColumnType::Uuid || column.sql_type.starts_with("inet")
-}
-
-/// Says whether a column's text or digits depend on more than its value.
-fn has_own_spelling(Column { sql_type, .. }: &Column) -> bool {
-    sql_type.contains("zerofill") || ["bit", "float(", "double("].iter().any(|start| sql_type.starts_with(start))
 }
 
 impl Merger<'_> {
@@ -39,11 +19,14 @@ impl Merger<'_> {
     }
 
     pub(super) fn builds_json(&self) -> bool {
-        self.script.words(self.routed.statement.body.clone()).any(|word| JSON_BUILDERS.contains(&&*word))
+        self.routed.statement.builds_json()
     }
 
     /// `column` is what `value` amounts to, if it is a table's.
     pub(super) fn retype(&self, shape: &mut Shape, column: Option<&Column>, value: &Range<usize>) -> Result<()> {
+        if !shape.can_travel() {
+            return Err(self.refuse("merging by a row"));
+        }
         if !self.engine.dialect().semantics.has_text_like_types || shape.sql_type != "TEXT" {
             return Ok(());
         }
@@ -77,9 +60,9 @@ impl Merger<'_> {
             ["in", "("] if self.is_enumerated(column) => {
                 next.skip(2).take_while(|text| *text != ")").all(|text| text == "," || is_text(text))
             }
-            ["=" | "<>" | "!=" | "<" | ">" | "<=" | ">=", ..] if has_own_spelling(column) => true,
+            ["=" | "<>" | "!=" | "<" | ">" | "<=" | ">=", ..] if column.has_own_spelling() => true,
             _ if column.column_type == ColumnType::Json => !self.builds_json(),
-            _ => !self.is_enumerated(column) && !has_own_spelling(column),
+            _ => !self.is_enumerated(column) && !column.has_own_spelling(),
         };
         let what = || {
             format!(

@@ -188,7 +188,7 @@ impl Placed {
         !self.key().is_empty()
     }
 
-    pub(in crate::routing) fn has_copies(&self) -> bool {
+    pub fn has_copies(&self) -> bool {
         matches!(&self.layout, Layout::Replicated { shards } if shards.len() > 1)
     }
 
@@ -217,7 +217,14 @@ impl Placed {
     /// Whether all keys that the databases call equal are on one shard.
     pub(in crate::routing) fn keeps_equal_keys_together(&self) -> bool {
         let (Some(types), Some(strategy)) = (self.key_types(), &self.rule) else { return false };
-        strategy.folds_text() || !types.iter().any(|one| one.kind == KeyKind::Text && one.case_blind)
+        types.iter().all(|one| strategy.keeps_together(*one))
+    }
+
+    /// Says whether two rows that a unique index over these columns calls equal could be sent to different shards.
+    pub(in crate::routing) fn may_split_rivals(&self, index: &[String]) -> bool {
+        self.layout.shards().len() > 1
+            && !self.keeps_equal_keys_together()
+            && self.key().iter().all(|key| index.contains(key))
     }
 
     /// Whether a key leads to the same shard in both tables.

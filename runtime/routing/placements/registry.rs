@@ -13,7 +13,7 @@ use crate::nodes::Nodes;
 use crate::plugins::Plugins;
 use crate::shards::Shards;
 use crate::sql::TableName;
-use crate::value::PerColumn;
+use crate::value::{Alphabet, Key, PerColumn};
 use anyhow::Context;
 use parking_lot::RwLock;
 use std::collections::BTreeMap;
@@ -277,12 +277,16 @@ impl Placements {
         Ok(())
     }
 
-    /// Records the types of a key's columns. Each kind is set once, and `case_blind` is never taken back.
+    /// Records the types of a key's columns. Each kind is set once, `case_blind` is never taken back, and an
+    /// alphabet only narrows.
     pub(in crate::routing) async fn note_key_types(&self, table: &Arc<Placed>, seen: PerColumn<KeyType>) -> Result<()> {
         let _changing = self.begin_change().await?;
         table.check_current()?;
-        let merge =
-            |(known, seen): (&KeyType, &KeyType)| KeyType { case_blind: known.case_blind || seen.case_blind, ..*known };
+        let merge = |(known, seen): (&KeyType, &KeyType)| KeyType {
+            case_blind: known.case_blind || seen.case_blind,
+            alphabet: known.alphabet.max(seen.alphabet),
+            ..*known
+        };
         // A rebalancing may have gone on since the caller found the table.
         let current = self.get(&table.name).unwrap_or_else(|| table.clone());
         let known = current.key_types();
@@ -297,6 +301,22 @@ impl Placements {
         }
         [&current, table].into_iter().for_each(|table| table.key_types.lock().clone_from(&key_type));
         Ok(())
+    }
+
+    /// Call before rows with these keys are stored. Once a key is outside its column's alphabet, equal keys may be on
+    /// different shards.
+    pub(in crate::routing) async fn note_keys(&self, table: &Arc<Placed>, keys: &[Vec<Key>]) -> Result<()> {
+        let Some(types) = table.key_types() else { return Ok(()) };
+        let after = |(column, known): (usize, &KeyType)| {
+            // The stored keys may be being looked at this moment.
+            let least = KeyType { alphabet: known.alphabet.or(known.case_blind.then_some(Alphabet::Ascii)), ..*known };
+            let is_covered = keys.iter().all(|key| least.covers(&key[column]));
+            if is_covered { *known } else { KeyType { alphabet: Some(Alphabet::Empty), ..*known } }
+        };
+        if types.iter().enumerate().all(|(column, known)| after((column, known)) == *known) {
+            return Ok(());
+        }
+        Box::pin(self.note_key_types(table, types.iter().enumerate().map(after).collect())).await
     }
 
     /// A table that exists on none of its shards has no rows to strand, so its pending change applies.

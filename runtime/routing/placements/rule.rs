@@ -3,12 +3,12 @@
 use crate::config::container_order;
 use crate::error::{Code, Result};
 use crate::ids::ShardId;
-use crate::log::{Layout, Placement, Watermark};
+use crate::log::{KeyType, Layout, Placement, Watermark};
 use crate::plugins::{Plugins, Strategy, Version};
 use crate::routing::ranges::Part;
 use crate::shards::{Shard, Shards};
 use crate::sql::TableName;
-use crate::value::{Key, Param};
+use crate::value::{Alphabet, Key, KeyKind, Param};
 use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::sync::Arc;
@@ -165,6 +165,15 @@ impl Rule {
 
     pub fn folds_text(&self) -> bool {
         self.strategies().all(Strategy::folds_text)
+    }
+
+    /// Says whether the values of a key's column that the databases call equal lead to one shard.
+    pub fn keeps_together(&self, KeyType { kind, case_blind, alphabet }: KeyType) -> bool {
+        match alphabet {
+            _ if kind != KeyKind::Text => true,
+            None => !case_blind,
+            Some(alphabet) => alphabet != Alphabet::Empty && (!case_blind || self.folds_text()),
+        }
     }
 
     async fn locate(&self, keys: Vec<Vec<Key>>, place: Option<Param>, must_stay: bool) -> Result<Vec<Option<ShardId>>> {

@@ -153,6 +153,6 @@ impl<'a> Draft<'a> {
     pub fn finish(self, sql: String) -> Query {
         let (tables, read_as) =
             (vec![self.part.table.clone()], self.engine().dialect().semantics.is_dynamically_typed.then(Vec::new));
-        Query { sql, arguments: self.arguments, writes: false, tables, read_as }
+        Query { sql, arguments: self.arguments, tables, read_as, ..Query::default() }
     }
 }

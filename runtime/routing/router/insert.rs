@@ -1,42 +1,63 @@
 //! Splits the rows of an INSERT by shard.
 
 use super::Router;
-use crate::error::{Code, Result};
-use crate::log::KeyType;
+use super::prepared::Prepared;
+use crate::error::{Code, Error, Result};
 use crate::routing::placements::Placed;
+use crate::routing::planner::{Approach, writes};
 use crate::routing::receiver::no_shard;
-use crate::routing::statement::{MAX_KEY_BYTES, Reading, Routed, Shares, checks, read_key};
-use crate::shards::{Health, Table};
-use crate::sql::{Cell, Insert, Operand, Row, TableName};
-use crate::value::{Key, KeyKind, Param};
+use crate::routing::statement::{MAX_KEY_BYTES, Pieces, Reading, Routed, Shares, checks, read_key};
+use crate::shards::{Budget, Table};
+use crate::sql::{Cell, FunctionKind, Insert, Operand, Row, TableName, kind_of};
+use crate::value::{ColumnType, Key, KeyKind, Param, Value};
 use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// The most expressions that one query computes. PostgreSQL takes 1,664.
+const MAX_COMPUTED: usize = 500;
+
+pub enum Split {
+    Shares(Shares),
+    /// Another statement takes its place, with these further parameters.
+    Instead(Arc<Prepared>, Vec<Param>),
+}
 
 fn key_operand(row: &Row, position: usize) -> Result<&Operand> {
     match row.cells.get(position) {
         Some(Cell::Operand(operand)) => Ok(operand),
-        Some(Cell::Expression) => {
-            Err(Code::Unsupported.error("it must be a parameter or a plain literal, not an expression"))
-        }
-        Some(Cell::Default) | None => Err(Code::MissingShardKey.error("it has no value")),
+        _ => Err(Code::MissingShardKey.error("it has no value")),
     }
 }
 
-fn key_of(operand: &Operand, params: &[Param], kind: KeyKind) -> Result<Key> {
-    match (read_key(operand, params, kind)?, operand.value(params)) {
-        (Reading::Key(key), _) => Ok(key),
-        (Reading::Null, _) => Err(Code::MissingShardKey.error("it is NULL")),
+/// Gives `None` if only the engine can tell what a cell holds.
+fn key_of(row: &Row, position: usize, routed: &Routed, kind: KeyKind) -> Result<Option<Key>> {
+    let params = routed.params;
+    if matches!(row.cells.get(position), Some(Cell::Expression)) {
+        return Ok(None);
+    }
+    let operand = key_operand(row, position)?;
+    match (read_key(operand, params, kind), operand.value(params)) {
+        (Ok(Reading::Key(key)), _) => Ok(Some(key)),
+        (Ok(Reading::Null), _) => Err(Code::MissingShardKey.error("it is NULL")),
         // Every engine stores a plain integer in a text column as its digits.
-        (Reading::Unclear, Param::Number(digits))
+        (Ok(Reading::Unclear), Param::Number(digits))
             if kind == KeyKind::Text
                 && operand.cast.is_none()
                 && digits.parse::<i64>().is_ok_and(|n| n.to_string() == **digits) =>
         {
-            Ok(Key::Text(digits.to_string()))
+            Ok(Some(Key::Text(digits.to_string())))
         }
-        (Reading::Unclear, value) => {
-            Err(Code::Unsupported.error(format!("engines read {value} differently here; pass it as a plain parameter")))
+        (Ok(Reading::Unclear), time) if kind.has_canonical_text() && operand.cast.is_none() && routed.is_mixed(0) => {
+            kind.key(time)
         }
+        (Ok(Reading::Unclear), _) => Ok(None),
+        (Err(_), _) if operand.is_literal() && kind.has_canonical_text() && !routed.is_mixed(0) => Ok(None),
+        (Err(error), _) => Err(error),
     }
+}
+
+fn in_row(key: &str, row: usize) -> impl Fn(Error) -> Error {
+    move |error| error.context(format!("the shard key `{key}` in row {}", row + 1))
 }
 
 fn position_of(key: &str, insert: &Insert, table: Option<&Table>) -> Option<usize> {
@@ -47,36 +68,52 @@ fn position_of(key: &str, insert: &Insert, table: Option<&Table>) -> Option<usiz
 }
 
 impl Router {
-    pub(super) async fn split_insert(&self, routed: &Routed<'_>) -> Result<Shares> {
+    pub(super) async fn split_insert(&self, prepared: &Prepared, routed: &Routed<'_>) -> Result<Split> {
         let (table, name) = (&routed.tables[0], &routed.statement.relations[0].name);
-        let (Some(insert), Some(types), Some(strategy)) = (&routed.statement.insert, table.key_types(), &table.rule)
+        let (Some(insert @ Insert { rows: Some(rows), .. }), Some(types), Some(strategy)) =
+            (&routed.statement.insert, table.key_types(), &table.rule)
         else {
-            return Err(Code::Internal.error("the statement is no INSERT into a sharded table"));
+            return Err(Code::Internal.error("the statement is no INSERT of VALUES into a sharded table"));
         };
-        let rows = insert.rows.as_ref().ok_or_else(|| {
-            Code::Unsupported.error(format!(
-                "INSERT … SELECT into the sharded table `{name}` is not supported; use VALUES, or name a `shard`"
-            ))
-        })?;
-        let described = if insert.columns.is_empty() { Some(self.describe_on_any(table, name).await?) } else { None };
+        let may_change = types.iter().any(|one| matches!(one.kind, KeyKind::Text | KeyKind::Bytes))
+            && self.engines(table).iter().any(|engine| engine.dialect().semantics.has_text_like_types);
+        let mut described =
+            if insert.columns.is_empty() || may_change { Some(self.describe_on_any(table, name).await?) } else { None };
+        let is_short = |known: &&Arc<Table>| {
+            insert.columns.is_empty() && known.positional_columns().count() != rows[0].cells.len()
+        };
+        if let Some(known) = described.as_ref().filter(is_short) {
+            described = Some(Box::pin(self.describe_anew(table, name, known)).await?);
+        }
         let find = |key: &String| {
             if insert.columns.iter().filter(|column| *column == key).count() > 1 {
                 return Err(Code::InvalidSql.error(format!("the column `{key}` is listed twice")));
             }
-            position_of(key, insert, described.as_deref()).ok_or_else(|| {
+            position_of(key, insert, described.as_deref().filter(|_| insert.columns.is_empty())).ok_or_else(|| {
                 Code::MissingShardKey.error(format!("an INSERT into `{name}` must give its shard key `{key}`"))
             })
         };
         let positions = table.key().iter().map(find).collect::<Result<Vec<_>>>()?;
         let columns = || table.key().iter().zip(positions.iter().copied());
 
-        let (mut keys, mut bytes) = (Vec::with_capacity(rows.len()), 0);
+        let (mut keys, mut bytes, mut unclear) = (Vec::with_capacity(rows.len()), 0, Vec::new());
         for (index, row) in rows.iter().enumerate() {
-            let read = |((key, position), key_type): (_, &KeyType)| {
-                let read = key_operand(row, position).and_then(|operand| key_of(operand, routed.params, key_type.kind));
-                read.map_err(|error| error.context(format!("the shard key `{key}` in row {}", index + 1)))
-            };
-            let key = columns().zip(types.iter()).map(read).collect::<Result<Vec<_>>>()?;
+            let mut key = Vec::with_capacity(positions.len());
+            for ((name, position), key_type) in columns().zip(types.iter()) {
+                let column =
+                    described.as_ref().and_then(|table| table.column(name)).filter(|column| column.may_change_keys());
+                let is_changed = |value: &Param| {
+                    column.and_then(|column| column.stored_key(value)).is_some_and(|stored| stored != *value)
+                };
+                let read = key_of(row, position, routed, key_type.kind).map_err(in_row(name, index))?;
+                match read.filter(|_| {
+                    column.is_none()
+                        || !key_operand(row, position).is_ok_and(|given| is_changed(given.value(routed.params)))
+                }) {
+                    Some(part) => key.push(part),
+                    None => unclear.push((index, position)),
+                }
+            }
             bytes += key.iter().map(Key::size).sum::<usize>();
             if bytes > MAX_KEY_BYTES {
                 return Err(
@@ -84,6 +121,15 @@ impl Router {
                 );
             }
             keys.push(key);
+        }
+        if !unclear.is_empty() {
+            return Box::pin(self.compute_keys(prepared, routed, unclear, &positions)).await;
+        }
+        self.placements.note_keys(table, &keys).await?;
+        if !table.keeps_equal_keys_together()
+            && self.describe_on_any(table, name).await?.unique.iter().any(|index| table.may_split_rivals(index))
+        {
+            return Ok(Split::Instead(prepared.otherwise(), Vec::new()));
         }
         let mut shares = BTreeMap::<_, Vec<_>>::new();
         for (index, shard) in strategy.route(keys).await?.into_iter().enumerate() {
@@ -98,16 +144,108 @@ impl Router {
             };
             shares.entry(shard).or_default().push(index);
         }
-        Ok(Shares { rows: shares, key_positions: positions })
+        Ok(Split::Shares(Shares { rows: shares, key_positions: positions }))
     }
 
-    pub(super) async fn describe_on_any(&self, table: &Placed, name: &TableName) -> Result<std::sync::Arc<Table>> {
-        let with_database = |id| Ok((id, self.shards.get(table.layout.database(id))?));
-        let shards = table.layout.shards().iter().map(with_database).collect::<Result<Vec<_>>>()?;
-        let best =
-            shards.into_iter().min_by_key(|(_, shard)| (shard.gate.health().0 != Health::Up, shard.engine as u8));
-        let (id, shard) = best.ok_or_else(|| Code::Internal.error("a placement has no shards"))?;
-        checks::existing(shard, &table.name_on(id, name)).await
+    /// Has a shard compute these cells of an INSERT's keys, so that the rows still go to their own shards alone. A cell
+    /// that needs the transaction, as a subquery or a user's function does, makes the rows an input instead.
+    async fn compute_keys(
+        &self,
+        prepared: &Prepared,
+        routed: &Routed<'_>,
+        cells: Vec<(usize, usize)>,
+        positions: &[usize],
+    ) -> Result<Split> {
+        let (statement, placed) = (routed.statement, &routed.tables[0]);
+        let rows = statement.insert.as_ref().and_then(|insert| insert.rows.as_deref()).unwrap_or_default();
+        let (id, written) = (
+            self.best_of(placed, placed.layout.shards()).unwrap_or(&placed.layout.shards()[0]),
+            &statement.relations[0].name,
+        );
+        let shard = self.shards.get(placed.layout.database(id))?.clone();
+        let (table, objects) =
+            (checks::existing(&shard, &placed.name_on(id, written)).await?, shard.catalog.objects().await?);
+        let tokens =
+            |(row, position): &(usize, usize)| rows[*row].cell_tokens(&statement.script).swap_remove(*position);
+        let needs_transaction = |cell: &(usize, usize)| {
+            let is_foreign = |call: &crate::sql::Call| {
+                kind_of(&call.name) == FunctionKind::Unknown || objects.is_function(&call.name)
+            };
+            statement.outline.queries_within(&tokens(cell)).next().is_some()
+                || statement.outline.calls_within(&tokens(cell)).any(is_foreign)
+        };
+        if cells.iter().any(needs_transaction) {
+            return Ok(Split::Instead(prepared.otherwise(), Vec::new()));
+        }
+        let key_at = |position: usize| &placed.key()[positions.iter().position(|own| *own == position).unwrap_or(0)];
+        let (receiver, has_types) =
+            (self.receiver_of(routed, table.clone()), shard.engine.dialect().syntax.types_parameters);
+        // The cells name no table, so the written one stands in for any other.
+        let stop =
+            crate::routing::statement::Stop { id: id.clone(), shard, tables: vec![table.clone(); routed.tables.len()] };
+        let mut keys = Vec::new();
+        for chunk in cells.chunks(MAX_COMPUTED) {
+            let mut select = Pieces::of("SELECT 0");
+            for cell in chunk {
+                let value = Pieces::of("(").tokens(&tokens(cell)).text(")");
+                // A number is left as it is, since a cast would round it.
+                select = match table
+                    .column(key_at(cell.1))
+                    .filter(|column| has_types && !matches!(column.column_type, ColumnType::Int { .. }))
+                {
+                    Some(column) => select.text(", CAST(").and(&value).text(format!(" AS {})", column.sql_type)),
+                    None => select.text(", ").and(&value),
+                };
+            }
+            let query =
+                crate::shards::Query { writes: false, read_as: Some(Vec::new()), ..routed.bind(&stop, &select)? };
+            let values =
+                stop.shard.merges.evaluate(&query, &Budget::new(MAX_KEY_BYTES)).await?.rows.unwrap_or_default();
+            let [values] = &values[..] else {
+                return Err(Code::Unsupported.error("a shard key must have one value, and not a set"));
+            };
+            for ((row, position), value) in chunk.iter().zip(&values[1..]) {
+                keys.push(
+                    receiver
+                        .held_key(key_at(*position), value)
+                        .as_ref()
+                        .map(Value::to_param)
+                        .map_err(Clone::clone)
+                        .map_err(in_row(key_at(*position), *row))?,
+                );
+            }
+        }
+        let known = prepared.with_keys.lock().clone().filter(|(same, _)| *same == cells);
+        let rest = match known {
+            Some((_, rest)) => rest,
+            None => {
+                prepared
+                    .derive(&writes::with_parameters(statement, &cells, routed.params.len()).rest, Approach::PushDown)
+                    .await?
+            }
+        };
+        *prepared.with_keys.lock() = Some((cells, rest.clone()));
+        Ok(Split::Instead(rest, keys))
+    }
+
+    pub(super) async fn describe_on_any(&self, table: &Placed, name: &TableName) -> Result<Arc<Table>> {
+        let id = self
+            .best_of(table, table.layout.shards())
+            .ok_or_else(|| Code::Internal.error("a placement has no shards"))?;
+        checks::existing(self.shards.get(table.layout.database(id))?, &table.name_on(id, name)).await
+    }
+
+    /// Reads a table's description again, since an INSERT suggests that its columns have changed.
+    async fn describe_anew(&self, table: &Placed, name: &TableName, known: &Arc<Table>) -> Result<Arc<Table>> {
+        let id = self
+            .best_of(table, table.layout.shards())
+            .ok_or_else(|| Code::Internal.error("a placement has no shards"))?;
+        let now = self.shards.get(table.layout.database(id))?.catalog.table_now(&table.name_on(id, name)).await?;
+        if now.is_some_and(|now| now.fingerprint() == known.fingerprint()) {
+            return Ok(known.clone());
+        }
+        table.layout.databases().flat_map(|id| self.shards.get(id)).for_each(|shard| shard.catalog.clear());
+        self.describe_on_any(table, name).await
     }
 }
 
@@ -126,7 +264,7 @@ impl Routed<'_> {
             let value = key_operand(&all[*index], position)?.value(self.params);
             let canonical = kind.and_then(|kind| kind.column_type().coerce(value).ok()?.canonical_text());
             let fits = column.column_type.coerce(&canonical.map_or_else(|| value.clone(), Param::text));
-            fits.map_err(|error| error.context(format!("the shard key `{key}` in row {}", index + 1)))?;
+            fits.map_err(in_row(key, *index))?;
         }
         Ok(())
     }

@@ -6,9 +6,9 @@ use crate::error::{Code, Result};
 use crate::log::KeyType;
 use crate::routing::placements::Placed;
 use crate::routing::statement::checks;
-use crate::shards::Table;
+use crate::shards::{Query, Table};
 use crate::sql::TableName;
-use crate::value::{KeyKind, PerColumn};
+use crate::value::{Alphabet, KeyKind, PerColumn};
 use futures_util::future::join_all;
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ fn key_type_in(table: &Table, key: &str) -> Result<KeyType> {
             "its shard key `{key}` must be an integer, decimal, text, bytes, boolean, UUID, date or timestamp column"
         ))
     })?;
-    Ok(KeyType { kind, case_blind: kind == KeyKind::Text && column.case_blind })
+    Ok(KeyType { kind, case_blind: kind == KeyKind::Text && column.case_blind, alphabet: None })
 }
 
 /// An engine that lacks a type may keep it as text.
@@ -40,7 +40,7 @@ pub fn agreed_key_types(name: &str, seen: &[PerColumn<KeyType>]) -> Result<Optio
         match seen().find(|other| !holds(other.kind, kind)) {
             Some(other) => Err(Code::PlacementConflict
                 .error(format!("the key of `{name}` is a {kind} on one shard and a {} on another", other.kind))),
-            None => Ok(KeyType { kind, case_blind: seen().any(|seen| seen.case_blind) }),
+            None => Ok(KeyType { kind, case_blind: seen().any(|seen| seen.case_blind), alphabet: None }),
         }
     };
     seen.first().map(|first| first.iter().enumerate().map(agree).collect()).transpose()
@@ -48,9 +48,56 @@ pub fn agreed_key_types(name: &str, seen: &[PerColumn<KeyType>]) -> Result<Optio
 
 impl Router {
     pub(super) async fn learn_key_types(&self, placed: &Arc<Placed>, name: &TableName) -> Result<()> {
-        if !placed.is_sharded() || placed.key_types().is_some() {
-            return Ok(());
+        let is_unread = |one: &KeyType| one.kind == KeyKind::Text && one.case_blind && one.alphabet.is_none();
+        match placed.key_types() {
+            None if placed.is_sharded() => Box::pin(self.learn_kinds(placed, name)).await?,
+            Some(types) if types.iter().any(is_unread) => {}
+            _ => return Ok(()),
         }
+        Box::pin(self.learn_alphabets(placed, name)).await
+    }
+
+    /// Finds out whether the stored keys are all of those among which the collations agree with folding. While a shard
+    /// cannot tell, or rows are moving, nothing is recorded and every shard is asked.
+    async fn learn_alphabets(&self, placed: &Arc<Placed>, name: &TableName) -> Result<()> {
+        let Some(known) = placed.key_types().filter(|_| placed.moving.is_none()) else { return Ok(()) };
+        let mut parts = Vec::new();
+        for id in placed.layout.shards().iter().filter(|_| known.iter().any(|one| one.kind == KeyKind::Text)) {
+            let (shard, name) = (self.shards.get(placed.layout.database(id))?, placed.name_on(id, name));
+            let described = async {
+                shard.admit().await?;
+                checks::existing(shard, &name).await
+            };
+            let Ok(table) = described.await else { return Ok(()) };
+            parts.push((shard, name, table));
+        }
+        let mut learnt = known.to_vec();
+        for (key, learnt) in placed.key().iter().zip(&mut learnt).filter(|(_, one)| one.kind == KeyKind::Text) {
+            let columns = || parts.iter().filter_map(|(shard, name, table)| Some((shard, name, table.column(key)?)));
+            let mut alphabet = columns().map(|(.., column)| column.alphabet).max().unwrap_or(Alphabet::Unicode);
+            for (shard, name, column) in columns() {
+                if matches!(alphabet, Alphabet::Latin | Alphabet::Ascii) && learnt.alphabet < Some(alphabet) {
+                    let (engine, pattern) = (shard.engine, alphabet.outsiders());
+                    let test = (engine.dialect().syntax.matches_pattern)(&engine.quote(&column.spelling));
+                    let sql = format!("SELECT 1 FROM {} WHERE {test} LIMIT 1", name.quoted(engine));
+                    match shard.connections.look_up_aside(&Query::own(engine, &sql, &[&pattern])).await {
+                        Ok(rows) if rows.is_empty() => {}
+                        Err(_) if shard.admit().await.is_err() => return Ok(()),
+                        // A table that is too large to read in time is not read again.
+                        _ => alphabet = Alphabet::Empty,
+                    }
+                }
+            }
+            learnt.alphabet = (learnt.case_blind || alphabet != Alphabet::Unicode).then_some(alphabet);
+        }
+        if learnt == *known {
+            Ok(())
+        } else {
+            self.placements.note_key_types(placed, learnt.into_iter().collect()).await
+        }
+    }
+
+    async fn learn_kinds(&self, placed: &Arc<Placed>, name: &TableName) -> Result<()> {
         let describe = async |id| {
             let shard = self.shards.get(placed.layout.database(id))?;
             shard.admit().await?;
@@ -65,9 +112,9 @@ impl Router {
         }
     }
 
-    pub(super) async fn check_key_columns(&self, placed: &Arc<Placed>, table: &Table) -> Result<()> {
+    pub(super) async fn check_key_columns(&self, placed: &Arc<Placed>, name: &TableName, table: &Table) -> Result<()> {
         let Some(known) = placed.key_types() else { return Ok(()) };
-        let (mut collation_changed, mut plan_is_stale) = (false, None);
+        let mut changed = None;
         for (key, known) in placed.key().iter().zip(known.iter()) {
             let seen = key_type_in(table, key)?;
             if !holds(seen.kind, known.kind) {
@@ -75,19 +122,26 @@ impl Router {
                 return Err(Code::PlacementConflict
                     .error(format!("the rows of `{table}` were placed by a {was} key, and `{key}` is now a {is}")));
             }
-            if seen.case_blind && !known.case_blind {
-                collation_changed = true;
-                plan_is_stale = plan_is_stale.or((known.kind == KeyKind::Text).then_some(key));
-            }
+            let trusted = known
+                .alphabet
+                .or((!known.case_blind).then_some(Alphabet::Unicode))
+                .filter(|_| known.kind == KeyKind::Text);
+            let is_narrower = trusted.zip(table.column(key)).is_some_and(|(trusted, column)| column.alphabet > trusted);
+            changed = changed.or(((seen.case_blind && !known.case_blind) || is_narrower).then_some(key));
         }
-        if collation_changed {
-            self.placements.note_key_types(placed, key_types_in(table, placed.key())?).await?;
+        let Some(key) = changed else { return Ok(()) };
+        let was_together = placed.keeps_equal_keys_together();
+        // The keys cannot be read while they move.
+        let unread = |seen: &KeyType| KeyType {
+            alphabet: (placed.moving.is_some() && seen.kind == KeyKind::Text).then_some(Alphabet::Empty),
+            ..*seen
+        };
+        self.placements.note_key_types(placed, key_types_in(table, placed.key())?.iter().map(unread).collect()).await?;
+        Box::pin(self.learn_alphabets(placed, name)).await?;
+        // The plan may have ruled out a shard that it needs.
+        if was_together && known.iter().any(|one| one.kind == KeyKind::Text) {
+            return Err(Code::Conflict.error(format!("the collation of `{key}` has changed; send the request again")));
         }
-        match plan_is_stale.filter(|_| !placed.rule().is_some_and(|strategy| strategy.folds_text())) {
-            Some(key) => {
-                Err(Code::Conflict.error(format!("the collation of `{key}` has changed; send the request again")))
-            }
-            None => Ok(()),
-        }
+        Ok(())
     }
 }

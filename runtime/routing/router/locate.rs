@@ -7,6 +7,7 @@ use crate::ids::{Digest, ShardId};
 use crate::log::{KeyType, Layout};
 use crate::routing::placements::{Placed, Rule};
 use crate::routing::receiver::{key_of, no_shard};
+use crate::routing::statement::UnderKey;
 use crate::sql::TableName;
 use crate::value::{Key, KeyKind, Param, PerColumn, Value};
 use std::sync::Arc;
@@ -92,6 +93,12 @@ impl Router {
             None => rule.destinations(vec![canonical]).await?.pop().flatten(),
         };
         Ok((shard.ok_or_else(|| no_shard(&table, std::slice::from_ref(key)))?, table))
+    }
+
+    /// Finds the table and the shard of a key that a statement is to run under.
+    pub(super) async fn pin(&self, UnderKey { table, value }: &UnderKey) -> Result<(Arc<Placed>, ShardId)> {
+        let located = async { Ok((self.find(&TableName::unquoted(table))?, self.route(table, value).await?.shard)) };
+        located.await.map_err(|error: Error| error.context("`key`"))
     }
 
     /// A key of several columns is an array.

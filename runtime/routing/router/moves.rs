@@ -5,7 +5,7 @@ use super::Router;
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
 use crate::routing::plan::{Combine, Move, Target};
-use crate::routing::receiver::{Receiver, no_shard};
+use crate::routing::receiver::no_shard;
 use crate::routing::statement::{Pieces, Reading, Routed, Stop, read_key};
 use crate::shards::{Column, Query};
 use crate::sql::{FunctionKind, Update};
@@ -79,12 +79,17 @@ impl Router {
             let (Some(constant), Some(column)) = (constant, stop.tables[0].column(name)) else { return Ok(None) };
             let blame = |error: Error| error.context(format!("the shard key `{name}`"));
             match read_key(constant, routed.params, key_type.kind).map_err(blame)? {
-                Reading::Key(part) if column.column_type.coerce(&part.to_param()).is_ok() => key.push(part),
+                Reading::Key(part)
+                    if !column.may_change_keys() && column.column_type.coerce(&part.to_param()).is_ok() =>
+                {
+                    key.push(part)
+                }
                 Reading::Null => return Err(blame(Code::MissingShardKey.error("it is NULL"))),
                 _ => return Ok(None),
             }
             given.push(constant.value(routed.params).clone());
         }
+        self.placements.note_keys(table, std::slice::from_ref(&key)).await?;
         let shard = strategy.route(vec![key]).await?.pop().flatten();
         shard.map(Some).ok_or_else(|| no_shard(table, &given))
     }
@@ -106,7 +111,9 @@ impl Router {
         // The condition is read twice, and must meet the same rows.
         let unsteady = statement.calls(FunctionKind::Unknown).map(String::from);
         let unsteady = unsteady.or_else(|| statement.script.volatile_in(update.condition.clone()));
-        if let Some(what) = unsteady.or((statement.relations.len() > 1).then(|| "a subquery".into())) {
+        if let Some(what) =
+            unsteady.or(routed.tables[1..].iter().any(|table| table.is_sharded()).then(|| "a subquery".into()))
+        {
             return Err(routed.cannot_move(&format!("an UPDATE that moves rows cannot have {what}; pass its value")));
         }
         let script = &statement.script;
@@ -114,11 +121,7 @@ impl Router {
             |name: &str| update.settings.iter().any(|set| set.column == name && script.is(set.value.start, "default"));
         let stored = first.tables[0].columns.iter().filter(|column| !column.generated && !is_default(&column.name));
         let columns: Vec<_> = stored.map(|column| column.name.clone()).collect();
-        let receiver = Receiver {
-            name: statement.relations[0].name.clone(),
-            placed: placed.clone(),
-            table: first.tables[0].clone(),
-        };
+        let receiver = self.receiver_of(routed, first.tables[0].clone());
         receiver.check_columns(&columns)?;
 
         let (mut targets, mut deletes) = (Vec::new(), Vec::new());
@@ -126,7 +129,7 @@ impl Router {
             routed.check_movable(update, stop)?;
             // A cast allows more than an assignment does.
             if stop.shard.engine.dialect().syntax.types_parameters {
-                stop.shard.merges.describe_query(&routed.bind(stop, &routed.pieces_with(&[]))?).await?;
+                stop.shard.merges.describe_query(&routed.bind(stop, &routed.pieces_with(&[], stop))?).await?;
             }
             if stop.tables[0].columns.len() != first.tables[0].columns.len() {
                 return Err(Code::Unsupported.error("the shards' columns differ").on(&stop.id));
@@ -148,7 +151,8 @@ impl Router {
         known.iter().try_for_each(|id| self.shards.check_writable(id, true))?;
         let possible = known.as_ref().map_or(placed.layout.shards(), std::slice::from_ref);
         for id in possible.iter().filter(|id| self.shards.check_writable(id, true).is_ok()) {
-            let stop = self.stop(routed, id, &[], &[]).await?;
+            let stop = self.stop(routed, id).await?;
+            self.check_stop(routed, &stop).await?;
             if !update.returning.is_empty() {
                 endings.insert(id.clone(), routed.bind(&stop, &Pieces::default().tokens(&update.returning))?);
                 let list = update.returning.start + 1..update.returning.end;

@@ -7,8 +7,8 @@ use crate::ids::ShardId;
 use crate::routing::placements::Placed;
 use crate::routing::plan::Target;
 use crate::routing::receiver::{Destination, Receiver};
-use crate::routing::statement::checks;
-use crate::shards::{Change, Column, Query, Shard, TableKind};
+use crate::routing::statement::{Routed, checks};
+use crate::shards::{Change, Column, Query, Shard, Table, TableKind};
 use crate::sql::TableName;
 use crate::value::{ColumnType, Value};
 use std::sync::Arc;
@@ -20,7 +20,14 @@ impl Router {
         let placed = self.find(name)?;
         checks::check_not_a_part(&placed, name, &self.placements)?;
         self.learn_key_types(&placed, name).await?;
-        Ok(Receiver { name: name.clone(), table: self.describe_on_any(&placed, name).await?, placed })
+        let table = self.describe_on_any(&placed, name).await?;
+        Ok(Receiver { name: name.clone(), table, placed, placements: self.placements.clone() })
+    }
+
+    /// The table that a statement writes.
+    pub(super) fn receiver_of(&self, routed: &Routed<'_>, table: Arc<Table>) -> Receiver {
+        let (name, placed) = (routed.statement.relations[0].name.clone(), routed.tables[0].clone());
+        Receiver { name, placed, table, placements: self.placements.clone() }
     }
 
     pub async fn receiver(&self, name: &TableName) -> Result<Receiver> {
@@ -58,20 +65,24 @@ impl Router {
 
     pub async fn destination(&self, Receiver { name, placed, .. }: &Receiver, id: &ShardId) -> Result<Destination> {
         self.shards.check_writable(id, placed.is_sharded())?;
-        let (shard, name) =
-            (self.shards.get(placed.layout.database(id))?.clone(), placed.name_on(id, name).into_owned());
+        let (written, (shard, name)) =
+            (name, (self.shards.get(placed.layout.database(id))?.clone(), placed.name_on(id, name).into_owned()));
         shard.admit().await?;
         let table = checks::existing(&shard, &name).await?;
         checks::check_transactional(&table, &[Change::Insert])?;
         if matches!(table.kind, TableKind::View(_)) && !placed.is_distributed() {
             return Err(Code::Unsupported.error(format!("`{name}` is a view or a partition; name its table")));
         }
-        self.check_key_columns(placed, &table).await?;
+        self.check_key_columns(placed, written, &table).await?;
         Ok(Destination { shard, name, table })
     }
 
     /// Call with a shard's rows locked, before copying them: a column that was added a moment ago would be left behind.
-    pub async fn check_no_new_columns(&self, Receiver { name, placed, table }: &Receiver, id: &ShardId) -> Result<()> {
+    pub async fn check_no_new_columns(
+        &self,
+        Receiver { name, placed, table, .. }: &Receiver,
+        id: &ShardId,
+    ) -> Result<()> {
         let fresh = self.shards.get(placed.layout.database(id))?.catalog.table_now(&placed.name_on(id, name)).await?;
         let Some(new) =
             fresh.iter().flat_map(|fresh| &fresh.columns).find(|column| table.column(&column.name).is_none())

@@ -1,132 +1,139 @@
-//! Chooses a statement's shards. On one shard anything may run. Over several, each row that the FROM clause makes must
-//! come from the rows of one shard.
+//! Chooses a statement's shards, from its conditions and its parameters' values.
 
 use super::Router;
+use super::scope::Scope;
 use crate::error::{Code, Result};
 use crate::ids::ShardId;
-use crate::log::Layout;
 use crate::routing::placements::Placed;
-use crate::routing::statement::{Routed, Shares, prune, refuse};
+use crate::routing::planner::Narrowing;
+use crate::routing::statement::{Routed, prune};
 use crate::shards::Health;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
+use std::sync::Arc;
 
-fn is_replicated(table: &Placed) -> bool {
-    matches!(table.layout, Layout::Replicated { .. })
+/// For each sharded relation, the shards that can hold its rows that count.
+pub struct Reaches(pub Vec<Option<BTreeSet<ShardId>>>);
+
+impl Reaches {
+    /// `written` are the shards of an INSERT's rows.
+    pub async fn of(routed: &Routed<'_>, scope: Scope<'_>, written: Option<BTreeSet<ShardId>>) -> Result<Self> {
+        let mut reaches = Vec::from_iter(written.map(Some));
+        for (index, (relation, table)) in
+            routed.statement.relations.iter().zip(&routed.tables).enumerate().skip(reaches.len())
+        {
+            if !table.is_sharded() {
+                reaches.push(None);
+                continue;
+            }
+            let mut reach = prune::shards_for(table, table.key(), &relation.filter, routed.params).await?;
+            if let Some(filter) = routed.validity_filter(index) {
+                reach = &reach & &prune::shards_for(table, table.key(), &filter, routed.params).await?;
+            }
+            if let Some((_, shard)) =
+                scope.pinned.filter(|(of, _)| Arc::ptr_eq(of, table) || of.is_colocated_with(table))
+            {
+                reach.retain(|id| id == shard);
+            }
+            reaches.push(Some(reach));
+        }
+        Ok(Self(reaches))
+    }
+
+    pub fn of_relations(&self, relations: impl IntoIterator<Item = usize>) -> BTreeSet<ShardId> {
+        relations.into_iter().filter_map(|relation| self.0[relation].as_ref()).flatten().cloned().collect()
+    }
+
+    pub fn all(&self) -> BTreeSet<ShardId> {
+        self.of_relations(0..self.0.len())
+    }
+
+    /// Says whether that has ruled out a shard.
+    fn keep(&mut self, relations: &[usize], shards: &BTreeSet<ShardId>) -> bool {
+        let count = |reaches: &Self| reaches.0.iter().flatten().map(BTreeSet::len).sum::<usize>();
+        let before = count(self);
+        for relation in relations {
+            self.0[*relation].iter_mut().for_each(|reach| reach.retain(|id| shards.contains(id)));
+        }
+        count(self) < before
+    }
+
+    pub async fn narrow(&mut self, routed: &Routed<'_>, narrowings: &[Narrowing]) -> Result<()> {
+        for narrowing in narrowings {
+            if let Narrowing::Filter { own, source, key } = narrowing
+                && let Some(first) = own.first()
+            {
+                let filter = &routed.statement.outline.sources[*source].filter;
+                self.keep(own, &prune::shards_for(&routed.tables[*first], key, filter, routed.params).await?);
+            }
+        }
+        let mut narrows = |narrowing: &Narrowing| match narrowing {
+            Narrowing::Within { own, others } => self.keep(own, &self.of_relations(others.iter().copied())),
+            Narrowing::Filter { .. } => false,
+        };
+        while narrowings.iter().filter(|narrowing| narrows(narrowing)).count() > 0 {}
+        Ok(())
+    }
 }
 
 impl Router {
-    pub(super) async fn choose(
+    /// Gives the shards that can each run a statement whole, if the rows of its sharded tables that count are on `needed`.
+    /// That is one shard, or every copy of a replicated table that is written.
+    pub(super) fn whole_on(
         &self,
         routed: &Routed<'_>,
-        in_use: &BTreeSet<ShardId>,
-        may_write: bool,
-    ) -> Result<Shares> {
-        let Routed { statement, tables, params, .. } = routed;
-        let mut shares = match tables.first().filter(|_| statement.writes) {
-            Some(table) if is_replicated(table) => return routed.every_copy(table),
-            Some(table) if statement.insert.is_some() && table.is_sharded() => Some(self.split_insert(routed).await?),
-            _ => None,
-        };
-
-        // For each sharded relation, the shards that can hold its rows that count.
-        let mut reaches = BTreeMap::new();
-        for (index, (relation, table)) in statement.relations.iter().zip(tables).enumerate() {
-            let mut reach = match &shares {
-                Some(shares) if index == 0 => shares.rows.keys().cloned().collect(),
-                _ if table.is_sharded() => prune::shards_for(table, &relation.filter, params).await?,
-                _ => continue,
-            };
-            if let Some(filter) = routed.validity_filter(index) {
-                reach = &reach & &prune::shards_for(table, &filter, params).await?;
+        scope: Scope<'_>,
+        needed: BTreeSet<ShardId>,
+    ) -> Option<BTreeSet<ShardId>> {
+        let tables = &routed.tables;
+        let shards = match tables.first().filter(|table| routed.statement.writes && table.has_copies()) {
+            Some(written) if tables.iter().all(|table| !table.is_sharded()) => {
+                written.layout.shards().iter().cloned().collect()
             }
-            reaches.insert(index, reach);
-        }
-        let has_lax_using = reaches.len() > 1
-            && tables.iter().any(|table| {
-                self.engines(table).iter().any(|engine| engine.dialect().semantics.allows_ambiguous_using)
-            });
-        let (mut shards, spread) = routed.narrow_by_ties(reaches, has_lax_using);
-        if shards.is_empty() {
-            shards.insert(self.any_shard(tables, in_use, may_write)?);
-        }
-        routed.check_whole_tables_on(&shards)?;
-        if shards.len() > 1
-            && let Some(construct) = statement.needs_one_shard.clone().or(spread.err())
-        {
-            return Err(refuse(construct, &shards));
-        }
-        Ok(shares.take().unwrap_or_else(|| Shares::whole(shards)))
+            None if needed.is_empty() => [self.any_shard(routed, scope).ok()?].into(),
+            None if needed.len() == 1 => needed,
+            _ => return None,
+        };
+        shards.iter().all(|id| self.has_all(tables, id)).then_some(shards)
     }
 
     /// Chooses a shard for a statement that can run on any shard that has all its tables.
-    fn any_shard(
-        &self,
-        tables: &[std::sync::Arc<Placed>],
-        in_use: &BTreeSet<ShardId>,
-        may_write: bool,
-    ) -> Result<ShardId> {
-        let Some(first) = tables.iter().find(|table| table.is_sharded()).or(tables.first()) else {
-            return Ok(self.placements.home());
+    pub(super) fn any_shard(&self, routed: &Routed<'_>, scope: Scope<'_>) -> Result<ShardId> {
+        let (tables, pinned) = (&routed.tables, scope.pinned.map(|(_, shard)| shard));
+        let Some(first) =
+            tables.iter().find(|table| table.is_sharded()).or(self.real(tables).next()).or(tables.first())
+        else {
+            let database = |id: &ShardId| self.shards.get(id).map(|shard| shard.id.clone());
+            return pinned.or(scope.host).map_or_else(|| Ok(self.placements.home()), database);
         };
-        let has_all = |id: &&ShardId| {
-            let database = first.layout.database(id);
-            tables.iter().all(|table| table.layout.shards().contains(if table.is_sharded() { id } else { database }))
-        };
+        let (may_write, has_inputs) = (routed.may_write(), self.real(tables).count() < tables.len());
         let rank = |id: &ShardId| {
             let (shard, profile) = (self.shards.get(first.layout.database(id)).ok()?, self.shards.profile(id).ok()?);
             Some((
-                !in_use.contains(&shard.id),
+                pinned.is_some_and(|pinned| pinned != id),
+                !scope.in_use.contains(&shard.id),
                 shard.gate.health().0 != Health::Up || shard.gate.is_drained(),
+                has_inputs.then_some(shard.engine as u8),
                 profile.tier,
                 profile.priority,
             ))
         };
         // Locks are of use only if everyone takes them on the same copy.
-        let best = first.layout.shards().iter().filter(has_all).min_by_key(|id| ((!may_write).then(|| rank(id)), *id));
+        let is_free = !may_write || self.real(tables).next().is_none() || (pinned.is_some() && !routed.statement.locks);
+        let candidates = first.layout.shards().iter().filter(|id| self.has_all(tables, id));
+        let best = candidates.min_by_key(|id| (is_free.then(|| rank(id)), *id));
         best.cloned().ok_or_else(|| Code::Unsupported.error("no shard has all the tables of this statement"))
     }
-}
 
-impl Routed<'_> {
-    fn every_copy(&self, table: &Placed) -> Result<Shares> {
-        let shards: BTreeSet<_> = table.layout.shards().iter().cloned().collect();
-        if let Some((other, _)) =
-            self.statement.relations.iter().zip(&self.tables).find(|(_, other)| !is_replicated(other))
-        {
-            return Err(refuse(
-                format!("writing the replicated table `{}` from `{}`", table.name, other.name),
-                &shards,
-            ));
-        }
-        self.check_whole_tables_on(&shards)?;
-        Ok(Shares::whole(shards))
-    }
-
-    /// Each shard's database must have the tables that are not sharded.
-    fn check_whole_tables_on(&self, shards: &BTreeSet<ShardId>) -> Result<()> {
-        let relations = || self.statement.relations.iter().zip(&self.tables);
-        for id in shards {
-            let sharded = relations().find(|(_, table)| table.is_sharded() && table.layout.shards().contains(id));
-            let database = sharded.map_or(id, |(_, table)| table.layout.database(id));
-            match (
-                relations().find(|(_, table)| !table.is_sharded() && !table.layout.shards().contains(database)),
-                sharded,
-            ) {
-                (None, _) => {}
-                (Some((lacking, table)), Some((other, _))) if !is_replicated(table) => {
-                    let all: BTreeSet<_> = shards.iter().chain(table.layout.shards()).collect();
-                    let (other, lacking) = (&other.name, &lacking.name);
-                    return Err(refuse(
-                        format!("a join, subquery or UNION of `{other}` with the unsharded `{lacking}`"),
-                        all,
-                    ));
-                }
-                (Some((_, table)), _) => {
-                    return Err(Code::Unsupported
-                        .error(format!("the statement needs shard `{id}`, which has no copy of `{}`", table.name)));
-                }
-            }
-        }
-        Ok(())
+    /// Chooses among some shards of a table one that is up, and has the preferred engine.
+    pub(super) fn best_of<'a>(
+        &self,
+        table: &Placed,
+        shards: impl IntoIterator<Item = &'a ShardId>,
+    ) -> Option<&'a ShardId> {
+        let rank = |id: &&ShardId| {
+            let shard = self.shards.get(table.layout.database(id)).ok();
+            shard.map_or((true, u8::MAX), |shard| (shard.gate.health().0 != Health::Up, shard.engine as u8))
+        };
+        shards.into_iter().min_by_key(rank)
     }
 }

@@ -1,10 +1,11 @@
 //! Spells a statement for one shard, and pairs each placeholder with its value and type.
 
+use super::mentions::Replacements;
 use super::routed::{Routed, Shares, Stop};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
 use crate::routing::plan::{Combine, Target};
-use crate::shards::{Argument, Column, Query, Table};
+use crate::shards::{Argument, Column, INPUT_MARK, Input, Query, Table};
 use crate::sql::{ColumnName, Hint, NewValue, Usage};
 use crate::value::{ColumnType, KeyKind, Param};
 use std::borrow::Cow;
@@ -19,6 +20,7 @@ enum Piece {
     Text(Cow<'static, str>),
     /// A column of a relation, with its qualifier, which each shard spells in its own way.
     Column(usize, String),
+    Input(Arc<Input>),
 }
 
 /// SQL that is put together from the client's statement and our own words.
@@ -47,6 +49,10 @@ impl Pieces {
         self.with(Piece::Column(relation, name.into()))
     }
 
+    pub fn input(self, input: &Arc<Input>) -> Self {
+        self.with(Piece::Input(input.clone()))
+    }
+
     pub fn and(mut self, more: &Self) -> Self {
         self.0.extend_from_slice(&more.0);
         self
@@ -56,6 +62,7 @@ impl Pieces {
 /// The column that a value meets on this shard.
 struct Meeting<'a> {
     hint: &'a Hint,
+    relation: usize,
     column: &'a Column,
     /// If the column is a shard key with several spellings for a value, the key's type.
     spelt_key: Option<ColumnType>,
@@ -154,7 +161,11 @@ impl Routed<'_> {
                 column.check_fits(&value).map_err(|error| error.context(format!("`{}`", column.name)))?;
             }
         }
-        match meeting.literal(&value, engine) {
+        // PostgreSQL has its own rules for a time, as for an offset where the column has no zone.
+        let is_its_own = engine.dialect().syntax.types_parameters
+            && matches!(meeting.column.column_type, ColumnType::Timestamp(..) | ColumnType::Date)
+            && !self.is_mixed(meeting.relation);
+        match meeting.literal(&value, engine).filter(|_| !is_its_own) {
             Some(canonical) => sql.extend(["'", &canonical, "'"]),
             None => script.render_token(token, engine, sql)?,
         }
@@ -170,23 +181,76 @@ impl Routed<'_> {
                 ColumnName::Position(position) => table.positional_columns().nth(*position),
             }?;
             let kind = placed.key_kind(&column.name).filter(|kind| kind.has_canonical_text());
-            Some(Meeting { hint, column, spelt_key: kind.map(KeyKind::column_type) })
+            Some(Meeting { hint, relation: *relation, column, spelt_key: kind.map(KeyKind::column_type) })
         })
     }
 
     /// The whole statement, with only these `rows` if it is an INSERT and there are any.
-    pub fn pieces_with(&self, rows: &[usize]) -> Pieces {
-        let body = &self.statement.body;
-        match self.statement.insert.as_ref().and_then(|insert| insert.rows.as_deref()) {
-            Some(all @ [first, .., last]) if !rows.is_empty() && rows.len() < all.len() => {
-                let mut pieces = Pieces::default().tokens(&(body.start..first.tokens.start));
-                for (position, row) in rows.iter().enumerate() {
-                    pieces = pieces.text(if position > 0 { ", " } else { "" }).tokens(&all[*row].tokens);
-                }
-                pieces.tokens(&(last.tokens.end..body.end))
-            }
-            _ => Pieces::default().tokens(body),
+    pub fn pieces_with(&self, rows: &[usize], stop: &Stop) -> Pieces {
+        let (body, insert) = (&self.statement.body, self.statement.insert.as_ref());
+        let (mut pieces, mut done) = (Pieces::default(), body.start);
+        // The keys were found by the columns' order, which may have changed since it was read.
+        if let (Some(first), Some(write)) = (
+            insert
+                .filter(|insert| insert.columns.is_empty() && !rows.is_empty())
+                .and_then(|insert| insert.rows.as_ref()?.first()),
+            &self.statement.outline.queries[0].write,
+        ) {
+            let (table, engine) = (&stop.tables[0], stop.shard.engine);
+            // Only PostgreSQL takes fewer values than columns, and the others are to give their own error.
+            let count = if engine.dialect().syntax.types_parameters { first.cells.len() } else { usize::MAX };
+            let list =
+                Vec::from_iter(table.positional_columns().take(count).map(|column| engine.quote(&column.spelling)));
+            done = self.statement.outline.sources[write.target].tokens.end;
+            pieces = pieces.tokens(&(body.start..done)).text(format!(" ({})", list.join(", ")));
         }
+        if let Some(all @ [first, .., last]) = insert.and_then(|insert| insert.rows.as_deref())
+            && !rows.is_empty()
+            && rows.len() < all.len()
+        {
+            pieces = pieces.tokens(&(done..first.tokens.start));
+            for (position, row) in rows.iter().enumerate() {
+                pieces = pieces.text(if position > 0 { ", " } else { "" }).tokens(&all[*row].tokens);
+            }
+            done = last.tokens.end;
+        }
+        pieces.tokens(&(done..body.end))
+    }
+
+    /// Gives what must follow a write so that it returns these columns of its table too, after any that it does already.
+    pub fn further_returned(&self, columns: &[String], table: &Table, engine: Engine) -> Result<String> {
+        let (relation, write) = (&self.statement.relations[0], self.statement.outline.queries[0].write.as_ref());
+        let mut qualifier = String::new();
+        // SQLite takes no alias there, and has only the written table in sight.
+        if engine.dialect().syntax.types_parameters && write.is_some_and(|write| !write.others.is_empty()) {
+            match relation.has_alias {
+                true => self.statement.script.render_token(relation.qualifier, engine, &mut qualifier)?,
+                false => qualifier = engine.quote(&table.name),
+            }
+            qualifier.push('.');
+        }
+        let spell = |name: &String| {
+            qualifier.clone() + &engine.quote(table.column(name).map_or(name, |column| &column.spelling))
+        };
+        let start = if write.is_some_and(|write| !write.returning.is_empty()) { "," } else { " RETURNING" };
+        Ok(format!("{start} {}", Vec::from_iter(columns.iter().map(spell)).join(", ")))
+    }
+
+    /// Spells a query with the same columns as the statement's result, which neither writes nor locks.
+    pub fn describer(&self, stop: &Stop) -> Result<Query> {
+        let (outline, mut pieces) = (&self.statement.outline, Pieces::default().tokens(&self.statement.body));
+        if let Some(write) = &outline.queries[0].write {
+            pieces = Pieces::default().tokens(&(self.statement.body.start..outline.queries[0].start));
+            pieces = pieces
+                .text("SELECT ")
+                .tokens(&write.returning)
+                .text(" FROM ")
+                .tokens(&outline.sources[write.target].tokens);
+            pieces = pieces.text(if write.others.is_empty() { "" } else { ", " }).tokens(&write.others);
+        }
+        let mut mentions = self.mentions(stop)?;
+        mentions.extend(self.without_locks());
+        Ok(Query { writes: false, ..self.bind_with(stop, &pieces, &mentions)? })
     }
 
     /// PostgreSQL types a parameter by its first use, and a merge takes the uses apart. `types` are those of `whole`.
@@ -201,11 +265,12 @@ impl Routed<'_> {
                 casts.insert(argument.number - 1, cast.clone());
             }
         }
+        casts.extend(self.typing.casts.clone());
         casts
     }
 
     fn bind_token(&self, token: usize, stop: &Stop, bound: &mut Bound) -> Result<()> {
-        let (Bound { sql, arguments, numbers }, engine) = (bound, stop.shard.engine);
+        let (Bound { sql, arguments, numbers, .. }, engine) = (bound, stop.shard.engine);
         let meeting = self.meeting(token, &stop.tables);
         let Some(&index) = self.statement.placeholders.get(&token) else {
             return self.bind_literal(token, meeting, engine, sql);
@@ -215,6 +280,7 @@ impl Routed<'_> {
             Some(meeting) => meeting
                 .argument(given)
                 .map_err(|error| error.context(format!("${} for `{}`", index + 1, meeting.column.name)))?,
+            None if let Some(whole) = self.typing.arguments.get(&index) => (whole.param.clone(), whole.column),
             None => (given.clone(), free_type(self.statement.hints.get(&token), given, engine)?),
         };
         let respelt = meeting.is_some_and(|meeting| meeting.spelt_key.is_some()) && param != *given;
@@ -224,7 +290,7 @@ impl Routed<'_> {
         };
         if engine.dialect().syntax.types_parameters {
             let number = numbers.entry((index, respelt)).or_insert_with(add);
-            let _ = match self.casts.get(&index) {
+            let _ = match self.typing.casts.get(&index) {
                 Some(cast) => write!(sql, "(${number}::{cast})"),
                 None => write!(sql, "${number}"),
             };
@@ -237,25 +303,46 @@ impl Routed<'_> {
 
     /// Each shard runs the statement as it is, or with its own rows of an INSERT.
     pub fn whole_on_each(&self, stops: &[Stop], shares: &Shares) -> Result<(Vec<Target>, Combine)> {
-        let target = |(stop, rows): (&Stop, &Vec<usize>)| {
-            let query = self.bind(stop, &self.pieces_with(rows)).map_err(|error| error.on(&stop.id))?;
-            Ok(Target { rows: rows.clone(), ..stop.target(query) })
+        let mut parts = Vec::from_iter(stops.iter().zip(shares.rows.values().cloned()));
+        let returns = self.statement.outline.queries[0].write.as_ref().is_some_and(|write| !write.returning.is_empty());
+        // Nothing tells which rows an upsert has skipped, so only a statement for each run of rows keeps the others' order.
+        if returns
+            && parts.len() > 1
+            && self.statement.insert.as_ref().is_some_and(|insert| insert.may_skip)
+            && !parts[0].1.is_empty()
+        {
+            let mut rows = Vec::from_iter(parts.iter().flat_map(|(stop, rows)| rows.iter().map(|row| (*row, *stop))));
+            rows.sort_by_key(|(row, _)| *row);
+            let runs = rows.chunk_by(|(_, one), (_, other)| one.id == other.id);
+            parts = runs.map(|run| (run[0].1, run.iter().map(|(row, _)| *row).collect())).collect();
+        }
+        let target = |(stop, rows): (&Stop, Vec<usize>)| {
+            let query = self.bind(stop, &self.pieces_with(&rows, stop)).map_err(|error| error.on(&stop.id))?;
+            Ok(Target { rows, ..stop.target(query) })
         };
         let counts_agree = self.statement.insert.as_ref().is_none_or(|insert| insert.upsert.is_none());
         let combine = if self.writes_every_copy() { Combine::Copies { counts_agree } } else { Combine::Concatenate };
-        Ok((stops.iter().zip(shares.rows.values()).map(target).collect::<Result<_>>()?, combine))
+        Ok((parts.into_iter().map(target).collect::<Result<_>>()?, combine))
     }
 
     pub fn bind(&self, stop: &Stop, pieces: &Pieces) -> Result<Query> {
+        self.bind_with(stop, pieces, &self.mentions(stop)?)
+    }
+
+    fn bind_with(&self, stop: &Stop, pieces: &Pieces, mentions: &Replacements) -> Result<Query> {
         let (statement, engine, mut bound) = (self.statement, stop.shard.engine, Bound::default());
         let on_sqlite = stop.tables.first().filter(|_| engine.dialect().semantics.is_dynamically_typed);
-        let (roundings, mentions) =
-            (on_sqlite.map(|table| self.roundings(table)).unwrap_or_default(), self.mentions(stop)?);
+        let roundings = on_sqlite.map(|table| self.roundings(table)).unwrap_or_default();
         for piece in &pieces.0 {
             let Range { start: mut token, end } = match piece {
                 Piece::Tokens(tokens) => tokens.clone(),
                 Piece::Text(text) => {
                     bound.sql.push_str(text);
+                    continue;
+                }
+                Piece::Input(input) => {
+                    bound.sql.push(INPUT_MARK);
+                    bound.inputs.push((bound.arguments.len(), input.clone()));
                     continue;
                 }
                 Piece::Column(relation, name) => {
@@ -269,6 +356,13 @@ impl Routed<'_> {
                 bound.sql.extend(roundings.get(&(token, false)).cloned());
                 token = match mentions.get(&token) {
                     Some((after, text)) => {
+                        if text.starts_with(INPUT_MARK) {
+                            let relation =
+                                statement.relations.iter().position(|relation| relation.tokens.start == token);
+                            let input = relation.and_then(|relation| self.input(relation));
+                            let input = input.ok_or_else(|| Code::Internal.error("an input is missing"))?;
+                            bound.inputs.push((bound.arguments.len(), input.clone()));
+                        }
                         bound.sql.push_str(text);
                         *after
                     }
@@ -279,8 +373,8 @@ impl Routed<'_> {
         }
         // What is a closing comment to us, such as `--1`, may be part of the statement to this engine.
         statement.script.render(statement.body.end..statement.script.all().end, engine)?;
-        let Bound { sql, arguments, .. } = bound;
-        Ok(Query { sql, arguments, writes: statement.writes, tables: stop.tables.clone(), read_as: None })
+        let Bound { sql, arguments, inputs, .. } = bound;
+        Ok(Query { sql, arguments, inputs, writes: statement.writes, tables: stop.tables.clone(), ..Query::default() })
     }
 }
 
@@ -288,6 +382,7 @@ impl Routed<'_> {
 struct Bound {
     sql: String,
     arguments: Vec<Argument>,
+    inputs: Vec<(usize, Arc<Input>)>,
     /// PostgreSQL gives a parameter one type wherever it stands, and needs the numbers without gaps.
     numbers: HashMap<(usize, bool), usize>,
 }

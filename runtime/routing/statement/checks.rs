@@ -1,13 +1,11 @@
-//! Refusals of statements that would run, but would strand a row, split the copies of a replicated
-//! table, or give another answer than one database would.
+//! Refusals of statements that would run, but would strand a row or give another answer than one database would.
 
 use super::routed::Routed;
 use crate::error::Error;
 use crate::error::{Code, Result};
 use crate::routing::placements::{Placed, Placements};
 use crate::shards::{Change, Shard, Table, TableKind};
-use crate::sql::{Cell, FunctionKind, NewValue, Statement, TableName, Upsert};
-use crate::value::Param;
+use crate::sql::{FunctionKind, NewValue, Statement, TableName, Upsert};
 use std::sync::Arc;
 
 /// SQLite and MySQL take these for an integer primary key.
@@ -19,15 +17,7 @@ pub async fn existing(shard: &Shard, name: &TableName) -> Result<Arc<Table>> {
     match shard.catalog.table(name).await? {
         Some(table) => Ok(table),
         None if shard.engine.dialect().syntax.has_dual && name.to_string().eq_ignore_ascii_case("dual") => {
-            Ok(Arc::new(Table {
-                name: name.to_string(),
-                kind: TableKind::Plain,
-                unsafe_reach: Vec::new(),
-                columns: Vec::new(),
-                unique: Vec::new(),
-                defers_checks: false,
-                can_share: false,
-            }))
+            Ok(Arc::new(Table::of_columns(name.to_string(), Vec::new())))
         }
         None => {
             Err(Code::UnknownTable.error(format!("there is no table `{name}` on shard `{}`", shard.id)).on(&shard.id))
@@ -85,7 +75,6 @@ impl Routed<'_> {
 
     pub fn check_statement(&self) -> Result<()> {
         let (statement, placements) = (self.statement, self.placements);
-        self.check_validity()?;
         if self.changed_key().is_some() && (self.explicit || statement.update.is_none()) {
             let plain = "only a plain UPDATE changes it: not an upsert, and with no `shard`, WITH, FROM, LIMIT or list of columns";
             return Err(self.cannot_move(plain));
@@ -101,35 +90,28 @@ impl Routed<'_> {
                 "{function} depends on the shard's connection; use RETURNING, or name a `shard`"
             ));
         }
-        if !statement.named_queries.is_empty()
-            && let Some(table) =
-                placements.find_distributed(|_, name| statement.named_queries.iter().any(|query| query == name))
-        {
-            return unsupported(format!("a WITH query has the name of the table `{}`; rename it", table.name));
-        }
-        let varying = statement.calls(FunctionKind::Volatile).or(statement.calls(FunctionKind::Unknown));
-        match varying.or(statement.needs_one_shard.as_deref()).or(statement.has_limit.then_some("LIMIT")) {
-            Some(construct) if self.writes_every_copy() => self.may_split_copies(construct),
-            _ => Ok(()),
-        }
+        Ok(())
     }
 
-    fn may_split_copies(&self, what: &str) -> Result<()> {
-        let table = &self.tables[0].name;
-        unsupported(format!(
-            "{what} could differ between the copies of the replicated table `{table}`; pass explicit values"
-        ))
+    /// Says whether a relation is a view that must be replaced by its definition, since its shard lacks some of its rows.
+    pub fn needs_expanding(&self, relation: usize, view: &Table) -> bool {
+        let placed = &self.tables[relation];
+        let is_elsewhere = |table: &Placed, name: &str| {
+            (table.is_sharded() || !table.layout.shards().contains(&placed.layout.shards()[0]))
+                && table.name != placed.name
+                && view.is_view_of(name)
+        };
+        matches!(view.kind, TableKind::View(_))
+            && !self.explicit
+            && !self.statement.written().any(|written| written == relation)
+            && self.placements.find_any(is_elsewhere).is_some()
     }
 
     /// `described` has one shard's table for each relation.
     pub fn check_tables(&self, described: &[Arc<Table>]) -> Result<()> {
         let (writes, placements) = (self.statement.writes, self.placements);
-        let changes: &[_] = match (&self.statement.insert, self.statement.assignments.is_empty()) {
-            (Some(insert), _) if insert.upsert.is_some() => &Change::ALL,
-            (Some(_), _) => &[Change::Insert],
-            (None, false) => &[Change::Update],
-            (None, true) => &[Change::Delete],
-        };
+        let is_upsert = self.statement.insert.as_ref().is_some_and(|insert| insert.upsert.is_some());
+        let changes = if is_upsert { &Change::ALL } else { self.changes() };
         described.iter().take(writes.into()).try_for_each(|table| check_transactional(table, changes))?;
         if let (Some(table), Some(key @ [_, ..])) = (described.first(), self.tables.first().map(|table| table.key())) {
             let inserted = self.statement.insert.iter().flat_map(|insert| &insert.columns);
@@ -140,6 +122,14 @@ impl Routed<'_> {
                 return Err(Code::ShardKeyChange
                     .error(format!("`{alias}` may be another name for the shard key `{}`", key.join("`, `"))));
             }
+        }
+        if self.statement.writes_join
+            && let Some(set) = self.statement.assignments.iter().find(|set| described[0].column(&set.column).is_none())
+        {
+            return unsupported(format!(
+                "`{}` is no column of the first table, and only that one of a join can be written",
+                set.column
+            ));
         }
         if self.explicit {
             return Ok(());
@@ -169,11 +159,7 @@ impl Routed<'_> {
                 ));
             }
         }
-        match described.first() {
-            Some(table) if self.writes_every_copy() => self.check_defaults(table),
-            Some(table) => self.check_upsert(table),
-            None => Ok(()),
-        }
+        described.first().map_or(Ok(()), |table| self.check_upsert(table))
     }
 
     fn check_upsert(&self, table: &Table) -> Result<()> {
@@ -192,31 +178,5 @@ impl Routed<'_> {
             )),
             None => Ok(()),
         }
-    }
-
-    fn check_defaults(&self, table: &Table) -> Result<()> {
-        let statement = self.statement;
-        for column in &table.columns {
-            let defaulted = statement.insert.as_ref().filter(|_| column.varying_default).is_some_and(|insert| {
-                let position = match insert.columns.as_slice() {
-                    [] => table.positional_columns().position(|other| other.name == column.name),
-                    listed => listed.iter().position(|name| *name == column.name),
-                };
-                let Some(position) = position else { return true };
-                insert.rows.iter().flatten().any(|row| match row.cells.get(position) {
-                    Some(Cell::Operand(operand)) => column.counts_on_null && *operand.value(self.params) == Param::Null,
-                    Some(Cell::Expression) => false,
-                    Some(Cell::Default) | None => true,
-                })
-            });
-            let updated_to_default = match statement.assignments.iter().find(|set| set.column == column.name) {
-                Some(set) => column.varying_default && set.value == NewValue::Default,
-                None => column.varies_on_update && !statement.assignments.is_empty(),
-            };
-            if defaulted || updated_to_default {
-                return self.may_split_copies(&format!("the default of `{}`", column.name));
-            }
-        }
-        Ok(())
     }
 }

@@ -2,6 +2,7 @@
 
 use super::routed::{Routed, Stop};
 use crate::error::{Code, Result};
+use crate::shards::INPUT_MARK;
 use crate::sql::Relation;
 use std::collections::HashMap;
 
@@ -9,15 +10,30 @@ use std::collections::HashMap;
 pub type Replacements = HashMap<usize, (usize, String)>;
 
 impl Routed<'_> {
+    pub fn without_locks(&self) -> Replacements {
+        let locks =
+            self.statement.outline.queries.iter().map(|query| self.statement.script.trimmed(query.locks.clone()));
+        locks.filter(|tokens| !tokens.is_empty()).map(|tokens| (tokens.start, (tokens.end, String::new()))).collect()
+    }
+
     pub fn mentions(&self, stop: &Stop) -> Result<Replacements> {
         let (statement, engine, mut replacements) = (self.statement, stop.shard.engine, Replacements::new());
         // A SQLite branch that may write has locked everything.
-        if engine.dialect().syntax.lock_rows.is_empty() && !statement.lock_tokens.is_empty() {
-            replacements.insert(statement.lock_tokens.start, (statement.lock_tokens.end, String::new()));
+        if engine.dialect().syntax.lock_rows.is_empty() && statement.locks {
+            replacements.extend(self.without_locks());
+        }
+        // The query may become a subquery.
+        if self.tables.iter().any(|table| table.is_sharded()) {
+            replacements.extend(statement.outline.outer_hints.iter().map(|token| (*token, (token + 1, String::new()))));
         }
         // Not every engine lets a written table have an alias. Its qualifiers get its real name instead.
         let mut requalified = None;
         for (index, (relation, placed)) in statement.relations.iter().zip(&self.tables).enumerate() {
+            if relation.is_input() {
+                let alias = if relation.has_alias { String::new() } else { format!(" AS {}", relation.known_as) };
+                replacements.insert(relation.tokens.start, (relation.tokens.end, format!("{INPUT_MARK}{alias} ")));
+                continue;
+            }
             let condition = self.validity_condition(index, &stop.tables[index], engine)?;
             if condition.is_none() && placed.layout.site(&stop.id).is_none() {
                 continue;
@@ -44,7 +60,11 @@ impl Routed<'_> {
             }
             let script = &statement.script;
             for token in statement.body.clone().filter(|token| script.word(*token).as_ref() == Some(written)) {
-                if script.next(token).is_some_and(|next| script.is(next, ".")) {
+                // MySQL's DELETE from a join names the table twice.
+                let is_target = statement.writes_join
+                    && token < statement.relations[0].tokens.start
+                    && !script.is(statement.body.start, "with");
+                if is_target || script.next(token).is_some_and(|next| script.is(next, ".")) {
                     replacements.entry(token).or_insert_with(|| (token + 1, real.clone()));
                 }
             }

@@ -2,15 +2,15 @@
 
 mod bind;
 pub mod checks;
-mod colocation;
-mod explain;
+mod code;
 mod mentions;
 pub mod prune;
+mod reasons;
 mod routed;
 mod validity;
 
 pub use bind::Pieces;
 pub use checks::check_transactional;
 pub use prune::{MAX_KEY_BYTES, Reading, read_key};
-pub use routed::{Given, Routed, Shares, Stop, Validity, refuse};
+pub use routed::{Given, Routed, Shares, Stop, Typing, UnderKey, Validity, refuse};
 pub use validity::validity_column;

@@ -5,7 +5,7 @@ use crate::ids::ShardId;
 use crate::log::KeyType;
 use crate::routing::placements::{Placed, Rule};
 use crate::sql::{Comparison, Filter, Operand};
-use crate::value::{ColumnType, Key, KeyKind, Param};
+use crate::value::{ColumnType, Key, KeyKind, Param, time};
 use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -25,6 +25,8 @@ pub fn read_key(operand: &Operand, params: &[Param], kind: KeyKind) -> Result<Re
     let value = operand.value(params);
     let clear_literal = match (kind, value) {
         (_, Param::Null) => true,
+        // PostgreSQL ignores the offset where the column has no zone.
+        (KeyKind::Timestamp | KeyKind::Date, Param::Text(text)) => !time::has_offset(text),
         // MySQL compares text with a number as numbers, so that '07' = 7.
         (KeyKind::Text, Param::Number(_)) | (KeyKind::Boolean, Param::Text(_)) | (KeyKind::Bytes, _) => false,
         _ => true,
@@ -54,10 +56,16 @@ struct Pruner<'a> {
 /// The shards that a filter can reach. `None` means every shard.
 type Reach = Option<BTreeSet<ShardId>>;
 
-pub async fn shards_for(table: &Placed, filter: &Filter, params: &[Param]) -> Result<BTreeSet<ShardId>> {
+/// `columns` are the names by which the filter knows the key's columns.
+pub async fn shards_for(
+    table: &Placed,
+    columns: &[String],
+    filter: &Filter,
+    params: &[Param],
+) -> Result<BTreeSet<ShardId>> {
     let reach = match (table.key_types(), &table.rule) {
         (Some(types), Some(strategy)) => {
-            Pruner { columns: table.key(), types: &types, strategy, params, spent: 0.into() }.reach(filter).await?
+            Pruner { columns, types: &types, strategy, params, spent: 0.into() }.reach(filter).await?
         }
         _ => None,
     };
@@ -82,9 +90,9 @@ impl Pruner<'_> {
 
     /// The values that a filter leaves to one of the key's columns, or `None` if they cannot be listed.
     fn values(&self, column: usize, filter: &Filter) -> Result<Option<Vec<Key>>> {
-        let KeyType { kind, case_blind } = self.types[column];
+        let key_type @ KeyType { kind, .. } = self.types[column];
         // 'a' would also match 'A', which this strategy may have put elsewhere.
-        if (kind == KeyKind::Text && case_blind && !self.strategy.folds_text()) || !self.affords(0) {
+        if !self.strategy.keeps_together(key_type) || !self.affords(0) {
             return Ok(None);
         }
         let each = |parts: &[Filter]| parts.iter().map(|part| self.values(column, part)).collect::<Result<Vec<_>>>();
@@ -93,7 +101,7 @@ impl Pruner<'_> {
                 let mut keys = Vec::new();
                 for operand in operands {
                     match self.read(column, operand)? {
-                        Reading::Key(key) if self.affords(key.size()) => keys.push(key),
+                        Reading::Key(key) if key_type.covers(&key) && self.affords(key.size()) => keys.push(key),
                         Reading::Null => {}
                         Reading::Key(_) | Reading::Unclear => return Ok(None),
                     }
@@ -105,7 +113,8 @@ impl Pruner<'_> {
                     |one: &Param| kind.key(one).ok().filter(|key| self.affords(key.as_ref().map_or(1, Key::size)));
                 let elements = self.params.get(*index).and_then(Param::elements);
                 let keys = elements.and_then(|all| all.iter().map(read).collect::<Option<Vec<_>>>());
-                keys.map(|keys| keys.into_iter().flatten().collect())
+                let keys = keys.map(|keys| Vec::from_iter(keys.into_iter().flatten()));
+                keys.filter(|keys| keys.iter().all(|key| key_type.covers(key)))
             }
             Filter::And(parts) => each(parts)?.into_iter().flatten().min_by_key(Vec::len),
             Filter::Or(parts) => each(parts)?.into_iter().collect::<Option<Vec<_>>>().map(|lists| lists.concat()),

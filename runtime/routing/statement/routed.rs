@@ -4,10 +4,12 @@ use crate::error::{Code, Error};
 use crate::ids::{self, ShardId};
 use crate::routing::placements::{Placed, Placements};
 use crate::routing::plan::Target;
-use crate::shards::{Query, Shard, Table};
-use crate::sql::Statement;
+use crate::shards::{Argument, Input, Query, Shard, Table};
+use crate::sql::{FunctionKind, Statement};
 use crate::value::Param;
 use chrono::NaiveDateTime;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -23,7 +25,26 @@ pub struct Validity {
 pub struct Given<'a> {
     pub params: &'a [Param],
     pub shard: Option<&'a str>,
+    pub key: Option<&'a UnderKey>,
     pub validity: Option<Validity>,
+}
+
+/// A key whose shard is to run a statement.
+#[derive(Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, expecting = "an object with `table` and `value`")]
+pub struct UnderKey {
+    pub table: String,
+    /// An array if the table's key has several columns.
+    pub value: Param,
+}
+
+/// How the client's whole statement types its parameters, by their index. A part of it might type them in another way.
+#[derive(Clone, Default)]
+pub struct Typing {
+    /// The types to spell out on PostgreSQL.
+    pub casts: BTreeMap<usize, String>,
+    /// How to bind a parameter that meets no column in the part.
+    pub arguments: BTreeMap<usize, Argument>,
 }
 
 /// One statement with its parameters, and the placement of each of its relations.
@@ -35,8 +56,38 @@ pub struct Routed<'a> {
     pub explicit: bool,
     pub validity: Option<Validity>,
     pub placements: &'a Placements,
-    /// The types to spell out for some parameters on PostgreSQL, by their index.
-    pub casts: BTreeMap<usize, String>,
+    /// The client named a key, and so vouches that a function needs no other shard's rows.
+    pub is_under_key: bool,
+    pub typing: &'a Typing,
+    /// The inputs that the statement may name.
+    pub inputs: &'a [Arc<Input>],
+}
+
+impl Routed<'_> {
+    /// Says whether the statement writes, takes locks, or calls a function that might.
+    pub fn may_write(&self) -> bool {
+        self.statement.changes_rows() || self.statement.locks || self.statement.calls(FunctionKind::Unknown).is_some()
+    }
+
+    /// Says whether a relation's shards differ in engine, so that no one engine's reading of a literal can stand.
+    pub fn is_mixed(&self, relation: usize) -> bool {
+        let mut engines = self.tables[relation]
+            .layout
+            .databases()
+            .flat_map(|id| self.placements.shards.get(id))
+            .map(|shard| shard.engine);
+        engines.next().is_some_and(|first| engines.any(|other| other != first))
+    }
+
+    /// Writes within WITH run as statements of their own, unless each of the tables is whole in one database.
+    pub fn must_cut_writes(&self) -> bool {
+        self.statement.outline.inner_writes().next().is_some() && self.tables.iter().any(|table| table.is_distributed())
+    }
+
+    pub fn input(&self, relation: usize) -> Option<&Arc<Input>> {
+        let (name, _) = self.statement.relations[relation].name.0.first()?;
+        self.inputs.iter().rfind(|input| input.table.name == *name)
+    }
 }
 
 /// One shard of a statement, with its table for each relation.
@@ -48,10 +99,18 @@ pub struct Stop {
 
 impl Stop {
     pub fn target(&self, query: Query) -> Target {
-        Target { id: self.id.clone(), shard: self.shard.clone(), query, rows: Vec::new(), if_written: None }
+        Target {
+            id: self.id.clone(),
+            shard: self.shard.clone(),
+            query,
+            rows: Vec::new(),
+            if_written: None,
+            measured: None.into(),
+        }
     }
 }
 
+#[derive(Clone)]
 pub struct Shares {
     /// Each shard, with its rows if the statement is an INSERT into a sharded table.
     pub rows: BTreeMap<ShardId, Vec<usize>>,

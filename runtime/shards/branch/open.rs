@@ -262,6 +262,11 @@ impl Branch {
         self.script(&format!("{setting} {}", limit.as_millis())).await
     }
 
+    /// Turns the users' triggers off or on again, and says `false` if the engine or the user's privileges do not allow it.
+    pub async fn run_triggers(&mut self, are_on: bool) -> Result<bool> {
+        self.call(|session| session.run_triggers(are_on)).await
+    }
+
     /// Fails if the last SELECT let through a value that an UPDATE would have refused.
     pub async fn check_last_read(&mut self) -> Result<()> {
         self.call(|session| session.check_last_read()).await

@@ -121,16 +121,8 @@ pub trait Session: Send {
     async fn describe_query(&mut self, query: &Query) -> Result<Description>;
 
     /// Gives the types and collations of the `width` columns of a query that returns no rows. A rollback must follow
-    /// this call, as it must follow [`Session::merge`].
+    /// this call.
     async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>>;
-
-    async fn merge(
-        &mut self,
-        query: &Query,
-        shapes: &[Shape],
-        rows: Vec<Vec<Value>>,
-        budget: &Budget,
-    ) -> Result<Outcome>;
 
     /// Starts a transaction and runs the script `first` in it, in one round trip.
     async fn begin(&mut self, mode: &Mode, isolation: Option<Isolation>, first: &str) -> Result<()>;
@@ -225,6 +217,11 @@ pub trait Session: Send {
     /// Marks this moment in the server's write-ahead log, and gives its position. `None` if the engine has no such marks.
     async fn create_restore_point(&mut self, _name: &str) -> Result<Option<String>> {
         Ok(None)
+    }
+
+    /// Turns the users' triggers off or on again, within the open transaction. It says `false` if it cannot.
+    async fn run_triggers(&mut self, _are_on: bool) -> Result<bool> {
+        Ok(false)
     }
 
     /// Fails if the last SELECT let through a value that an UPDATE would have refused.

@@ -16,6 +16,13 @@ pub enum Change {
 
 impl Change {
     pub const ALL: [Self; 3] = [Self::Insert, Self::Update, Self::Delete];
+
+    /// The changes whose verbs a text has, in upper case.
+    pub fn named_in(text: &str) -> Vec<Self> {
+        let words = Vec::from_iter(text.split(|c: char| !c.is_alphanumeric() && c != '_'));
+        let named = ["INSERT", "UPDATE", "DELETE"].into_iter().zip(Self::ALL);
+        named.filter(|(verb, _)| words.contains(verb)).map(|(_, change)| change).collect()
+    }
 }
 
 /// A view, child table, foreign key, trigger, rule or function.

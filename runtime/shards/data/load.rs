@@ -132,6 +132,61 @@ impl Query {
             arguments.splice(..0, values);
             format!("{} {ending}", load.insert(engine, 1))
         };
-        Ok(Self { sql, arguments, writes: true, tables: vec![table.clone()], read_as: None })
+        Ok(Self { sql, arguments, writes: true, tables: vec![table.clone()], ..Self::default() })
+    }
+}
+
+/// What to do with the row that has some key.
+pub enum ByKey<'a> {
+    Read(&'a [String]),
+    Update(&'a [String]),
+    Delete,
+}
+
+impl Query {
+    /// `value_of` gives the row's value in each column that is needed.
+    pub fn by_key(
+        engine: Engine,
+        (name, table): (&TableName, &Arc<Table>),
+        (action, key): (ByKey, &[String]),
+        value_of: impl Fn(&str) -> Value,
+    ) -> Result<Self> {
+        let mut query = Self { writes: true, tables: vec![table.clone()], ..Self::default() };
+        let find = |name: &String| {
+            table
+                .column(name)
+                .ok_or_else(|| Code::DoesNotExist.error(format!("`{}` has no column `{name}`", table.name)))
+        };
+        let mut equate = |columns: &[String], between: &str| {
+            let mut terms = Vec::new();
+            for column in columns.iter().map(find) {
+                let (column, number) = (column?, query.arguments.len() + 1);
+                query.arguments.push(argument(number, &value_of(&column.name), engine));
+                let value = if engine.dialect().syntax.types_parameters {
+                    format!("${number}::text::{}", column.sql_type)
+                } else {
+                    "?".into()
+                };
+                terms.push(format!("{} = {value}", engine.quote(&column.spelling)));
+            }
+            Result::<_>::Ok(terms.join(between))
+        };
+        let name = name.quoted(engine);
+        let start = match action {
+            ByKey::Update(columns) => format!("UPDATE {name} SET {}", equate(columns, ", ")?),
+            ByKey::Delete => format!("DELETE FROM {name}"),
+            ByKey::Read(columns) => {
+                let list =
+                    columns.iter().map(|name| Ok(engine.quote(&find(name)?.spelling))).collect::<Result<Vec<_>>>()?;
+                format!("SELECT {} FROM {name}", list.join(", "))
+            }
+        };
+        query.sql = format!("{start} WHERE {}", equate(key, " AND ")?);
+        if let ByKey::Read(_) = action {
+            // Only a read that locks sees the latest row on every engine.
+            query.sql += engine.dialect().syntax.lock_rows;
+            (query.writes, query.read_as, query.is_verbatim) = (false, Some(Vec::new()), true);
+        }
+        Ok(query)
     }
 }

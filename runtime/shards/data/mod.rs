@@ -2,7 +2,9 @@
 
 mod cells;
 mod hazards;
+mod input;
 mod load;
+mod objects;
 mod outcome;
 mod query;
 mod routine;
@@ -11,9 +13,12 @@ mod table;
 
 pub use cells::{number, text};
 pub use hazards::{Change, Hazards};
-pub use load::{Load, argument};
+pub use input::{INPUT_MARK, Input, with_subqueries};
+pub use load::{ByKey, Load, argument};
+pub use objects::Objects;
 pub use outcome::{Budget, Outcome, Rows};
 pub use query::{Argument, Query};
+pub use routine::Routine;
 pub use shape::{
     Description, ROWS, ResultColumn, Shape, column_names, column_types, json_rows, slot, slots, typed_by_rows,
     widen_columns,

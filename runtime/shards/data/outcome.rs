@@ -33,7 +33,7 @@ impl Outcome {
         budget: &Budget,
         described: &[<Row::Database as sqlx::Database>::Column],
         mut results: BoxStream<'_, Result<Either<Done, Row>>>,
-        describe: fn(&Query, &<Row::Database as sqlx::Database>::Column) -> ResultColumn,
+        describe: impl Fn(&Query, &<Row::Database as sqlx::Database>::Column) -> ResultColumn,
         affected: fn(&Done) -> u64,
         decode: impl Fn(&Row, usize) -> Result<Value>,
     ) -> Result<Self> {
@@ -123,6 +123,10 @@ impl Budget {
     /// Gives back the budget of intermediate rows, which are not part of the result.
     pub fn refund(&self, rows: &[Vec<Value>]) {
         self.spent.fetch_sub(rows.iter().map(|row| size_of_row(row)).sum(), Ordering::Relaxed);
+    }
+
+    pub fn is_spent(&self) -> bool {
+        self.spent.load(Ordering::Relaxed) > self.limit
     }
 
     pub fn spend(&self, bytes: usize) -> Result<()> {

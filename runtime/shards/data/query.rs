@@ -1,12 +1,13 @@
 //! One statement for one shard.
 
+use super::input::Input;
 use super::table::Table;
 use crate::engine::Engine;
 use crate::error::Error;
 use crate::value::{ColumnType, Param};
 use std::sync::Arc;
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Query {
     /// The SQL text, in the engine's own dialect.
     pub sql: String,
@@ -17,6 +18,10 @@ pub struct Query {
     pub tables: Vec<Arc<Table>>,
     /// What to read the result's columns as, in place of what those tables declare.
     pub read_as: Option<Vec<ColumnType>>,
+    /// The input for each mark in the text, with the number of arguments that stand before it.
+    pub inputs: Vec<(usize, Arc<Input>)>,
+    /// The rows are for the same engine, so those values come as text of which a decoding would lose something.
+    pub is_verbatim: bool,
 }
 
 #[derive(Clone)]
@@ -46,13 +51,7 @@ impl Query {
             (1..=params.len()).for_each(|number| sql = sql.replacen('?', &format!("${number}"), 1));
         }
         let argument = |(number, text)| Argument { number, param: Param::text(text), column: ColumnType::Text(None) };
-        Self {
-            sql,
-            arguments: (1..).zip(params).map(argument).collect(),
-            writes: false,
-            tables: Vec::new(),
-            read_as: None,
-        }
+        Self { sql, arguments: (1..).zip(params).map(argument).collect(), ..Self::default() }
     }
 
     /// The declared type of a result column that is a table's column as it stands.

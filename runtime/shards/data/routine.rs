@@ -1,6 +1,7 @@
 //! Reads the code of a trigger, function or view just far enough to tell what it writes and calls. No parser here knows
 //! the engines' procedural languages.
 
+use crate::sql::is_volatile;
 use std::collections::BTreeSet;
 
 /// The words after which a table's name means that it is written.
@@ -18,6 +19,12 @@ pub struct Routine {
     /// The procedures that it calls, without their schemas.
     pub procedures: BTreeSet<String>,
     pub notifies: bool,
+    /// The tables that it may read or write.
+    pub tables: BTreeSet<String>,
+    /// The columns that it sets, each after its table and a dot. A trigger's own row is the table `new`.
+    pub assigned: BTreeSet<String>,
+    /// It reads a clock, a counter or randomness.
+    pub varies: bool,
 }
 
 /// Splits code into names, with their dots, and other signs. Comments are left out. The words of a string are kept, since
@@ -64,6 +71,49 @@ fn outermost_tables<'a>(words: &[&'a str]) -> Vec<&'a str> {
     tables
 }
 
+/// The names that stand where a table would, as after FROM or in the list that follows it.
+fn tables<'a>(words: &[&'a str]) -> Vec<&'a str> {
+    let (mut is_in_from, mut tables) = (vec![false], Vec::new());
+    for pair in words.windows(2) {
+        let depth = is_in_from.len() - 1;
+        match pair[0] {
+            "(" => is_in_from.push(is_in_from[depth]),
+            ")" if depth > 0 => _ = is_in_from.pop(),
+            "from" | "using" => is_in_from[depth] = true,
+            "where" | "select" | "group" | "order" | "into" | "returning" | "set" | ";" => is_in_from[depth] = false,
+            _ => {}
+        }
+        let starts = ["from", "join", "using", "into", "update", "table", "only", "truncate"].contains(&pair[0]);
+        let is_listed = [",", "("].contains(&pair[0]) && is_in_from.last() == Some(&true);
+        tables.extend((starts || is_listed).then_some(pair[1]));
+    }
+    tables
+}
+
+fn assigned(words: &[&str], starts_statement: impl Fn(usize) -> bool) -> BTreeSet<String> {
+    let (mut table, mut is_in_set, mut assigned) = ("", false, BTreeSet::new());
+    for (at, word) in words.iter().copied().enumerate() {
+        let (before, rest) = (at.checked_sub(1).map_or("", |before| words[before]), &words[at + 1..]);
+        match word {
+            "update" => {
+                table = rest.iter().find(|word| !FILLERS.contains(word)).map_or("", |name| without_schema(name))
+            }
+            "set" => is_in_set = true,
+            ";" | "where" => (table, is_in_set) = ("", false),
+            _ => {}
+        }
+        let is_listed = is_in_set && ["set", ","].contains(&before) && matches!(rest, ["=", ..] | [":", "=", ..]);
+        let is_own =
+            before == "into" || matches!(rest, [":", "=", ..]) || (starts_statement(at) && rest.first() == Some(&"="));
+        if word.starts_with("new.") && (is_listed || is_own) {
+            assigned.insert(word.into());
+        } else if is_listed {
+            assigned.insert(format!("{table}.{}", without_schema(word)));
+        }
+    }
+    assigned
+}
+
 impl Routine {
     /// `None` if there is no code.
     pub fn new(code: &str) -> Option<Self> {
@@ -84,6 +134,9 @@ impl Routine {
             selected: with_and_without_schemas(outermost_tables(&all)),
             procedures: procedures.into_iter().map(|name| without_schema(name).into()).collect(),
             notifies: called.contains("pg_notify") || !statements("notify").is_empty(),
+            tables: with_and_without_schemas(tables(&all)),
+            assigned: assigned(&all, starts_statement),
+            varies: all.iter().any(|word| is_volatile(word, called.contains(*word))),
             called,
         })
     }
@@ -127,6 +180,37 @@ mod tests {
         assert!(!holds("select `a`.`t`.`old` AS `old` from `a`.`t` where 1 in (select 1 from `a`.`old`)", |view| view
             .selected
             .contains("old")));
+    }
+
+    #[test]
+    fn a_table_is_found_wherever_a_query_can_name_it() {
+        for code in [
+            "SELECT sum(n) FROM t",
+            "SELECT 1 FROM a, public.t",
+            "SELECT 1 FROM (t JOIN a ON true)",
+            "UPDATE t SET n = 1",
+        ] {
+            assert!(holds(code, |code| code.tables.contains("t")), "{code}");
+        }
+        for code in ["SELECT a, t FROM u", "DECLARE r t%ROWTYPE", "SELECT f(a, t) FROM u ORDER BY a, t"] {
+            assert!(!holds(code, |code| code.tables.contains("t")), "{code}");
+        }
+    }
+
+    #[test]
+    fn setting_a_column_is_told_from_comparing_it() {
+        for (code, column) in [
+            ("BEGIN NEW.id := 1; END", "new.id"),
+            ("IF x THEN NEW.id = 1; END IF", "new.id"),
+            ("SET NEW.n = 1, NEW.id = 2", "new.id"),
+            ("SELECT 1 INTO NEW.id", "new.id"),
+            ("UPDATE t SET n = 1, id = 2 WHERE n = 0", "t.id"),
+        ] {
+            assert!(holds(code, |code| code.assigned.contains(column)), "{code}");
+        }
+        for code in ["IF NEW.id = 1 THEN", "UPDATE t SET n = NEW.id WHERE id = 2", "SET NEW.n = NEW.id"] {
+            assert!(holds(code, |code| code.assigned.iter().all(|column| !column.ends_with(".id"))), "{code}");
+        }
     }
 
     #[test]

@@ -72,8 +72,15 @@ pub struct Shape {
     pub scale: usize,
 }
 
+impl Shape {
+    /// Says whether a value can be given back to its engine. One of a row without a type's name cannot.
+    pub fn can_travel(&self) -> bool {
+        !["record", "record[]", "void"].contains(&&*self.sql_type)
+    }
+}
+
 /// An array of arrays of strings, which each server can make a table of.
-pub fn json_rows(rows: Vec<Vec<Value>>, cell: impl Fn(&Value) -> Option<String>) -> String {
-    let row = |row: Vec<Value>| serde_json::Value::from_iter(row.iter().map(&cell)).to_string();
-    format!("[{}]", rows.into_iter().map(row).collect::<Vec<_>>().join(","))
+pub fn json_rows(rows: &[Vec<Value>], cell: impl Fn(&Value) -> Option<String>) -> String {
+    let row = |row: &Vec<Value>| serde_json::Value::from_iter(row.iter().map(&cell)).to_string();
+    format!("[{}]", rows.iter().map(row).collect::<Vec<_>>().join(","))
 }

@@ -4,7 +4,8 @@ use super::cells::text;
 use super::hazards::Change;
 use crate::engine::Engine;
 use crate::error::Result;
-use crate::value::{ColumnType, Param, Value};
+use crate::sql::Script;
+use crate::value::{Alphabet, ColumnType, Param, Value};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 /// The most dimensions that an array can have in PostgreSQL.
@@ -35,6 +36,7 @@ pub enum TableKind {
     NotTransactional(String),
 }
 
+#[derive(Clone)]
 pub struct Column {
     /// The column's name, in lower case.
     pub name: String,
@@ -50,6 +52,8 @@ pub struct Column {
     /// The type of an array's elements.
     pub element: Option<ColumnType>,
     pub case_blind: bool,
+    /// Among which texts its collation equates only those that fold alike.
+    pub alphabet: Alphabet,
 
     /// An INSERT without a column list gives it a value.
     pub positional: bool,
@@ -72,6 +76,7 @@ impl Column {
             generated: false,
             element: None,
             case_blind: false,
+            alphabet: Alphabet::Unicode,
             positional: true,
             varying_default: !crate::sql::is_constant(default),
             counts_on_null: false,
@@ -106,6 +111,52 @@ impl Column {
         }
     }
 
+    /// Says whether the text or the digits of a MySQL column depend on more than its value.
+    pub fn has_own_spelling(&self) -> bool {
+        self.sql_type.contains("zerofill")
+            || ["bit", "float(", "double("].iter().any(|start| self.sql_type.starts_with(start))
+    }
+
+    /// The members of MySQL's ENUM or SET, as the literals of its type.
+    pub fn members(&self) -> Option<Vec<String>> {
+        let list = self.sql_type.strip_prefix("enum").or(self.sql_type.strip_prefix("set"))?;
+        let script = Script::new(list).ok().filter(|_| list.starts_with('('))?;
+        let member = |token| if let Param::Text(text) = script.literal(token)? { Some(text.to_string()) } else { None };
+        Some(script.all().filter_map(member).collect())
+    }
+
+    pub fn may_change_keys(&self) -> bool {
+        ["binary(", "enum(", "set("].iter().any(|start| self.sql_type.starts_with(start))
+    }
+
+    /// Gives what the column will hold, where that is another key than the given one. MySQL pads a BINARY, takes a
+    /// number for members of an ENUM or SET, and puts those of a SET in order.
+    pub fn stored_key(&self, given: &Param) -> Option<Param> {
+        if let Some(size) = self.sql_type.strip_prefix("binary(").and_then(|rest| rest.strip_suffix(')')) {
+            let Ok(Value::Bytes(mut bytes)) = ColumnType::Bytes.coerce(given) else { return None };
+            bytes.resize(bytes.len().max(size.parse().ok()?), 0);
+            return Some(Value::Bytes(bytes).to_param());
+        }
+        let (members, Param::Text(text) | Param::Number(text)) = (self.members()?, given) else { return None };
+        let position = |name: &str| {
+            let exact = members.iter().position(|member| member == name.trim_end());
+            exact.or_else(|| members.iter().position(|member| member.to_lowercase() == name.trim_end().to_lowercase()))
+        };
+        let by_name =
+            text.split(',').map(position).collect::<Option<Vec<_>>>().filter(|_| matches!(given, Param::Text(_)));
+        let number = || text.trim().parse::<u64>().ok();
+        let chosen = match self.sql_type.starts_with("enum") {
+            true => vec![
+                position(text)
+                    .filter(|_| matches!(given, Param::Text(_)))
+                    .or_else(|| (number()? as usize).checked_sub(1))?,
+            ],
+            false => by_name.or_else(|| number().map(|bits| (0..64).filter(|bit| bits >> bit & 1 == 1).collect()))?,
+        };
+        let held = members.iter().enumerate().filter(|(position, _)| chosen.contains(position));
+        Some(Param::text(Vec::from_iter(held.map(|(_, member)| member.as_str())).join(",")))
+    }
+
     /// Refuses a value that the database would round or cut short.
     pub fn check_fits(&self, param: &Param) -> Result<()> {
         let Some(element) = self.element else {
@@ -133,6 +184,19 @@ pub fn mentions(definition: &str, name: &str) -> bool {
 }
 
 impl Table {
+    /// Describes rows that are in no database.
+    pub fn of_columns(name: String, columns: Vec<Column>) -> Self {
+        let (unsafe_reach, unique) = Default::default();
+        Self { name, kind: TableKind::Plain, unsafe_reach, columns, unique, defers_checks: false, can_share: false }
+    }
+
+    /// The columns of a unique index that tells all its rows apart.
+    pub fn row_key(&self) -> Option<&[String]> {
+        let is_filled =
+            |name: &String| self.column(name).is_some_and(|column| !column.nullable || column.counts_on_null);
+        self.unique.iter().find(|columns| columns.iter().all(is_filled)).map(Vec::as_slice)
+    }
+
     /// `name` is in lower case.
     pub fn column(&self, name: &str) -> Option<&Column> {
         self.columns.iter().find(|column| column.name == name)

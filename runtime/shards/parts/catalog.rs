@@ -1,8 +1,9 @@
 //! What a shard's tables look like, cached for a few seconds.
 
+use crate::engine::CatalogQueries;
 use crate::error::{Code, Result};
 use crate::shards::connections::Connections;
-use crate::shards::data::{Hazards, Query, Table, TableKind, mentions, number, text};
+use crate::shards::data::{Hazards, Objects, Query, Table, TableKind, mentions, number, text};
 use crate::sql::TableName;
 use crate::value::Value;
 use parking_lot::Mutex;
@@ -11,7 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// How soon a change made outside `schema apply` is noticed.
-const FRESH_FOR: Duration = Duration::from_secs(5);
+pub const FRESH_FOR: Duration = Duration::from_secs(5);
 const COUNT_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_ENTRIES: usize = 10_000;
 
@@ -28,10 +29,25 @@ fn expand_view(name: &str, views: &[Vec<Value>]) -> String {
     reached
 }
 
+/// Something from the catalog, with the time at which it was read.
+type Entry<T> = (Instant, Arc<T>);
+
+/// Gives what is fresh. Otherwise the caller is to read it again, and others keep the old one meanwhile.
+fn fresh<T>(entry: Option<&mut Entry<T>>) -> Option<Arc<T>> {
+    let (read_at, known) = entry?;
+    if read_at.elapsed() < FRESH_FOR {
+        return Some(known.clone());
+    }
+    *read_at = Instant::now();
+    None
+}
+
 #[derive(Default)]
 struct Entries {
-    tables: HashMap<TableName, (Instant, Arc<Table>)>,
-    hazards: Option<(Instant, Arc<Hazards>)>,
+    tables: HashMap<TableName, Entry<Table>>,
+    estimates: HashMap<TableName, Entry<u64>>,
+    hazards: Option<Entry<Hazards>>,
+    objects: Option<Entry<Objects>>,
     /// Counts schema changes, so that a description that was read before one stays out of the cache.
     generation: u64,
 }
@@ -53,12 +69,8 @@ impl Catalog {
     pub async fn table(&self, name: &TableName) -> Result<Option<Arc<Table>>> {
         let generation = {
             let mut entries = self.entries.lock();
-            if let Some((read_at, table)) = entries.tables.get_mut(name) {
-                if read_at.elapsed() < FRESH_FOR {
-                    return Ok(Some(table.clone()));
-                }
-                // Others keep the old description while this caller reads the new one.
-                *read_at = Instant::now();
+            if let Some(table) = fresh(entries.tables.get_mut(name)) {
+                return Ok(Some(table));
             }
             entries.generation
         };
@@ -98,8 +110,14 @@ impl Catalog {
     pub fn clear(&self) {
         let mut entries = self.entries.lock();
         entries.tables.clear();
-        entries.hazards = None;
+        entries.estimates.clear();
+        (entries.hazards, entries.objects) = (None, None);
         entries.generation += 1;
+    }
+
+    /// Counts the schema changes that this process knows of.
+    pub fn generation(&self) -> u64 {
+        self.entries.lock().generation
     }
 
     /// A trigger or foreign key that would do harm if a row were deleted here and inserted on another shard.
@@ -129,29 +147,84 @@ impl Catalog {
         Ok(table)
     }
 
-    /// Gives what a write should not reach. It is cached like a table's description.
-    pub async fn hazards(&self) -> Result<Arc<Hazards>> {
+    /// Caches something of the whole database like a table's description.
+    async fn cached<T>(
+        &self,
+        place: fn(&mut Entries) -> &mut Option<Entry<T>>,
+        read: impl Future<Output = Result<T>>,
+    ) -> Result<Arc<T>> {
         let generation = {
             let mut entries = self.entries.lock();
-            if let Some((read_at, hazards)) = &mut entries.hazards {
-                if read_at.elapsed() < FRESH_FOR {
-                    return Ok(hazards.clone());
-                }
-                *read_at = Instant::now();
+            if let Some(known) = fresh(place(&mut entries).as_mut()) {
+                return Ok(known);
             }
             entries.generation
         };
-        let read = self.connections.upkeep(async {
-            let mut session = self.connections.upkeep_readers.get().await?;
-            let rows = session.hazards().await;
-            session.finish(rows)
-        });
-        let hazards = Arc::new(Hazards::new(&Box::pin(read).await?));
+        let new = Arc::new(Box::pin(read).await?);
         let mut entries = self.entries.lock();
         if entries.generation == generation {
-            entries.hazards = Some((Instant::now(), hazards.clone()));
+            *place(&mut entries) = Some((Instant::now(), new.clone()));
         }
-        Ok(hazards)
+        Ok(new)
+    }
+
+    /// Gives what a write should not reach.
+    pub async fn hazards(&self) -> Result<Arc<Hazards>> {
+        let read = async {
+            let rows = Box::pin(self.connections.upkeep(async {
+                let mut session = self.connections.upkeep_readers.get().await?;
+                let rows = session.hazards().await;
+                session.finish(rows)
+            }));
+            Ok(Hazards::new(&rows.await?))
+        };
+        self.cached(|entries| &mut entries.hazards, read).await
+    }
+
+    pub async fn objects(&self) -> Result<Arc<Objects>> {
+        let read = async { Ok(Objects::new(&Box::pin(self.ask(self.queries().objects, &[])).await?)) };
+        self.cached(|entries| &mut entries.objects, read).await
+    }
+
+    fn queries(&self) -> &'static CatalogQueries {
+        &self.connections.engine.dialect().catalog
+    }
+
+    async fn ask(&self, sql: &str, params: &[&str]) -> Result<Vec<Vec<Value>>> {
+        self.connections.look_up(&Query::own(self.connections.engine, sql, params)).await
+    }
+
+    async fn ask_about(&self, sql: &str, name: &TableName) -> Result<Vec<Value>> {
+        let (schema, table) = name.resolve(self.connections.engine);
+        Ok(self.ask(sql, &[schema.as_deref().unwrap_or_default(), &table]).await?.concat())
+    }
+
+    /// Gives a view's definition and the database's own name. It is `None` for anything but a plain view whose definition
+    /// the user may read.
+    pub async fn view_definition(&self, name: &TableName) -> Result<Option<(String, String)>> {
+        let row = self.ask_about(self.queries().view_definition, name).await?;
+        Ok((!text(&row, 0).is_empty()).then(|| (text(&row, 0).into(), text(&row, 1).into())))
+    }
+
+    /// Gives the engine's own estimate of a table's rows, which costs no scan.
+    pub async fn estimate_rows(&self, name: &TableName) -> Result<u64> {
+        if let Some(known) = fresh(self.entries.lock().estimates.get_mut(name)) {
+            return Ok(*known);
+        }
+        let engine = self.connections.engine;
+        let row = match self.queries().estimated_rows {
+            Some(sql) => self.ask_about(sql, name).await?,
+            // A table without row ids has no estimate.
+            None => self
+                .ask(&format!("SELECT max(_rowid_) - min(_rowid_) FROM {}", name.quoted(engine)), &[])
+                .await
+                .unwrap_or_default()
+                .concat(),
+        };
+        let (rows, mut entries) = (number(&row, 0).try_into().unwrap_or_default(), self.entries.lock());
+        entries.estimates.retain(|_, (read_at, _)| read_at.elapsed() < FRESH_FOR);
+        entries.estimates.insert(name.clone(), (Instant::now(), Arc::new(rows)));
+        Ok(rows)
     }
 
     /// Lists the tables and views through which a write cannot work, each with the cause.

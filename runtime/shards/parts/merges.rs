@@ -5,8 +5,10 @@
 
 use crate::error::Result;
 use crate::shards::connections::{Connections, Mode};
-use crate::shards::data::{Argument, Budget, Description, Outcome, Query, Shape};
-use crate::value::Value;
+use crate::shards::data::{
+    Argument, Budget, Column, Description, INPUT_MARK, Input, Outcome, Query, ROWS, Shape, slot,
+};
+use crate::value::{ColumnType, Value};
 use hashlink::LruCache;
 use parking_lot::Mutex;
 use std::mem::{Discriminant, discriminant};
@@ -101,10 +103,21 @@ impl Merges {
         rows: Vec<Vec<Value>>,
         budget: &Budget,
     ) -> Result<Outcome> {
+        let columns = (0..shapes.len()).map(|index| Column::new(&slot(index), ColumnType::Other, "")).collect();
+        let (input, mut query) =
+            (Input::new(ROWS.into(), columns, shapes.into(), self.connections.engine), query.clone());
+        input.fill(rows);
+        query.sql = format!("WITH {ROWS} AS (SELECT * FROM {INPUT_MARK} AS given) {}", query.sql);
+        query.inputs.insert(0, (0, input));
+        self.evaluate(&query, budget).await
+    }
+
+    /// Runs a query that names no table. The caller bounds the wait, and may cancel it.
+    pub async fn evaluate(&self, query: &Query, budget: &Budget) -> Result<Outcome> {
         let merge = async {
             let (mut session, begun) = self.connections.mergers.open(Some(&Mode::Read), "").await?;
             begun?;
-            let outcome = session.merge(query, shapes, rows, budget).await?;
+            let outcome = session.run(query, budget).await?;
             session.rollback().await?;
             session.finish(Ok(outcome))
         };

@@ -8,7 +8,7 @@ mod merges;
 mod prepared;
 mod sync_points;
 
-pub use catalog::Catalog;
+pub use catalog::{Catalog, FRESH_FOR};
 pub use identity::{Enrolment, Identity};
 pub use lock_waits::LockWaits;
 pub use markers::{Marker, Markers};

@@ -10,6 +10,6 @@ mod statements;
 pub use interactive::Sessions;
 pub use one_shot::{Reply, Work, one_shot};
 pub use options::{Options, Request, time_limit};
-pub use queries::{query, stream, stream_with_events};
+pub use queries::{describe, query, stream, stream_with_events};
 pub use session::{Command, Standing};
 pub use statements::transact;

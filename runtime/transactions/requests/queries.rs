@@ -3,6 +3,7 @@
 use super::options::time_limit;
 use crate::error::{Error, Result};
 use crate::executor::{Operation, Outlet, RowStream};
+use crate::routing::Described;
 use crate::shards::Outcome;
 use crate::telemetry::METRICS;
 use crate::transactions::context::Context;
@@ -27,6 +28,13 @@ pub async fn query(context: &Arc<Context>, operation: Operation, timeout_ms: Opt
     let outcome = context.tasks.until(Instant::now() + timeout, timeout, transaction.query(operation)).await;
     transaction.discard().await;
     outcome.map_err(|error| Error { operation: None, ..error })
+}
+
+/// Gives the types of a statement's parameters and its columns, and runs nothing.
+pub async fn describe(context: &Context, sql: &str, shard: Option<&str>, timeout_ms: Option<u64>) -> Result<Described> {
+    let timeout = time_limit(timeout_ms, context.settings.get().timeout)?;
+    let described = async { context.router.describe_statement(&*context.router.prepare(sql).await?, shard).await };
+    context.tasks.until(Instant::now() + timeout, timeout, Box::pin(described)).await
 }
 
 /// Dropping the stream stops the query.

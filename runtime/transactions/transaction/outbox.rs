@@ -31,14 +31,16 @@ impl Outbox {
     /// Call for all the transaction's operations, with their steps.
     pub fn note(&mut self, context: &Context, operations: &[Operation], steps: &[Step], origin: &Origin) -> Result<()> {
         for (index, (operation, Step { plan, .. })) in operations.iter().zip(steps).enumerate() {
-            for shard in plan.targets.iter().map(|target| &target.shard) {
-                if !self.used.iter().any(|(used, writes)| used.id == shard.id && *writes == plan.may_write) {
-                    self.used.push((shard.clone(), plan.may_write));
+            plan.each_node(&mut |plan| {
+                for shard in plan.targets.iter().map(|target| &target.shard) {
+                    if !self.used.iter().any(|(used, writes)| used.id == shard.id && *writes == plan.may_write) {
+                        self.used.push((shard.clone(), plan.may_write));
+                    }
                 }
-            }
-            let written = plan.tables.first().filter(|table| plan.may_write && table.is_sharded());
-            self.tables
-                .extend(written.filter(|table| self.tables.iter().all(|known| known.name != table.name)).cloned());
+                let written = plan.tables.first().filter(|table| plan.may_write && table.is_sharded());
+                self.tables
+                    .extend(written.filter(|table| self.tables.iter().all(|known| known.name != table.name)).cloned());
+            });
             self.add(context, operation, origin).map_err(|error| error.in_operation(index))?;
         }
         Ok(())

@@ -69,7 +69,8 @@ impl Transaction {
         outlet: &Outlet,
     ) -> Result<()> {
         let steps = self.plan(&[operation]).await?;
-        let interleaves = matches!(steps[0].plan.combine, Combine::Sort(_)) && seen.is_none();
+        let interleaves =
+            matches!(steps[0].plan.combine, Combine::Sort(_)) && !steps[0].runs_by_itself() && seen.is_none();
         if interleaves {
             self.open_each(&steps[0].plan).await?;
         } else {

@@ -10,6 +10,7 @@ pub mod guests;
 mod link;
 pub mod mutation;
 mod nats;
+pub mod nesting;
 mod nodes;
 pub mod open;
 pub mod operating;
@@ -18,7 +19,9 @@ mod pooler;
 pub mod rebalancing;
 pub mod sagas;
 mod service;
+pub mod shop;
 pub mod traffic;
+pub mod twins;
 pub mod wasm;
 
 pub use cluster::{Api, Cluster, Reply, binary, cli_command, output_of, run_cli};

@@ -172,17 +172,6 @@ async fn each_engines_own_types_keep_their_order() {
             let ask = async |sql: &str| cluster.api.post("/v1/query", json!({"sql": sql, "params": params})).await.ok();
             assert_eq!(ask(sql).await, ask(&sql.replace("sales", "whole")).await, "{sql}");
         }
-        let refused: &[_] = match engine {
-            Engine::Postgres => &[("SELECT json_agg(sales) FROM sales", "whole row")],
-            _ => &[
-                ("SELECT id FROM (SELECT * FROM sales) s ORDER BY size", "ENUM"),
-                ("SELECT id FROM (SELECT id, token AS t FROM sales) s ORDER BY t", "uuid `token`"),
-                ("SELECT size FROM sales GROUP BY size HAVING size IN ('x', 1)", "enum `size`"),
-            ],
-        };
-        for (sql, cause) in refused {
-            cluster.api.query(sql).await.refused(400, "unsupported", cause);
-        }
     }
 }
 
@@ -196,14 +185,14 @@ async fn explain_shows_the_shards_the_reason_and_each_ones_sql() {
     );
     let plan = explain("SELECT city, count(*) FROM sales WHERE id IN (1, 2) GROUP BY city").await;
     let squeezed = |row: &Value| row.to_string().split_whitespace().collect::<Vec<_>>().join(" ");
-    assert_eq!(squeezed(&plan[0]), json!(["run", "b", why, sql]).to_string());
+    assert_eq!(squeezed(&plan[0]), json!(["run", "b", why, sql, 1, null]).to_string());
     assert_eq!(
         (&plan[1][1], &plan[2][0], &plan[2][1], &plan[3][0]),
         (&json!("c"), &json!("skip"), &json!("a"), &json!("merge"))
     );
     assert!(
         squeezed(&explain("SELECT id FROM sales ORDER BY total LIMIT 2 OFFSET 3").await[0])
-            .ends_with("ORDER BY 2 LIMIT 5\"]")
+            .contains("ORDER BY 2 LIMIT 5\",")
     );
     let by_key = explain("SELECT id, count(*) FROM sales GROUP BY id HAVING count(*) > 1").await;
     assert!(by_key.as_array().unwrap().iter().all(|row| row[3].as_str().unwrap().contains("HAVING")));
@@ -222,7 +211,7 @@ async fn explain_shows_the_shards_the_reason_and_each_ones_sql() {
     assert!(succeeded && shown.contains("DELETE FROM sales WHERE id = ?") && shown.contains("skip"), "{shown}");
     assert_eq!(cluster.api.sql("EXPLAIN DELETE FROM sales", json!([])).await.ok()["results"][0]["columns"][2], "why");
     assert_eq!(cluster.api.rows("SELECT count(*) FROM sales").await, json!([[15]]));
-    cluster.api.query("EXPLAIN ANALYZE DELETE FROM sales").await.refused(400, "unsupported", "no options");
+    cluster.api.query("EXPLAIN VERBOSE DELETE FROM sales").await.refused(400, "unsupported", "no options");
 }
 
 #[tokio::test]

@@ -184,61 +184,20 @@ async fn every_spelling_of_a_time_finds_its_row(engines: &[Engine]) {
 }
 
 #[tokio::test]
-async fn what_cannot_be_merged_or_would_strand_a_row_is_refused_by_name() {
+async fn what_would_strand_a_row_or_miss_one_is_refused_by_name() {
     let cluster = start(&[Engine::Sqlite; 3]).await;
     cluster.api.schema("CREATE VIEW v AS SELECT * FROM m; CREATE VIEW w AS SELECT * FROM v").await.ok();
     let before = cluster.on_every_shard("SELECT * FROM m UNION ALL SELECT * FROM codes").await;
     for (sql, cause) in [
-        ("(SELECT * FROM m LIMIT 5)", "LIMIT"),
-        ("SELECT (SELECT sum(n)) FROM m", "sum() in a subquery"),
-        ("SELECT count(*), (SELECT 1) FROM m", "a subquery outside FROM and WHERE"),
-        ("SELECT id FROM m LIMIT (SELECT count(*) FROM codes)", "a subquery outside FROM and WHERE"),
-        ("SELECT * FROM codes c JOIN m ON m.n = c.n JOIN m x USING (id)", "does not equate"),
-        ("SELECT * FROM m, codes RIGHT JOIN codes c ON c.n = 9", "outer join"),
-        ("SELECT * FROM codes LEFT JOIN codes c CROSS JOIN m ON m.n = codes.n", "outer join"),
-        (
-            "SELECT * FROM m WHERE EXISTS (SELECT 1 FROM (codes JOIN codes c) m, m x WHERE x.id = m.id)",
-            "does not equate",
-        ),
-        (
-            "SELECT * FROM m LEFT JOIN m x ON x.id = m.id AND x.n = 1 WHERE x.id NOT IN (SELECT id FROM m y)",
-            "does not equate",
-        ),
-        ("SELECT * FROM m WHERE id IN (SELECT id FROM m y LIMIT 1)", "does not equate"),
-        ("WITH one AS (SELECT n FROM codes ORDER BY random() LIMIT 1) SELECT * FROM m, one", "random() in a subquery"),
-        ("SELECT rowid, row_number() OVER () FROM m", "`rowid`"),
-        ("SELECT DISTINCT id, sqlite_source_id() FROM m GROUP BY id", "sqlite_source_id(), which may be an aggregate"),
-        ("SELECT n FROM m ORDER BY 1 COLLATE NOCASE", "ORDER BY a constant"),
-        ("SELECT * FROM m x JOIN m y ON x.n = y.id", "does not equate their shard keys"),
-        ("SELECT * FROM m x JOIN m y ON x.id = y.id OR y.n = 1", "does not equate their shard keys"),
-        ("SELECT * FROM m x FULL JOIN m y ON x.id = y.id", "outer join"),
-        ("SELECT * FROM m WHERE EXISTS (SELECT 1 FROM m WHERE m.id = m.id AND n = 1)", "subquery"),
-        ("SELECT DISTINCTROW n FROM m", "DISTINCTROW"),
-        ("SELECT n FROM m UNION SELECT 1", "UNION"),
-        ("SELECT * FROM m JOIN h USING (id)", "join"),
-        ("SELECT * FROM m, whole", "join"),
-        ("SELECT * FROM m WHERE n IN (SELECT n FROM m WHERE id = 1)", "subquery"),
-        ("SELECT * FROM codes WHERE EXISTS (SELECT 1 FROM m)", "subquery"),
-        ("SELECT * FROM codes LEFT JOIN m ON m.n = codes.n", "outer join"),
-        ("SELECT * FROM m RIGHT JOIN codes ON m.n = codes.n", "outer join"),
-        ("SELECT * FROM (SELECT * FROM m LIMIT 1) x", "subquery"),
-        ("WITH m AS (SELECT 1) SELECT * FROM m", "WITH"),
-        ("SELECT * FROM w", "view"),
+        ("SELECT * FROM m FULL JOIN h ON false ORDER BY m.rowid", "`*` beside a system column"),
+        ("WITH m AS (SELECT 1) SELECT * FROM w", "a WITH query `m` beside the view `w`"),
+        ("DELETE FROM v", "view"),
         ("SELECT * FROM other.m", "may be the table"),
         ("SELECT last_insert_rowid()", "RETURNING"),
-        ("UPDATE m SET n = 0 LIMIT 10", "LIMIT"),
-        ("DELETE FROM m WHERE n = (SELECT max(n) FROM m)", "subquery"),
-        ("INSERT INTO m SELECT id + 100, n FROM whole", "INSERT … SELECT"),
-        ("INSERT INTO m VALUES (100 + 1, 0)", "expression"),
         ("INSERT INTO people VALUES (1, 'DE') ON CONFLICT (id) DO NOTHING", "upsert"),
         ("REPLACE INTO people VALUES (1, 'DE')", "upsert"),
-        ("INSERT INTO codes VALUES (5, random())", "random()"),
-        ("UPDATE codes SET name = CURRENT_TIMESTAMP", "current_timestamp"),
-        ("DELETE FROM codes WHERE n = (SELECT n FROM codes LIMIT 1)", "LIMIT"),
-        ("UPDATE codes SET n = DEFAULT", "default of `n`"),
-        ("INSERT INTO codes (name) VALUES ('numbered')", "default of `n`"),
-        ("INSERT INTO codes SELECT id, 'x' FROM m WHERE id = 5", "replicated"),
-        ("WITH gone AS (DELETE FROM m RETURNING id) SELECT * FROM gone", "inside WITH"),
+        ("REPLACE INTO people SELECT id, 'DE' FROM m", "upsert"),
+        ("UPDATE codes SET n = random()", "a write that changes `n`"),
     ] {
         cluster.api.sql(sql, json!([])).await.refused(400, "unsupported", cause);
     }

@@ -4,7 +4,7 @@ use super::connection::MySql;
 use crate::error::{Code, Result};
 use crate::shards::data::{Column, Table, TableKind, text, unique_indexes};
 use crate::value::Zone;
-use crate::value::{ColumnType, Value};
+use crate::value::{Alphabet, ColumnType, Value};
 
 const KIND: &str = "SELECT t.table_type, t.engine, e.xa FROM information_schema.tables t \
     LEFT JOIN information_schema.engines e ON e.engine = t.engine WHERE t.table_schema = ? AND t.table_name = ?";
@@ -40,6 +40,20 @@ pub const REACTIONS: &str = "SELECT 'trigger', trigger_name FROM information_sch
         WHERE unique_constraint_schema = ? AND referenced_table_name = ? \
         AND (delete_rule NOT IN ('RESTRICT', 'NO ACTION') OR update_rule NOT IN ('RESTRICT', 'NO ACTION'))";
 
+/// A collation for one language may equate more, as the Swedish ones do `ü` and `y`, and the Roman ones `i` and `j`.
+fn alphabet_of(collation: &str) -> Alphabet {
+    let (charset, rules) = collation.split_once('_').unwrap_or_default();
+    let rules = rules.replace("nopad_", "");
+    let neutral = ["general_ci", "unicode_ci", "unicode_520_ci"].contains(&&*rules)
+        || matches!(rules.split_once('_'), Some(("uca1400" | "0900", strength)) if strength.len() == "ai_ci".len());
+    match rules.as_str() {
+        _ if collation.is_empty() || collation.ends_with("_bin") => Alphabet::Unicode,
+        _ if neutral && charset.starts_with("utf") => Alphabet::Latin,
+        "swedish_ci" | "general_ci" | "general_cs" if ["latin1", "ascii"].contains(&charset) => Alphabet::Ascii,
+        _ => Alphabet::Empty,
+    }
+}
+
 fn column(row: &[Value], checks: &[Vec<Value>]) -> Column {
     let (name, declared, collation, extra) = (text(row, 0), text(row, 1), text(row, 3), text(row, 4).to_lowercase());
     let column_type = match declared.split(' ').next().unwrap_or_default() {
@@ -55,6 +69,7 @@ fn column(row: &[Value], checks: &[Vec<Value>]) -> Column {
     let plain = Column::new(name, column_type, text(row, 2));
     Column {
         case_blind: !(collation.is_empty() || collation.ends_with("_bin") || collation.ends_with("_as_cs")),
+        alphabet: alphabet_of(collation),
         sql_type: declared.into(),
         collation: collation.into(),
         nullable: text(row, 5) == "YES",

@@ -3,7 +3,7 @@
 mod catalog;
 mod connection;
 mod errors;
-mod merge;
+mod inputs;
 mod owners;
 mod replicas;
 mod session;

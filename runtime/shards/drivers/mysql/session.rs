@@ -4,7 +4,7 @@ use super::connection::{MySql, MySqlServer, send};
 use super::errors::{self, classify, classify_commit};
 use super::owners::{evict, find_owner};
 use super::settings::{self, REFUSE_IF_DEMOTED};
-use super::{catalog, merge, values};
+use super::{catalog, inputs, values};
 use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
@@ -89,6 +89,7 @@ impl Session for MySql {
     }
 
     async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome> {
+        let query = &*inputs::spelt(self, query).await?;
         let arguments = values::bind(&query.arguments)?;
         self.long.make_room(&mut self.connection, &query.sql).await.map_err(classify)?;
         let statement =
@@ -120,6 +121,7 @@ impl Session for MySql {
     }
 
     async fn describe_query(&mut self, query: &Query) -> Result<Description> {
+        let query = &*inputs::spelt(self, query).await?;
         self.connection.clear_cached_statements().await.map_err(classify)?;
         let statement = self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await;
         let statement = statement.map_err(classify)?;
@@ -130,18 +132,7 @@ impl Session for MySql {
     }
 
     async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>> {
-        merge::shapes(self, probe, width).await
-    }
-
-    async fn merge(
-        &mut self,
-        query: &Query,
-        shapes: &[Shape],
-        rows: Vec<Vec<Value>>,
-        budget: &Budget,
-    ) -> Result<Outcome> {
-        let query = merge::over_rows(self, query, shapes, rows).await?;
-        self.run(&query, budget).await
+        inputs::shapes(self, probe, width).await
     }
 
     async fn begin(&mut self, mode: &Mode, isolation: Option<Isolation>, first: &str) -> Result<()> {

@@ -94,6 +94,13 @@ pub fn decode(query: &Query, row: &MySqlRow, index: usize) -> Result<Value> {
                 !name.ends_with("UNSIGNED") && name != "YEAR" && bytes.last().is_some_and(|top| *top >= 0x80);
             Some(Value::Int(bytes.iter().rfold(-i128::from(negative), |number, byte| number << 8 | i128::from(*byte))))
         }
+        // MariaDB sends a computed BIT, such as a maximum, as its digits.
+        "BIT"
+            if column.origin().table_column().is_none()
+                && let Some(number) = text().and_then(|digits| digits.parse().ok()) =>
+        {
+            Some(Value::Int(number))
+        }
         "BIT" => Some(Value::Int(bytes.iter().fold(0, |number, byte| number << 8 | i128::from(*byte)))),
         "FLOAT" => bytes.try_into().ok().map(|bytes| Value::from_f32(f32::from_le_bytes(bytes))),
         "DOUBLE" => bytes.try_into().ok().map(|bytes| Value::Float(f64::from_le_bytes(bytes))),

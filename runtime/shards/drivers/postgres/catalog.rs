@@ -4,7 +4,7 @@ use super::connection::Postgres;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::shards::data::{Column, Table, TableKind, number, text, unique_indexes};
-use crate::value::{ColumnType, Value};
+use crate::value::{Alphabet, ColumnType, Value};
 
 const COLUMNS: &str = "SELECT a.attname::text, \
         CASE t.typtype WHEN 'e' THEN 'text' WHEN 'd' THEN format_type(t.typbasetype, t.typtypmod) \
@@ -17,7 +17,8 @@ const COLUMNS: &str = "SELECT a.attname::text, \
             AND EXISTS (SELECT FROM pg_trigger WHERE tgdeferrable OR NOT tgisinternal), \
         format_type(CASE t.typtype WHEN 'd' THEN t.typbasetype ELSE t.oid END, -1), a.attnotnull, a.attgenerated <> '', \
         CASE o.collname WHEN 'default' THEN (SELECT concat_ws(' ', datcollate, to_jsonb(b) ->> 'daticulocale', \
-            to_jsonb(b) ->> 'datlocale') FROM pg_database b WHERE datname = current_database()) ELSE o.collname::text END \
+            to_jsonb(b) ->> 'datlocale') FROM pg_database b WHERE datname = current_database()) ELSE o.collname::text END, \
+        NOT coalesce(o.collisdeterministic, true) \
     FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid JOIN pg_type t ON t.oid = a.atttypid \
         LEFT JOIN pg_attrdef d ON d.adrelid = c.oid AND d.adnum = a.attnum \
         LEFT JOIN pg_collation o ON o.oid = a.attcollation \
@@ -81,10 +82,12 @@ pub fn quoted(schema: Option<&str>, table: &str) -> String {
 fn column(row: &[Value]) -> Column {
     let declared = text(row, 1);
     let plain = Column::new(text(row, 0), ColumnType::parse(declared), text(row, 2));
+    // A collation that is not deterministic may ignore anything, even punctuation and the zeros before a number.
     Column {
         element: declared.strip_suffix("[]").map(ColumnType::parse),
         varying_default: plain.varying_default || number(row, 3) == 1,
         case_blind: number(row, 4) == 1,
+        alphabet: if number(row, 14) == 1 { Alphabet::Empty } else { Alphabet::Unicode },
         sql_type: text(row, 10).into(),
         nullable: number(row, 11) == 0,
         generated: number(row, 12) == 1,

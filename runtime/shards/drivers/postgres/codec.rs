@@ -181,6 +181,16 @@ pub fn decode_cell(row: &PgRow, index: usize) -> Result<Value> {
     }
 }
 
+/// With `is_verbatim`, nothing of the value may be lost, as an array's first index and the spaces around JSON would be.
+pub fn can_decode(described: &PgTypeInfo, is_verbatim: bool) -> bool {
+    let described = without_domain(described);
+    match (column_type(described), described.kind()) {
+        (Some(column), _) => !is_verbatim || column != ColumnType::Json,
+        (None, PgTypeKind::Array(element)) => !is_verbatim && can_decode(element, false),
+        (None, _) => oid(described) == VOID || rare_types::ALL.contains(&oid(described)),
+    }
+}
+
 fn unreadable(described: &PgTypeInfo) -> Error {
     Code::Unsupported.error(format!("this value of type {} cannot be returned; cast it to text", described.name()))
 }

@@ -6,10 +6,11 @@ mod codec;
 mod connection;
 mod copy;
 mod errors;
-mod merge;
+mod inputs;
 mod numeric;
 mod pipeline;
 mod rare_types;
 mod session;
+mod statement;
 
 pub use connection::PostgresServer;

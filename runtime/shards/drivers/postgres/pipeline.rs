@@ -50,7 +50,12 @@ fn literal(param: &Param, described: &PgTypeInfo) -> Option<String> {
 impl Postgres {
     async fn call_of(&mut self, query: &Query) -> Result<Option<String>> {
         let is_full = self.named.len() == MAX_NAMED && !self.named.contains_key(&query.sql);
-        if !query.writes || query.arguments.is_empty() || query.sql.len() > SHORT_BYTES || is_full {
+        if !query.writes
+            || query.arguments.is_empty()
+            || !query.inputs.is_empty()
+            || query.sql.len() > SHORT_BYTES
+            || is_full
+        {
             return Ok(None);
         }
         // This also proves that the text is one statement.

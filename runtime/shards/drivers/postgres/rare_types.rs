@@ -9,6 +9,7 @@ const CIDR: u32 = 650;
 const INET: u32 = 869;
 const INTERVAL: u32 = 1186;
 const TIMETZ: u32 = 1266;
+pub const ALL: [u32; 4] = [CIDR, INET, INTERVAL, TIMETZ];
 
 pub fn encode(param: &Param, oid: u32, name: &str) -> Result<Vec<u8>> {
     let text = if let Param::Text(text) = param { &**text } else { "" };

@@ -2,7 +2,7 @@
 
 use super::connection::{Postgres, PostgresServer};
 use super::errors::{self, classify, classify_commit};
-use super::{catalog, codec, copy, merge, pipeline};
+use super::{catalog, copy, inputs, pipeline, statement};
 use crate::engine::Isolation;
 use crate::error::{Code, Result};
 use crate::ids::Serial;
@@ -15,9 +15,7 @@ use crate::shards::data::{Budget, Description, Load, Outcome, Query, Shape, Tabl
 use crate::shards::drivers::long_statements::LongStatements;
 use crate::value::Value;
 use async_trait::async_trait;
-use futures_util::{StreamExt, TryStreamExt};
-use sqlx::postgres::{PgArguments, PgQueryResult};
-use sqlx::{Arguments, AssertSqlSafe, Connection, Either, Executor, Row, SqlSafeStr, Statement};
+use sqlx::{AssertSqlSafe, Connection, Executor, Row};
 use std::time::Duration;
 
 /// A prepared transaction blocks as process 0. One that waits for a row's `tuple` lock only queues
@@ -84,33 +82,7 @@ impl Session for Postgres {
     }
 
     async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome> {
-        // sqlx caches a statement by its text and sends parameters in binary, so each value must be
-        // encoded as the type that the server described, whatever its JSON type.
-        self.long.make_room(&mut self.connection, &query.sql).await.map_err(classify)?;
-        let statement =
-            self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await.map_err(classify)?;
-        let types = statement.parameters().and_then(Either::left).unwrap_or_default();
-        if types.len() != query.arguments.len() {
-            return Err(Code::InvalidSql.error("PostgreSQL counts this statement's parameters differently"));
-        }
-        let mut arguments = PgArguments::default();
-        for (argument, described) in query.arguments.iter().zip(types) {
-            let encoded = codec::encode(&argument.param, described).map_err(|error| argument.blame(error))?;
-            arguments.add(encoded).map_err(|error| argument.blame(Code::InvalidValue.error(error)))?;
-        }
-        let stale = &mut self.stale;
-        let results = self.connection.fetch_many(statement.query_with(arguments));
-        let results = results.inspect_err(|error| *stale |= errors::is_stale_plan(error)).map_err(classify).boxed();
-        Outcome::collect(
-            query,
-            budget,
-            statement.columns(),
-            results,
-            codec::describe,
-            PgQueryResult::rows_affected,
-            codec::decode_cell,
-        )
-        .await
+        statement::run(self, query, budget).await
     }
 
     async fn run_at_once(&mut self, queries: &[&Query]) -> Result<Vec<Outcome>> {
@@ -122,32 +94,22 @@ impl Session for Postgres {
     }
 
     async fn describe_query(&mut self, query: &Query) -> Result<Description> {
-        self.connection.clear_cached_statements().await.map_err(classify)?;
-        let statement = self.connection.prepare(AssertSqlSafe(query.sql.as_str()).into_sql_str()).await;
-        let statement = statement.map_err(classify)?;
-        let types = statement.parameters().and_then(Either::left).unwrap_or_default();
-        let oids: Vec<_> = types.iter().map(|one| one.oid().map_or(0, |oid| oid.0).to_string()).collect();
-        let names =
-            "SELECT format_type(t::oid, -1) FROM unnest(string_to_array(?, ' ')) WITH ORDINALITY u (t, n) ORDER BY n";
-        let parameters = self.own(names, &[&oids.join(" ")]).await?.iter().map(|row| text(row, 0).into()).collect();
-        Ok(Description {
-            headings: statement.columns().iter().map(|column| codec::describe(query, column)).collect(),
-            parameters,
-        })
+        statement::describe(self, query).await
     }
 
     async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>> {
-        merge::shapes(self, probe, width).await
+        inputs::shapes(self, probe, width).await
     }
 
-    async fn merge(
-        &mut self,
-        query: &Query,
-        shapes: &[Shape],
-        rows: Vec<Vec<Value>>,
-        budget: &Budget,
-    ) -> Result<Outcome> {
-        self.run(&merge::over_rows(query, shapes, rows), budget).await
+    /// Only a superuser may, or a user who has been granted the setting. A refusal must not fail the transaction.
+    async fn run_triggers(&mut self, are_on: bool) -> Result<bool> {
+        let role = if are_on { "DEFAULT" } else { "replica" };
+        match self.script(&format!("SAVEPOINT t; SET LOCAL session_replication_role = {role}; RELEASE t")).await {
+            Err(error) if error.code != Code::ShardUnavailable => {
+                self.script("ROLLBACK TO t; RELEASE t").await.map(|()| false)
+            }
+            set => set.map(|()| true),
+        }
     }
 
     async fn begin(&mut self, mode: &Mode, isolation: Option<Isolation>, first: &str) -> Result<()> {

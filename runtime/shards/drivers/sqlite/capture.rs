@@ -116,6 +116,11 @@ impl Capture {
         Ok(())
     }
 
+    /// Keeps the rows of a temporary table from counting as changes of the branch.
+    pub fn leave_out(&mut self, rows: usize) {
+        self.changes_before += rows as i64;
+    }
+
     /// Call before a commit.
     pub async fn end(&mut self, connection: &mut SqliteConnection) -> Result<()> {
         if std::mem::take(&mut self.is_on) {

@@ -40,7 +40,8 @@ fn column(row: &[Value], definition: &str, single_key: bool) -> Column {
         },
         nullable: number(row, 5) == 0,
         generated: number(row, 4) > 1,
-        sql_type: declared,
+        // SQLite pads no BINARY.
+        sql_type: declared.replace("binary(", "binary ("),
         positional: number(row, 4) == 0,
         varying_default: plain.varying_default || is_rowid,
         counts_on_null: is_rowid,

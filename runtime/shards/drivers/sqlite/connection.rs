@@ -21,6 +21,8 @@ pub(super) struct Sqlite {
     /// The capture's triggers, and the columns of sqlx's cached statements, hold only for this version.
     /// `None` on a connection that is used once.
     pub(super) schema_version: Option<i64>,
+    pub(super) only_reads: bool,
+    pub(super) has_triggers_off: bool,
 }
 
 impl Sqlite {

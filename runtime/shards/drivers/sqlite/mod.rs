@@ -5,7 +5,7 @@ mod capture;
 mod catalog;
 mod connection;
 mod errors;
-mod merge;
+mod inputs;
 mod native;
 mod redo;
 mod session;

@@ -7,7 +7,7 @@ use libsqlite3_sys as ffi;
 use sqlx::SqliteConnection;
 
 /// `call` gets a live handle, which sqlx's worker thread does not touch meanwhile.
-async fn with_handle<T>(connection: &mut SqliteConnection, call: fn(*mut ffi::sqlite3) -> T) -> Result<T> {
+async fn with_handle<T>(connection: &mut SqliteConnection, call: impl FnOnce(*mut ffi::sqlite3) -> T) -> Result<T> {
     Ok(call(connection.lock_handle().await.map_err(classify)?.as_raw_handle().as_ptr()))
 }
 
@@ -35,14 +35,21 @@ pub async fn check_can_commit(connection: &mut SqliteConnection) -> Result<()> {
     }
 }
 
-/// Turns triggers off for a replay, because the rows that they wrote are among the replayed ones.
-pub async fn disable_triggers(connection: &mut SqliteConnection) -> Result<()> {
+/// Turns all but the temporary triggers off, or on again.
+pub async fn run_triggers(connection: &mut SqliteConnection, are_on: bool) -> Result<()> {
     let status = with_handle(connection, |handle| {
         // SAFETY: the handle is live and locked, and this option takes an int and a nullable int pointer.
-        unsafe { ffi::sqlite3_db_config(handle, ffi::SQLITE_DBCONFIG_ENABLE_TRIGGER, 0, std::ptr::null_mut::<i32>()) }
+        unsafe {
+            ffi::sqlite3_db_config(
+                handle,
+                ffi::SQLITE_DBCONFIG_ENABLE_TRIGGER,
+                i32::from(are_on),
+                std::ptr::null_mut::<i32>(),
+            )
+        }
     });
     match status.await? {
         ffi::SQLITE_OK => Ok(()),
-        status => Err(Code::Internal.error(format!("cannot disable triggers (SQLite code {status})"))),
+        status => Err(Code::Internal.error(format!("cannot switch triggers (SQLite code {status})"))),
     }
 }

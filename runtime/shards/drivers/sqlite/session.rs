@@ -4,7 +4,7 @@ use super::capture::Capture;
 use super::connection::Sqlite;
 use super::errors::{classify, classify_commit};
 use super::values::integer;
-use super::{catalog, merge, native, redo, values};
+use super::{catalog, inputs, native, redo, values};
 use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
@@ -64,12 +64,15 @@ impl Connector for SqliteFile {
 
         let is_pooled = matches!(access, Access::Read | Access::Write | Access::Merge);
         let schema_version = Some(integer(&mut connection, SCHEMA_VERSION).await?).filter(|_| is_pooled);
-        let mut session = Sqlite { connection, long: LongStatements::default(), stop, capture: None, schema_version };
+        let (long, only_reads) = (LongStatements::default(), access == Access::Read);
+        let mut session =
+            Sqlite { connection, long, stop, capture: None, schema_version, only_reads, has_triggers_off: false };
         match access {
             Access::Read => session.script("PRAGMA query_only = ON").await?,
             Access::Write => session.capture = Some(Capture::install(&mut session).await?),
             Access::Replay => {
-                native::disable_triggers(&mut session.connection).await?;
+                // The rows that triggers wrote are among the replayed ones.
+                native::run_triggers(&mut session.connection, false).await?;
                 // An UPDATE checks only the columns that it sets, so a replayed row may fail an old CHECK.
                 session.script("PRAGMA ignore_check_constraints = ON").await?;
             }
@@ -80,6 +83,11 @@ impl Connector for SqliteFile {
 }
 
 impl Sqlite {
+    /// A statement may have failed while the triggers were off, and no rollback turns them on again.
+    async fn restore_triggers(&mut self) -> Result<()> {
+        if self.has_triggers_off { self.run_triggers(true).await.map(drop) } else { Ok(()) }
+    }
+
     async fn insert(&mut self, load: &Load<'_>, rows: Range<usize>) -> Result<()> {
         let sql = load.insert(Engine::Sqlite, rows.len());
         let cell = |(position, value)| {
@@ -105,6 +113,11 @@ impl Session for Sqlite {
     }
 
     async fn run(&mut self, query: &Query, budget: &Budget) -> Result<Outcome> {
+        if !query.inputs.is_empty() {
+            let stored = Box::pin(self.store_inputs(query)).await?;
+            let outcome = self.run(&stored, budget).await?;
+            return Box::pin(self.drop_inputs(query)).await.map(|()| outcome);
+        }
         let arguments = values::bind(&query.arguments)?;
         self.long.make_room(&mut self.connection, &query.sql).await.map_err(classify)?;
         let statement =
@@ -138,6 +151,11 @@ impl Session for Sqlite {
     }
 
     async fn describe_query(&mut self, query: &Query) -> Result<Description> {
+        if !query.inputs.is_empty() {
+            let stored = self.store_inputs(query).await?;
+            let description = self.describe_query(&stored).await;
+            return self.drop_inputs(query).await.and(description);
+        }
         self.connection.clear_cached_statements().await.map_err(classify)?;
         // A read makes the connection notice a changed schema.
         self.script("SELECT 1 FROM sqlite_schema LIMIT 1").await?;
@@ -148,18 +166,13 @@ impl Session for Sqlite {
     }
 
     async fn shapes(&mut self, probe: &Query, width: usize) -> Result<Vec<Shape>> {
-        merge::shapes(self, probe, width).await
+        inputs::shapes(self, probe, width).await
     }
 
-    async fn merge(
-        &mut self,
-        query: &Query,
-        shapes: &[Shape],
-        rows: Vec<Vec<Value>>,
-        budget: &Budget,
-    ) -> Result<Outcome> {
-        let query = merge::over_rows(self, query, shapes, rows).await?;
-        self.run(&query, budget).await
+    /// The capture's own triggers are temporary, and so stay on.
+    async fn run_triggers(&mut self, are_on: bool) -> Result<bool> {
+        self.has_triggers_off = !are_on;
+        native::run_triggers(&mut self.connection, are_on).await.map(|()| true)
     }
 
     async fn begin(&mut self, mode: &Mode, _: Option<Isolation>, first: &str) -> Result<()> {
@@ -193,6 +206,7 @@ impl Session for Sqlite {
     }
 
     async fn savepoint(&mut self, verb: Savepoint, number: u64) -> Result<()> {
+        self.restore_triggers().await?;
         self.script(&verb.sql(number)).await?;
         match &mut self.capture {
             Some(capture) => capture.follow(&mut self.connection, verb, number).await,
@@ -219,6 +233,7 @@ impl Session for Sqlite {
     }
 
     async fn rollback(&mut self) -> Result<()> {
+        self.restore_triggers().await?;
         // A failed `INSERT OR ROLLBACK` has already ended the transaction.
         if native::in_transaction(&mut self.connection).await? { self.script("ROLLBACK").await } else { Ok(()) }
     }

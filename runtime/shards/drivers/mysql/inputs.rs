@@ -3,11 +3,15 @@
 use super::connection::MySql;
 use super::errors::classify;
 use super::values;
+use crate::engine::Engine;
 use crate::error::{Code, Result};
 use crate::shards::connections::Session;
-use crate::shards::data::{Argument, Query, ROWS, Shape, json_rows, number, slot, slots, text};
-use crate::value::Value;
+use crate::shards::data::{
+    Argument, Column as TableColumn, Query, ROWS, Shape, json_rows, number, slot, slots, text, with_subqueries,
+};
+use crate::value::{ColumnType, Value};
 use sqlx::{AssertSqlSafe, Column, Row, TypeInfo};
+use std::borrow::Cow;
 
 /// Longer text is a LONGTEXT, which the server groups on disk.
 const MAX_VARCHAR: usize = 1024;
@@ -15,6 +19,7 @@ const MAX_VARCHAR: usize = 1024;
 const SMALL_PACKET: usize = 512 << 10;
 
 pub async fn shapes(session: &mut MySql, probe: &Query, width: usize) -> Result<Vec<Shape>> {
+    let probe = &*spelt(session, probe).await?;
     let one_row = |columns: &str| {
         let named = format!("WITH {ROWS} ({}) AS ({})", slots(width), probe.sql);
         format!("{named} SELECT {columns} FROM (SELECT 1) one LEFT JOIN {ROWS} ON false")
@@ -84,38 +89,71 @@ fn column<'a>(index: usize, shape: &Shape, values: impl Iterator<Item = &'a Valu
         time @ ("DATETIME" | "TIME") => (format!("{time}({})", scale.min(6)), name.clone()),
         "BINARY" => (text, format!("UNHEX({name})")),
         "JSON" => (text, format!("CAST({name} AS JSON)")),
-        "UUID" => (text, format!("CAST({name} AS UUID)")),
+        "JSON TEXT" => (format!("{text} {}", shape.collation), format!("JSON_EXTRACT({name}, '$')")),
+        own @ ("UUID" | "INET4" | "INET6") => (text, format!("CAST({name} AS {own})")),
         "TEXT" => (format!("{text} {}", shape.collation), name.clone()),
         other => (other.into(), name.clone()),
     };
-    (format!("{name} {sql_type} PATH '$[{index}]' ERROR ON ERROR"), format!("{read} AS {name}"))
+    (format!("{name} {sql_type} PATH '$[{index}]' ERROR ON ERROR"), read)
 }
 
-pub async fn over_rows(session: &mut MySql, query: &Query, shapes: &[Shape], rows: Vec<Vec<Value>>) -> Result<Query> {
-    let is_no_date =
-        |(shape, value): (&Shape, &Value)| shape.sql_type.starts_with("DATE") && matches!(value, Value::Text(_));
-    if rows.iter().any(|row| shapes.iter().zip(row).any(is_no_date)) {
-        return Err(Code::Unsupported.error("a date such as 0000-00-00 cannot be merged over several shards"));
+fn nearest(column: &TableColumn) -> Shape {
+    let (sql_type, scale) = match column.column_type {
+        ColumnType::Bool | ColumnType::Int { .. } => ("BIGINT", 0),
+        ColumnType::Decimal(size) => ("DECIMAL", size.map_or(0, |(_, scale)| scale.clamp(0, 30) as usize)),
+        ColumnType::Float { .. } => ("DOUBLE", 0),
+        ColumnType::Bytes => ("BINARY", 0),
+        ColumnType::Date => ("DATE", 0),
+        ColumnType::Time(_) => ("TIME", 0),
+        ColumnType::Timestamp(..) => ("DATETIME", 0),
+        ColumnType::Text(_) | ColumnType::Uuid | ColumnType::Json | ColumnType::Other => ("TEXT", 0),
+    };
+    Shape { sql_type: sql_type.into(), scale, ..Shape::default() }
+}
+
+/// Gives a query that has its inputs in its text and its arguments.
+pub async fn spelt<'a>(session: &mut MySql, query: &'a Query) -> Result<Cow<'a, Query>> {
+    if query.inputs.is_empty() {
+        return Ok(Cow::Borrowed(query));
     }
-    let describe = |(index, shape)| column(index, shape, rows.iter().filter_map(|row| row.get(index)));
-    let (columns, reads): (Vec<_>, Vec<_>) = shapes.iter().enumerate().map(describe).unzip();
-    let json = json_rows(rows, cell);
-    if json.len() > SMALL_PACKET {
-        let most = number(&session.own("SELECT @@max_allowed_packet", &[]).await?.concat(), 0) as usize;
+    let (mut arguments, mut subqueries, mut bytes) = (query.arguments.clone(), Vec::new(), 0);
+    for (earlier, (position, input)) in query.inputs.iter().enumerate() {
+        let (rows, shaped) = (input.rows(), input.columns_on(Engine::MySql, nearest));
+        let is_no_date = |((_, shape), value): (&(_, Shape), &Value)| {
+            shape.sql_type.starts_with("DATE") && matches!(value, Value::Text(_))
+        };
+        if rows.iter().any(|row| shaped.iter().zip(row).any(is_no_date)) {
+            return Err(Code::Unsupported.error("a date such as 0000-00-00 cannot be merged over several shards"));
+        }
+        let describe = |(index, (own, shape)): (usize, &(&TableColumn, Shape))| {
+            let (declared, read) = column(index, shape, rows.iter().filter_map(|row| row.get(index)));
+            (declared, format!("{read} AS {}", Engine::MySql.quote(&own.spelling)))
+        };
+        let (columns, reads): (Vec<_>, Vec<_>) = shaped.iter().enumerate().map(describe).unzip();
+        // The LIMIT makes the server store the rows, and index them for a join.
+        subqueries.push(format!(
+            "SELECT {} FROM JSON_TABLE(?, '$[*]' COLUMNS ({})) given LIMIT {}",
+            reads.join(", "),
+            columns.join(", "),
+            i64::MAX
+        ));
+        let json = json_rows(&rows, cell);
+        bytes += json.len();
+        arguments.insert(position + earlier, Argument::text(json));
+    }
+    if bytes > SMALL_PACKET {
+        let most = number(&Box::pin(session.own("SELECT @@max_allowed_packet", &[])).await?.concat(), 0) as usize;
         let others: usize = query.arguments.iter().map(|argument| argument.param.to_json().len()).sum();
-        if json.len() + others + SMALL_PACKET > most {
+        if bytes + others + SMALL_PACKET > most {
             return Err(Code::ResultTooLarge.error(format!(
-                "the rows to merge exceed the server's max_allowed_packet ({most}); narrow the query"
+                "the rows from other shards exceed the server's max_allowed_packet ({most}); narrow the query, or raise that"
             )));
         }
     }
-    let mut query = query.clone();
-    query.arguments.insert(0, Argument::text(json));
-    query.sql = format!(
-        "WITH {ROWS} AS (SELECT {} FROM JSON_TABLE(?, '$[*]' COLUMNS ({})) j) {}",
-        reads.join(", "),
-        columns.join(", "),
-        query.sql
-    );
-    Ok(query)
+    Ok(Cow::Owned(Query {
+        sql: with_subqueries(&query.sql, subqueries),
+        arguments,
+        inputs: Vec::new(),
+        ..query.clone()
+    }))
 }

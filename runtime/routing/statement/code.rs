@@ -1,0 +1,198 @@
+//! Checks what a shard would run beside the statement itself: users' functions, triggers, and the actions of foreign keys.
+//! All of these see only that shard's rows, and no routing sees them.
+
+use super::routed::{Routed, Stop};
+use crate::error::{Code, Result};
+use crate::routing::placements::Placed;
+use crate::shards::{Change, Objects, Table, TableKind};
+use crate::sql::{Cell, FunctionKind, NewValue, Script, is_moment};
+use crate::value::Param;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+fn is_spread(table: &Placed) -> bool {
+    table.is_sharded() && table.layout.shards().len() > 1
+}
+
+impl Routed<'_> {
+    /// The changes that a write may make to its table.
+    pub fn changes(&self) -> &'static [Change] {
+        match (&self.statement.insert, self.statement.assignments.is_empty()) {
+            (Some(insert), _) if insert.replaces => &Change::ALL,
+            (Some(_), false) => &[Change::Insert, Change::Update],
+            (Some(_), true) => &[Change::Insert],
+            (None, false) => &[Change::Update],
+            (None, true) => &[Change::Delete],
+        }
+    }
+
+    fn placed_among(&self, names: &BTreeSet<String>, test: fn(&Placed) -> bool) -> Option<Arc<Placed>> {
+        self.placements.find_distributed(|table, name| test(table) && names.contains(name))
+    }
+
+    fn check_calls(&self, objects: &Objects, tables: &[Arc<Table>]) -> Result<()> {
+        let own =
+            self.statement.outline.calls.iter().map(|call| call.name.rsplit('.').next().unwrap_or_default().to_owned());
+        let views = tables
+            .iter()
+            .filter_map(|table| if let TableKind::View(text) = &table.kind { Script::new(text).ok() } else { None });
+        let names =
+            BTreeSet::from_iter(own.chain(views.flat_map(|script| Vec::from_iter(script.called(script.all())))));
+        for code in names.iter().flat_map(|name| objects.functions_named(name)) {
+            for routine in objects.reached_from(code, false) {
+                let problem = match self.placed_among(&routine.tables, is_spread).filter(|_| !self.is_under_key) {
+                    Some(table) => format!(
+                        "uses the sharded table `{}`, and would see only one shard's rows; write its query into the statement, \
+                         or name a `key` to run it under",
+                        table.name
+                    ),
+                    None if let Some(table) = self.placed_among(&routine.written, Placed::has_copies) => {
+                        format!("writes the replicated table `{}`, and would change only one copy", table.name)
+                    }
+                    None => continue,
+                };
+                return Err(Code::Unsupported.error(format!("the function {}() {problem}", code.name)));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_triggers(&self, objects: &Objects, table: &Table) -> Result<()> {
+        let own = table.name.to_lowercase();
+        for trigger in objects.triggers_of(&own, self.changes()) {
+            for routine in objects.reached_from(trigger, true) {
+                let sets_key = |table: &Placed, name: &str| {
+                    table.key().iter().any(|key| routine.assigned.contains(&format!("{name}.{key}")))
+                };
+                if let Some(other) =
+                    self.placements.find_distributed(|table, name| is_spread(table) && sets_key(table, name))
+                {
+                    return Err(Code::ShardKeyChange.error(format!(
+                        "the trigger `{}` sets the shard key of `{}`, and its rows would not move",
+                        trigger.name, other.name
+                    )));
+                }
+                let differs = |other: &Placed, name: &str| {
+                    let is_alike = other.layout == self.tables[0].layout && (name == own || !routine.varies);
+                    other.has_copies() && routine.written.contains(name) && !is_alike
+                };
+                if let Some(other) = self.placements.find_distributed(differs) {
+                    return Err(Code::Unsupported.error(format!(
+                        "the trigger `{}` writes the replicated table `{}`, whose copies would then differ",
+                        trigger.name, other.name
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Refuses a write that a foreign key's action would carry on to a shard key.
+    fn check_cascades(&self, objects: &Objects, table: &Table) -> Result<()> {
+        let own = table.name.to_lowercase();
+        let set = self.statement.assignments.iter().filter(|set| set.value != NewValue::Same);
+        let mut changed = Vec::from_iter(set.map(|set| (own.as_str(), Some(set.column.as_str()))));
+        changed.extend(self.changes().contains(&Change::Delete).then_some((own.as_str(), None)));
+        let mut next = 0;
+        while let Some((parent, column)) = changed.get(next).copied() {
+            next += 1;
+            let event = if column.is_some() { Change::Update } else { Change::Delete };
+            for cascade in objects.cascades.iter().filter(|one| one.parent == parent && one.events.contains(&event)) {
+                let reached = (cascade.child.as_str(), Some(cascade.child_column.as_str()));
+                if column.is_some_and(|column| column != cascade.parent_column) || changed.contains(&reached) {
+                    continue;
+                }
+                changed.push(reached);
+                let is_key = |child: &Placed, name: &str| {
+                    is_spread(child) && name == cascade.child && child.key().contains(&cascade.child_column)
+                };
+                // A row whose own key changes is either refused a move, or stays on its shard with its children.
+                let stays = |child: &Arc<Placed>| {
+                    column.is_some() && self.changed_key().is_some() && child.is_colocated_with(&self.tables[0])
+                };
+                if let Some(child) = self.placements.find_distributed(is_key).filter(|child| !stays(child)) {
+                    return Err(Code::ShardKeyChange.error(format!(
+                        "a foreign key would carry this change of `{parent}` on to the shard key `{}` of `{}`, and its rows would \
+                         not move; update those rows first",
+                        cascade.child_column, child.name
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn check_code(&self, objects: &Objects, stop: &Stop) -> Result<()> {
+        self.check_calls(objects, &stop.tables)?;
+        let Some(table) = stop.tables.first().filter(|_| self.statement.writes) else { return Ok(()) };
+        self.check_triggers(objects, table)?;
+        self.check_cascades(objects, table)
+    }
+
+    /// A trigger that may set the shard key of the row that is being written.
+    pub fn key_trigger(&self, objects: &Objects, table: &Table) -> Option<String> {
+        let placed = Some(&self.tables[0]).filter(|placed| is_spread(placed))?;
+        let sets_key = |routine: &&crate::shards::Routine| {
+            placed.key().iter().any(|key| routine.assigned.contains(&format!("new.{key}")))
+        };
+        let mut triggers = objects.triggers_of(&table.name.to_lowercase(), self.changes());
+        triggers
+            .find(|trigger| objects.reached_from(trigger, false).iter().any(sets_key))
+            .map(|trigger| trigger.name.clone())
+    }
+
+    /// A trigger that may store another value in each copy of a replicated table. One that is not SQL may do anything.
+    pub fn varying_trigger(&self, objects: &Objects, table: &Table) -> Option<String> {
+        let varies = |routine: &&crate::shards::Routine| {
+            let is_opaque = |name: &String| objects.functions_named(name).any(|code| code.routine.is_none());
+            routine.varies
+                || routine.called.iter().any(is_opaque)
+                || self.placed_among(&routine.tables, is_spread).is_some()
+        };
+        let changes = self.changes().iter().copied().filter(|change| *change != Change::Delete).collect::<Vec<_>>();
+        let mut triggers = objects.triggers_of(&table.name.to_lowercase(), &changes);
+        let found = triggers
+            .find(|trigger| trigger.routine.is_none() || objects.reached_from(trigger, true).iter().any(varies));
+        found.map(|trigger| trigger.name.clone())
+    }
+
+    /// Says what in a write could give each copy of a replicated table other rows.
+    pub fn what_varies(&self, objects: &Objects, table: &Table) -> Option<String> {
+        let statement = self.statement;
+        let call = statement.calls(FunctionKind::Volatile).or(statement.calls(FunctionKind::Unknown)).map(String::from);
+        let own = statement
+            .outline
+            .calls
+            .iter()
+            .find(|call| objects.is_function(&call.name))
+            .map(|call| format!("{}()", call.name));
+        let is_limited = statement.has_limit
+            || statement.outline.queries[0].write.as_ref().is_some_and(|write| !write.limit.is_empty());
+        let moment = self
+            .params
+            .iter()
+            .find(|param| matches!(param, Param::Text(text) if is_moment(text)))
+            .map(Param::to_string);
+        let is_defaulted = |column: &&crate::shards::Column| {
+            let inserted = statement.insert.as_ref().filter(|_| column.varying_default).is_some_and(|insert| {
+                let position = match insert.columns.as_slice() {
+                    [] => table.positional_columns().position(|other| other.name == column.name),
+                    listed => listed.iter().position(|name| *name == column.name),
+                };
+                // A NULL may stand for the default too, as in a counter or in MySQL's TIMESTAMP.
+                let is_given = |row: &crate::sql::Row| matches!(position.and_then(|at| row.cells.get(at)), Some(Cell::Operand(operand)) if *operand.value(self.params) != Param::Null);
+                insert.rows.as_ref().is_none_or(|rows| !rows.iter().all(is_given))
+            });
+            inserted
+                || match statement.assignments.iter().find(|set| set.column == column.name) {
+                    Some(_) => column.varying_default,
+                    None => column.varies_on_update && !statement.assignments.is_empty(),
+                }
+        };
+        let default = table.columns.iter().filter(|column| !column.generated).find(is_defaulted);
+        call.or(own)
+            .or(moment)
+            .or(is_limited.then(|| "LIMIT".into()))
+            .or(default.map(|column| format!("the default of `{}`", column.name)))
+    }
+}

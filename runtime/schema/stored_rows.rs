@@ -1,0 +1,135 @@
+//! Keeps an ALTER TABLE from changing stored keys, and from giving the copies of a replicated table different values.
+
+use super::Run;
+use super::ddl::{Ddl, Subject};
+use crate::engine::Engine;
+use crate::error::{Code, Result};
+use crate::executor::Operation;
+use crate::routing::Placed;
+use crate::shards::{Budget, Query, Table};
+use crate::sql::{TableName, is_constant};
+use crate::transactions::{Settings, Transaction};
+use std::ops::Range;
+use std::sync::Arc;
+
+/// These make a column count, as a default would.
+const COUNTERS: [&str; 5] = ["serial", "smallserial", "bigserial", "identity", "auto_increment"];
+
+impl Run<'_> {
+    fn varies(&self, definition: &Range<usize>) -> bool {
+        let tokens = self.script.outermost(definition.clone());
+        let ends = |token: &&usize| {
+            ["check", "references", "constraint", "comment"].iter().any(|word| self.script.is(**token, word))
+        };
+        let default = tokens.iter().find(|token| self.script.is(**token, "default")).map(|start| {
+            *start + 1..tokens.iter().filter(|token| *token > start).find(ends).copied().unwrap_or(definition.end)
+        });
+        default.is_some_and(|default| !is_constant(self.script.text(&default)))
+            || self.script.words(definition.clone()).any(|word| COUNTERS.contains(&&*word))
+    }
+
+    /// Describes the table on a shard that has rows of it, if any has.
+    async fn with_rows(&self, placed: &Placed, name: &TableName) -> Result<Option<Arc<Table>>> {
+        for id in placed.layout.shards() {
+            let (shard, name) = (self.coordinator.shards.get(placed.layout.database(id))?, placed.name_on(id, name));
+            let Some(table) = shard.catalog.table(&name).await? else { continue };
+            let query = Query::own(shard.engine, &format!("SELECT 1 FROM {} LIMIT 1", name.quoted(shard.engine)), &[]);
+            if !shard.connections.look_up(&query).await?.is_empty() {
+                return Ok(Some(table));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Refuses a change that would strand rows, or whose values could not be copied afterwards.
+    pub(super) async fn check_stored_rows(&self, ddl: &Ddl) -> Result<()> {
+        let Subject::Table(name) = &ddl.subject else { return Ok(()) };
+        let placed = self.coordinator.router.placements.find(name)?;
+        let key = ddl.retyped.iter().find(|retyped| placed.key().contains(&retyped.column));
+        let using = ddl
+            .retyped
+            .iter()
+            .find(|retyped| retyped.using.as_ref().is_some_and(|using| !is_constant(self.script.text(using))));
+        let (using, added) = (
+            using.filter(|_| placed.has_copies()),
+            ddl.added.iter().find(|(_, definition)| placed.has_copies() && self.varies(definition)),
+        );
+        if key.is_none() && using.is_none() && added.is_none() {
+            return Ok(());
+        }
+        let Some(table) = self.with_rows(&placed, name).await? else { return Ok(()) };
+        let changes = |retyped: &&super::alterations::Retyped| {
+            placed.key().contains(&retyped.column)
+                && table
+                    .column(&retyped.column)
+                    .is_some_and(|old| !retyped.keeps_values(old.column_type, &old.sql_type))
+        };
+        let (code, problem) = match (ddl.retyped.iter().find(changes), using, added) {
+            (Some(key), ..) => (
+                Code::ShardKeyChange,
+                format!(
+                    "this would change the values of `{}`, the shard key of `{name}`, and the rows would not move; widen the column \
+                     without USING, and then UPDATE it",
+                    key.column
+                ),
+            ),
+            (_, Some(retyped), _) => (
+                Code::Unsupported,
+                format!(
+                    "USING could give each copy of `{name}` other values of `{}`; change the type first, and then UPDATE it",
+                    retyped.column
+                ),
+            ),
+            (.., Some((column, _))) if table.row_key().is_none() => (
+                Code::Unsupported,
+                format!(
+                    "each copy of `{name}` would get other values of `{column}`, which cannot be copied without a primary key"
+                ),
+            ),
+            _ => return Ok(()),
+        };
+        Err(code.error(format!("line {}: {problem}", self.script.line(ddl.tokens.start))))
+    }
+
+    /// Gives all copies of a replicated table the first one's values of the columns that each has filled by itself. A run
+    /// that is repeated does this again, so a crash between the two leaves nothing behind for good.
+    pub(super) async fn copy_new_values(&self, ddl: &Ddl) -> Result<()> {
+        let Subject::Table(name) = &ddl.subject else { return Ok(()) };
+        let (router, context) = (&self.coordinator.router, &self.coordinator.context);
+        let added = Vec::from_iter(ddl.added.iter().filter(|(_, definition)| self.varies(definition)));
+        let placed = router.placements.find(name)?;
+        if added.is_empty()
+            || !placed.has_copies()
+            || self.request.shard.is_some()
+            || self.with_rows(&placed, name).await?.is_none()
+        {
+            return Ok(());
+        }
+        let receiver = router.receiver(name).await?;
+        // Setting a column that has such a default is always computed on one copy.
+        let columns = added
+            .iter()
+            .filter_map(|(column, _)| receiver.table.column(column))
+            .filter(|column| column.varying_default);
+        let settings =
+            Vec::from_iter(columns.map(|column| format!("{0} = {0}", Engine::STANDARD.quote(&column.spelling))));
+        if settings.is_empty() {
+            return Ok(());
+        }
+        let update = Operation {
+            sql: Some(format!("UPDATE {} SET {}", router.sql_name(&receiver), settings.join(", "))),
+            ..Operation::default()
+        };
+        let mut transaction = Transaction::begin(context, Settings::own_work("schema"));
+        let budget = Budget::new(context.limits.buffered_bytes);
+        let late = |_| Code::Timeout.error("the schema change ran into its timeout");
+        let copied = tokio::time::timeout_at(self.deadline, transaction.execute(&[update], &budget))
+            .await
+            .map_err(late)
+            .flatten();
+        let ended = transaction.end(copied.map(|_| Default::default()), self.deadline).await;
+        ended.map(drop).map_err(|failure| {
+            failure.error.context(format!("copying the new values of `{name}`; apply the file again"))
+        })
+    }
+}

@@ -1,0 +1,100 @@
+//! What a database runs beside a statement's own text: users' functions and aggregates, triggers, and the actions of
+//! foreign keys.
+
+use super::cells::text;
+use super::hazards::Change;
+use super::routine::Routine;
+use crate::value::Value;
+use std::collections::{HashMap, HashSet};
+
+/// All names are in lower case, and have no schema.
+#[derive(Default)]
+pub struct Objects {
+    aggregates: HashSet<String>,
+    /// Each function or procedure, with the code of each that has its name.
+    functions: HashMap<String, Vec<Code>>,
+    views: HashMap<String, Code>,
+    triggers: HashMap<String, Vec<(Vec<Change>, Code)>>,
+    pub cascades: Vec<Cascade>,
+}
+
+pub struct Code {
+    /// The function's or the trigger's name.
+    pub name: String,
+    /// `None` if it is not SQL, or if the user may not read it.
+    pub routine: Option<Routine>,
+}
+
+/// One column of a foreign key whose action changes the referring rows.
+pub struct Cascade {
+    pub parent: String,
+    pub parent_column: String,
+    pub child: String,
+    pub child_column: String,
+    /// The changes of a parent that set the child's column.
+    pub events: Vec<Change>,
+}
+
+impl Objects {
+    /// Each row has a kind, a name, a table, a text and some events. The kinds are `aggregate`, `function`, `view`, `trigger` and
+    /// `cascade`. The text is code, except that a cascade has the parent's column and then the child's on two lines, and
+    /// is named after the child.
+    pub fn new(rows: &[Vec<Value>]) -> Self {
+        let mut objects = Self::default();
+        for row in rows {
+            let [name, table, body] = [1, 2, 3].map(|cell| text(row, cell).to_lowercase());
+            let code = || Code { name: name.clone(), routine: Routine::new(&body) };
+            // SQLite has a trigger's events only in its text.
+            let events = text(row, 4).to_uppercase();
+            let events = Change::named_in(events.split(" ON ").next().unwrap_or_default());
+            match text(row, 0) {
+                "aggregate" => _ = objects.aggregates.insert(name),
+                "function" => objects.functions.entry(name.clone()).or_default().push(code()),
+                "view" => _ = objects.views.insert(name.clone(), code()),
+                "trigger" => objects.triggers.entry(table).or_default().push((events, code())),
+                _ => objects.cascades.extend(body.split_once('\n').map(|(parents, own)| Cascade {
+                    parent: table,
+                    parent_column: parents.into(),
+                    child: name,
+                    child_column: own.into(),
+                    events,
+                })),
+            }
+        }
+        objects
+    }
+
+    pub fn is_aggregate(&self, name: &str) -> bool {
+        self.aggregates.contains(name)
+    }
+
+    pub fn is_function(&self, name: &str) -> bool {
+        self.functions.contains_key(name)
+    }
+
+    pub fn triggers_of(&self, table: &str, changes: &[Change]) -> impl Iterator<Item = &Code> + use<'_> {
+        let changes = changes.to_vec();
+        let own = self.triggers.get(table).into_iter().flatten();
+        own.filter(move |(events, _)| events.iter().any(|event| changes.contains(event))).map(|(_, code)| code)
+    }
+
+    pub fn functions_named(&self, name: &str) -> impl Iterator<Item = &Code> + use<'_> {
+        self.functions.get(name).into_iter().flatten()
+    }
+
+    /// Gives this code, all that it calls, and the views that it reads. With `through_writes`, that includes the triggers of the tables that it writes.
+    pub fn reached_from<'a>(&'a self, first: &'a Code, through_writes: bool) -> Vec<&'a Routine> {
+        let (mut reached, mut rest) = (Vec::<&Routine>::new(), vec![first]);
+        while let Some(code) = rest.pop() {
+            let is_new = |routine: &&Routine| !reached.iter().any(|known| std::ptr::eq(*known, *routine));
+            let Some(routine) = code.routine.as_ref().filter(is_new) else { continue };
+            reached.push(routine);
+            rest.extend(routine.called.iter().flat_map(|name| self.functions_named(name)));
+            rest.extend(routine.tables.iter().filter_map(|name| self.views.get(name)));
+            for table in routine.written.iter().filter(|_| through_writes) {
+                rest.extend(self.triggers.get(table).into_iter().flatten().map(|(_, code)| code));
+            }
+        }
+        reached
+    }
+}
