@@ -1,11 +1,11 @@
 //! Runs a plan's tree: first the plans that give its inputs, and then the plan itself.
 
 use super::branches::Branches;
-use super::combine::combine;
+use super::combine::{check_keys, concatenate};
 use super::single::{run_plan, run_target};
 use super::{Executor, copies, moves};
 use crate::error::{Code, Error, Result};
-use crate::routing::{Combine, Limited, Plan, nested};
+use crate::routing::{Combine, Limited, Plan, Target, nested};
 use crate::shards::{Budget, Outcome};
 use crate::value::Param;
 use futures_util::future::BoxFuture;
@@ -15,15 +15,21 @@ async fn run_limited(plan: &Plan, limited: &Limited, branches: &mut Branches, bu
     let (Limited { receiver, picks, parameter }, mut parts) = (limited, Vec::new());
     let shards =
         receiver.route(receiver.placed.key(), &picks.rows().concat(), |_, error| error).await?.unwrap_or_default();
-    for target in &plan.targets {
-        let (share, mut query) = (shards.iter().filter(|id| **id == target.id).count(), target.query.clone());
+    let share = |target: &Target| Vec::from_iter((0..shards.len()).filter(|pick| shards[*pick] == target.id));
+    let shares = Vec::from_iter(plan.targets.iter().map(share));
+    for (target, share) in plan.targets.iter().zip(&shares) {
+        let mut query = target.query.clone();
         for argument in query.arguments.iter_mut().filter(|argument| argument.number == *parameter) {
-            argument.param = Param::Number(share.to_string().into());
+            argument.param = Param::Number(share.len().to_string().into());
         }
-        parts.push(run_target(target, &query, branches, budget).await?);
+        let mut part = run_target(target, &query, branches, budget).await?;
+        if let Some(check) = &plan.key_check {
+            check_keys(check, target, &mut part).await?;
+        }
+        parts.push(part);
     }
     plan.check_current()?;
-    combine(plan, parts, budget).await
+    concatenate(&Vec::from_iter(plan.targets.iter().zip(shares.iter().map(Vec::as_slice))), parts)
 }
 
 impl Executor {

@@ -310,7 +310,7 @@ impl Survey {
         }
         if !left_behind.is_empty() {
             survey.warnings.push(format!(
-                "these are placed alike today and stay behind, so joins with them will be refused: {}",
+                "these are placed alike today and stay behind, so joins with them will have to gather rows: {}",
                 left_behind.join(", ")
             ));
         }

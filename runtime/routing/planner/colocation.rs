@@ -451,6 +451,7 @@ impl<'a> Colocation<'a> {
         let is_grouped = block.is_grouped || self.aggregated.contains(&id);
         let counts_rows = resolved.outline.calls.iter().any(|call| call.block == id && call.name == "rownum");
         spread.adds_up = !(block.is_opaque || counts_rows)
+            && (self.is_uniform || !resolved.stars_merged(id))
             && (!is_grouped || has_key(&block.groups))
             && block.partitions.iter().all(|names| has_key(names))
             && (!block.is_distinct || (self.is_uniform && shown(&places).is_some()));

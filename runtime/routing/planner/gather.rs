@@ -4,7 +4,7 @@ use super::colocation::Fetch;
 use super::names::{Content, Place, Resolved};
 use super::rewrite::{Edits, Part, Purpose, Rewrite, unsupported};
 use crate::error::Result;
-use crate::sql::{Output, RANDOM, SourceKind};
+use crate::sql::{Output, RANDOM, Role, SourceKind};
 use crate::value::ColumnType;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -35,7 +35,7 @@ impl Resolved<'_> {
             }
         }
         // The list of EXISTS is never computed.
-        let is_listed = !matches!(self.outline.queries[block.query].role, crate::sql::Role::Exists)
+        let is_listed = !matches!(self.outline.queries[block.query].role, Role::Exists)
             || self.outline.queries[block.query].arms.len() > 1
             || block.is_distinct;
         let is_star = |output: &Output| matches!(output, Output::Star(qualifier) if qualifier.iter().all(|name| *name == own.known_as));
@@ -141,9 +141,11 @@ impl Resolved<'_> {
         }
     }
 
-    pub(super) fn gather(&self, source: usize) -> Result<Rewrite> {
+    /// Without `is_filtered`, all the conditions stay in the rest of the statement.
+    pub(super) fn gather(&self, source: usize, is_filtered: bool) -> Result<Rewrite> {
         let (own, tokens, script) = (&self.outline.sources[source], self.tokens_of(Fetch::Source(source)), self.script);
-        let (conditions, matches) = (self.own_conditions(source), self.matches(source));
+        let (conditions, matches) =
+            if is_filtered { (self.own_conditions(source), self.matches(source)) } else { Default::default() };
         let (needed, alias) =
             (self.needed(source, &conditions), own.name_token.map_or("", |token| script.source(token)));
         let name = self

@@ -261,6 +261,12 @@ impl<'a> Resolved<'a> {
         self.statement.relations[relation].is_input()
     }
 
+    /// Says whether a block has `*` and USING, whose merged columns each engine puts in another place.
+    pub fn stars_merged(&self, block: usize) -> bool {
+        let block = &self.outline.blocks[block];
+        !block.merges.is_empty() && block.outputs.iter().any(|output| matches!(output, Output::Star(None)))
+    }
+
     /// Says whether a call aggregates rows, or may.
     pub fn aggregates(&self, call: &Call) -> bool {
         let name = call.name.rsplit('.').next().unwrap_or_default();

@@ -12,10 +12,36 @@ pub enum Approach {
     PushDown,
     /// Every table that is not on all shards is gathered, and one database runs the rest.
     Gather,
+    /// The statement gathers one table, and its shards apply that table's own conditions.
+    Filter,
+    /// Some shard's engine cannot apply those conditions, so all the table's rows are gathered for one that can.
+    GatherUnfiltered,
+    /// The statement gathers all of one table's rows.
+    Scan,
     /// The statement is an INSERT whose rows must be known before their shards are.
     Stage,
     /// An earlier step has given each shard its own LIMIT.
     Limited,
+}
+
+impl Approach {
+    /// The approach to take for a query that cannot be planned by this one.
+    pub fn otherwise(self) -> Option<Self> {
+        match self {
+            Self::PushDown => Some(Self::Gather),
+            Self::Filter => Some(Self::GatherUnfiltered),
+            _ => None,
+        }
+    }
+
+    /// The approach for what is cut out of a statement.
+    pub fn of_parts(self) -> Self {
+        match self {
+            Self::Gather => Self::Filter,
+            Self::GatherUnfiltered => Self::Scan,
+            _ => Self::PushDown,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -54,7 +80,7 @@ impl Resolved<'_> {
     }
 
     /// Cuts out all the subqueries among the fetches, or else the smallest table, against which the next can be matched.
-    fn cut(&self, fetches: &[Fetch]) -> Option<Result<Rewrite>> {
+    fn cut(&self, fetches: &[Fetch], is_filtered: bool) -> Option<Result<Rewrite>> {
         let weight = |source: &usize| {
             let within = self.outline.sources_within(&self.tokens_of(Fetch::Source(*source))).collect::<Vec<_>>();
             self.weight(
@@ -68,7 +94,8 @@ impl Resolved<'_> {
         };
         let sources =
             fetches.iter().filter_map(|fetch| if let Fetch::Source(source) = fetch { Some(*source) } else { None });
-        let smallest = || sources.filter(is_outermost).min_by_key(weight).map(|source| self.gather(source));
+        let smallest =
+            || sources.filter(is_outermost).min_by_key(weight).map(|source| self.gather(source, is_filtered));
         self.cut_subqueries(fetches).transpose().or_else(smallest)
     }
 
@@ -124,7 +151,7 @@ pub fn analyse(resolved: &Resolved, approach: Approach, parameters: usize, is_un
         fetches.extend(unsteady);
     }
     // Where the engines differ, one of them is to make all the comparisons between tables.
-    let gathers = approach == Approach::Gather
+    let gathers = matches!(approach, Approach::Gather | Approach::GatherUnfiltered)
         || (!is_uniform && fetches.iter().all(|fetch| matches!(fetch, Fetch::Source(_))) && !fetches.is_empty());
     if gathers && !statement.writes {
         let is_spread = |source: &usize| {
@@ -139,13 +166,16 @@ pub fn analyse(resolved: &Resolved, approach: Approach, parameters: usize, is_un
     }
     let limited = write
         .filter(|write| !write.limit.is_empty() && resolved.placed[0].is_sharded() && approach != Approach::Limited);
-    let rewrite = resolved.cut(&fetches).or_else(|| limited.map(|write| Ok(resolved.pick_rows(write, parameters))));
+    let rewrite = resolved
+        .cut(&fetches, approach != Approach::GatherUnfiltered)
+        .or_else(|| limited.map(|write| Ok(resolved.pick_rows(write, parameters))));
     let wants_estimates = fetches.iter().any(|fetch| matches!(fetch, Fetch::Source(_)));
     Analysis {
         narrowings,
         roots,
         adds_up,
-        defies_merging: !adds_up && resolved.defies_merging(),
+        defies_merging: !adds_up
+            && (resolved.defies_merging() || (!is_uniform && resolved.stars_merged(outline.queries[0].block))),
         rewrite,
         wants_estimates,
     }

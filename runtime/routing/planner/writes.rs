@@ -146,7 +146,7 @@ impl Resolved<'_> {
         });
         for source in others {
             match outline.queries.iter().filter_map(|query| query.write.as_ref()).find(|other| other.target == source) {
-                None => return self.gather(source),
+                None => return self.gather(source, true),
                 Some(later) if later.is_insert => {}
                 Some(_) => {
                     return unsupported(format!(

@@ -40,12 +40,6 @@ pub fn restore_type(shape: &mut Shape, origin: &Column, builds_json: bool) {
     }
 }
 
-/// Says whether a column has this type with a length, as `numeric(10,2)` is `numeric` with one.
-fn has_length_of(column: &Column, sql_type: &str) -> bool {
-    let ends = column.sql_type.split_once('(').and_then(|(start, rest)| Some([start, rest.split_once(')')?.1]));
-    ends.is_some_and(|ends| ends.concat() == sql_type.replace("bpchar", "character").replace('"', ""))
-}
-
 impl Rows {
     /// `reader` is the statement that the part was cut out of.
     pub fn into_input(self, part: &Part, reader: &Statement) -> Result<Arc<Input>> {
@@ -74,11 +68,12 @@ impl Rows {
                 restore_type(shape, origin, builds_json);
                 column_type = origin.column_type;
             }
-            // PostgreSQL wants the terms of a recursive query to agree even in their types' lengths.
-            if let Some(origin) = origin.filter(|_| is_recursive && engine.dialect().syntax.types_parameters)
-                && has_length_of(origin, &shape.sql_type)
+            // PostgreSQL wants the terms of a recursive query to agree even in their types' sizes.
+            if let Some(exact) = origin.and_then(|origin| origin.exact_type.as_ref())
+                && is_recursive
+                && engine.dialect().syntax.types_parameters
             {
-                shape.sql_type = origin.sql_type.clone();
+                shape.sql_type = exact.clone();
             }
             // In the INSERT itself, PostgreSQL would have read a bare literal as its column's type.
             if let Purpose::Rows(targets) = &part.purpose

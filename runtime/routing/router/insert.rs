@@ -129,7 +129,7 @@ impl Router {
         if !table.keeps_equal_keys_together()
             && self.describe_on_any(table, name).await?.unique.iter().any(|index| table.may_split_rivals(index))
         {
-            return Ok(Split::Instead(prepared.otherwise(), Vec::new()));
+            return Ok(Split::Instead(prepared.staged(), Vec::new()));
         }
         let mut shares = BTreeMap::<_, Vec<_>>::new();
         for (index, shard) in strategy.route(keys).await?.into_iter().enumerate() {
@@ -175,7 +175,7 @@ impl Router {
                 || statement.outline.calls_within(&tokens(cell)).any(is_foreign)
         };
         if cells.iter().any(needs_transaction) {
-            return Ok(Split::Instead(prepared.otherwise(), Vec::new()));
+            return Ok(Split::Instead(prepared.staged(), Vec::new()));
         }
         let key_at = |position: usize| &placed.key()[positions.iter().position(|own| *own == position).unwrap_or(0)];
         let (receiver, has_types) =

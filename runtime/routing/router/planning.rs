@@ -77,7 +77,8 @@ impl Router {
         let merges = !statement.writes && shards.len() > 1;
         let arranges = statement.outline.queries[0].has_order || statement.outline.queries[0].has_paging;
         if merges && (analysis.defies_merging || (statement.select.is_none() && (arranges || !analysis.adds_up))) {
-            return Ok(Attempt::Instead(prepared.otherwise(), Vec::new()));
+            let other = prepared.otherwise().ok_or_else(|| refuse("this form of query", &shards))?;
+            return Ok(Attempt::Instead(other, Vec::new()));
         }
         if statement.writes && shards.len() > 1 && !analysis.adds_up {
             return Err(refuse("this form of write", &shards));
@@ -150,8 +151,11 @@ impl Router {
             }
             Some(select) if stops.len() > 1 => {
                 match Box::pin(plan_merge(&self.shards, routed, select, &stops, adds_up)).await {
-                    Err(error) if error.code == Code::Unsupported && prepared.approach == Approach::PushDown => {
-                        return Ok(Attempt::Instead(prepared.otherwise(), Vec::new()));
+                    Err(error)
+                        if error.code == Code::Unsupported
+                            && let Some(other) = prepared.otherwise() =>
+                    {
+                        return Ok(Attempt::Instead(other, Vec::new()));
                     }
                     merged => Some(merged?),
                 }

@@ -20,7 +20,7 @@ pub struct Prepared {
     pub statement: Arc<Statement>,
     pub(super) approach: Approach,
     pub(super) study: Mutex<Option<Arc<Study>>>,
-    /// The same statement, for when it cannot be planned as it stands.
+    /// The same statement with another approach.
     otherwise: OnceLock<Arc<Prepared>>,
     /// An INSERT with parameters for these cells of its keys.
     pub(super) with_keys: Mutex<Option<(Cells, Arc<Prepared>)>>,
@@ -46,10 +46,18 @@ impl Prepared {
         )))
     }
 
-    /// A query is then gathered, and an INSERT's rows are staged.
-    pub(super) fn otherwise(&self) -> Arc<Self> {
-        let approach = if self.statement.insert.is_some() { Approach::Stage } else { Approach::Gather };
+    fn by(&self, approach: Approach) -> Arc<Self> {
         self.otherwise.get_or_init(|| Arc::new(Self::new(self.statement.clone(), approach))).clone()
+    }
+
+    /// The same query, for when it cannot be planned as it stands.
+    pub(super) fn otherwise(&self) -> Option<Arc<Self>> {
+        self.approach.otherwise().filter(|_| !self.statement.changes_rows()).map(|approach| self.by(approach))
+    }
+
+    /// The same INSERT, with its rows as an input.
+    pub(super) fn staged(&self) -> Arc<Self> {
+        self.by(Approach::Stage)
     }
 }
 
@@ -92,7 +100,7 @@ impl Study {
         let prepare = async || {
             let mut parts = Vec::new();
             for part in &rewrite.parts {
-                parts.push(of.derive(&part.sql, Approach::PushDown).await?);
+                parts.push(of.derive(&part.sql, of.approach.of_parts()).await?);
             }
             let approach = match (rewrite.parts.first().map(|part| &part.purpose), of.approach) {
                 (Some(Purpose::Picks), _) => Approach::Limited,

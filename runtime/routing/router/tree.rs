@@ -8,7 +8,7 @@ use super::scope::Scope;
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
 use crate::routing::plan::{Combine, Feed, Limited, Plan, nested};
-use crate::routing::planner::{Approach, Purpose};
+use crate::routing::planner::Purpose;
 use crate::routing::statement::{Given, Routed, Typing};
 use crate::shards::{Query, ResultColumn};
 use crate::sql::Explain;
@@ -129,15 +129,16 @@ impl Router {
     ) -> BoxFuture<'a, Result<(Plan, Option<Rows>)>> {
         nested(async move {
             if scope.depth > MAX_DEPTH {
-                tracing::error!(sql = prepared.statement.script.text(&prepared.statement.body), "DEEP");
                 let message = format!("more than {MAX_DEPTH} levels of subqueries would each need other shards' rows");
                 return Err(Code::LimitExceeded.error(message));
             }
-            let may_gather = prepared.approach == Approach::PushDown && !prepared.statement.changes_rows();
             match Box::pin(self.grow(prepared.clone(), scope, first, (is_input, is_uniform))).await {
-                Err(error) if may_gather && may_be_mended(&error) => {
+                Err(error)
+                    if may_be_mended(&error)
+                        && let Some(other) = prepared.otherwise() =>
+                {
                     tracing::debug!(%error, "a statement is gathered, since it could not be taken apart");
-                    Box::pin(self.grow(prepared.otherwise(), scope, None, (is_input, is_uniform))).await
+                    Box::pin(self.grow(other, scope, None, (is_input, is_uniform))).await
                 }
                 grown => grown,
             }

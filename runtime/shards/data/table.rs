@@ -44,6 +44,8 @@ pub struct Column {
     pub column_type: ColumnType,
     /// The type as the engine spells it. On PostgreSQL it has no size.
     pub sql_type: String,
+    /// On PostgreSQL, the type with its size, or the domain.
+    pub exact_type: Option<String>,
     /// The collation is only used for comparison with another shard's.
     pub collation: String,
     pub nullable: bool,
@@ -54,7 +56,6 @@ pub struct Column {
     pub case_blind: bool,
     /// Among which texts its collation equates only those that fold alike.
     pub alphabet: Alphabet,
-
     /// An INSERT without a column list gives it a value.
     pub positional: bool,
     /// Its default comes from a clock, a counter or randomness.
@@ -69,6 +70,7 @@ impl Column {
         Self {
             name: name.to_lowercase(),
             spelling: name.into(),
+            exact_type: None,
             column_type,
             sql_type: String::new(),
             collation: String::new(),

@@ -340,6 +340,10 @@ impl Nesting {
                 let order = self.pick(&[" ORDER BY 1 DESC LIMIT 3", " ORDER BY 1 LIMIT 4"]);
                 (format!("INSERT INTO {table} SELECT {list} FROM {from} AS {other}{filter}{order}{returning}"), true)
             }
+            // SQLite lets a correlated subquery see the rows that its UPDATE has changed so far.
+            4 if self.engine == Sqlite => {
+                (format!("UPDATE {table} SET n = (SELECT count(*) FROM {source}) % 6 WHERE id % 3 = 0"), false)
+            }
             2 | 3 => (
                 format!(
                     "UPDATE {table} SET n = coalesce(n, 0) + 1 WHERE EXISTS (SELECT 1 FROM {source} WHERE {})",

@@ -18,7 +18,7 @@ const COLUMNS: &str = "SELECT a.attname::text, \
         format_type(CASE t.typtype WHEN 'd' THEN t.typbasetype ELSE t.oid END, -1), a.attnotnull, a.attgenerated <> '', \
         CASE o.collname WHEN 'default' THEN (SELECT concat_ws(' ', datcollate, to_jsonb(b) ->> 'daticulocale', \
             to_jsonb(b) ->> 'datlocale') FROM pg_database b WHERE datname = current_database()) ELSE o.collname::text END, \
-        NOT coalesce(o.collisdeterministic, true) \
+        NOT coalesce(o.collisdeterministic, true), format_type(a.atttypid, a.atttypmod) \
     FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid JOIN pg_type t ON t.oid = a.atttypid \
         LEFT JOIN pg_attrdef d ON d.adrelid = c.oid AND d.adnum = a.attnum \
         LEFT JOIN pg_collation o ON o.oid = a.attcollation \
@@ -89,6 +89,7 @@ fn column(row: &[Value]) -> Column {
         case_blind: number(row, 4) == 1,
         alphabet: if number(row, 14) == 1 { Alphabet::Empty } else { Alphabet::Unicode },
         sql_type: text(row, 10).into(),
+        exact_type: Some(text(row, 15).into()),
         nullable: number(row, 11) == 0,
         generated: number(row, 12) == 1,
         collation: text(row, 13).into(),
