@@ -108,6 +108,8 @@ pub struct Semantics {
     pub checks_foreign_keys_by_row: bool,
     /// Counters are objects of their own, which do not notice the values that rows bring along.
     pub has_sequences: bool,
+    /// At its default level, a write locks the rows that it only reads.
+    pub locks_what_writes_read: bool,
     /// Its catalog lists all aggregates, so a function that is not among them is none.
     pub lists_aggregates: bool,
     /// The columns that each table has beside its own, and that `*` leaves out.

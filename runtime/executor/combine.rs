@@ -62,7 +62,7 @@ pub fn concatenate(sources: &[(&Target, &[usize])], mut parts: Vec<Outcome>) -> 
     }
     let columns = common_columns(sources.iter().map(|(target, _)| *target), &parts)?;
     let has_one_each =
-        |((_, sent), part): (&(_, &[usize]), &Outcome)| part.rows.as_ref().is_some_and(|rows| rows.len() == sent.len());
+        |((_, sent), part): (&(_, &[usize]), &Outcome)| part.rows.as_ref().map_or(0, Vec::len) == sent.len();
     let one_row_each = sources.iter().zip(&parts).all(has_one_each);
     let mut parts = parts.into_iter();
     let mut whole = Outcome { columns, ..parts.next().unwrap_or_default() };

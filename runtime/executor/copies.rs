@@ -65,7 +65,8 @@ impl Writer<'_> {
                     .await
                     .map(drop)
             }
-            (0, _) => Err(Code::ReplicasDiffer
+            // A foreign key's action may have deleted the row along with an earlier one.
+            (0, Change::Update) => Err(Code::ReplicasDiffer
                 .error(format!("the copies of `{name}` differ: this one lacks a row"))
                 .on(&shard.id)),
             _ => Ok(()),

@@ -20,7 +20,7 @@ mod versions;
 pub use branches::{AtSnapshot, Branches, Needed, OpenBranch};
 pub use moves::Moving;
 pub use operation::Operation;
-pub use step::{Step, may_hide_writes, needed, writes_from_reads};
+pub use step::{Step, level_for_inputs, may_hide_writes, needed};
 pub use stream::{Outlet, RowStream};
 
 use crate::config;

@@ -3,6 +3,7 @@
 use super::branches::Needed;
 use super::combine::combine;
 use super::versions::Versioning;
+use crate::engine::Isolation;
 use crate::error::{Code, Result};
 use crate::ids::ShardId;
 use crate::routing::{Combine, Plan, Target};
@@ -72,18 +73,30 @@ pub fn may_hide_writes(steps: &[Step], shard: &ShardId) -> bool {
     tables.into_iter().any(|table| matches!(table.kind, TableKind::View(_)))
 }
 
-/// Says whether some write depends on what its inputs read from several shards without locks. Unless those come from one
-/// snapshot, it could store half of another transaction.
-pub fn writes_from_reads(steps: &[Step]) -> bool {
-    steps.iter().filter(|step| !step.plan.feeds.is_empty()).any(|step| {
-        let (mut writes, mut locks, mut read) = (false, false, BTreeSet::new());
+/// Gives the level that a write needs whose inputs are read without locks. Unless those of several shards come from one
+/// snapshot, it could store half of another transaction. And MySQL would have locked them, so there the transaction must
+/// not overwrite what has changed since.
+pub fn level_for_inputs(steps: &[Step]) -> Option<Isolation> {
+    let mut level = None;
+    for step in steps.iter().filter(|step| !step.plan.feeds.is_empty()) {
+        let (mut writes, mut locks, mut would_lock, mut read) = (false, false, false, BTreeSet::new());
         step.plan.each_node(
             &mut |node| match (node.may_write, node.targets.iter().any(|target| target.query.writes)) {
-                (false, _) => read.extend(node.targets.iter().map(|target| &target.shard.id)),
+                (false, _) => {
+                    for shard in node.targets.iter().filter(|_| !node.tables.is_empty()).map(|target| &target.shard) {
+                        would_lock |= shard.engine.dialect().semantics.locks_what_writes_read;
+                        read.insert(&shard.id);
+                    }
+                }
                 (true, true) => writes = true,
                 (true, false) => locks = true,
             },
         );
-        writes && !locks && read.len() > 1
-    })
+        match writes && !locks {
+            true if would_lock => return Some(Isolation::Snapshot),
+            true if read.len() > 1 => level = Some(Isolation::RepeatableRead),
+            _ => {}
+        }
+    }
+    level
 }

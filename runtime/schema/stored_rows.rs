@@ -1,6 +1,7 @@
 //! Keeps an ALTER TABLE from changing stored keys, and from giving the copies of a replicated table different values.
 
 use super::Run;
+use super::alterations::Retyped;
 use super::ddl::{Ddl, Subject};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
@@ -58,7 +59,7 @@ impl Run<'_> {
             return Ok(());
         }
         let Some(table) = self.with_rows(&placed, name).await? else { return Ok(()) };
-        let changes = |retyped: &&super::alterations::Retyped| {
+        let changes = |retyped: &&Retyped| {
             placed.key().contains(&retyped.column)
                 && table
                     .column(&retyped.column)
@@ -96,7 +97,7 @@ impl Run<'_> {
     pub(super) async fn copy_new_values(&self, ddl: &Ddl) -> Result<()> {
         let Subject::Table(name) = &ddl.subject else { return Ok(()) };
         let (router, context) = (&self.coordinator.router, &self.coordinator.context);
-        let added = Vec::from_iter(ddl.added.iter().filter(|(_, definition)| self.varies(definition)));
+        let added = &ddl.added;
         let placed = router.placements.find(name)?;
         if added.is_empty()
             || !placed.has_copies()

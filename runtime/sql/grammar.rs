@@ -39,6 +39,9 @@ const STRUCTURAL: [&str; 10] =
 /// The parser knows only `FOR UPDATE` and `FOR SHARE`.
 const LOCKS: [&[&str]; 3] =
     [&["for", "no", "key", "update"], &["for", "key", "share"], &["lock", "in", "share", "mode"]];
+/// The parser lacks these, and none of them bears on routing.
+const EXCLUSIONS: [&[&str]; 4] =
+    [&["exclude", "current", "row"], &["exclude", "group"], &["exclude", "ties"], &["exclude", "no", "others"]];
 /// MySQL's words after UPDATE or DELETE that the parser lacks. None changes which rows a statement meets.
 const MODIFIERS: [&str; 3] = ["low_priority", "quick", "ignore"];
 
@@ -65,8 +68,18 @@ fn respelt(script: &Script, body: Range<usize>, grammar: Grammar) -> Vec<TokenWi
         };
         let is_modifier = grammar == Grammar::MySql && ((follows_verb && is_any(&MODIFIERS)) || is_any(&["sql_cache"]));
         follows_verb = is_modifier || is_any(&["update", "delete"]);
-        if is_modifier {
-            tokens[index - body.start].token = space.clone();
+        let before = position.checked_sub(1).map(|before| words[before]);
+        let follows = |list: &[&str]| before.is_some_and(|before| list.iter().any(|word| script.is(before, word)));
+        let closes = |count: usize| words.get(position + count).is_some_and(|at| script.is(*at, ")"));
+        let skipped = match EXCLUSIONS.iter().find(spells) {
+            Some(phrase) if closes(phrase.len()) => phrase.len(),
+            _ if grammar == Grammar::MySql && is_any(&["charset"]) && follows(&["char", ")"]) && closes(2) => 2,
+            _ => usize::from(
+                is_modifier || (grammar == Grammar::Postgres && is_any(&["variadic"]) && follows(&["(", ","])),
+            ),
+        };
+        if skipped > 0 {
+            words[position..position + skipped].iter().for_each(|at| tokens[at - body.start].token = space.clone());
         } else if let Some(phrase) = LOCKS.iter().find(spells) {
             let plain = ["FOR", "UPDATE"].map(Token::make_keyword).into_iter().chain(std::iter::repeat(space.clone()));
             for (at, token) in words[position..position + phrase.len()].iter().zip(plain) {

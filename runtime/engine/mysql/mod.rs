@@ -58,6 +58,7 @@ pub const DIALECT: Dialect = Dialect {
         keeps_trailing_spaces: |declared| !declared.starts_with("enum") && !declared.starts_with("set"),
         checks_foreign_keys_by_row: true,
         has_sequences: false,
+        locks_what_writes_read: true,
         lists_aggregates: false,
         system_columns: &["_rowid"],
         has_own_objects: false,

@@ -58,6 +58,7 @@ pub const DIALECT: Dialect = Dialect {
         keeps_trailing_spaces: |declared| ["text", "character varying", "varchar", "citext"].contains(&declared),
         checks_foreign_keys_by_row: false,
         has_sequences: true,
+        locks_what_writes_read: false,
         lists_aggregates: true,
         system_columns: &["ctid", "xmin", "xmax", "cmin", "cmax", "tableoid"],
         has_own_objects: true,

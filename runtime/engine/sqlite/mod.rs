@@ -56,6 +56,7 @@ pub const DIALECT: Dialect = Dialect {
         keeps_trailing_spaces: |_| true,
         checks_foreign_keys_by_row: false,
         has_sequences: false,
+        locks_what_writes_read: false,
         lists_aggregates: true,
         system_columns: &["rowid", "_rowid_", "oid"],
         has_own_objects: false,

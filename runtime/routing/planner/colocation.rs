@@ -7,7 +7,7 @@
 
 use super::names::{Content, Place, Resolved, with_stack};
 use crate::routing::placements::Placed;
-use crate::sql::{Arm, Conjunct, RANDOM, Role, SourceKind};
+use crate::sql::{Arm, Conjunct, Output, RANDOM, Role, SourceKind};
 use std::collections::HashMap;
 use std::ops::Range;
 
@@ -102,7 +102,8 @@ impl<'a> Colocation<'a> {
 
     /// What to fetch in place of a part of the statement.
     fn undo(&self, part: Fetch, tokens: &Range<usize>, spread: &Spread) -> Vec<Fetch> {
-        if !tokens.is_empty() && self.resolved.needs_of(tokens).is_some() { vec![part] } else { spread.undo.clone() }
+        let stands_alone = !tokens.is_empty() && self.resolved.needs_of(tokens).is_some();
+        if stands_alone && !self.resolved.loses_meaning(tokens) { vec![part] } else { spread.undo.clone() }
     }
 
     fn undo_query(&self, query: usize, spread: &Spread) -> Vec<Fetch> {
@@ -130,7 +131,8 @@ impl<'a> Colocation<'a> {
         {
             spread.undo = vec![Fetch::Source(source)];
         }
-        let name = |outputs: &Vec<usize>| fields.list.get(outputs[0])?.name.clone();
+        let name =
+            |outputs: &Vec<usize>| fields.list.get(outputs[0])?.name.clone().filter(|name| !fields.has_twice(name));
         if let Some(key) = spread.key.as_ref().and_then(|key| key.iter().map(name).collect::<Option<Vec<_>>>())
             && !key.is_empty()
             && self.is_only_use(source)
@@ -203,11 +205,6 @@ impl<'a> Colocation<'a> {
         for arm in &own.arms {
             spreads.push(match *arm {
                 Arm::Block(block) if own.arms.len() == 1 => return self.block(block, anchors),
-                // A bare NULL takes its type from the other terms, which it could not do in an input.
-                Arm::Block(block) if self.resolved.lists_null(block) => self.block(block, anchors),
-                Arm::Query(inner) if self.resolved.lists_null(self.resolved.first_block(inner)) => {
-                    self.nested(inner, anchors)
-                }
                 Arm::Block(block) => self.block(block, anchors).map(|spread| Spread {
                     undo: self.undo(Fetch::Block(block), &outline.blocks[block].tokens, &spread),
                     ..spread
@@ -259,7 +256,8 @@ impl<'a> Colocation<'a> {
                     .and_then(|[left, right]| resolved.meanings[left].sure.zip(resolved.meanings[right].sure)),
             );
         }
-        for (columns, _, right) in block.merges.iter().filter(|(_, scope, _)| counts(scope)) {
+        for (columns, _, side) in block.merges.iter().filter(|(_, scope, _)| counts(scope)) {
+            let right = &side.end;
             let (fields, earlier) =
                 (&resolved.fields[*right].list, block.sources.iter().take_while(|earlier| *earlier != right));
             for (position, name) in
@@ -274,6 +272,8 @@ impl<'a> Colocation<'a> {
                 let left = Vec::from_iter(earlier.clone().filter_map(having));
                 // With several on the left, only an earlier USING of inner and left joins tells which one is meant.
                 let is_sure = left.len() == 1 || (!block.pads_left && block.merges.len() + 1 == block.sources.len());
+                // Engines differ on whether a source before a comma is on the left.
+                let is_sure = is_sure && left.iter().all(|(source, _)| side.contains(source));
                 if let Some(left) =
                     left.first().filter(|_| is_sure && columns.as_ref().is_none_or(|listed| listed.contains(name)))
                 {
@@ -440,7 +440,7 @@ impl<'a> Colocation<'a> {
             let place = |name: &usize| match (&resolved.meanings[*name], &block.outputs) {
                 (meaning, outputs)
                     if meaning.candidates.is_empty()
-                        && let Some(crate::sql::Output::Value { name, .. }) = meaning.alias.map(|at| &outputs[at]) =>
+                        && let Some(Output::Value { name, .. }) = meaning.alias.map(|at| &outputs[at]) =>
                 {
                     resolved.place_of(Content::Name((*name)?))
                 }

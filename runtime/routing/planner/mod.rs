@@ -11,6 +11,7 @@
 //! takes something sharded out of the statement, and what has nothing sharded left runs on one shard. The database thus
 //! still computes everything, with its own types and collations.
 
+mod addresses;
 mod colocation;
 mod gather;
 mod names;

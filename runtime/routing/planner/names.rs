@@ -43,6 +43,11 @@ impl Fields {
         self.list.iter().position(|field| field.name.as_deref() == Some(name))
     }
 
+    /// Quoted names may differ only in case, which the outline does not keep.
+    pub fn has_twice(&self, name: &str) -> bool {
+        self.list.iter().filter(|field| field.name.as_deref() == Some(name)).count() > 1
+    }
+
     fn may_have_any_name(&self) -> bool {
         self.is_open || self.list.iter().any(|field| field.name.is_none())
     }
@@ -210,6 +215,7 @@ impl<'a> Resolved<'a> {
                 // Several have it only if USING has merged their columns, and then it is the first one's.
                 let is_sure =
                     meaning.candidates.is_empty() && meaning.alias.is_none() && (found.len() == 1 || !block.pads_left);
+                let is_sure = is_sure && !self.fields[first.0].has_twice(last);
                 meaning.sure = is_sure.then_some(*first);
                 meaning.candidates.extend(found.iter().map(|(source, _)| source));
                 return meaning;
@@ -318,7 +324,17 @@ impl<'a> Resolved<'a> {
             }
         }
         needs.sort_by_key(|named| self.outline.queries[*named].tokens.start);
-        Some(needs)
+        (needs.is_empty() || !self.shadows_names()).then_some(needs)
+    }
+
+    /// Says whether some named query has another's name, or a table's. WITH clauses can then not be put together.
+    fn shadows_names(&self) -> bool {
+        let named = Vec::from_iter(self.outline.queries.iter().filter_map(|query| match &query.role {
+            Role::Named { name, .. } => Some(name),
+            _ => None,
+        }));
+        let is_table = |name: &String| self.tables.iter().any(|table| table.name.eq_ignore_ascii_case(name));
+        named.iter().enumerate().any(|(at, name)| named[..at].contains(name) || is_table(name))
     }
 }
 

@@ -1,10 +1,10 @@
 //! One step of planning as text: the inputs that are cut out of a statement, and the rest that reads them.
 
-use super::names::Resolved;
+use super::names::{Content, Meaning, Resolved};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
 use crate::shards::Column;
-use crate::sql::{INPUT_PREFIX, Role, Script};
+use crate::sql::{INPUT_PREFIX, Role, Script, SourceKind};
 use std::ops::Range;
 
 #[derive(Default)]
@@ -141,14 +141,13 @@ impl Resolved<'_> {
         let is_own = |tokens: &Range<usize>| {
             let is_inner = |other: &usize| tokens.contains(&self.outline.sources[*other].tokens.start);
             let meanings = Vec::from_iter(self.outline.names_within(tokens).map(|name| &self.meanings[name]));
-            let is_its = |meaning: &&super::names::Meaning| {
-                meaning.sure.is_some_and(|(of, _)| of == source) && meaning.candidates.len() == 1
-            };
+            let is_its =
+                |meaning: &&Meaning| meaning.sure.is_some_and(|(of, _)| of == source) && meaning.candidates.len() == 1;
             let is_everywhere = |inner: usize| match self.outline.sources[inner].kind {
-                crate::sql::SourceKind::Relation(relation) => {
+                SourceKind::Relation(relation) => {
                     self.placed[relation].is_distributed() && !self.placed[relation].is_sharded()
                 }
-                kind => !matches!(kind, crate::sql::SourceKind::Named(_)),
+                kind => !matches!(kind, SourceKind::Named(_)),
             };
             meanings.iter().any(is_its)
                 && meanings.iter().all(|meaning| {
@@ -175,15 +174,14 @@ impl Resolved<'_> {
                 .outermost(tokens.clone())
                 .into_iter()
                 .any(|token| self.script.is(token, "=") || self.script.is(token, "in"));
-            let is_selective = self
-                .outline
-                .names_within(&tokens)
-                .filter_map(|name| self.origin(super::names::Content::Name(name)))
-                .any(|(relation, column)| {
-                    let starts = |columns: &[String]| columns.first() == Some(&column.name);
-                    starts(self.placed[relation].key())
-                        || self.tables[relation].unique.iter().any(|columns| starts(columns))
-                });
+            let is_selective =
+                self.outline.names_within(&tokens).filter_map(|name| self.origin(Content::Name(name))).any(
+                    |(relation, column)| {
+                        let starts = |columns: &[String]| columns.first() == Some(&column.name);
+                        starts(self.placed[relation].key())
+                            || self.tables[relation].unique.iter().any(|columns| starts(columns))
+                    },
+                );
             match (is_lookup, is_selective) {
                 (true, true) => 1000,
                 (true, false) => 10,

@@ -1,10 +1,10 @@
 //! Keeps the meaning of MySQL's types that no input can have. An ENUM or SET arrives as its text, and a BIT as its number.
 
-use super::names::{Content, Resolved};
+use super::names::{Content, Place, Resolved};
 use super::rewrite::{Edits, quoted, unsupported};
 use crate::error::Result;
 use crate::shards::Column;
-use crate::value::Param;
+use crate::value::{ColumnType, Param};
 use std::ops::Range;
 
 const ARITHMETIC: [&str; 13] = ["+", "-", "*", "/", "%", "&", "|", "^", "~", "<<", ">>", "div", "mod"];
@@ -45,8 +45,15 @@ impl Resolved<'_> {
         let is_any = |token: Option<usize>, words: &[&str]| {
             token.is_some_and(|token| words.iter().any(|word| script.is(token, word)))
         };
-        let is_number =
-            |token: Option<usize>| matches!(token.and_then(|token| script.literal(token)), Some(Param::Number(_)));
+        let is_numeric = |name| {
+            let column = self.origin(Content::Name(name)).map(|(_, column)| column.column_type);
+            matches!(column, Some(ColumnType::Int { .. } | ColumnType::Decimal(_) | ColumnType::Float { .. }))
+        };
+        let is_number = |token: Option<usize>| {
+            let name = token.and_then(|at| self.outline.names.iter().position(|name| name.tokens.contains(&at)));
+            matches!(token.and_then(|token| script.literal(token)), Some(Param::Number(_)))
+                || name.is_some_and(is_numeric)
+        };
         let (before, after) = (script.previous(tokens.start), script.next(tokens.end - 1));
         let (second_before, second_after) =
             (before.and_then(|at| script.previous(at)), after.and_then(|at| script.next(at)));
@@ -156,7 +163,7 @@ impl Resolved<'_> {
     }
 
     /// Spells a column with its source's name.
-    pub(super) fn spelling(&self, (source, position): super::names::Place) -> String {
+    pub(super) fn spelling(&self, (source, position): Place) -> String {
         let (own, field) = (&self.outline.sources[source], &self.fields[source].list[position]);
         let column = match field.content {
             Content::Stored(relation, at) if position >= own.renames.len() => {

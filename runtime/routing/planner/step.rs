@@ -4,7 +4,9 @@ use super::colocation::{Colocation, Fetch, Narrowing, Spread};
 use super::names::Resolved;
 use super::rewrite::Rewrite;
 use crate::error::Result;
-use crate::sql::{FunctionKind, NewValue, kind_of};
+use crate::shards::Column;
+use crate::sql::{Assignment, Call, FunctionKind, NewValue, kind_of};
+use crate::value::ColumnType;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Approach {
@@ -70,10 +72,14 @@ impl Resolved<'_> {
         };
         let lacks = |source: &usize| {
             let placed = self.outline.relation_of(*source).map(|relation| &self.placed[relation]);
+            // Each copy of a written table would read the others at a moment of its own.
+            let is_read_for_copies = self.statement.writes
+                && self.placed[0].has_copies()
+                && self.outline.relation_of(*source).is_some_and(|relation| relation > 0 && !self.is_input(relation));
             placed.is_some_and(|placed| {
                 placed.is_distributed()
                     && !placed.is_sharded()
-                    && !needed.iter().all(|id| placed.layout.shards().contains(id))
+                    && (is_read_for_copies || !needed.iter().all(|id| placed.layout.shards().contains(id)))
             })
         };
         (0..self.outline.sources.len()).filter(lacks).map(Fetch::Source).collect()
@@ -99,10 +105,21 @@ impl Resolved<'_> {
         self.cut_subqueries(fetches).transpose().or_else(smallest)
     }
 
+    /// Says whether the result may show an input's decimals, which not every engine keeps exactly.
+    fn joins_decimals(&self) -> bool {
+        let conditions = || self.outline.blocks.iter().flat_map(|block| &block.conjuncts);
+        let is_decimal = |column: &Column| matches!(column.column_type, ColumnType::Decimal(_));
+        self.statement.relations.iter().zip(self.tables).any(|(relation, table)| {
+            relation.is_input()
+                && table.columns.iter().any(is_decimal)
+                && !conditions().any(|condition| condition.tokens.contains(&relation.tokens.start))
+        })
+    }
+
     /// Says whether the outermost SELECT has an aggregate or a construct that no merge can take apart.
     fn defies_merging(&self) -> bool {
         let block = self.outline.queries[0].block;
-        let is_foreign = |call: &crate::sql::Call| {
+        let is_foreign = |call: &Call| {
             let is_built_in = kind_of(&call.name) == FunctionKind::Aggregate && !self.objects.is_function(&call.name);
             call.name == "rownum"
                 || (self.aggregates(call)
@@ -124,8 +141,7 @@ pub fn analyse(resolved: &Resolved, approach: Approach, parameters: usize, is_un
         return step(resolved.cut_write(query, write));
     }
     let mut colocation = Colocation::new(resolved, is_uniform);
-    let changes_key =
-        |set: &crate::sql::Assignment| set.value != NewValue::Same && resolved.placed[0].key().contains(&set.column);
+    let changes_key = |set: &Assignment| set.value != NewValue::Same && resolved.placed[0].key().contains(&set.column);
     colocation.is_move = statement.assignments.iter().any(changes_key);
     let mut spread = colocation.statement();
     let write = outline.queries[0].write.as_ref();
@@ -151,8 +167,9 @@ pub fn analyse(resolved: &Resolved, approach: Approach, parameters: usize, is_un
         fetches.extend(unsteady);
     }
     // Where the engines differ, one of them is to make all the comparisons between tables.
-    let gathers = matches!(approach, Approach::Gather | Approach::GatherUnfiltered)
-        || (!is_uniform && fetches.iter().all(|fetch| matches!(fetch, Fetch::Source(_))) && !fetches.is_empty());
+    let joins = fetches.iter().all(|fetch| matches!(fetch, Fetch::Source(_)))
+        && (!fetches.is_empty() || resolved.joins_decimals());
+    let gathers = matches!(approach, Approach::Gather | Approach::GatherUnfiltered) || (!is_uniform && joins);
     if gathers && !statement.writes {
         let is_spread = |source: &usize| {
             outline.relation_of(*source).is_some_and(|relation| {
@@ -164,11 +181,16 @@ pub fn analyse(resolved: &Resolved, approach: Approach, parameters: usize, is_un
     if fetches.is_empty() {
         fetches = resolved.lacking(&roots);
     }
+    if !fetches.is_empty()
+        && let Some(paired) = resolved.pair_addresses()
+    {
+        return Analysis { narrowings, ..step(paired) };
+    }
     let limited = write
         .filter(|write| !write.limit.is_empty() && resolved.placed[0].is_sharded() && approach != Approach::Limited);
     let rewrite = resolved
         .cut(&fetches, approach != Approach::GatherUnfiltered)
-        .or_else(|| limited.map(|write| Ok(resolved.pick_rows(write, parameters))));
+        .or_else(|| limited.map(|write| resolved.pick_rows(write, parameters)));
     let wants_estimates = fetches.iter().any(|fetch| matches!(fetch, Fetch::Source(_)));
     Analysis {
         narrowings,

@@ -5,7 +5,7 @@ use super::names::Resolved;
 use super::rewrite::{Edits, Part, Purpose, Rewrite};
 use crate::error::{Result, shorten};
 use crate::shards::Column;
-use crate::sql::{Role, SourceKind};
+use crate::sql::{Role, Source, SourceKind};
 use std::ops::Range;
 
 impl Resolved<'_> {
@@ -58,13 +58,36 @@ impl Resolved<'_> {
         }
     }
 
-    pub(super) fn lists_null(&self, block: usize) -> bool {
-        let (script, starts) = (self.script, ["select", "distinct", "all", ","]);
-        script.outermost(self.outline.blocks[block].tokens.clone()).into_iter().any(|token| {
+    /// Says whether a subquery's columns mean more where it stands than an input's would. Its tables are then gathered.
+    pub(super) fn loses_meaning(&self, tokens: &Range<usize>) -> bool {
+        let (script, semantics) = (self.script, &self.dialect.semantics);
+        let is_any = |token: Option<usize>, words: &[&str]| {
+            token.is_some_and(|token| words.iter().any(|word| script.is(token, word)))
+        };
+        let has = |tokens: &Range<usize>, words: &[&str]| tokens.clone().any(|token| is_any(Some(token), words));
+        let from = script.outermost(tokens.clone()).into_iter().find(|token| script.is(*token, "from"));
+        let list = tokens.start..from.unwrap_or(tokens.end);
+        // A bare NULL takes its type from the other terms of a set operation.
+        let is_bare_null = |token: usize| {
             script.is(token, "null")
-                && script.previous(token).is_some_and(|before| starts.iter().any(|word| script.is(before, word)))
-                && !script.next(token).is_some_and(|next| script.is(next, "::"))
-        })
+                && is_any(script.previous(token), &["select", "distinct", "all", ",", "("])
+                && !is_any(script.next(token), &["::"])
+        };
+        let has_terms = self.outline.queries.iter().any(|query| query.arms.len() > 1);
+        // MySQL knows JSON and truth values only where they are computed.
+        let builds_json = || {
+            script.words(tokens.clone()).any(|word| word.starts_with("json_"))
+                || has(&list, &["=", "<>", "!=", "<", ">", "<=", ">=", "is", "in", "like", "true", "false"])
+        };
+        let around = [
+            script.previous(tokens.start).and_then(|open| script.previous(open)),
+            script.next(tokens.end - 1).and_then(|close| script.next(close)),
+        ];
+        let is_operand = around.into_iter().any(|token| is_any(token, &["*", "/"]));
+        (has_terms && tokens.clone().any(is_bare_null))
+            || (has(&list, &["collate"]) && !self.dialect.syntax.types_parameters)
+            || (semantics.has_json_as_text && self.statement.builds_json() && builds_json())
+            || (semantics.hides_quotient_digits && is_operand && has(&list, &["avg", "/"]))
     }
 
     fn arm_part(&self, block: usize) -> Part {
@@ -117,9 +140,8 @@ impl Resolved<'_> {
     pub(super) fn drop_unused(&self) -> Option<Rewrite> {
         let is_unused = |id: &usize| {
             let query = &self.outline.queries[*id];
-            let uses = |source: &crate::sql::Source| {
-                source.kind == SourceKind::Named(*id) && !query.tokens.contains(&source.tokens.start)
-            };
+            let uses =
+                |source: &Source| source.kind == SourceKind::Named(*id) && !query.tokens.contains(&source.tokens.start);
             matches!(query.role, Role::Named { .. }) && query.write.is_none() && !self.outline.sources.iter().any(uses)
         };
         let mut edits = Edits::default();

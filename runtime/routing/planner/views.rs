@@ -5,6 +5,32 @@ use crate::error::Result;
 use crate::shards::Table;
 use crate::sql::{Script, Statement};
 
+/// MySQL's catalog escapes with backslashes, and joins two minus signs. It has a question mark for each byte of a character
+/// outside the Basic Multilingual Plane.
+pub fn unescaped(definition: &str) -> Result<String> {
+    let (mut text, mut quote, mut characters) = (String::new(), None, definition.chars());
+    while let Some(character) = characters.next() {
+        match (quote, character) {
+            (Some('\''), '\\') => match characters.next() {
+                Some('\'') => text.push_str("''"),
+                Some('n') => text.push('\n'),
+                Some('r') => text.push('\r'),
+                Some('\\') => text.push('\\'),
+                _ => return unsupported("a control character in a view's string"),
+            },
+            (Some('\''), '?') if text.ends_with("???") => {
+                return unsupported("an emoji or the like in a view's string");
+            }
+            (None, '-') if text.ends_with('-') => text.push_str(" -"),
+            _ => text.push(character),
+        }
+        if ['\'', '`', '"'].contains(&character) && quote.is_none_or(|open| open == character) {
+            quote = quote.xor(Some(character));
+        }
+    }
+    Ok(text)
+}
+
 /// Gives the query of a definition as a catalog has it, without the database's own name before its tables.
 fn query_in(definition: &str, database: &str, view: &Table) -> Result<String> {
     let (script, mut edits) = (Script::new(definition)?, Edits::default());

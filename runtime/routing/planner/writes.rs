@@ -1,11 +1,11 @@
 //! Takes apart the writes that no shard can carry out from its own rows.
 
-use super::colocation::{Colocation, Spread};
+use super::colocation::{Colocation, Fetch, Spread};
 use super::names::Resolved;
 use super::rewrite::{Edits, Part, Purpose, Rewrite, quoted, unsupported};
 use crate::error::{Code, Result};
 use crate::shards::{Column, Table};
-use crate::sql::{Cell, Insert, Role, SourceKind, Statement, Write};
+use crate::sql::{Cell, Insert, Role, Row, Source, SourceKind, Statement, Write};
 
 /// The columns that an INSERT gives values to, or all that it could if it lists none.
 pub fn inserted_columns<'a>(insert: &Insert, table: &'a Table) -> Result<Vec<&'a Column>> {
@@ -52,12 +52,12 @@ impl Resolved<'_> {
     fn values_as_query<'c>(&self, insert: &Insert, mut columns: Vec<&'c Column>) -> Result<(String, Vec<&'c Column>)> {
         let rows = insert.rows.as_deref().unwrap_or_default();
         columns.truncate(rows.first().map_or(0, |row| row.cells.len()));
-        let is_default = |row: &crate::sql::Row, at: usize| matches!(row.cells.get(at), Some(Cell::Default) | None);
+        let is_default = |row: &Row, at: usize| matches!(row.cells.get(at), Some(Cell::Default) | None);
         let given = Vec::from_iter((0..columns.len()).filter(|at| !rows.iter().all(|row| is_default(row, *at))));
         if rows.iter().any(|row| row.cells.len() != columns.len() || given.iter().any(|at| is_default(row, *at))) {
             return unsupported("DEFAULT in only some of the rows of this INSERT");
         }
-        let spell = |row: &crate::sql::Row| {
+        let spell = |row: &Row| {
             let tokens = row.cell_tokens(self.script);
             let cell = |at: &usize| match self.dialect.syntax.types_parameters {
                 true => format!("CAST(({}) AS {})", self.script.text(&tokens[*at]), columns[*at].sql_type),
@@ -113,7 +113,14 @@ impl Resolved<'_> {
     }
 
     /// Finds the rows that the LIMIT of an UPDATE or DELETE lets through, so that each shard can be given its share.
-    pub(super) fn pick_rows(&self, write: &Write, parameter: usize) -> Rewrite {
+    pub(super) fn pick_rows(&self, write: &Write, parameter: usize) -> Result<Rewrite> {
+        // Such a row is stored beside the row whose key was equal to its own, so its key does not tell its shard.
+        if self.tables[0].unique.iter().any(|index| self.placed[0].may_split_rivals(index)) {
+            return unsupported(format!(
+                "LIMIT on a write to `{}`, whose collation equates distant keys,",
+                self.tables[0].name
+            ));
+        }
         let (script, mut rewrite, mut edits) = (self.script, Rewrite::default(), Edits::default());
         let key = Vec::from_iter(self.placed[0].key().iter().filter_map(|key| self.tables[0].column(key)));
         let list = Vec::from_iter(key.iter().map(|column| quoted(&column.spelling))).join(", ");
@@ -129,7 +136,7 @@ impl Resolved<'_> {
             origins: key.into_iter().cloned().map(Some).collect(),
             name: self.next_input(&rewrite),
         });
-        self.finish(rewrite, &edits)
+        Ok(self.finish(rewrite, &edits))
     }
 
     /// Takes the next step for a statement that has writes within WITH.
@@ -171,7 +178,7 @@ impl Resolved<'_> {
             }
         }
         let is_shared = |named: &&usize| {
-            let is_elsewhere = |source: &&crate::sql::Source| {
+            let is_elsewhere = |source: &&Source| {
                 source.kind == SourceKind::Named(**named) && !query.tokens.contains(&source.tokens.start)
             };
             let is_cut = outline
@@ -183,7 +190,7 @@ impl Resolved<'_> {
                 && self.needs_of(&outline.queries[**named].tokens).is_some()
         };
         if let Some(named) = needs.iter().find(is_shared)
-            && let Some(rewrite) = self.cut_subqueries(&[super::colocation::Fetch::Query(*named)])?
+            && let Some(rewrite) = self.cut_subqueries(&[Fetch::Query(*named)])?
         {
             return Ok(rewrite);
         }

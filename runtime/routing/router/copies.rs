@@ -7,17 +7,16 @@ use crate::error::{Code, Result};
 use crate::routing::plan::{Combine, Copy, Target};
 use crate::routing::receiver::Destination;
 use crate::routing::statement::{Pieces, Routed, Stop};
-use crate::shards::{Change, Column, Input, Query, slot};
-use crate::sql::{Cell, NewValue, Write};
+use crate::shards::{Change, Column, Input, Objects, Query, slot};
+use crate::sql::{Cell, NewValue, Row, TableName, Write};
 use crate::value::ColumnType;
 use std::sync::Arc;
 
 impl Routed<'_> {
     /// Says whether the engine computes what is stored, so that two engines may differ on it.
     fn computes(&self) -> bool {
-        let is_computed = |rows: &Vec<crate::sql::Row>| {
-            rows.iter().flat_map(|row| &row.cells).any(|cell| matches!(cell, Cell::Expression))
-        };
+        let is_computed =
+            |rows: &Vec<Row>| rows.iter().flat_map(|row| &row.cells).any(|cell| matches!(cell, Cell::Expression));
         self.statement.insert.as_ref().is_some_and(|insert| insert.rows.as_ref().is_none_or(is_computed))
             || self
                 .statement
@@ -49,6 +48,30 @@ impl Routed<'_> {
 }
 
 impl Router {
+    /// Refuses a trigger that leaves a column of another replicated table to a default that each copy computes anew.
+    pub(super) async fn check_triggers_defaults(
+        &self,
+        routed: &Routed<'_>,
+        objects: &Objects,
+        stop: &Stop,
+    ) -> Result<()> {
+        for (trigger, routine, other) in routed.copies_written(objects, &stop.tables[0]) {
+            let Some(table) = stop.shard.catalog.table(&TableName::unquoted(&other.name)).await? else { continue };
+            let inserts = routine.inserted.contains(&table.name.to_lowercase());
+            let varies = |column: &&Column| {
+                (if inserts { column.varying_default } else { column.varies_on_update })
+                    && !routine.words.contains(&column.name)
+            };
+            if let Some(column) = table.columns.iter().find(varies) {
+                return Err(Code::Unsupported.error(format!(
+                    "the trigger `{trigger}` writes the replicated table `{}`, whose copies would then differ in the default of `{}`",
+                    other.name, column.name
+                )));
+            }
+        }
+        Ok(())
+    }
+
     /// Gives `None` if each copy can run the statement itself.
     pub(super) async fn plan_copy(
         &self,
@@ -63,6 +86,9 @@ impl Router {
         }
         let (table, change, engine) = (&first.tables[0], routed.changes()[0], first.shard.engine);
         let varying = varying.or(trigger.as_ref().map(|name| format!("the trigger `{name}`")));
+        let objects = first.shard.catalog.objects().await?;
+        let trigger = trigger.or_else(|| routed.rewriting_trigger(&objects, table));
+        let follower = trigger.as_ref().and_then(|_| routed.copies_written(&objects, table).pop());
         let is_mixed = stops.iter().any(|stop| stop.shard.engine != engine);
         let upserts =
             statement.insert.as_ref().is_some_and(|insert| insert.replaces || !statement.assignments.is_empty());
@@ -71,6 +97,8 @@ impl Router {
         let obstacle =
             match statement.assignments.iter().find(|set| set.value != NewValue::Same && key.contains(&set.column)) {
                 Some(set) => Some(format!("a write that changes `{}`", set.column)),
+                // It would see each copy's own values, before the first copy's overrule them.
+                None if let Some((follower, ..)) = follower => Some(format!("the trigger `{follower}`")),
                 None if key.is_empty() && (change != Change::Insert || upserts || trigger.is_some()) => {
                     Some("a table without a primary key".into())
                 }

@@ -5,6 +5,7 @@ use super::prepared::Prepared;
 use super::scope::Scope;
 use crate::engine::Engine;
 use crate::error::{Code, Result};
+use crate::ids::ShardId;
 use crate::routing::plan::Plan;
 use crate::routing::planner::{Part, Purpose};
 use crate::routing::statement::{Given, Routed, Stop, Typing};
@@ -151,9 +152,8 @@ impl Router {
         let best = sharded.and_then(|table| {
             self.best_of(table, table.layout.shards().iter().filter(|id| self.has_all(&routed.tables, id)))
         });
-        let is_better = |id: &&crate::ids::ShardId| {
-            self.shards.get(id).is_ok_and(|shard| (shard.engine as u8) < own.shard.engine as u8)
-        };
+        let is_better =
+            |id: &&ShardId| self.shards.get(id).is_ok_and(|shard| (shard.engine as u8) < own.shard.engine as u8);
         let stop = self.stop(routed, best.filter(is_better).unwrap_or(&own.id)).await?;
         let query = routed.describer(&stop)?;
         let headings = stop.shard.merges.describe_query(&query).await?.headings.clone();

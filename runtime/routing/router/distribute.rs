@@ -1,7 +1,7 @@
 //! Plans an INSERT of an input's rows into a sharded table.
 
 use super::Router;
-use super::describe::shapes_of;
+use super::describe::{restore_type, shapes_of};
 use crate::error::{Code, Result};
 use crate::routing::plan::{Combine, Distribute, Rivals, Target};
 use crate::routing::planner::writes::inserted_columns;
@@ -27,7 +27,7 @@ async fn rivals(routed: &Routed<'_>, stops: &[Stop], index: &[String], positions
             ..Query::default()
         };
         let mut shapes = shapes_of(stop, &probe, index.len() + 1).await?;
-        shapes.iter_mut().zip(&own).for_each(|(shape, column)| super::describe::restore_type(shape, column, false));
+        shapes.iter_mut().zip(&own).for_each(|(shape, column)| restore_type(shape, column, false));
         let columns = (0..=index.len()).map(|at| Column::new(&slot(at), ColumnType::Other, "")).collect();
         let input = Input::new("shardwright_new_rows".into(), columns, shapes, engine);
         let equalities =

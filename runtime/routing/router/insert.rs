@@ -6,9 +6,9 @@ use crate::error::{Code, Error, Result};
 use crate::routing::placements::Placed;
 use crate::routing::planner::{Approach, writes};
 use crate::routing::receiver::no_shard;
-use crate::routing::statement::{MAX_KEY_BYTES, Pieces, Reading, Routed, Shares, checks, read_key};
-use crate::shards::{Budget, Table};
-use crate::sql::{Cell, FunctionKind, Insert, Operand, Row, TableName, kind_of};
+use crate::routing::statement::{MAX_KEY_BYTES, Pieces, Reading, Routed, Shares, Stop, checks, read_key};
+use crate::shards::{Budget, Query, Table};
+use crate::sql::{Call, Cell, FunctionKind, Insert, Operand, Row, TableName, kind_of};
 use crate::value::{ColumnType, Key, KeyKind, Param, Value};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -168,9 +168,8 @@ impl Router {
         let tokens =
             |(row, position): &(usize, usize)| rows[*row].cell_tokens(&statement.script).swap_remove(*position);
         let needs_transaction = |cell: &(usize, usize)| {
-            let is_foreign = |call: &crate::sql::Call| {
-                kind_of(&call.name) == FunctionKind::Unknown || objects.is_function(&call.name)
-            };
+            let is_foreign =
+                |call: &Call| kind_of(&call.name) == FunctionKind::Unknown || objects.is_function(&call.name);
             statement.outline.queries_within(&tokens(cell)).next().is_some()
                 || statement.outline.calls_within(&tokens(cell)).any(is_foreign)
         };
@@ -181,8 +180,7 @@ impl Router {
         let (receiver, has_types) =
             (self.receiver_of(routed, table.clone()), shard.engine.dialect().syntax.types_parameters);
         // The cells name no table, so the written one stands in for any other.
-        let stop =
-            crate::routing::statement::Stop { id: id.clone(), shard, tables: vec![table.clone(); routed.tables.len()] };
+        let stop = Stop { id: id.clone(), shard, tables: vec![table.clone(); routed.tables.len()] };
         let mut keys = Vec::new();
         for chunk in cells.chunks(MAX_COMPUTED) {
             let mut select = Pieces::of("SELECT 0");
@@ -197,8 +195,7 @@ impl Router {
                     None => select.text(", ").and(&value),
                 };
             }
-            let query =
-                crate::shards::Query { writes: false, read_as: Some(Vec::new()), ..routed.bind(&stop, &select)? };
+            let query = Query { writes: false, read_as: Some(Vec::new()), ..routed.bind(&stop, &select)? };
             let values =
                 stop.shard.merges.evaluate(&query, &Budget::new(MAX_KEY_BYTES)).await?.rows.unwrap_or_default();
             let [values] = &values[..] else {

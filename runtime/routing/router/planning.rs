@@ -11,7 +11,7 @@ use crate::routing::merge::plan_merge;
 use crate::routing::plan::{Combine, KeyCheck, Plan, Target};
 use crate::routing::planner::Approach;
 use crate::routing::statement::{Routed, Shares, Stop, checks, refuse};
-use crate::shards::Objects;
+use crate::shards::{Change, Objects, TableKind};
 use crate::sql::FunctionKind;
 use crate::value::Param;
 use std::collections::BTreeSet;
@@ -104,18 +104,22 @@ impl Router {
         }
         routed.check_tables(&stop.tables)?;
         for relation in statement.written().skip(statement.writes.into()) {
-            checks::check_transactional(&stop.tables[relation], &crate::shards::Change::ALL)?;
+            checks::check_transactional(&stop.tables[relation], &Change::ALL)?;
             self.shards.check_writable(&stop.shard.id, false)?;
         }
         if !statement.functions.is_empty() {
             Box::pin(checks::check_functions(&stop.shard, statement)).await?;
         }
-        let has_view = stop.tables.iter().any(|table| matches!(table.kind, crate::shards::TableKind::View(_)));
+        let has_view = stop.tables.iter().any(|table| matches!(table.kind, TableKind::View(_)));
         if routed.explicit || !(statement.writes || has_view || !statement.outline.calls.is_empty()) {
             return Ok(None);
         }
         let objects = stop.shard.catalog.objects().await?;
-        routed.check_code(&objects, stop).map(|()| Some(objects))
+        routed.check_code(&objects, stop)?;
+        if statement.writes && routed.tables[0].has_copies() {
+            Box::pin(self.check_triggers_defaults(routed, &objects, stop)).await?;
+        }
+        Ok(Some(objects))
     }
 
     async fn node(

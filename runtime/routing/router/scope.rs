@@ -7,7 +7,7 @@ use crate::ids::ShardId;
 use crate::routing::placements::Placed;
 use crate::routing::statement::{Given, Routed, Stop, Typing, checks};
 use crate::shards::{Input, Shard};
-use crate::sql::Statement;
+use crate::sql::{Relation, Statement};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -30,7 +30,7 @@ pub struct Scope<'a> {
 impl Router {
     pub(super) async fn routed<'a>(&'a self, statement: &'a Statement, scope: Scope<'a>) -> Result<Routed<'a>> {
         let Scope { given: Given { params, shard, validity, .. }, typing, inputs, pinned, .. } = scope;
-        let find = |relation: &crate::sql::Relation| {
+        let find = |relation: &Relation| {
             if relation.is_input() { Ok(self.everywhere.clone()) } else { self.find(&relation.name) }
         };
         let tables = statement.relations.iter().map(find).collect::<Result<_>>()?;

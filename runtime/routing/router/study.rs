@@ -72,8 +72,15 @@ impl Router {
         for (relation, Found { shard, name, table }) in
             found.iter().enumerate().filter(|(at, found)| routed.needs_expanding(*at, &found.table))
         {
-            definitions
-                .extend(shard.catalog.view_definition(name).await?.map(|definition| (relation, &**table, definition)));
+            let Some((mut text, database)) = shard.catalog.view_definition(name).await? else { continue };
+            if shard.engine.dialect().syntax.has_backslash_escapes {
+                match views::unescaped(&text) {
+                    Ok(plain) => text = plain,
+                    Err(_) if routed.tables[relation].is_distributed() => continue,
+                    Err(error) => return Err(error.context(format!("the view `{name}`"))),
+                }
+            }
+            definitions.push((relation, &**table, (text, database)));
         }
         let Some((first, ..)) = definitions.first() else { return Ok(None) };
         let expanded = async {

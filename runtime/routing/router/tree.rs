@@ -10,7 +10,7 @@ use crate::ids::ShardId;
 use crate::routing::plan::{Combine, Feed, Limited, Plan, nested};
 use crate::routing::planner::Purpose;
 use crate::routing::statement::{Given, Routed, Typing};
-use crate::shards::{Query, ResultColumn};
+use crate::shards::{Argument, Query, ResultColumn};
 use crate::sql::Explain;
 use crate::value::Param;
 use futures_util::future::BoxFuture;
@@ -100,7 +100,7 @@ impl Router {
     ) -> Result<Plan> {
         let (typing, headings) = match self.describe_whole(routed, scope).await? {
             Some((query, description)) => {
-                let index = |argument: &crate::shards::Argument| argument.number - 1;
+                let index = |argument: &Argument| argument.number - 1;
                 let casts =
                     query.arguments.iter().map(index).zip(description.parameters.iter().cloned()).rev().collect();
                 let arguments =

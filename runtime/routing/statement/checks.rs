@@ -85,6 +85,12 @@ impl Routed<'_> {
         for (relation, table) in statement.relations.iter().zip(&self.tables) {
             check_not_a_part(table, &relation.name, placements)?;
         }
+        if let Some((one, other)) =
+            statement.outline.case_twins.filter(|_| self.tables.iter().any(|table| table.is_sharded()))
+        {
+            let [one, other] = [one, other].map(|token| statement.script.source(token));
+            return unsupported(format!("the aliases {one} and {other} differ only in case; rename one"));
+        }
         if let Some(function) = statement.calls(FunctionKind::SessionState) {
             return unsupported(format!(
                 "{function} depends on the shard's connection; use RETURNING, or name a `shard`"
@@ -135,6 +141,13 @@ impl Routed<'_> {
             return Ok(());
         }
         for (index, (view, placed)) in described.iter().zip(&self.tables).enumerate() {
+            let is_doubled = |key: &&String| view.columns.iter().filter(|column| column.name == **key).count() > 1;
+            if let Some(key) = placed.key().iter().find(is_doubled) {
+                return unsupported(format!(
+                    "`{}` has two columns like its shard key `{key}`, which differ only in case",
+                    view.name
+                ));
+            }
             let written = writes && index == 0;
             if matches!(view.kind, TableKind::View(_))
                 && !placed.is_distributed()

@@ -4,8 +4,8 @@
 use super::routed::{Routed, Stop};
 use crate::error::{Code, Result};
 use crate::routing::placements::Placed;
-use crate::shards::{Change, Objects, Table, TableKind};
-use crate::sql::{Cell, FunctionKind, NewValue, Script, is_moment};
+use crate::shards::{Change, Column, Objects, Routine, Table, TableKind};
+use crate::sql::{Cell, FunctionKind, NewValue, Row, Script, is_moment};
 use crate::value::Param;
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -72,8 +72,21 @@ impl Routed<'_> {
                         trigger.name, other.name
                     )));
                 }
+                let repeats = |other: &Placed, name: &str| is_spread(other) && routine.inserted.contains(name);
+                if let Some(other) = self.placements.find_distributed(repeats).filter(|_| self.tables[0].has_copies()) {
+                    return Err(Code::Unsupported.error(format!(
+                        "the trigger `{}` runs on each copy of `{own}`, and would insert its row into every shard of `{}`",
+                        trigger.name, other.name
+                    )));
+                }
+                // The first copy's values overrule the others', but only in the rows that the statement itself stores.
+                let pins = |column: &str| routine.pinned.contains(column);
+                let sets_own_row = self.changes() != [Change::Delete]
+                    && !routine.inserted.contains(&own)
+                    && (pins("rowid") || table.row_key().is_some_and(|key| key.iter().all(|column| pins(column))));
                 let differs = |other: &Placed, name: &str| {
-                    let is_alike = other.layout == self.tables[0].layout && (name == own || !routine.varies);
+                    let is_alike =
+                        other.layout == self.tables[0].layout && ((name == own && sets_own_row) || !routine.varies);
                     other.has_copies() && routine.written.contains(name) && !is_alike
                 };
                 if let Some(other) = self.placements.find_distributed(differs) {
@@ -103,6 +116,16 @@ impl Routed<'_> {
                     continue;
                 }
                 changed.push(reached);
+                let is_copied = |child: &Placed, name: &str| child.has_copies() && name == cascade.child;
+                let varies = |trigger: &&_| objects.reached_from(trigger, true).iter().any(|routine| routine.varies);
+                if let Some(trigger) = objects.triggers_of(&cascade.child, &[Change::Update]).find(varies)
+                    && let Some(child) = self.placements.find_distributed(is_copied)
+                {
+                    return Err(Code::Unsupported.error(format!(
+                        "a foreign key would set off the trigger `{}`, and the copies of `{}` would then differ; update those rows first",
+                        trigger.name, child.name
+                    )));
+                }
                 let is_key = |child: &Placed, name: &str| {
                     is_spread(child) && name == cascade.child && child.key().contains(&cascade.child_column)
                 };
@@ -129,12 +152,37 @@ impl Routed<'_> {
         self.check_cascades(objects, table)
     }
 
+    /// The other replicated tables that a write's triggers write, each with its trigger's name and the code that does.
+    pub fn copies_written<'o>(&self, objects: &'o Objects, table: &Table) -> Vec<(&'o str, &'o Routine, Arc<Placed>)> {
+        let (own, mut found) = (table.name.to_lowercase(), Vec::new());
+        for trigger in objects.triggers_of(&own, self.changes()) {
+            for routine in objects.reached_from(trigger, true) {
+                for written in routine.written.iter().filter(|written| **written != own) {
+                    let other = self.placements.find_distributed(|other, name| other.has_copies() && name == written);
+                    found.extend(other.map(|other| (trigger.name.as_str(), routine, other)));
+                }
+            }
+        }
+        found
+    }
+
+    /// A trigger that may change the row that is being written. It would change a copied row a second time.
+    pub fn rewriting_trigger(&self, objects: &Objects, table: &Table) -> Option<String> {
+        let own = table.name.to_lowercase();
+        let rewrites = |routine: &&Routine| {
+            routine.written.contains(&own) || routine.assigned.iter().any(|column| column.starts_with("new."))
+        };
+        let mut triggers = objects.triggers_of(&own, self.changes()).filter(|_| self.changes() != [Change::Delete]);
+        triggers
+            .find(|trigger| objects.reached_from(trigger, false).iter().any(rewrites))
+            .map(|trigger| trigger.name.clone())
+    }
+
     /// A trigger that may set the shard key of the row that is being written.
     pub fn key_trigger(&self, objects: &Objects, table: &Table) -> Option<String> {
         let placed = Some(&self.tables[0]).filter(|placed| is_spread(placed))?;
-        let sets_key = |routine: &&crate::shards::Routine| {
-            placed.key().iter().any(|key| routine.assigned.contains(&format!("new.{key}")))
-        };
+        let sets_key =
+            |routine: &&Routine| placed.key().iter().any(|key| routine.assigned.contains(&format!("new.{key}")));
         let mut triggers = objects.triggers_of(&table.name.to_lowercase(), self.changes());
         triggers
             .find(|trigger| objects.reached_from(trigger, false).iter().any(sets_key))
@@ -143,7 +191,7 @@ impl Routed<'_> {
 
     /// A trigger that may store another value in each copy of a replicated table. One that is not SQL may do anything.
     pub fn varying_trigger(&self, objects: &Objects, table: &Table) -> Option<String> {
-        let varies = |routine: &&crate::shards::Routine| {
+        let varies = |routine: &&Routine| {
             let is_opaque = |name: &String| objects.functions_named(name).any(|code| code.routine.is_none());
             routine.varies
                 || routine.called.iter().any(is_opaque)
@@ -173,14 +221,14 @@ impl Routed<'_> {
             .iter()
             .find(|param| matches!(param, Param::Text(text) if is_moment(text)))
             .map(Param::to_string);
-        let is_defaulted = |column: &&crate::shards::Column| {
+        let is_defaulted = |column: &&Column| {
             let inserted = statement.insert.as_ref().filter(|_| column.varying_default).is_some_and(|insert| {
                 let position = match insert.columns.as_slice() {
                     [] => table.positional_columns().position(|other| other.name == column.name),
                     listed => listed.iter().position(|name| *name == column.name),
                 };
                 // A NULL may stand for the default too, as in a counter or in MySQL's TIMESTAMP.
-                let is_given = |row: &crate::sql::Row| matches!(position.and_then(|at| row.cells.get(at)), Some(Cell::Operand(operand)) if *operand.value(self.params) != Param::Null);
+                let is_given = |row: &Row| matches!(position.and_then(|at| row.cells.get(at)), Some(Cell::Operand(operand)) if *operand.value(self.params) != Param::Null);
                 insert.rows.as_ref().is_none_or(|rows| !rows.iter().all(is_given))
             });
             inserted

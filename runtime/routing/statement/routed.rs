@@ -79,9 +79,15 @@ impl Routed<'_> {
         engines.next().is_some_and(|first| engines.any(|other| other != first))
     }
 
-    /// Writes within WITH run as statements of their own, unless each of the tables is whole in one database.
+    /// Says whether a write must be taken apart even if its shards have all its rows. Writes within WITH run as statements
+    /// of their own, unless each of the tables is whole in one database. And what a write to several copies reads is read once.
     pub fn must_cut_writes(&self) -> bool {
-        self.statement.outline.inner_writes().next().is_some() && self.tables.iter().any(|table| table.is_distributed())
+        let Statement { outline, relations, .. } = self.statement;
+        (outline.inner_writes().next().is_some() && self.tables.iter().any(|table| table.is_distributed()))
+            || (self.statement.writes
+                && !self.explicit
+                && self.tables[0].has_copies()
+                && relations.iter().skip(1).any(|relation| !relation.is_input()))
     }
 
     pub fn input(&self, relation: usize) -> Option<&Arc<Input>> {

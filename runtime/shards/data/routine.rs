@@ -23,6 +23,12 @@ pub struct Routine {
     pub tables: BTreeSet<String>,
     /// The columns that it sets, each after its table and a dot. A trigger's own row is the table `new`.
     pub assigned: BTreeSet<String>,
+    /// The tables that it inserts into.
+    pub inserted: BTreeSet<String>,
+    /// The columns that it compares with those of a trigger's own row, as in `id = new.id`.
+    pub pinned: BTreeSet<String>,
+    /// All its words.
+    pub words: BTreeSet<String>,
     /// It reads a clock, a counter or randomness.
     pub varies: bool,
 }
@@ -114,6 +120,12 @@ fn assigned(words: &[&str], starts_statement: impl Fn(usize) -> bool) -> BTreeSe
     assigned
 }
 
+fn pinned(words: &[&str]) -> Option<String> {
+    let [column, "=", own] = *words else { return None };
+    let own = own.strip_prefix("new.").or(own.strip_prefix("old."))?;
+    (without_schema(column) == own).then(|| own.into())
+}
+
 impl Routine {
     /// `None` if there is no code.
     pub fn new(code: &str) -> Option<Self> {
@@ -136,6 +148,13 @@ impl Routine {
             notifies: called.contains("pg_notify") || !statements("notify").is_empty(),
             tables: with_and_without_schemas(tables(&all)),
             assigned: assigned(&all, starts_statement),
+            inserted: with_and_without_schemas(
+                bare.windows(3)
+                    .filter(|three| three[1] == "into" && ["insert", "replace"].contains(&three[0]))
+                    .map(|three| three[2]),
+            ),
+            pinned: all.windows(3).filter_map(pinned).collect(),
+            words: all.iter().map(|word| (*word).into()).collect(),
             varies: all.iter().any(|word| is_volatile(word, called.contains(*word))),
             called,
         })

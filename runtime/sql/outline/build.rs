@@ -101,7 +101,7 @@ impl Builder<'_> {
         }))
     }
 
-    fn add_object_name(&mut self, name: &ast::ObjectName) -> Option<usize> {
+    pub(super) fn add_object_name(&mut self, name: &ast::ObjectName) -> Option<usize> {
         self.add_name(&Vec::from_iter(name.0.iter().filter_map(|part| part.as_ident())))
     }
 

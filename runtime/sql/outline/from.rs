@@ -4,6 +4,7 @@ use super::build::{Builder, lower, renames};
 use super::joins::{self, Condition, Constraint, Side, scope_of};
 use super::parts::{Conjunct, Role, Source, SourceKind, Subquery};
 use crate::sql::filter::Filter;
+use crate::sql::functions::RANDOM;
 use sqlparser::ast::{self, Expr, TableFactor, Visit, Visitor};
 use std::ops::{ControlFlow, Range};
 
@@ -29,6 +30,14 @@ impl Builder<'_> {
         let (block, id) = (self.block(), self.outline.sources.len());
         let name_token = known_as.and_then(|name| self.script.index_at(name.span.start));
         let known_as = known_as.map(lower).unwrap_or_default();
+        let script = self.script;
+        let twin = |other: &Source| {
+            let (theirs, ours) = other.name_token.zip(name_token).filter(|_| other.known_as == known_as)?;
+            let is_quoted = [theirs, ours].iter().any(|token| script.source(*token).starts_with(['"', '`']));
+            let bare = |token: usize| script.source(token).trim_matches(['"', '`']);
+            (bare(theirs) != bare(ours) && (is_quoted || other.block == block)).then_some((theirs, ours))
+        };
+        self.outline.case_twins = self.outline.case_twins.or_else(|| self.outline.sources.iter().find_map(twin));
         let source =
             Source { block, known_as, name_token, kind, tokens, renames, is_padded: false, filter: Filter::Any };
         self.outline.sources.push(source);
@@ -77,6 +86,9 @@ impl Builder<'_> {
             TableFactor::Table { name, alias, .. } | TableFactor::Function { name, alias, .. } => {
                 let token = self.script.index_at(name.0.last()?.as_ident()?.span.start)?;
                 self.add_call(name, token..token + 1, 0, false);
+                // Each shard would join its rows with other random values.
+                let (call, block) = (token..self.script.enclosed(self.script.next(token)?)?.end, self.block());
+                self.outline.blocks[block].is_opaque |= self.script.words(call).any(|word| RANDOM.contains(&&*word));
                 (SourceKind::Other, alias, name.0.last()?.as_ident())
             }
             TableFactor::UNNEST { alias, .. } | TableFactor::JsonTable { alias, .. } => {
@@ -136,12 +148,12 @@ impl Builder<'_> {
             self.outline.sources[*source].is_padded = *is_padded || is_opaque;
         }
         self.outline.blocks[block].is_full_join &= all.len() == 2;
-        let holds = |expr| Condition { constraint: Constraint::Holds(expr), scope: scope_of(&[&all]), right: 0 };
+        let holds = |expr| Condition { constraint: Constraint::Holds(expr), scope: scope_of(&[&all]), left: 0..0 };
         conditions.extend(selection.map(holds));
-        for Condition { constraint, scope, right } in conditions {
+        for Condition { constraint, scope, left } in conditions {
             let scope = if is_opaque { Conjunct::default() } else { scope };
             match constraint {
-                Constraint::Using(columns) => self.outline.blocks[block].merges.push((columns, scope, right)),
+                Constraint::Using(columns) => self.outline.blocks[block].merges.push((columns, scope, left)),
                 Constraint::Holds(condition) => self.add_condition(condition, &scope),
             }
         }

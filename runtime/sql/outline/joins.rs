@@ -41,8 +41,8 @@ const ENDS: [&str; 26] = [
 pub struct Condition<'a> {
     pub constraint: Constraint<'a>,
     pub scope: Conjunct,
-    /// The first source on the join's right side.
-    pub right: usize,
+    /// The sources on the join's left side. The first on its right side follows them.
+    pub left: Range<usize>,
 }
 
 pub enum Constraint<'a> {
@@ -83,7 +83,7 @@ pub fn join<'a>(left: &mut Side, mut right: Side, join: &'a ast::Join) -> Option
         (true, false) => scope_of(&[left]),
         (true, true) => Conjunct::default(),
     };
-    let first = right.first().map_or(0, |(source, _)| *source);
+    let [start, end] = [&*left, &right].map(|side| side.first().map_or(0, |(source, _)| *source));
     left.iter_mut().for_each(|(_, is_padded)| *is_padded |= pads_left);
     right.iter_mut().for_each(|(_, is_padded)| *is_padded |= pads_right);
     left.append(&mut right);
@@ -96,7 +96,7 @@ pub fn join<'a>(left: &mut Side, mut right: Side, join: &'a ast::Join) -> Option
         JoinConstraint::Natural => Constraint::Using(None),
         JoinConstraint::None => return None,
     };
-    Some(Condition { constraint, scope, right: first })
+    Some(Condition { constraint, scope, left: start..end })
 }
 
 /// Reads ranges off the tokens, since the parser's own spans leave out too much.
@@ -144,7 +144,16 @@ impl Ranges<'_> {
     }
 
     pub fn item_from(&self, start: usize) -> Range<usize> {
-        self.until(start, &ENDS)
+        let script = self.script;
+        let follows = |token: usize, words: &[&str]| {
+            script.previous(token).filter(|before| words.iter().any(|word| script.is(*before, word)))
+        };
+        // MySQL has hints such as `USE INDEX FOR ORDER BY (…)`.
+        let is_hint = |token: usize| {
+            let before = follows(follows(token, &["for"]).unwrap_or(token), &["index", "key"]);
+            before.is_some_and(|before| follows(before, &["use", "force", "ignore"]).is_some())
+        };
+        script.trimmed(start..script.end_of_level(start, |token| self.is_keyword(token, &ENDS) && !is_hint(token)))
     }
 
     /// The tokens of the whole condition of a WHERE or ON.

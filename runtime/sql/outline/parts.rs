@@ -13,6 +13,8 @@ pub struct Outline {
     pub calls: Vec<Call>,
     /// The tokens of MySQL's hints that only an outermost SELECT may have. None changes the rows.
     pub outer_hints: Vec<usize>,
+    /// The tokens of two sources' names that an engine may tell apart, though they are the same in lower case.
+    pub case_twins: Option<(usize, usize)>,
 }
 
 /// A query or a write, with its WITH clause and whatever follows its last SELECT.
@@ -96,8 +98,9 @@ pub struct Block {
     pub outer: Option<usize>,
     pub sources: Vec<usize>,
     pub conjuncts: Vec<Conjunct>,
-    /// The columns that USING merges, with the sources on its left and on its right. `None` stands for NATURAL.
-    pub merges: Vec<(Option<Vec<String>>, Conjunct, usize)>,
+    /// The columns that USING merges, with the sources that it restricts and those on its left. The first on its right
+    /// follows those. `None` stands for NATURAL.
+    pub merges: Vec<(Option<Vec<String>>, Conjunct, Range<usize>)>,
     /// The queries within its expressions.
     pub subqueries: Vec<usize>,
     pub outputs: Vec<Output>,

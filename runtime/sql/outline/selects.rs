@@ -29,7 +29,14 @@ impl Builder<'_> {
                     name: self.name(expr),
                 },
                 SelectItem::QualifiedWildcard(ast::SelectItemQualifiedWildcardKind::ObjectName(name), _) => {
-                    Output::Star(name.0.last().and_then(|part| part.as_ident()).map(lower))
+                    let (qualifier, outline) =
+                        (name.0.last().and_then(|part| part.as_ident()).map(lower), &self.outline);
+                    let is_it = |source: &usize| Some(&outline.sources[*source].known_as) == qualifier.as_ref();
+                    // It shows the whole row of a source from outside.
+                    if !outline.blocks[self.block()].sources.iter().any(is_it) {
+                        self.add_object_name(name);
+                    }
+                    Output::Star(qualifier)
                 }
                 SelectItem::Wildcard(_) => Output::Star(None),
                 // No source has this name, so the columns are unknown.
@@ -38,6 +45,16 @@ impl Builder<'_> {
             let block = self.block();
             self.outline.blocks[block].outputs.push(output);
         }
+    }
+
+    /// Gives the name that one of DISTINCT ON stands for, since an output's label comes before a column there.
+    fn output_before_column(&self, name: usize) -> Option<usize> {
+        let parts = &self.outline.names[name].parts;
+        let labelled = self.outline.blocks[self.block()].outputs.iter().find_map(|output| match output {
+            Output::Value { label: Some(label), name, .. } if std::slice::from_ref(label) == parts => Some(*name),
+            _ => None,
+        });
+        labelled.unwrap_or(Some(name))
     }
 
     pub(super) fn enter_select(&mut self, select: &ast::Select) -> Option<()> {
@@ -57,6 +74,7 @@ impl Builder<'_> {
             groups.extend(by_number.or_else(|| self.name(item)));
         }
         let on = if let Some(ast::Distinct::On(values)) = &select.distinct { Some(self.names(values)) } else { None };
+        let on = on.map(|names| names.into_iter().filter_map(|name| self.output_before_column(name)).collect());
         let block = &mut self.outline.blocks[id];
         (block.groups, block.is_grouped) = (groups, !items.is_empty() || select.having.is_some());
         block.is_distinct = select.distinct == Some(ast::Distinct::Distinct);

@@ -1,10 +1,9 @@
 //! What a transaction does between its beginning and its end.
 
 use super::Transaction;
-use crate::engine::Isolation;
 use crate::envelope::Origin;
 use crate::error::{Code, Result};
-use crate::executor::{Needed, Operation, Step, may_hide_writes, needed, writes_from_reads};
+use crate::executor::{Needed, Operation, Step, level_for_inputs, may_hide_writes, needed};
 use crate::log::KeptReply;
 use crate::shards::{Branch, Budget, Marker, Outcome, Rank, Shard};
 use crate::transactions::groups::{Admitted, Candidate, GroupKind, shards_to_share};
@@ -168,12 +167,10 @@ impl Transaction {
     }
 
     /// Gives the shards that these steps and their events need, if no other operation follows. A transaction that has named
-    /// no level gets a snapshot if it writes what it reads from several shards.
+    /// no level gets a snapshot if a write's inputs need one.
     pub async fn needs(&mut self, operations: &[Operation], steps: &[Step]) -> Result<Needed> {
         let (mut needed, opener) = (needed(steps), &mut self.participants.opener);
-        if opener.isolation.is_none() && writes_from_reads(steps) {
-            opener.isolation = Some(Isolation::RepeatableRead);
-        }
+        opener.isolation = opener.isolation.or_else(|| level_for_inputs(steps));
         if operations.iter().any(|operation| operation.publish.is_some()) {
             self.note_events(operations, steps)?;
             self.outbox.place(&self.context).await?;

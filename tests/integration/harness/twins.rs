@@ -25,11 +25,18 @@ pub struct Comparison {
     /// Of texts that a collation calls equal, either side may show any.
     pub picks_text: bool,
     pub is_streamed: bool,
+    /// SQLite gives a computed decimal as a float, and the other engines as text.
+    pub reads_numbers: bool,
 }
 
 fn lines(result: &Value, how: Comparison) -> Vec<String> {
     let fold = |row: String| row.to_lowercase().replace('é', "e").replace("ss", "s").replace('ß', "s");
-    let rows = result["rows"].as_array().into_iter().flatten().map(Value::to_string);
+    let cell = |cell: &Value| {
+        let number = cell.as_f64().or_else(|| cell.as_str()?.parse().ok()).filter(|_| how.reads_numbers);
+        number.map_or_else(|| cell.clone(), |number| json!(number))
+    };
+    let row = |row: &Value| Value::from_iter(row.as_array().unwrap().iter().map(cell)).to_string();
+    let rows = result["rows"].as_array().into_iter().flatten().map(row);
     let mut rows = Vec::from_iter(rows.map(|row| if how.picks_text { fold(row) } else { row }));
     if !how.is_ordered {
         rows.sort();

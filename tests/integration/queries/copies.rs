@@ -6,6 +6,7 @@ use serde_json::json;
 const CONFIG: &str = "tables.r = { replicated = true }\ntables.loose = { replicated = true }\ntables.t = { key = 'id', strategy = 'modulo' }";
 
 on_shards!([sqlite, postgres, mariadb]: what_varies_is_computed_once, a_trigger_that_reads_a_clock_leaves_no_differing_copies);
+on_shards!([postgres, mariadb]: each_copy_reads_the_same_rows_of_a_table_that_changes);
 
 /// Gives a counter, a clock and chance in an engine's words.
 fn words(engine: Engine) -> [&'static str; 3] {
@@ -101,4 +102,57 @@ async fn copies_on_different_engines_get_one_engines_result() {
     cluster.api.sql("INSERT INTO r VALUES (1, 7 / 2, length('é'))", json!([])).await.ok();
     cluster.api.sql("UPDATE r SET n = n + m, m = n", json!([])).await.ok();
     assert_eq!(cluster.equal_copies("r").await, ["[1,4,3]"]);
+}
+
+async fn each_copy_reads_the_same_rows_of_a_table_that_changes(engines: &[Engine]) {
+    let schema = "CREATE TABLE r (id INT PRIMARY KEY, n INT); CREATE TABLE loose (id INT, n INT)";
+    let cluster = Cluster::new(engines, CONFIG, schema).await;
+    cluster.api.sql("INSERT INTO r VALUES (1, 0)", json!([])).await.ok();
+    let repeat = async |sql: &str| {
+        for round in 0..50 {
+            let body = json!({"operations": [{"sql": sql, "params": [round]}], "isolation": "read_committed"});
+            cluster.api.transact(&body).await.ok();
+        }
+    };
+    tokio::join!(repeat("UPDATE r SET n = $1"), repeat("INSERT INTO loose SELECT $1, n FROM r"));
+    assert_eq!(cluster.equal_copies("loose").await.len(), 50);
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn no_trigger_domain_or_cascade_makes_postgres_copies_differ() {
+    let schema = "CREATE DOMAIN token AS uuid DEFAULT gen_random_uuid();
+        CREATE TABLE r (id int PRIMARY KEY, n int, token token, above int REFERENCES r ON DELETE CASCADE);
+        CREATE TABLE loose (n int, at timestamptz DEFAULT clock_timestamp()); CREATE TABLE t (id int PRIMARY KEY)";
+    let cluster = Cluster::new(&[Engine::Postgres; 3], CONFIG, schema).await;
+    let with_trigger = async |event: &str, body: &str, sql: &str| {
+        let trigger = format!(
+            "CREATE OR REPLACE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN {body}; RETURN NEW; END $$;
+            CREATE OR REPLACE TRIGGER f {event} ON r FOR EACH ROW EXECUTE FUNCTION f()"
+        );
+        cluster.api.schema(&trigger).await.ok();
+        cluster.api.sql(sql, json!([])).await
+    };
+    with_trigger("BEFORE INSERT", "NEW.n = NEW.n * 100", "INSERT INTO r (id, n, above) VALUES (1, 5, NULL), (2, 6, 1)")
+        .await
+        .ok();
+    cluster.api.schema("ALTER TABLE r ADD COLUMN other token").await.ok();
+    assert!(cluster.equal_copies("r").await[0].starts_with("[1,500,"));
+
+    let insert = "INSERT INTO r VALUES (3, 0, NULL, 1, NULL)";
+    for (event, body, sql, cause) in [
+        (
+            "BEFORE DELETE",
+            "UPDATE r SET token = gen_random_uuid() WHERE id = OLD.id",
+            "DELETE FROM r",
+            "would then differ",
+        ),
+        ("AFTER INSERT", "UPDATE r SET token = gen_random_uuid() WHERE id = NEW.above", insert, "would then differ"),
+        ("AFTER INSERT", "INSERT INTO loose (n) VALUES (NEW.n)", insert, "the default of `at`"),
+        ("AFTER INSERT", "INSERT INTO t VALUES (NEW.id)", insert, "into every shard of `t`"),
+    ] {
+        with_trigger(event, body, sql).await.refused(400, "unsupported", cause);
+    }
+    cluster.api.sql("DELETE FROM r WHERE now() > '2000-01-01'", json!([])).await.ok();
+    assert_eq!(cluster.equal_copies("r").await.len(), 0);
 }

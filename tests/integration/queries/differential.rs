@@ -120,7 +120,12 @@ async fn compare_nested(engines: &[Engine], has_tables: bool, rounds: u64) {
         let before = faults.len();
         for number in 0..NESTED_STATEMENTS {
             let statement = if number % 5 == 4 { nesting.write() } else { nesting.read() };
-            let how = Comparison { is_ordered: statement.is_ordered, picks_text: true, is_streamed: number % 5 == 0 };
+            let how = Comparison {
+                is_ordered: statement.is_ordered,
+                picks_text: true,
+                is_streamed: number % 5 == 0,
+                reads_numbers: engines[0] != engines[1],
+            };
             match twins.judge(&statement.sql, &statement.params, how).await {
                 Verdict::Same(0) => empty += 1,
                 Verdict::Same(_) => with_rows += 1,

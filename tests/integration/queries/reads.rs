@@ -2,6 +2,7 @@
 
 use crate::harness::twins::Twins;
 use crate::harness::{Engine, on_shards, shop};
+use serde_json::json;
 
 on_shards!([sqlite, postgres, mariadb, mixed]: every_form_of_query_gives_what_one_database_gives);
 
@@ -22,7 +23,8 @@ const SET_OPERATIONS: [&str; 6] = [
     "SELECT NULL AS n FROM customers UNION SELECT stock FROM parts UNION SELECT 5",
     "SELECT oid FROM orders UNION ALL SELECT id FROM customers ORDER BY 1 DESC LIMIT 3 OFFSET 11",
 ];
-const JOINS: [&str; 12] = [
+const JOINS: [&str; 13] = [
+    "SELECT a.id, b.id AS other, note FROM customers a JOIN (notes NATURAL JOIN customers b) ON a.boss = b.id",
     "SELECT oid, stock FROM orders JOIN parts ON code = part",
     "SELECT c.name, b.name AS boss FROM customers c LEFT JOIN customers b ON b.id = c.boss",
     "SELECT country, count(id) FROM countries LEFT JOIN customers USING (country) GROUP BY country",
@@ -81,11 +83,24 @@ async fn every_form_of_query_gives_what_one_database_gives(engines: &[Engine]) {
             "SELECT DISTINCT ON (part) part, name FROM orders JOIN customers ON boss = oid ORDER BY part, name",
             "SELECT id FROM customers c WHERE EXISTS (SELECT FROM (countries JOIN notes ON true) c, customers x WHERE x.boss = c.about + 2)",
             "SELECT '2026-01-05' FROM customers WHERE id = 1 UNION SELECT day FROM orders",
+            "SELECT c.id, b.id AS other FROM customers c, unnest(ARRAY[1, 2]) id JOIN customers b USING (id)",
+            "WITH x AS (SELECT id FROM customers) SELECT * FROM (WITH x AS (SELECT id + 1 AS id FROM x) SELECT sum(id) FROM x) t",
+            "SELECT oid, to_jsonb(t) FROM orders JOIN parts p ON code = part, LATERAL (SELECT p.*) t",
+            "SELECT code, (SELECT row_to_json(t) FROM (SELECT o.*) t) FROM parts JOIN orders o ON code = part",
+            "SELECT DISTINCT ON (customer) part AS customer FROM orders",
+            r#"SELECT id, count(*) FROM (SELECT id AS "ID", boss AS id FROM customers) t GROUP BY id"#,
+            "SELECT count(DISTINCT x) FROM customers, gen_random_uuid() x",
+            "SELECT id, sum(id) OVER (ORDER BY id ROWS 2 PRECEDING EXCLUDE CURRENT ROW) FROM customers",
+            "SELECT concat(VARIADIC ARRAY[name, country]) FROM customers",
             "SELECT interval FROM (SELECT id AS interval FROM customers) x",
         ],
         [Engine::MariaDb, ..] => &[
             "SELECT SQL_NO_CACHE * FROM customers",
             "SELECT DISTINCT SQL_CALC_FOUND_ROWS country FROM customers ORDER BY country LIMIT 2",
+            "SELECT json_object('a', (SELECT json_object('n', count(*)) FROM parts), 'b', (SELECT count(*) > 1 FROM orders)) AS j",
+            "WITH a AS (SELECT part, NULL AS n FROM orders GROUP BY part) SELECT * FROM a UNION ALL SELECT name, id FROM customers",
+            "SELECT code, (SELECT avg(boss) FROM customers WHERE id < 5) * 300000 AS x FROM parts",
+            "SELECT oid, stock FROM orders USE INDEX FOR GROUP BY (PRIMARY) JOIN parts FORCE INDEX FOR JOIN (PRIMARY) ON code = part",
             "SELECT DISTINCTROW country FROM customers",
             "SELECT STRAIGHT_JOIN oid, stock FROM orders USE INDEX (PRIMARY) JOIN parts FORCE INDEX (PRIMARY) ON code = part",
             "SELECT count(*) FROM customers WHERE rownum() <= 4",
@@ -97,6 +112,8 @@ async fn every_form_of_query_gives_what_one_database_gives(engines: &[Engine]) {
             "SELECT id, oid FROM customers FULL JOIN orders ON customer = id AND oid > 15",
             "SELECT rowid, row_number() OVER (ORDER BY name) FROM customers",
             "SELECT name FROM customers ORDER BY 1 COLLATE NOCASE",
+            "SELECT id FROM customers WHERE country IN (SELECT upper(country) COLLATE NOCASE FROM customers WHERE id = 1)",
+            "WITH y AS (SELECT * FROM parts) SELECT * FROM (WITH parts AS (SELECT 1 AS n) SELECT count(*) FROM y, parts) t",
             "SELECT * FROM parts, countries RIGHT JOIN notes ON about = 77",
             "WITH c AS (SELECT 1 AS i UNION ALL SELECT i + 1 FROM c WHERE i < 3) SELECT name FROM c JOIN customers ON boss = i",
             "SELECT code FROM parts WHERE code IN (SELECT lower(part) FROM orders GROUP BY 1)",
@@ -160,7 +177,7 @@ async fn mariadb_keeps_the_meaning_of_its_own_types_and_runs_users_aggregates() 
             &format!("SELECT size AS s, count(*) {joined} GROUP BY size ORDER BY s DESC"),
             &format!("SELECT u.id, size + 0 AS a, tags & 2 AS b, size = 2 AS c, size IN ('small', 2) AS d, f + 1 AS e {joined}"),
             &format!("SELECT group_concat(u.id ORDER BY size, u.id), sum(size), max(size), max(f), min(ip), max(token) {joined}"),
-            &format!("SELECT u.id {joined} ORDER BY token, ip"),
+            &format!("SELECT u.id {joined} ORDER BY token, ip, u.id"),
             &format!("SELECT json_type(json_extract(json_object('k', j), '$.k')) {joined}"),
             "SELECT id FROM (SELECT * FROM t) s ORDER BY size, id",
             "SELECT id FROM (SELECT * FROM t ORDER BY id LIMIT 3) s ORDER BY size, id",
@@ -174,4 +191,60 @@ async fn mariadb_keeps_the_meaning_of_its_own_types_and_runs_users_aggregates() 
         .await;
     assert_eq!(twins.sharded.api.rows("SELECT max(f), min(f) FROM t").await, serde_json::json!([[200, 5]]));
     twins.sharded.api.query(&format!("SELECT concat(f) {joined}")).await.refused(400, "unsupported", "bit(8) `f`");
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn an_exact_decimal_does_not_pass_through_sqlite() {
+    let schema = "CREATE TABLE t (id INT PRIMARY KEY); CREATE TABLE rates (id INT PRIMARY KEY, rate DECIMAL(30,10))";
+    let twins = Twins::new(&[Engine::Postgres, Engine::MariaDb, Engine::Sqlite], SPREAD, schema).await;
+    twins
+        .assert_same(&[
+            "INSERT INTO t VALUES (1), (2), (3)",
+            "INSERT INTO rates VALUES (1, 12345678901234567890.0123456789)",
+            "SELECT t.id, most FROM t, (SELECT max(rate) AS most FROM rates) x",
+            "SELECT t.id, (SELECT max(rate) FROM rates) AS most FROM t",
+            "SELECT t.id, rate FROM t, rates",
+        ])
+        .await;
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn a_plan_has_a_bounded_depth() {
+    let twins = Twins::new(&[Engine::Postgres; 3], SPREAD, "CREATE TABLE t (id INT PRIMARY KEY)").await;
+    let nest =
+        |depth| (0..depth).fold("0".to_owned(), |inner, _| format!("(SELECT min(id) FROM t WHERE id > {inner})"));
+    let rows = Vec::from_iter((1..=50).map(|id| format!("({id})"))).join(", ");
+    twins.assert_same(&[&format!("INSERT INTO t VALUES {rows}"), &format!("SELECT {} AS n", nest(30))]).await;
+    let deeper = twins.sharded.api.sql(&format!("SELECT {}", nest(36)), json!([])).await;
+    deeper.refused(400, "limit_exceeded", "more than 32 levels");
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn mariadb_keeps_geometries_enums_and_the_strings_of_views() {
+    let schema = r"CREATE TABLE t (id INT PRIMARY KEY, at POINT, e ENUM('z', 'a'), s VARCHAR(9)) CHARSET utf8mb4;
+        CREATE VIEW spelt AS SELECT - -id AS n, 'it''s' AS q, CAST(id AS CHAR) AS c FROM t WHERE s LIKE '%\_';
+        CREATE VIEW smiling AS SELECT id FROM t WHERE s = '😀'";
+    let twins = Twins::new(&[Engine::MariaDb; 3], SPREAD, schema).await;
+    twins
+        .assert_same(&[
+            "INSERT INTO t VALUES (1, ST_GeomFromText('POINT(1 2)', 4326), 'z', 'a_'), (2, NULL, 'a', '😀'), (3, point(0, 1), 'z', 'b_')",
+            "SELECT ST_AsText(a.at) AS a, ST_AsText(b.at) AS b, ST_SRID(a.at) + 2 * ST_SRID(b.at) AS n FROM t a, t b",
+            "SELECT a.id, b.id AS other, a.e = b.id AS x FROM t a, t b WHERE b.e = a.id",
+            "SELECT * FROM spelt",
+        ])
+        .await;
+    twins.sharded.api.sql("SELECT * FROM smiling", json!([])).await.refused(400, "unsupported", "emoji");
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn names_that_differ_only_in_case_are_not_confused() {
+    let schema = r#"CREATE TABLE t (id int PRIMARY KEY, n int); CREATE TABLE u (id int PRIMARY KEY, "Id" int)"#;
+    let twins = Twins::new(&[Engine::Postgres; 3], SPREAD, schema).await;
+    for sql in [r#"SELECT * FROM t "A" JOIN t a ON a.id = "A".n WHERE a.id = 1"#, r#"SELECT * FROM u WHERE "Id" = 2"#] {
+        twins.sharded.api.sql(sql, json!([])).await.refused(400, "unsupported", "differ only in case");
+    }
 }

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use std::collections::BTreeSet;
 
 on_shards!([sqlite, postgres, mariadb, mixed]: every_form_of_write_does_what_it_does_on_one_database, a_write_that_fails_leaves_nothing);
+on_shards!([sqlite, postgres]: a_rows_address_counts_within_its_shard);
 on_shards!([sqlite, postgres, mariadb]: workers_claim_each_job_once, a_write_stores_a_sum_from_one_snapshot);
 
 async fn every_form_of_write_does_what_it_does_on_one_database(engines: &[Engine]) {
@@ -155,4 +156,43 @@ async fn a_write_stores_a_sum_from_one_snapshot(engines: &[Engine]) {
     assert_eq!(seen.len(), 1, "{seen:?}");
     let stored: Value = cluster.api.rows("SELECT count(DISTINCT total), count(*) FROM sums").await;
     assert_eq!(stored, json!([[1, 40]]));
+}
+
+async fn a_rows_address_counts_within_its_shard(engines: &[Engine]) {
+    let (shop, address) = (shop::open(engines).await, if engines[0] == Engine::Sqlite { "rowid" } else { "ctid" });
+    shop.assert_same(&[
+        &format!("DELETE FROM orders WHERE {address} IN (SELECT {address} FROM orders ORDER BY oid LIMIT 2)"),
+        &format!("UPDATE orders SET total = 0 WHERE {address} IN (SELECT o.{address} FROM orders o WHERE o.oid = 7)"),
+    ])
+    .await;
+    let doubles =
+        format!("DELETE FROM orders WHERE {address} NOT IN (SELECT min({address}) FROM orders GROUP BY part)");
+    shop.sharded.api.sql(&doubles, json!([])).await.refused(400, "unsupported", "counts within one shard");
+    shop.assert_same_tables(&["orders"]).await;
+}
+
+#[tokio::test]
+#[ignore = "needs database servers: use tests/run"]
+async fn on_mariadb_no_update_is_lost_between_a_writes_input_and_a_later_write() {
+    let config = "tables.t = { key = 'id', strategy = 'modulo' }\ntables.u = { key = 'id', strategy = 'hash' }";
+    let schema = "CREATE TABLE t (id INT PRIMARY KEY, n INT); CREATE TABLE u (id INT PRIMARY KEY, n INT)";
+    let cluster = Cluster::new(&[Engine::MariaDb; 3], config, schema).await;
+    cluster.api.sql("INSERT INTO t VALUES (1, 0)", json!([])).await.ok();
+    let count = async || {
+        for _ in 0..60 {
+            cluster.api.sql("UPDATE t SET n = n + 1 WHERE id = 1", json!([])).await.ok();
+        }
+    };
+    let collect = async {
+        for round in 0..40 {
+            let copy = json!({"sql": "INSERT INTO u SELECT id + $1, n FROM t WHERE id = 1", "params": [round]});
+            let reply =
+                cluster.api.transact(&json!({"operations": [copy, {"sql": "UPDATE t SET n = 0 WHERE id = 1"}]})).await;
+            assert!(reply.status == 200 || reply.body["error"]["code"] == "conflict", "{}", reply.text);
+        }
+    };
+    tokio::join!(count(), count(), collect);
+    let total =
+        cluster.api.rows("SELECT CAST(sum(n) AS SIGNED) FROM (SELECT n FROM t UNION ALL SELECT n FROM u) x").await;
+    assert_eq!(total, json!([[120]]));
 }

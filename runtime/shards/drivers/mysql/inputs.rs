@@ -34,6 +34,7 @@ pub async fn shapes(session: &mut MySql, probe: &Query, width: usize) -> Result<
             "DECIMAL" => "0",
             "DATETIME" | "TIMESTAMP" => "TIMESTAMP '2000-01-01 00:00:00'",
             "TIME" => "TIME '00:00:00'",
+            "GEOMETRY" => return "NULL, NULL, NULL".into(),
             _ => "NULL",
         };
         format!("CHARSET({0}), COLLATION({0}), CAST(COALESCE({0}, {sample}) AS CHAR)", slot(index))
@@ -47,7 +48,7 @@ pub async fn shapes(session: &mut MySql, probe: &Query, width: usize) -> Result<
             "BOOLEAN" | "TINYINT" | "SMALLINT" | "MEDIUMINT" | "INT" | "BIGINT" | "YEAR" => "BIGINT",
             "BIT" => "BIGINT UNSIGNED",
             "TIMESTAMP" => "DATETIME",
-            plain @ ("DECIMAL" | "FLOAT" | "DOUBLE" | "DATE" | "DATETIME" | "TIME" | "JSON") => plain,
+            plain @ ("DECIMAL" | "FLOAT" | "DOUBLE" | "DATE" | "DATETIME" | "TIME" | "JSON" | "GEOMETRY") => plain,
             _ if text(found, 0) == "binary" => "BINARY",
             _ => {
                 let collation = format!("CHARACTER SET {} COLLATE {}", text(found, 0), text(found, 1));
@@ -88,6 +89,11 @@ fn column<'a>(index: usize, shape: &Shape, values: impl Iterator<Item = &'a Valu
         "DECIMAL" => (format!("DECIMAL({}, {scale})", (length + scale).min(65)), name.clone()),
         time @ ("DATETIME" | "TIME") => (format!("{time}({})", scale.min(6)), name.clone()),
         "BINARY" => (text, format!("UNHEX({name})")),
+        // A geometry is its reference system's number in four bytes, the lowest first, and then its WKB.
+        "GEOMETRY" => (
+            text,
+            format!("ST_GeomFromWKB(UNHEX(SUBSTR({name}, 9)), CONV(HEX(REVERSE(UNHEX(LEFT({name}, 8)))), 16, 10))"),
+        ),
         "JSON" => (text, format!("CAST({name} AS JSON)")),
         "JSON TEXT" => (format!("{text} {}", shape.collation), format!("JSON_EXTRACT({name}, '$')")),
         own @ ("UUID" | "INET4" | "INET6") => (text, format!("CAST({name} AS {own})")),

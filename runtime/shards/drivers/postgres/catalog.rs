@@ -9,7 +9,7 @@ use crate::value::{Alphabet, ColumnType, Value};
 const COLUMNS: &str = "SELECT a.attname::text, \
         CASE t.typtype WHEN 'e' THEN 'text' WHEN 'd' THEN format_type(t.typbasetype, t.typtypmod) \
             ELSE format_type(a.atttypid, a.atttypmod) END, \
-        pg_get_expr(d.adbin, d.adrelid), a.attidentity <> '', \
+        coalesce(pg_get_expr(d.adbin, d.adrelid), t.typdefault), a.attidentity <> '', \
         t.typname = 'citext' OR NOT coalesce(o.collisdeterministic, true), c.relkind::text, c.relpersistence::text, \
         EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid), \
         EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tginitdeferred), \
