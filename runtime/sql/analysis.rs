@@ -13,7 +13,7 @@ use crate::engine::Engine;
 use crate::error::{Code, Error, Result, excerpt};
 use sqlparser::ast::{self, Expr, SetExpr, Visit, Visitor};
 use sqlparser::tokenizer::Token;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::ops::{ControlFlow, Range};
 use std::ptr;
 
@@ -88,7 +88,7 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>,
         scopes: Vec::new(),
         withs: Vec::new(),
         seen: HashSet::new(),
-        hints: Hints { script: &script, found: HashMap::new() },
+        hints: Hints { script: &script, found: BTreeMap::new() },
         relations: Vec::new(),
         insert: None,
         assigned: Vec::new(),
@@ -158,8 +158,8 @@ pub(super) fn analyse(tree: &ast::Statement, script: Script, body: Range<usize>,
     })
 }
 
-fn placeholders(script: &Script, body: Range<usize>) -> Result<(HashMap<usize, usize>, usize)> {
-    let mut placeholders = HashMap::new();
+fn placeholders(script: &Script, body: Range<usize>) -> Result<(BTreeMap<usize, usize>, usize)> {
+    let mut placeholders = BTreeMap::new();
     for (token, kind) in script.significant(body) {
         if let Token::Placeholder(name) = kind {
             let unknown = || Code::InvalidSql.error(format!("`{}`: parameters are $1, $2…", excerpt(name)));

@@ -5,7 +5,7 @@ use super::filter::{column, unwrapped};
 use super::script::Script;
 use crate::value::ColumnType;
 use sqlparser::ast::{self, BinaryOperator as Op, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, InTarget};
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 #[derive(Clone, Debug)]
 pub enum ColumnName {
@@ -39,7 +39,7 @@ pub struct Hint {
 
 pub(super) struct Hints<'a> {
     pub script: &'a Script,
-    pub found: HashMap<usize, Hint>,
+    pub found: BTreeMap<usize, Hint>,
 }
 
 /// Functions that return one of their arguments.

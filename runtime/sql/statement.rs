@@ -10,7 +10,7 @@ use super::table_name::TableName;
 use super::update::Update;
 use super::write::{Assignment, Insert};
 use crate::engine::Engine;
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 pub struct Statement {
@@ -20,7 +20,7 @@ pub struct Statement {
     /// The statement's tokens within the script.
     pub body: Range<usize>,
     /// For each placeholder's token, the index of its parameter.
-    pub placeholders: HashMap<usize, usize>,
+    pub placeholders: BTreeMap<usize, usize>,
     pub parameter_count: usize,
     /// Each mention of a table. If the statement writes, the first is the one written.
     pub relations: Vec<Relation>,
@@ -33,7 +33,7 @@ pub struct Statement {
     /// What it sets in the existing rows of the written table.
     pub assignments: Vec<Assignment>,
     /// What a placeholder's or string's token is stored in or compared with.
-    pub hints: HashMap<usize, Hint>,
+    pub hints: BTreeMap<usize, Hint>,
     /// The names of its `WITH` queries.
     pub named_queries: Vec<String>,
     /// The first function of each kind that it calls.

@@ -9,7 +9,7 @@ use crate::shards::{Argument, Column, INPUT_MARK, Input, Query, Table};
 use crate::sql::{ColumnName, Hint, NewValue, Usage};
 use crate::value::{ColumnType, KeyKind, Param};
 use std::borrow::Cow;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::ops::Range;
 use std::sync::Arc;
@@ -131,8 +131,8 @@ fn free_type(hint: Option<&Hint>, param: &Param, engine: Engine) -> Result<Colum
 impl Routed<'_> {
     /// SQLite computes in floats and stores the result as it is, so that 0.30 - 0.10 would be less than
     /// 0.20. This gives the text that rounds such a value as the other engines do, by its token and whether it goes after that.
-    fn roundings(&self, table: &Table) -> HashMap<(usize, bool), String> {
-        let mut insertions = HashMap::new();
+    fn roundings(&self, table: &Table) -> BTreeMap<(usize, bool), String> {
+        let mut insertions = BTreeMap::new();
         for set in &self.statement.assignments {
             let column_type = table.column(&set.column).map(|column| column.column_type);
             // Beyond 15 whole digits, SQLite's integers are exact where round() is not.
@@ -384,5 +384,5 @@ struct Bound {
     arguments: Vec<Argument>,
     inputs: Vec<(usize, Arc<Input>)>,
     /// PostgreSQL gives a parameter one type wherever it stands, and needs the numbers without gaps.
-    numbers: HashMap<(usize, bool), usize>,
+    numbers: BTreeMap<(usize, bool), usize>,
 }

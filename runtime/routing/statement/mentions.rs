@@ -4,10 +4,10 @@ use super::routed::{Routed, Stop};
 use crate::error::{Code, Result};
 use crate::shards::INPUT_MARK;
 use crate::sql::Relation;
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 /// Maps the first token of each replaced range to the token after the range, and the new text.
-pub type Replacements = HashMap<usize, (usize, String)>;
+pub type Replacements = BTreeMap<usize, (usize, String)>;
 
 impl Routed<'_> {
     pub fn without_locks(&self) -> Replacements {

@@ -193,7 +193,8 @@ async fn views_and_triggers_never_use_a_table_that_has_left(engines: &[Engine]) 
         .direct(0, if engines[0] == Engine::Postgres { "DROP TRIGGER copies ON o" } else { "DROP TRIGGER copies" })
         .await;
     cluster.run(&["rebalance", "t"]);
-    cluster.api.query("SELECT n FROM v").await.refused(400, "unsupported", "the rows of `t` are not");
+    cluster.api.insert("t", ["(2)".into()]).await;
+    assert_eq!(cluster.api.rows("SELECT n FROM v").await, json!([[2]]));
 }
 
 async fn a_lock_of_another_program_is_a_conflict_and_earns_no_time(engines: &[Engine]) {
