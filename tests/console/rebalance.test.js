@@ -129,6 +129,26 @@ test("an obstacle keeps the start off, and a warning does not", async (t) => {
   await see(card(page, "coupons"), "with 2 rows moved");
 });
 
+test("a start is refused if a reload has changed the placement since its dry run", async (t) => {
+  await place(["coupons"], ["ap", "eu"]);
+  const page = await open(t, "tables");
+  const dialog = page.getByRole("dialog");
+  await button(card(page, "coupons"), "Rebalance…").click();
+  await see(dialog, "4 rows would move");
+  const before = await latest("coupons");
+
+  await place(["coupons"], ["eu", "us"]);
+  await button(dialog, "Start rebalancing").click();
+  await see(dialog.getByRole("alert"), "make another dry run");
+  assert.deepEqual(await latest("coupons"), before);
+
+  await button(dialog, "Go back").click();
+  await button(card(page, "coupons"), "Rebalance…").click();
+  await see(dialog, "2 rows from ap to us");
+  await confirm(page, "Start rebalancing");
+  await see(card(page, "coupons"), "active");
+});
+
 test("a check shows misplaced keys as they are, and moves their rows", async (t) => {
   await server.must("POST", "/admin/schema", { sql: "CREATE TABLE notes (id TEXT PRIMARY KEY)" });
   const { shard } = await server.must("POST", "/admin/route", { table: "notes", key: HOSTILE });

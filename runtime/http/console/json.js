@@ -86,3 +86,14 @@ export function shapeOf(text) {
     return null;
   }
 }
+
+/**
+ * What is typed goes out as it is, since a number that passed through JavaScript could name another row.
+ * @param {string} typed
+ * @param {string | string[] | null} [keyType]
+ * @returns {JsonText}
+ */
+export function keyAsJson(typed, keyType) {
+  const isJson = keyType !== "text" && ["scalar", "array"].includes(shapeOf(typed) ?? "");
+  return isJson ? typed : JSON.stringify(typed);
+}

@@ -62,6 +62,7 @@ const KINDS = {
   subscription_behind: { title: "Subscription behind", ...subscription },
   dead_letters: { title: "Dead letters", ...letters },
   rebalance_failing: { title: "Rebalancing failing", ...table },
+  unique_not_built: { title: "Unique index not built", ...table },
   plugin_failed: { title: "Plugin failed", ...item("plugins", "Open plugin") },
   shard_drained: { title: "Shard drained", ...shard, mend: { label: "Resume…", run: resumeShard } },
   subscription_paused: { title: "Subscription paused", ...subscription },

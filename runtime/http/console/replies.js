@@ -98,22 +98,25 @@
  */
 
 /**
+ * @typedef {{shard: string, is_left_over?: boolean}} Pin
+ * @typedef {{columns: string[], state: "building" | "has_duplicates" | "ready", error?: Fault}} UniqueIndex
  * @typedef {{kind: string, shards: string[], key?: string | string[], strategy?: string, digest?: string | null,
- *   params?: JsonText | null}} Placement
+ *   params?: JsonText | null, pins?: {keys: Record<string, Pin>}}} Placement
  * @typedef {Placement & {name: string, state: string, key_type?: string | string[] | null, container?: string,
- *   temporal?: object, error?: Fault | string, pending: Placement | {error: Fault | string} | null}} Table
+ *   temporal?: object, error?: Fault | string, pending: Placement | {error: Fault | string} | null,
+ *   unique?: UniqueIndex[]}} Table
  * @typedef {{shard: string, rows: number | null, error?: Fault | string}} RowCount
  */
 
 /**
  * @typedef {{table: string, tables: string[], goal: "rebalance" | "repair" | "undo", state: string, rows_moved: number,
  *   rows_to_move: number, shards_done: string[], rows_per_second: number | null, started_at: string,
- *   finished_at: string | null, error?: Fault}} Rebalance
+ *   finished_at: string | null, error?: Fault, keys_left?: number}} Rebalance
  * @typedef {{name: string, rows: number, rows_to_move: number, moves: {from: string, to: string, rows: number}[],
  *   spread: {shard: string, before: number, after: number}[], unplaceable_rows: number,
  *   examples: JsonText}} TableSurvey
  * @typedef {{rows_to_move: number, unplaceable_rows: number, tables: TableSurvey[], warnings: string[],
- *   obstacles: string[]}} Survey
+ *   obstacles: string[], placement: string | null}} Survey
  * @typedef {{survey: Survey | null, rebalance: Rebalance | null}} RebalanceReport
  */
 

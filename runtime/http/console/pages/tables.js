@@ -1,10 +1,10 @@
-import { checkPlacement, rebalanceTable } from "../actions/rebalance.js";
+import { checkPlacement, moveKey, rebalanceTable, unpinKey } from "../actions/rebalance.js";
 import { asApiError, get, getAll, path, request } from "../api.js";
 import { h } from "../dom.js";
-import { clock, counted, shortDigest } from "../format.js";
-import { shapeOf } from "../json.js";
+import { clock, count, counted, shortDigest } from "../format.js";
+import { keyAsJson } from "../json.js";
 import { serverNow } from "../status.js";
-import { tableBadge } from "../widgets/badge.js";
+import { badge, tableBadge } from "../widgets/badge.js";
 import { adminButton, button, buttonRow } from "../widgets/button.js";
 import { field, form, setOptions, submitButton, textInput } from "../widgets/form.js";
 import { live } from "../widgets/live.js";
@@ -15,19 +15,60 @@ import { spreadMeters } from "../widgets/spread.js";
 import { folded, jsonBlock, muted, secondLine, shardLinks } from "../widgets/values.js";
 
 /** @import { Child } from "../dom.js" */
-/** @import { Placement, Rebalance, RowCount, Table } from "../replies.js" */
+/** @import { JsonText } from "../json.js" */
+/** @import { Pin, Placement, Rebalance, RowCount, Table } from "../replies.js" */
 
 /** The server counts for up to 20 s. */
 const COUNT_TIMEOUT_MS = 30_000;
 
+/** A table can have thousands of pinned keys, and its card is drawn again at each refresh. */
+const SHOWN_PINS = 100;
+
 /** @param {string | string[]} columns */
 const listed = (columns) => [columns].flat().join(", ");
 
+/** @param {Table} table */
+const isAtRest = ({ state }) => state === "active" || state === "pending";
+
 /**
  * @param {Placement} placement
- * @param {Table["key_type"]} [keyType]
+ * @param {(key: JsonText) => Child} [action]
  */
-function placementFacts({ kind, key, strategy, digest, params, shards }, keyType) {
+function pinnedKeys({ key: columns, pins }, action) {
+  const all = Object.entries(pins?.keys ?? {});
+  if (all.length === 0) return null;
+  /** @param {[string, Pin]} pin Its name is the JSON of each column's value, joined by commas. */
+  function line([name, { shard, is_left_over: isLeftOver }]) {
+    const key = Array.isArray(columns) ? `[${name}]` : name;
+    const place = [h("code", {}, key), " on ", shardLinks([shard]), isLeftOver && badge("left_over", "warn")];
+    return h("li", { "data-key": name }, place, action?.(key));
+  }
+  // The keys that a cancel has left over come first, since they call for an operator.
+  const shown = all.sort(([, a], [, b]) => Number(b.is_left_over ?? 0) - Number(a.is_left_over ?? 0));
+  return folded("Pinned keys", [
+    h("ul", { class: "pins" }, shown.slice(0, SHOWN_PINS).map(line)),
+    all.length > SHOWN_PINS && secondLine(`These are ${SHOWN_PINS} of ${count(all.length)}.`),
+  ]);
+}
+
+/** @param {Table} table */
+function uniqueIndexes({ unique = [] }) {
+  return unique.map(({ columns, state, error }) =>
+    h(
+      "div",
+      { role: "group", "aria-label": `Unique ${listed(columns)}`, "data-key": `unique ${listed(columns)}` },
+      secondLine(["Unique across shards: ", h("code", {}, listed(columns)), " ", badge(state)]),
+      faultLine(error),
+    ),
+  );
+}
+
+/**
+ * @param {Placement & Pick<Table, "key_type">} placement
+ * @param {(key: JsonText) => Child} [pinAction]
+ */
+function placementFacts(placement, pinAction) {
+  const { kind, key, key_type: keyType, strategy, digest, params, shards } = placement;
   return [
     facts({
       Kind: kind,
@@ -36,6 +77,7 @@ function placementFacts({ kind, key, strategy, digest, params, shards }, keyType
       Shards: shardLinks(shards),
     }),
     params && params !== "{}" && folded("Params", jsonBlock(params)),
+    pinnedKeys(placement, pinAction),
   ];
 }
 
@@ -73,16 +115,6 @@ function spreadBars({ kind }, { shards, at }) {
   ];
 }
 
-/**
- * What is typed goes out as it is, since a number that passed through JavaScript could name another row.
- * @param {string} typed
- * @param {Table | undefined} table
- */
-function keyAsJson(typed, table) {
-  const isJson = table?.key_type !== "text" && ["scalar", "array"].includes(shapeOf(typed) ?? "");
-  return isJson ? typed : JSON.stringify(typed);
-}
-
 function keyFinder() {
   const [select, answer] = [h("select", { required: true }), h("div", { role: "status" })];
   const key = textInput({
@@ -95,14 +127,8 @@ function keyFinder() {
   let sharded = [];
 
   async function find() {
-    const [table, json] = [
-      select.value,
-      keyAsJson(
-        key.value,
-        sharded.find(({ name }) => name === select.value),
-      ),
-    ];
-    const name = sharded.find(({ name }) => name === table)?.container ?? table;
+    const table = sharded.find(({ name }) => name === select.value);
+    const [name, json] = [table?.container ?? select.value, keyAsJson(key.value, table?.key_type)];
     try {
       const reply = await request("POST", "admin/route", { body: `{"table":${JSON.stringify(name)},"key":${json}}` });
       const guess =
@@ -152,13 +178,15 @@ export function tablesPage(until) {
   }
 
   /** @param {Table} table */
-  function actions({ name, kind, state, pending }) {
-    const isAtRest = state === "active" || state === "pending";
+  function actions(table) {
+    const { name, kind, state, container, pending } = table;
+    const canMove = kind === "sharded" && isAtRest(table);
     const refusal =
       pending !== null && "error" in pending && "The new placement cannot be used. Mend the config first.";
     return buttonRow(
       button("Count rows", () => countRows(name)),
-      kind === "sharded" && isAtRest && adminButton("Check placement", () => checkPlacement(name, until)),
+      canMove && adminButton("Check placement", () => checkPlacement(name, until)),
+      canMove && !container && adminButton("Move a key…", () => moveKey(table, until)),
       state === "pending" &&
         adminButton("Rebalance…", () => rebalanceTable(name, until), { style: "primary", refusal }),
     );
@@ -172,6 +200,8 @@ export function tablesPage(until) {
     const { name, state, container, temporal, error } = table;
     const rebalance = rebalances.find(({ tables }) => tables.includes(name));
     const traits = [container && `container ${container}`, temporal && "temporal"].filter(Boolean).join(" · ");
+    /** @param {JsonText} key */
+    const unpin = (key) => isAtRest(table) && adminButton("Unpin…", () => unpinKey(name, key, until));
     return h(
       "article",
       { class: "card", "aria-label": name, "data-key": name, "data-row": true, tabindex: -1 },
@@ -179,7 +209,7 @@ export function tablesPage(until) {
       h(
         "div",
         { class: "halves" },
-        h("div", {}, placementFacts(table, table.key_type)),
+        h("div", {}, placementFacts(table, unpin), uniqueIndexes(table)),
         h("div", {}, spreads.get(name)?.(table)),
       ),
       error &&

@@ -18,6 +18,7 @@ const STATES = {
     "missing",
     "refused",
     "silent",
+    "has_duplicates",
   ],
   warn: [
     "warning",
@@ -31,6 +32,7 @@ const STATES = {
     "removed",
     "unknown",
     "queued",
+    "building",
   ],
   info: ["notice", "running", "preparing", "committing", "loading", "backfilling", "busy", "rebalancing", "starting"],
 };

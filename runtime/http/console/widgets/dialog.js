@@ -40,6 +40,40 @@ export function inform(title, content) {
   open(title, (close) => h("div", { class: "stack" }, content, buttonRow(button("Close", close))));
 }
 
+/**
+ * Asks for what a dry run needs, and makes it. After a failure the dialog stays open, with what was typed.
+ * @template T
+ * @param {string} title
+ * @param {Child} fields
+ * @param {(closed: AbortSignal) => Promise<T>} run
+ * @returns {Promise<T | null>} Null if the dialog is closed before the dry run has succeeded.
+ */
+export function askForDryRun(title, fields, run) {
+  const [closed, outcome] = [new AbortController(), h("div", { role: "alert" })];
+  /** @type {T | null} */
+  let result = null;
+
+  async function submit() {
+    outcome.replaceChildren();
+    try {
+      result = await run(closed.signal);
+      dialog.close();
+    } catch (error) {
+      outcome.replaceChildren(note("bad", "The dry run did not succeed", explain(asApiError(error))));
+    }
+  }
+
+  const dialog = open(title, (close) =>
+    form("stack", submit, fields, outcome, buttonRow(button("Go back", close), submitButton("Dry run"))),
+  );
+  return new Promise((resolve) => {
+    dialog.addEventListener("close", () => {
+      closed.abort();
+      resolve(result);
+    });
+  });
+}
+
 /** @param {unknown} error */
 function actionFailure(error) {
   const fault = asApiError(error);

@@ -7,7 +7,7 @@ import { bar } from "../drawings/bar.js";
 import { count, counted } from "../format.js";
 import { badge } from "./badge.js";
 import { adminButton, buttonRow } from "./button.js";
-import { faultLine } from "./notes.js";
+import { faultLine, note } from "./notes.js";
 import { facts } from "./panel.js";
 import { ago, chips, secondLine, shardLinks } from "./values.js";
 
@@ -50,6 +50,13 @@ function progress(rebalance) {
   );
 }
 
+/** @param {Rebalance} rebalance */
+function keysLeft({ keys_left: left }) {
+  if (!left) return null;
+  const advice = "Such a key is served where it is, and is marked as left over among the pinned keys.";
+  return note("warn", `The cancel could not take back ${counted(left, "key")}`, advice);
+}
+
 /**
  * Tables that move together have one rebalancing, which the first of them shows.
  * @param {Rebalance} rebalance
@@ -57,7 +64,10 @@ function progress(rebalance) {
  */
 export function rebalanceOf(rebalance, name) {
   const { table, goal, rows_moved: moved, finished_at: end } = rebalance;
-  if (end) return secondLine([GOALS[goal].done, " ", ago(end), `, with ${counted(moved, "row")} moved.`]);
+  if (end) {
+    const summary = secondLine([GOALS[goal].done, " ", ago(end), `, with ${counted(moved, "row")} moved.`]);
+    return [summary, name === table && keysLeft(rebalance)];
+  }
   if (name === table) return progress(rebalance);
   return secondLine(["Its rows move with those of ", h("a", { href: addressOfItem("tables", table) }, table), "."]);
 }
