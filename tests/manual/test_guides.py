@@ -11,6 +11,7 @@ from typing import Any
 from not_run import EXEMPTIONS, reason_not_to_run
 from pages import ROOT, Page, pages
 from reader import Reader, open_bank, same, same_reply
+from splitting import splitting
 from terminal import Terminal, eventually, service
 
 Guide = Callable[[Page, Reader, Terminal], None]
@@ -286,6 +287,7 @@ class Guides(unittest.TestCase):
     test_plugins = following("docs/plugins.md", plugins)
     test_rebalancing = following("docs/rebalancing.md", rebalancing)
     test_sagas = following("docs/sagas.md", sagas)
+    test_splitting = following("docs/splitting.md", splitting)
     test_storage = following("docs/storage.md", storage)
 
     def test_the_other_pages_have_only_commands_that_are_listed_with_a_reason(self) -> None:
