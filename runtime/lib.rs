@@ -34,6 +34,7 @@ mod shards;
 mod sql;
 mod telemetry;
 mod transactions;
+mod uniqueness;
 mod value;
 
 pub use cli::main;

@@ -195,6 +195,15 @@ impl Admin {
 
     fn find_in_config(&self, found: &mut Findings) {
         for table in self.tables() {
+            if let Some((index, error)) = table.unique.iter().find_map(|index| Some((index, index.error.clone()?))) {
+                let summary = format!(
+                    "({}) of {} is not unique yet: {}",
+                    index.columns.join(", "),
+                    table.name,
+                    found.cause(error)
+                );
+                found.add(Kind::UniqueNotBuilt, &table.name, Duration::ZERO, summary);
+            }
             let (kind, how) = match (table.state, table.error) {
                 (_, Some(error)) => (Kind::TableWaiting, format!("cannot be used: {error}")),
                 (TableState::Pending, _) => (Kind::TablePending, "has a change of placement pending.".into()),

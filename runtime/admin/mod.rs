@@ -39,6 +39,7 @@ use crate::live::Live;
 use crate::rebalance::Rebalancer;
 use crate::sagas::Sagas;
 use crate::transactions::Coordinator;
+use crate::uniqueness::Uniqueness;
 use chrono::{DateTime, Utc};
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -49,6 +50,7 @@ pub struct Admin {
     pub events: Arc<Events>,
     pub documents: Documents,
     pub rebalancer: Arc<Rebalancer>,
+    pub uniqueness: Arc<Uniqueness>,
     config: Live<Config>,
     access: Live<access::Access>,
     changing_access: Mutex<()>,
@@ -80,6 +82,7 @@ impl Admin {
         let admin = Arc::new(Self {
             events: Events::open(coordinator.clone(), sagas.clone(), &config).await?,
             documents: Documents::new(coordinator.clone(), config.containers.clone()),
+            uniqueness: Uniqueness::open(coordinator.clone()),
             rebalancer: Rebalancer::open(coordinator.clone()),
             coordinator,
             sagas,

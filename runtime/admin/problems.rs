@@ -34,6 +34,7 @@ pub enum Kind {
     SubscriptionBehind,
     DeadLetters,
     RebalanceFailing,
+    UniqueNotBuilt,
     PluginFailed,
     ShardDrained,
     SubscriptionPaused,
@@ -82,6 +83,9 @@ impl Kind {
             Self::LongTransaction => "See what it waits for. Abort it, or the one that blocks it.",
             Self::SubscriptionFailing => "Mend its target. Its events are kept, and tried again.",
             Self::SubscriptionBehind => "Make its target faster, or raise its concurrency.",
+            Self::UniqueNotBuilt => {
+                "Mend the rows or the cause that the summary names. The index is then built by itself."
+            }
             Self::PluginFailed => "Replace or delete its file.",
             Self::ShardDrained => "Resume it when the maintenance is over.",
             Self::SubscriptionPaused => {

@@ -43,6 +43,7 @@ impl Admin {
         self.events.change_roster(&config, meanwhile).await?;
         placed?;
         self.config.set(config);
+        self.uniqueness.catch_up().await;
         self.needs_restart.lock().clone_from(&changes.needs_restart);
         Ok(changes)
     }

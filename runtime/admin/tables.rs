@@ -4,7 +4,7 @@ use super::Admin;
 use crate::config::Temporal;
 use crate::error::{Code, Error, Result, excerpt};
 use crate::ids::ShardId;
-use crate::log::Layout;
+use crate::log::{Layout, UniqueRecord, UniqueState};
 use crate::routing::Placed;
 use crate::sql::TableName;
 use crate::value::{KeyKind, Param, PerColumn};
@@ -45,6 +45,33 @@ pub struct TableView {
     temporal: Option<Arc<Temporal>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<Error>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub unique: Vec<UniqueView>,
+}
+
+impl TableView {
+    /// Hides the duplicates that an index has found, and the pinned keys.
+    pub fn hide_data(&mut self) {
+        self.unique.iter_mut().flat_map(|index| &mut index.error).for_each(Error::hide_data);
+        let wanted = if let Some(Pending::Wanted(layout)) = &mut self.pending { Some(layout) } else { None };
+        for layout in wanted.into_iter().chain([&mut self.layout]) {
+            if let Layout::Sharded { pins, .. } = layout {
+                pins.keys.clear();
+            }
+        }
+    }
+}
+
+/// An index that is unique over all shards.
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "UniqueIndex")]
+pub struct UniqueView {
+    pub columns: Vec<String>,
+    pub state: UniqueState,
+    /// The shard that has its claims, once they have a table.
+    shard: Option<ShardId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<Error>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -76,7 +103,22 @@ impl Admin {
             .map(|moving| Ok(moving.to.clone()))
             .or_else(|| placements.pending(placed))
             .map(|wanted| wanted.map_or_else(|error| Pending::Unknown { error }, Pending::Wanted));
+        let shown = |record: &UniqueRecord| {
+            let UniqueRecord { columns, state, shard, error, .. } = record.clone();
+            UniqueView { columns, state, shard: Some(shard), error }
+        };
+        let mut unique = Vec::from_iter(placements.unique_records().get(&placed.name).into_iter().flatten().map(shown));
+        for columns in placements.wanted_unique(placed) {
+            let is_known = unique.iter().any(|index| index.columns == columns);
+            unique.extend((!is_known).then_some(UniqueView {
+                columns,
+                state: UniqueState::Building,
+                shard: None,
+                error: None,
+            }));
+        }
         TableView {
+            unique,
             name: placed.name.clone(),
             layout: placed.recorded.clone(),
             key_type: placed.key_types().map(|types| types.iter().map(|one| one.kind).collect()),

@@ -1,8 +1,8 @@
 //! Reads one cell as its column's type, exactly or not at all.
 
-use super::settings::{DateOrder, DecimalMark, Settings, flag};
+use super::settings::{DateOrder, DecimalMark, Escapes, Settings, flag};
 use super::spreadsheet::{EXACT_NULL, unescaped, unguarded};
-use super::{dates, numbers};
+use super::{dates, escapes, numbers};
 use crate::error::{Code, Result, excerpt};
 use crate::shards::Column;
 use crate::value::{ColumnType, Param, Value};
@@ -24,6 +24,11 @@ pub struct Cells {
     /// The file may use decimal commas. A file that does has another delimiter than the comma.
     pub may_be_european: bool,
     pub guards_removed: u64,
+    escapes: Option<Escapes>,
+    /// A database's client may have written the file, which has tabs between its cells or only one column.
+    pub may_have_escapes: bool,
+    /// The file is taken for Windows-1252.
+    pub is_guessed: bool,
 }
 
 impl Field<'_> {
@@ -60,21 +65,92 @@ impl Cells {
         } else {
             (settings.null.clone(), settings.decimal)
         };
-        Self { is_exact: exact, null, date_order, seen_order: None, decimal, may_be_european: false, guards_removed: 0 }
+        Self {
+            is_exact: exact,
+            null,
+            date_order,
+            seen_order: None,
+            decimal,
+            may_be_european: false,
+            guards_removed: 0,
+            escapes: settings.escapes,
+            may_have_escapes: false,
+            is_guessed: false,
+        }
     }
 
-    /// Reads a cell of a CSV file.
-    pub fn read(&mut self, field: &Field, cell: &str) -> Result<Value> {
-        if self.null.as_deref() == Some(cell) {
+    /// Refuses the `Ã©` that an `é` becomes if only a part of the file is UTF-8.
+    fn check_guess(&self, cell: &str) -> Result<()> {
+        if !self.is_guessed || cell.is_ascii() || str::from_utf8(&encoding_rs::WINDOWS_1252.encode(cell).0).is_err() {
+            return Ok(());
+        }
+        let remedy = format!("save the file as UTF-8, or give {}", flag("encoding", "NAME"));
+        Err(Code::InvalidValue.error(format!("the text is neither all UTF-8 nor all Windows-1252; {remedy}")))
+    }
+
+    /// Refuses a cell that means one thing if a database's client has written it, and another if not.
+    fn check_clear(&self, cell: &str) -> Result<()> {
+        let remedy = match cell {
+            _ if self.is_exact || self.escapes == Some(Escapes::None) => return Ok(()),
+            "NULL" if self.null.is_none() && (self.may_have_escapes || self.escapes.is_some()) => {
+                format!("NULL or text; give {} or {}", flag("null", "NULL"), flag("escapes", "none"))
+            }
+            _ if self.may_have_escapes
+                && self.escapes.is_none()
+                && cell.contains('\\')
+                && escapes::resolved(cell).is_some() =>
+            {
+                format!(
+                    "escaped, as `mariadb --batch` writes it; say which with {}",
+                    flag("escapes", "backslash or none")
+                )
+            }
+            _ => return Ok(()),
+        };
+        Err(Code::InvalidValue.error(format!("`{}` may be {remedy}", excerpt(cell))))
+    }
+
+    fn read_escaped(&mut self, field: &Field, cell: &str) -> Result<Value> {
+        let unknown = || Code::InvalidValue.error(format!("`{}` has a backslash that starts no escape", excerpt(cell)));
+        let text = escapes::resolved(cell).ok_or_else(unknown)?;
+        match (field.column_type, text.strip_prefix("0x").and_then(|digits| hex::decode(digits).ok())) {
+            (ColumnType::Bytes, Some(bytes)) if bytes.is_empty() && field.column.nullable => Err(Code::InvalidValue
+                .error("`0x` may be NULL or no bytes, as `mariadb --binary-as-hex` writes both; export it without that option")),
+            (ColumnType::Bytes, Some(bytes)) => Ok(Value::Bytes(bytes)),
+            // Unless it is told to write digits, MySQL's client writes the bytes themselves.
+            (ColumnType::Bytes, None) if !text.starts_with("\\x") && self.is_guessed => {
+                Ok(Value::Bytes(encoding_rs::WINDOWS_1252.encode(&text).0.into()))
+            }
+            (ColumnType::Bytes, None) if !text.starts_with("\\x") => Ok(Value::Bytes(text.into())),
+            _ => self.read_text(field, &text, true),
+        }
+    }
+
+    /// Reads a cell of a CSV file. As for PostgreSQL, an empty cell in quotes is never NULL where it can be text.
+    pub fn read(&mut self, field: &Field, cell: &str, is_quoted: bool) -> Result<Value> {
+        let has_escapes = self.escapes == Some(Escapes::Backslash);
+        if (self.null.as_deref() == Some(cell) && !(is_quoted && cell.is_empty()))
+            || (has_escapes && cell == EXACT_NULL)
+        {
             return Ok(Value::Null);
         }
         if cell == EXACT_NULL {
             let flags = format!("give --exact or {}", flag("null", "TEXT"));
             return Err(Code::InvalidValue.error(format!("`{cell}` may be NULL or text; {flags}")));
         }
+        self.check_guess(cell)?;
+        if !is_quoted {
+            self.check_clear(cell)?;
+        }
+        if has_escapes {
+            return self.read_escaped(field, cell);
+        }
         let text = if self.is_exact { unescaped(cell) } else { unguarded(cell) };
         self.guards_removed += u64::from(!self.is_exact && text.len() < cell.len());
-        let keeps_empty = self.null.is_some() || !field.column.nullable;
+        self.read_text(field, text, is_quoted || self.null.is_some() || !field.column.nullable)
+    }
+
+    fn read_text(&mut self, field: &Field, text: &str, keeps_empty: bool) -> Result<Value> {
         match field.column_type {
             ColumnType::Text(_) | ColumnType::Bytes | ColumnType::Other if text.is_empty() && !keeps_empty => {
                 Ok(Value::Null)
@@ -83,17 +159,31 @@ impl Cells {
             ColumnType::Other if text.starts_with('[') && field.column.element.is_some() => {
                 field.coerce(&serde_json::from_str(text).unwrap_or_else(|_| Param::text(text)))
             }
+            ColumnType::Bytes if let Some(digits) = text.strip_prefix("\\x") => hex::decode(digits)
+                .map(Value::Bytes)
+                .map_err(|_| Code::InvalidValue.error(format!("`{}` is not pairs of hexadecimal digits", excerpt(text)))),
+            ColumnType::Bytes if !self.is_exact && text.strip_prefix("0x").is_some_and(|digits| hex::decode(digits).is_ok()) => {
+                let remedy = format!("for digits, as `mariadb --binary-as-hex` writes them, give {}", flag("escapes", "backslash"));
+                Err(Code::InvalidValue.error(format!("`{}` may be base64 or hexadecimal; {remedy}", excerpt(text))))
+            }
             ColumnType::Text(_) | ColumnType::Bytes | ColumnType::Other => field.coerce(&Param::text(text)),
             _ if trimmed(text).is_empty() => Ok(Value::Null),
             ColumnType::Json => serde_json::from_str(text)
                 .map(Value::Json)
                 .map_err(|_| Code::InvalidValue.error(format!("`{}` is not JSON", excerpt(text)))),
+            ColumnType::Int { .. } | ColumnType::Decimal(_) if numbers::is_rounded(trimmed(text)) => Err(Code::InvalidValue.error(format!(
+                "`{}` seems to have been rounded by a spreadsheet; format its column as text there, and export all the digits",
+                excerpt(text)
+            ))),
             _ => self.typed(field, trimmed(text)),
         }
     }
 
     /// Reads a value of a JSON row, where a string may still hold a date or a number as people write them.
     pub fn read_param(&mut self, field: &Field, param: &Param) -> Result<Value> {
+        if let Param::Text(text) = param {
+            self.check_guess(text)?;
+        }
         match (field.coerce(param), param) {
             (Ok(_), Param::Text(text)) if self.decimal == Some(DecimalMark::Comma) => self.typed(field, text),
             (Err(_), Param::Text(text)) => self.typed(field, text),

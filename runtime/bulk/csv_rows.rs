@@ -1,8 +1,9 @@
 //! Splits CSV into records, and knows the line that each starts on.
 
 use super::decoding::Decoded;
+use super::settings::flag;
 use crate::error::{Code, Result};
-use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
+use csv_core::{ReadRecordResult, Reader, ReaderBuilder, Terminator};
 
 /// The most cells in a record, which is more columns than any table has.
 const MAX_CELLS: usize = 16_384;
@@ -43,14 +44,19 @@ pub struct Records {
     text: Vec<u8>,
     ends: Vec<usize>,
     cells: usize,
+    /// The record as it stands in the file, unless its quotes mean nothing.
+    raw: Option<Vec<u8>>,
 }
 
 impl Records {
-    pub fn new(delimiter: u8, max_bytes: usize) -> Self {
-        let (reader, lines) = (ReaderBuilder::new().delimiter(delimiter).build(), Lines::default());
+    /// In a file with backslash escapes, a quote and a carriage return are ordinary characters.
+    pub fn new(delimiter: u8, max_bytes: usize, has_escapes: bool) -> Self {
+        let terminator = if has_escapes { Terminator::Any(b'\n') } else { Terminator::CRLF };
+        let reader = ReaderBuilder::new().delimiter(delimiter).quoting(!has_escapes).terminator(terminator).build();
         Self {
             reader,
-            lines,
+            lines: Lines::default(),
+            raw: (!has_escapes).then(Vec::new),
             line: 1,
             delimiter,
             skips_spaces: false,
@@ -77,6 +83,7 @@ impl Records {
         }
         let (mut written, mut is_after_delimiter) = (0, false);
         self.cells = 0;
+        self.raw.iter_mut().for_each(Vec::clear);
         loop {
             let mut text = input.peek(1)?;
             if self.skips_spaces {
@@ -95,6 +102,7 @@ impl Records {
             );
             if !is_last {
                 self.lines.pass(&text[..read]);
+                self.raw.iter_mut().for_each(|raw| raw.extend_from_slice(&text[..read]));
                 input.consume(read);
             }
             (written, self.cells, is_after_delimiter) = (written + bytes, self.cells + cells, cells > 0);
@@ -111,6 +119,29 @@ impl Records {
                 ReadRecordResult::InputEmpty | ReadRecordResult::End => {}
             }
         }
+    }
+
+    /// Notes the positions of the record's quoted cells. Text after a closing quote is refused, since the quotes would be lost.
+    pub fn find_quoted(&self, quoted: &mut Vec<usize>) -> Result<()> {
+        quoted.clear();
+        let Some(mut rest) = self.raw.as_deref().filter(|raw| raw.contains(&b'"')) else { return Ok(()) };
+        for position in 0..self.cells {
+            let is_quoted = rest.starts_with(b"\"");
+            // A doubled quote closes one piece and opens the next.
+            while let Some(inside) = rest.strip_prefix(b"\"") {
+                rest = inside.iter().position(|byte| *byte == b'"').map_or(&[], |end| &inside[end + 1..]);
+            }
+            let end = rest.iter().position(|byte| *byte == self.delimiter).unwrap_or(rest.len());
+            if is_quoted && !rest[..end].trim_ascii().is_empty() {
+                let remedy =
+                    format!("double the quotes within a quoted cell, or give {}", flag("escapes", "backslash"));
+                return Err(Code::InvalidValue
+                    .error(format!("cell {} goes on after its closing quote; {remedy}", position + 1)));
+            }
+            quoted.extend(is_quoted.then_some(position));
+            rest = rest.get(end + 1..).unwrap_or_default();
+        }
+        Ok(())
     }
 
     pub fn cells(&self) -> impl ExactSizeIterator<Item = &str> + Clone {

@@ -178,7 +178,13 @@ impl Imports {
                 let _ = out.blocking_send(Err(error));
             }
         });
-        self.load(&run, read, timeout, report).await
+        let loaded = self.load(&run, read, timeout, report).await;
+        if report.rows > 0
+            && let Err(error) = self.coordinator.router.restripe(&run.receiver).await
+        {
+            report.notes.push(format!("the shards' own counters may be below the imported ids: {error}"));
+        }
+        loaded
     }
 
     async fn load(

@@ -1,6 +1,6 @@
 //! A transaction that takes rows for one table, as many as there are, and opens each shard when its first row comes.
 
-use crate::error::Result;
+use crate::error::{Code, Result};
 use crate::executor::{Needed, OpenBranch};
 use crate::ids::ShardId;
 use crate::log::Batch;
@@ -29,8 +29,21 @@ pub struct Chunk {
 pub type Shares = BTreeMap<ShardId, Chunk>;
 
 impl Chunk {
-    pub async fn split(self, receiver: &Receiver) -> Result<Shares> {
+    pub async fn split(mut self, receiver: &Receiver) -> Result<Shares> {
         let blame = |row: usize, error: crate::error::Error| error.context(format!("line {}", self.lines[row]));
+        // A blank among a file's keys is more likely a mistake than a wish for a new id.
+        let is_counted = |name: &String| receiver.table.column(name).is_some_and(|column| column.counts_on_null);
+        for (position, name) in self.columns.iter().enumerate() {
+            let mut cells = self.values.iter().skip(position).step_by(self.columns.len());
+            if receiver.placed.key().contains(name)
+                && is_counted(name)
+                && let Some(row) = cells.position(|cell| matches!(cell, Value::Null))
+            {
+                let problem = format!("the shard key `{name}` is empty; to have it generated, leave its column out");
+                return Err(blame(row, Code::MissingShardKey.error(problem)));
+            }
+        }
+        receiver.supply(&mut self.columns, &mut self.values, self.lines.len()).await?;
         let all = receiver.placed.layout.shards();
         let Some(shards) = receiver.route(&self.columns, &self.values, blame).await? else {
             return Ok(all.iter().map(|id| (id.clone(), self.clone())).collect());
@@ -85,10 +98,10 @@ impl Limit {
     }
 }
 
-async fn load_on(open: &mut OpenBranch, shares: &[(Destination, Chunk)]) -> Result<()> {
-    for (Destination { shard, name, table }, Chunk { columns, values, lines }) in shares {
+async fn load_on(open: &mut OpenBranch, shares: &[(Destination, String, Chunk)]) -> Result<()> {
+    for (Destination { shard, name, table }, preamble, Chunk { columns, values, lines }) in shares {
         if shard.id == open.branch.shard.id {
-            open.branch.load(&Load { name, table, columns, values, lines, is_move: false }).await?;
+            open.branch.load(&Load { name, table, columns, values, lines, is_move: false, preamble }).await?;
         }
     }
     Ok(())
@@ -112,14 +125,18 @@ impl<'a> Loading<'a> {
     /// Loads chunks into their shards. After an error, the transaction can only end with that error.
     pub async fn add(&mut self, chunks: Vec<Shares>) -> Result<()> {
         let (receiver, router) = (self.receiver, self.transaction.context().router.clone());
-        let (mut shares, mut needed) = (Vec::new(), Needed::default());
+        let (mut shares, mut claims, mut needed) = (Vec::new(), Vec::new(), Needed::default());
         for (id, mut share) in chunks.into_iter().flatten() {
             let destination = router.destination(receiver, &id).await;
             let destination = destination.map_err(|error| error.context(format!("line {}", share.lines[0])).on(&id))?;
             receiver.check_defaults(&destination, &share.columns, &share.values)?;
             share.fit(receiver, &destination)?;
             needed.add(&destination.shard, true);
-            shares.push((destination, share));
+            let indexes = router.indexes_for(receiver, &share.columns).await?;
+            indexes.iter().for_each(|index| needed.add(&index.claims.shard, true));
+            claims.push(indexes);
+            let preamble = router.preamble(receiver, &destination).await?;
+            shares.push((destination, preamble, share));
         }
         self.transaction.enlist(&needed).await?;
         let mut loads = Vec::new();
@@ -127,6 +144,10 @@ impl<'a> Loading<'a> {
             loads.push(load_on(open, &shares));
         }
         join_all(loads).await.into_iter().collect::<Result<()>>()?;
+        let executor = self.transaction.context().executor.clone();
+        for (indexes, (.., Chunk { columns, values, .. })) in claims.iter().zip(&shares) {
+            executor.claim_rows(indexes, (columns, values), self.transaction.branches()).await?;
+        }
         receiver.placed.check_current()
     }
 

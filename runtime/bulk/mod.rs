@@ -4,6 +4,7 @@ mod cells;
 mod csv_rows;
 mod dates;
 mod decoding;
+mod escapes;
 mod export;
 mod header;
 mod import;

@@ -26,6 +26,15 @@ fn read_with(unsigned: &str, decimal: char, thousands: char) -> Option<String> {
         .then(|| whole.replace(is_mark, "") + &fraction.map(|fraction| format!(".{fraction}")).unwrap_or_default())
 }
 
+/// Says whether a number is as a spreadsheet shows one of twelve digits or more, such as `1.23457E+15`, with its last digits
+/// gone.
+pub fn is_rounded(text: &str) -> bool {
+    let Some((mantissa, exponent)) = text.split_once("E+") else { return false };
+    exponent
+        .parse()
+        .is_ok_and(|exponent: usize| exponent >= 11 && mantissa.bytes().filter(u8::is_ascii_digit).count() <= exponent)
+}
+
 /// Rewrites a number with a decimal point and no other marks. Text that is no number comes back as it is.
 /// `doubts_point` says that `1.234` may well be over a thousand here.
 pub fn plain(text: &str, mark: Option<DecimalMark>, doubts_point: bool) -> Result<Cow<'_, str>, String> {

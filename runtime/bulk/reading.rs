@@ -6,7 +6,7 @@ use super::decoding::{Decoded, Upload};
 use super::header::{self, column_named, unknown_column};
 use super::json_rows::Objects;
 use super::loading::{Chunk, Shares};
-use super::settings::{Format, Settings, flag};
+use super::settings::{Escapes, Format, Settings, flag};
 use crate::error::{Code, Error, Result, excerpt};
 use crate::ids::Digest;
 use crate::log::ImportProgress;
@@ -178,6 +178,7 @@ impl<'a> Reader<'a> {
 
     fn delimiter(&self) -> Result<Option<u8>> {
         match self.settings.delimiter.as_deref().map(str::as_bytes) {
+            None if self.settings.escapes == Some(Escapes::Backslash) => Ok(Some(b'\t')),
             None => Ok(self.settings.exact.then_some(b',')),
             Some(b"tab" | b"\\t") => Ok(Some(b'\t')),
             Some([one]) if !b"\"\r\n".contains(one) => Ok(Some(*one)),
@@ -205,11 +206,14 @@ impl<'a> Reader<'a> {
     fn csv(&mut self, input: &mut Decoded) -> Result<()> {
         let found = header::find(input.peek(START_BYTES)?, &self.receiver.table, self.delimiter()?)?;
         self.cells.may_be_european = found.delimiter != b',';
-        let mut records = Records::new(found.delimiter, self.max_row_bytes);
+        let (has_escapes, mut quoted) = (self.settings.escapes == Some(Escapes::Backslash), Vec::new());
+        let mut records = Records::new(found.delimiter, self.max_row_bytes, has_escapes);
         self.pass_title(&mut records, input, found.above)?;
         let fields = self.begin_columns(records.cells()).map_err(|error| at_line(records.line, error))?;
         records.skips_spaces = records.cells().len() > 1 && records.cells().skip(1).all(|name| name.starts_with(' '));
         let named: Vec<_> = records.cells().map(|name| !is_blank(name)).collect();
+        self.cells.may_have_escapes = found.delimiter == b'\t' || named.len() == 1;
+        let ends_with_return = records.cells().last().is_some_and(|name| name.ends_with('\r'));
         let width = named.iter().rposition(|is_named| *is_named).map_or(0, |last| last + 1);
         let first_unnamed = named.iter().position(|is_named| !is_named).unwrap_or(width);
         while records.advance(input).map_err(|error| at_line(records.line, error))? {
@@ -229,9 +233,16 @@ impl<'a> Reader<'a> {
                     format!("cell {}, `{}`, has no column in the header", position + 1, excerpt(cell)),
                 );
             }
-            for (field, cell) in fields.iter().zip(cells) {
+            records.find_quoted(&mut quoted).map_err(|error| at_line(line, error))?;
+            self.cells.is_guessed = input.is_guess;
+            for (position, (field, cell)) in fields.iter().zip(cells).enumerate() {
                 if let Some(field) = field {
-                    self.chunk.values.push(self.cells.read(field, cell).map_err(|error| in_cell(line, field, error))?);
+                    let cell = cell
+                        .strip_suffix('\r')
+                        .filter(|_| ends_with_return && position + 1 == named.len())
+                        .unwrap_or(cell);
+                    let value = self.cells.read(field, cell, quoted.binary_search(&position).is_ok());
+                    self.chunk.values.push(value.map_err(|error| in_cell(line, field, error))?);
                 }
             }
             self.end_row(line)?;
@@ -245,6 +256,7 @@ impl<'a> Reader<'a> {
             objects.next(input, self.max_row_bytes).map_err(|error| at_line(objects.line, error))?
         {
             let line = objects.line;
+            self.cells.is_guessed = input.is_guess;
             row.0.sort_by(|one, other| one.0.cmp(&other.0));
             if !names.as_ref().is_some_and(|names| names.iter().eq(row.0.iter().map(|(name, _)| name))) {
                 if let Some((blank, _)) = row.0.iter().find(|(name, _)| is_blank(name)) {

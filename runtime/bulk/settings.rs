@@ -24,6 +24,13 @@ pub enum DecimalMark {
     Comma,
 }
 
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, clap::ValueEnum, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Escapes {
+    Backslash,
+    None,
+}
+
 #[derive(Clone, Default, Deserialize, Serialize, clap::Args, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
@@ -45,11 +52,14 @@ pub struct Settings {
     /// The cell that stands for NULL. An empty cell of text is then empty text
     #[arg(long, value_name = "TEXT")]
     pub null: Option<String>,
+    /// Whether \n stands for a line break, as `mariadb --batch` and COPY write it, or for itself
+    #[arg(long)]
+    pub escapes: Option<Escapes>,
     /// Columns of the file to leave out, with commas between them
     #[arg(long, value_name = "NAMES")]
     pub ignore: Option<String>,
     /// Read what `export --exact` wrote: \N is NULL, and nothing is guessed or tidied
-    #[arg(long, conflicts_with_all = ["delimiter", "encoding", "decimal", "null"])]
+    #[arg(long, conflicts_with_all = ["delimiter", "encoding", "decimal", "null", "escapes"])]
     pub exact: bool,
     /// Commit after every so many rows, in place of once at the end
     #[arg(long, value_name = "ROWS")]

@@ -1,6 +1,7 @@
 //! `check`: finds what would go wrong at start or on first use. It works with or without a running server.
 
 use super::Options;
+use super::check_schemas::{Uniqueness, differences};
 use super::client::Client;
 use super::output::{self, say};
 use crate::config::{Config, ShardUrl, Temporal};
@@ -14,7 +15,7 @@ use crate::sql::TableName;
 use crate::value::KeyKind;
 use futures_util::future::join_all;
 use serde::Serialize;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 #[derive(Serialize)]
@@ -83,7 +84,7 @@ pub async fn key_kinds(
 
 async fn check_table(
     placed: &Placed,
-    temporal: Option<&Temporal>,
+    (temporal, unique): (Option<&Temporal>, &[Vec<String>]),
     reachable: &[Arc<Shard>],
     warnings: &mut Vec<String>,
 ) -> Result<String> {
@@ -91,10 +92,11 @@ async fn check_table(
     if let Some(cause) = &placed.waiting {
         return Err(cause.clone());
     }
-    let (mut missing, mut seen, mut local_unique) = (Vec::new(), Vec::new(), BTreeSet::new());
+    let (mut missing, mut seen, mut uniqueness) = (Vec::new(), Vec::new(), Uniqueness::new(key, unique));
+    let whole = TableName::unquoted(name);
     for id in layout.shards() {
         let Some(shard) = reachable.iter().find(|shard| shard.id == *layout.database(id)) else { continue };
-        let Some(table) = shard.catalog.table(&placed.name_on(id, &TableName::unquoted(name))).await? else {
+        let Some(table) = shard.catalog.table(&placed.name_on(id, &whole)).await? else {
             missing.push(id);
             continue;
         };
@@ -109,8 +111,8 @@ async fn check_table(
                 );
             }
         }
-        let lacks_key = |columns: &&Vec<String>| key.iter().any(|column| !columns.contains(column));
-        local_unique.extend(table.unique.iter().filter(lacks_key).map(|columns| columns.join(", ")));
+        let spelling = placed.name_on(id, &whole);
+        uniqueness.look_at(shard, &spelling, &table).await?;
     }
     let mut detail =
         format!("{} on {}", if placed.is_distributed() { "replicated" } else { "whole" }, ids::list(layout.shards()));
@@ -121,9 +123,9 @@ async fn check_table(
             strategy.route(vec![types.iter().map(|one| one.kind.example()).collect()]).await?;
         }
     }
-    for columns in local_unique.iter().filter(|_| layout.shards().len() > 1) {
-        detail.push_str(&format!("; ({columns}) is unique within each shard only"));
-        warnings.push(format!("two shards can hold the same ({columns}), since that unique index lacks the shard key"));
+    for (short, warning) in uniqueness.findings(name, layout.shards().len() > 1) {
+        detail.push_str(&format!("; {short}"));
+        warnings.push(warning);
     }
     Ok(if missing.is_empty() { detail } else { format!("{detail}; not created yet on {}", ids::list(missing)) })
 }
@@ -221,13 +223,19 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
         let subject = container.map_or_else(|| format!("table {name}"), |(name, _)| format!("container {name}"));
         let mut warnings = Vec::new();
         let checked = async {
-            let placed = Placed::fresh(name, table, &plugins).await?;
+            let placed = Placed::fresh(name, table, &plugins, &BTreeMap::new()).await?;
             // The server makes a container's table, and its keys have no one type.
             let reachable = if container.is_some() { &[] } else { reachable.as_slice() };
-            let detail = check_table(&placed, config.temporal.get(name), reachable, &mut warnings).await?;
+            let detail = check_table(
+                &placed,
+                (config.temporal.get(name), config.unique.get(name).map_or(&[], Vec::as_slice)),
+                reachable,
+                &mut warnings,
+            )
+            .await?;
             let differs = recorded
                 .get(&record_name(&TableName::unquoted(name)))
-                .is_some_and(|recorded| *recorded != placed.layout);
+                .is_some_and(|recorded| recorded.unpinned() != placed.layout);
             Result::<_>::Ok(if differs {
                 format!("pending, so the recorded placement stays in force; the config asks for: {detail}")
             } else {
@@ -238,6 +246,12 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
         findings.push(Finding { warnings, ..found });
     }
 
+    for (subject, found) in differences(&config, &reachable).await {
+        let text = Vec::from_iter(found.iter().map(|one| one.text.clone()));
+        let is_serious = found.iter().any(|one| one.is_serious);
+        let (detail, warnings) = (text.join("; "), if is_serious { Vec::new() } else { text });
+        findings.push(Finding { subject, ok: !is_serious, detail, warnings });
+    }
     let problems = findings.iter().filter(|finding| !finding.ok).count();
     if options.json {
         say!("{}", serde_json::json!({ "ok": problems == 0, "findings": findings }));

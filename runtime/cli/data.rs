@@ -1,18 +1,12 @@
-//! `sql`, `route` and `schema apply`.
+//! `sql` and `route`.
 
 use super::Options;
 use super::client::{Answer, Client};
 use super::output::{self, say};
 use crate::error::{Code, counted};
 use crate::routing::UnderKey;
-use crate::schema::{self, Progress};
 use crate::value::{Param, PerColumn};
-use anyhow::Context;
 use serde::{Deserialize, Serialize};
-use std::path::PathBuf;
-use std::time::Duration;
-
-const MAX_FILE_BYTES: u64 = 64 << 20;
 
 #[derive(clap::Args)]
 pub struct Sql {
@@ -41,20 +35,6 @@ pub struct Validity {
     #[arg(long, num_args = 2, action = clap::ArgAction::Set, value_names = ["FROM", "TO"], conflicts_with = "valid_at")]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub valid_between: Option<Vec<String>>,
-}
-
-#[derive(clap::Args)]
-pub struct Apply {
-    file: PathBuf,
-    /// Run every statement on this shard alone
-    #[arg(long)]
-    shard: Option<String>,
-    /// Run statements again even where the journal has them
-    #[arg(long)]
-    force: bool,
-    /// Give up after this long [default: 10m]
-    #[arg(long, value_parser = humantime::parse_duration)]
-    timeout: Option<Duration>,
 }
 
 pub fn param(text: &str) -> Param {
@@ -150,33 +130,4 @@ pub async fn route(table: &str, key: &str, options: &Options) -> anyhow::Result<
         }
     }
     Ok(())
-}
-
-pub async fn apply(arguments: &Apply, options: &Options) -> anyhow::Result<()> {
-    let Apply { file, shard, force, timeout } = arguments;
-    let request = schema::Request {
-        sql: crate::disk::read_text(file, MAX_FILE_BYTES).with_context(|| format!("cannot read {}", file.display()))?,
-        name: file.file_name().unwrap_or_default().to_string_lossy().into_owned(),
-        shard: shard.clone(),
-        force: *force,
-        timeout_ms: timeout.map(|timeout| timeout.as_millis().try_into()).transpose()?,
-    };
-    let answer = Client::new(&options.config)?.post("/admin/schema", &request).await?;
-    let Some(report) = answer.parse::<schema::Report>().ok().filter(|_| !options.json) else {
-        return unless_json(answer, options).map(drop);
-    };
-    let rows = report.statements.iter().flat_map(|statement| {
-        statement.shards.iter().map(|shard| {
-            let result = match (shard.state, &shard.error) {
-                (_, Some(error)) => format!("failed: {error}"),
-                (Progress::Applied, _) => "applied".into(),
-                (Progress::AlreadyApplied, _) => "already applied".into(),
-                (Progress::NotThere, _) => "not on this shard".into(),
-                (Progress::NotRun | Progress::Failed, _) => "not run".into(),
-            };
-            vec![statement.line.to_string(), statement.summary.clone(), shard.shard.to_string(), result]
-        })
-    });
-    output::table(&["line", "statement", "shard", "result"], rows);
-    answer.succeeded().map(drop).context("not every shard has the whole file; mend the cause and run it again")
 }

@@ -4,6 +4,7 @@ mod backup;
 mod bench;
 mod bulk;
 mod check;
+mod check_schemas;
 mod client;
 mod data;
 mod dead_letters;
@@ -16,9 +17,11 @@ mod nodes;
 mod operating;
 mod output;
 mod plugin;
+mod propose;
 mod rebalance;
 mod rejoin;
 mod saga;
+mod schema;
 mod serve;
 mod shard;
 mod table;
@@ -62,6 +65,8 @@ enum Command {
     },
     /// Write a working set-up into a folder
     Init { dir: PathBuf },
+    /// Read an existing database, and print a config that shards it by tenant
+    Propose(propose::Arguments),
     /// Verify the config, the shards and the plugins
     Check,
     /// Run the server
@@ -80,7 +85,7 @@ enum Command {
     Export(bulk::Export),
     /// Change the shards' tables
     #[command(subcommand)]
-    Schema(SchemaCommand),
+    Schema(schema::Command),
     /// Start, list, show and steer sagas
     #[command(subcommand)]
     Saga(saga::Command),
@@ -112,6 +117,8 @@ enum Command {
     Table(table::Command),
     /// Apply a table's pending placement, by moving its rows while it is served
     Rebalance(rebalance::Rebalance),
+    /// Move one key's rows to a shard, in all the tables that are placed alike, and keep the key there
+    Move(rebalance::Move),
     /// Copy the data folder while the server works
     Backup(backup::Arguments),
     /// Mark one moment in the log and in every PostgreSQL shard, to which all can be restored
@@ -126,23 +133,19 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-#[derive(Subcommand)]
-enum SchemaCommand {
-    /// Run a file of DDL on the shards where each table lives; safe to run again
-    Apply(data::Apply),
-}
-
 async fn run(Arguments { options, command }: Arguments) -> anyhow::Result<()> {
     match command {
         Command::Demo { serve } => demo::run(serve).await,
         Command::Init { dir } => init::run(&dir, &options),
+        Command::Propose(arguments) => propose::run(&arguments).await,
+        Command::Move(arguments) => rebalance::move_key(&arguments, &options).await,
         Command::Check => check::run(&options).await,
         Command::Serve(arguments) => serve::run(&arguments, &options).await,
         Command::Sql(arguments) => data::sql(&arguments, &options).await,
         Command::Route { table, key } => data::route(&table, &key, &options).await,
         Command::Import(arguments) => bulk::import(arguments, &options).await,
         Command::Export(arguments) => bulk::export(arguments, &options).await,
-        Command::Schema(SchemaCommand::Apply(arguments)) => data::apply(&arguments, &options).await,
+        Command::Schema(command) => schema::run(command, &options).await,
         Command::Saga(command) => saga::run(command, &options).await,
         Command::Events(command) => events::run(command, &options).await,
         Command::Plugin(command) => plugin::run(*command, &options).await,

@@ -1,11 +1,13 @@
-//! `rebalance` and `table check`.
+//! `rebalance`, `move` and `table check`.
 
 use super::Options;
 use super::client::{Client, escaped};
 use super::output::{self, cells, items, say, text};
 use crate::error::printable;
+use crate::value::Param;
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
 use serde_json::{Value, json};
 use std::time::{Duration, Instant};
 
@@ -46,6 +48,34 @@ pub struct Rebalance {
     /// Take the rows that have moved back, and keep the old placement
     #[arg(long, group = "instead")]
     cancel: bool,
+    /// Start only if the change is still the one for which a dry run has printed this
+    #[arg(long, value_name = "DIGEST", group = "instead")]
+    placement: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Move {
+    table: String,
+    /// JSON if it reads as JSON, and text otherwise. A key of several columns is an array
+    #[arg(allow_hyphen_values = true)]
+    key: String,
+    #[arg(long, value_name = "SHARD", required_unless_present = "unpin")]
+    to: Option<String>,
+    /// Take the key to where the strategy has it, and leave it to the strategy again
+    #[arg(long, conflicts_with = "to")]
+    unpin: bool,
+    /// Only count which rows would move
+    #[arg(long)]
+    dry_run: bool,
+    /// Start only if the change is still the one for which a dry run has printed this
+    #[arg(long, value_name = "DIGEST", conflicts_with = "dry_run")]
+    placement: Option<String>,
+    /// Return once it has started
+    #[arg(long)]
+    no_wait: bool,
+    /// For the audit list
+    #[arg(long)]
+    reason: Option<String>,
 }
 
 #[derive(clap::Args)]
@@ -59,7 +89,18 @@ pub struct Check {
 
 fn print_survey(survey: &Value) {
     for table in items(survey, "tables") {
-        say!("{}: {} of {} rows to move", printable(&text(&table["name"])), table["rows_to_move"], table["rows"]);
+        let (name, rows) = (printable(&text(&table["name"])), &table["rows"]);
+        if items(table, "spread").iter().filter_map(|share| share["after"].as_u64()).sum::<u64>()
+            > rows.as_u64().unwrap_or(0)
+        {
+            let shards = Vec::from_iter(items(table, "moves").iter().map(|flow| text(&flow["to"])));
+            say!(
+                "{name}: {rows} rows to copy to {}\n",
+                if shards.is_empty() { "no shard".into() } else { shards.join(", ") }
+            );
+            continue;
+        }
+        say!("{name}: {} of {rows} rows to move", table["rows_to_move"]);
         for flow in items(table, "moves") {
             say!("  {} from {} to {}", flow["rows"], text(&flow["from"]), text(&flow["to"]));
         }
@@ -83,6 +124,10 @@ fn describe(view: &Value) -> String {
     let (tables, moved, all) = (printable(&text(&view["tables"])), &view["rows_moved"], &view["rows_to_move"]);
     let cause = view["error"]["message"].as_str().map(|cause| format!(": {}", printable(cause))).unwrap_or_default();
     match (view["state"].as_str().unwrap_or_default(), view["goal"].as_str()) {
+        ("done", Some("undo")) if let Some(keys) = view["keys_left"].as_u64() => format!(
+            "{tables}: cancelled. Rows moved back: {moved}. Keys whose rows could not go back, and are pinned where they are: \
+             {keys}. `shardwright table list --json` names them."
+        ),
         ("done", Some("undo")) => format!("{tables}: cancelled. Rows moved back: {moved}."),
         ("done", _) => format!("{tables}: done. Rows moved: {moved}."),
         (state, _) => format!("{tables}: {state}, at {moved} of about {all} rows{cause}"),
@@ -96,7 +141,11 @@ impl Moving {
 
     async fn post(&self, options: &Options, rest: &str, mut body: Value) -> anyhow::Result<Value> {
         (body["rows_per_second"], body["reason"]) = (self.rate.into(), self.reason.clone().into());
-        let answer = Client::new(&options.config)?.post(&self.path(rest), &body).await?;
+        self.send(options, rest, &body).await
+    }
+
+    async fn send(&self, options: &Options, rest: &str, body: &impl Serialize) -> anyhow::Result<Value> {
+        let answer = Client::new(&options.config)?.post(&self.path(rest), body).await?;
         if options.json && answer.error.is_some() {
             say!("{}", answer.text);
         }
@@ -160,14 +209,14 @@ impl Moving {
 }
 
 pub async fn run(
-    Rebalance { moving, dry_run, status, pause, cancel }: &Rebalance,
+    Rebalance { moving, dry_run, status, pause, cancel, placement }: &Rebalance,
     options: &Options,
 ) -> anyhow::Result<()> {
     let report = match (status, pause, cancel) {
         (true, ..) => json!({"rebalance": moving.look(options).await?}),
         (_, true, _) => json!({"rebalance": moving.post(options, "rebalance/pause", json!({})).await?}),
         (.., true) => json!({"rebalance": moving.post(options, "rebalance/cancel", json!({})).await?}),
-        _ => moving.post(options, "rebalance", json!({"dry_run": dry_run})).await?,
+        _ => moving.post(options, "rebalance", json!({"dry_run": dry_run, "placement": placement})).await?,
     };
     let report = moving.report(options, report, !(*dry_run || *status || *pause)).await?;
     let survey = &report["survey"];
@@ -177,10 +226,39 @@ pub async fn run(
             "`{}` has no pending placement. After a change of the config, reload or restart first, on every node.",
             printable(&moving.table)
         ),
-        (.., true) => say!("Rows that would move: {}. Nothing was changed.", survey["rows_to_move"]),
+        (.., true) => {
+            say!("Rows that would move: {}. Nothing was changed.", survey["rows_to_move"]);
+            say!("To start just this change, give --placement {}", text(&survey["placement"]));
+        }
         _ => say!("Done. `shardwright table list` shows the tables that are pending now."),
     }
     anyhow::ensure!(items(survey, "obstacles").is_empty(), "it cannot start while there are obstacles");
+    Ok(())
+}
+
+pub async fn move_key(
+    Move { table, key, to, unpin, dry_run, placement, no_wait, reason }: &Move,
+    options: &Options,
+) -> anyhow::Result<()> {
+    #[derive(Serialize)]
+    struct Request<'a> {
+        key: Param,
+        to: &'a Option<String>,
+        unpin: bool,
+        dry_run: bool,
+        placement: &'a Option<String>,
+        reason: &'a Option<String>,
+    }
+    let moving = Moving { table: table.clone(), rate: None, no_wait: *no_wait, reason: None };
+    let request = Request { key: super::data::param(key), to, unpin: *unpin, dry_run: *dry_run, placement, reason };
+    let report = moving.report(options, moving.send(options, "move", &request).await?, !dry_run).await?;
+    anyhow::ensure!(items(&report["survey"], "obstacles").is_empty(), "it cannot start while there are obstacles");
+    if report["rebalance"].is_null() && !options.json {
+        say!("Rows that would move: {}. Nothing was changed.", report["survey"]["rows_to_move"]);
+        if *dry_run {
+            say!("To start just this change, give --placement {}", text(&report["survey"]["placement"]));
+        }
+    }
     Ok(())
 }
 

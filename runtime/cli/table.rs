@@ -4,6 +4,7 @@ use super::Options;
 use super::client::{Client, escaped};
 use super::operating::show;
 use super::output::{self, cells, items, say, text};
+use crate::error::{counted, printable};
 use anyhow::Context;
 use serde_json::{Value, json};
 
@@ -32,6 +33,18 @@ fn print_spread(spread: &Value) {
     output::table(&["shard", "rows", "share", "problem"], items(spread, "shards").iter().map(row));
 }
 
+fn print_details(table: &Value) {
+    let name = printable(&text(&table["name"]));
+    for index in items(table, "unique") {
+        let cause = index["error"]["message"].as_str().map(|cause| format!(": {cause}")).unwrap_or_default();
+        let state = text(&index["state"]).replace('_', " ");
+        say!("{name}: {}", printable(&format!("unique ({}) over all shards: {state}{cause}", text(&index["columns"]))));
+    }
+    if let Some(keys) = table["pins"]["keys"].as_object() {
+        say!("{name}: {}", counted(keys.len(), "pinned key"));
+    }
+}
+
 pub async fn run(command: Command, options: &Options) -> anyhow::Result<()> {
     let client = Client::new(&options.config)?;
     match command {
@@ -42,7 +55,8 @@ pub async fn run(command: Command, options: &Options) -> anyhow::Result<()> {
             if options.json {
                 say!("{}", json!({ "tables": tables }))
             } else {
-                output::table(&header, tables.iter().map(|table| cells(table, &fields)))
+                output::table(&header, tables.iter().map(|table| cells(table, &fields)));
+                tables.iter().for_each(print_details);
             }
             Ok(())
         }

@@ -52,6 +52,8 @@ pub struct Config {
     pub tables: BTreeMap<String, Table>,
     /// The temporal tables, by lower-case name.
     pub temporal: BTreeMap<String, Temporal>,
+    /// The lists of columns that must be unique over all shards, by lower-case table name.
+    pub unique: BTreeMap<String, Vec<Vec<String>>>,
     /// Each container's table.
     pub containers: BTreeMap<String, String>,
     pub tokens: BTreeMap<String, Token>,
@@ -77,6 +79,8 @@ struct File {
     limits: Limits,
     #[serde(default)]
     shards: Vec<Spanned<shard::Section>>,
+    #[serde(default)]
+    placements: BTreeMap<String, table::NamedPlacement>,
     #[serde(default)]
     tables: BTreeMap<Spanned<String>, table::Section>,
     #[serde(default)]
@@ -280,13 +284,14 @@ impl Config {
         let log = file.log.map(|log| log.check(&shards, source.folder())).transpose();
         let log = log.map_err(|problem| anyhow::anyhow!("{}: {problem}", path.display()))?;
         let home = profiles.iter().find(|shard| shard.id.group().is_none()).unwrap_or(&profiles[0]).database.clone();
-        let (mut tables, mut temporal) = (BTreeMap::new(), BTreeMap::new());
+        let (mut tables, mut temporal, mut unique) = (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
         for (name, section) in file.tables {
             let fail = |problem: String| source.error(name.span(), format!("table `{name}`: {problem}"));
-            let (table, validity) = section.check(name.get_ref(), &profiles).map_err(fail)?;
+            let checked = section.check(name.get_ref(), &profiles, &file.placements).map_err(fail)?;
             let lower = name.get_ref().to_lowercase();
-            temporal.extend(validity.map(|validity| (lower.clone(), validity)));
-            if tables.insert(lower, table).is_some() {
+            temporal.extend(checked.temporal.map(|validity| (lower.clone(), validity)));
+            unique.extend((!checked.unique.is_empty()).then(|| (lower.clone(), checked.unique)));
+            if tables.insert(lower, checked.table).is_some() {
                 return Err(fail("it appears twice; the case of table names is ignored".into()));
             }
         }
@@ -319,6 +324,7 @@ impl Config {
             home,
             tables,
             temporal,
+            unique,
             containers,
             tokens: tokens::check(file.tokens, &source)?,
             plugins,

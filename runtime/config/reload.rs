@@ -68,7 +68,7 @@ impl Config {
             | ["events", "source" | "max_bytes"]
             | ["plugins", _, "stack_bytes" | "log_bytes_per_second"] => true,
             // A new table would be placed on the old shards for good.
-            ["tables", ..] => shards(self) != shards(new),
+            ["tables" | "placements", ..] => shards(self) != shards(new),
             ["tls", ..] => self.tls.is_some() != new.tls.is_some(),
             _ => false,
         }

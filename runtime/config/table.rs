@@ -44,6 +44,9 @@ pub struct Temporal {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Section {
+    placement: Option<String>,
+    #[serde(default)]
+    unique: Vec<PerColumn<String>>,
     key: Option<PerColumn<String>>,
     strategy: Option<String>,
     params: Option<toml::Table>,
@@ -52,6 +55,25 @@ pub(super) struct Section {
     replicated: bool,
     group: Option<String>,
     temporal: Option<Temporal>,
+}
+
+/// A `[placements.NAME]` section, which several tables share.
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct NamedPlacement {
+    /// The key of the tables that name none.
+    key: Option<PerColumn<String>>,
+    strategy: String,
+    params: Option<toml::Table>,
+    shards: Option<Vec<ShardId>>,
+    group: Option<String>,
+}
+
+/// All that a table's section says.
+pub(super) struct Checked {
+    pub table: Table,
+    pub temporal: Option<Temporal>,
+    pub unique: Vec<Vec<String>>,
 }
 
 pub(super) fn to_json(value: toml::Value) -> Result<Json, String> {
@@ -140,10 +162,56 @@ impl Temporal {
 }
 
 impl Section {
-    pub(super) fn check(mut self, name: &str, all: &[Profile]) -> Result<(Table, Option<Temporal>), String> {
+    fn take_placement(&mut self, named: &BTreeMap<String, NamedPlacement>) -> Result<(), String> {
+        let Some(name) = &self.placement else { return Ok(()) };
+        let Some(NamedPlacement { key, strategy, params, shards, group }) = named.get(name).cloned() else {
+            return Err(format!("there is no section [placements.{name}]"));
+        };
+        if self.strategy.is_some()
+            || self.params.is_some()
+            || self.shards.is_some()
+            || self.group.is_some()
+            || self.replicated
+        {
+            return Err(
+                "beside `placement`, it takes no `strategy`, `params`, `shards`, `group` or `replicated`".into()
+            );
+        }
+        (self.key, self.strategy) = (self.key.take().or(key), Some(strategy));
+        (self.params, self.shards, self.group) = (params, shards, group);
+        Ok(())
+    }
+
+    fn take_unique(&mut self) -> Result<Vec<Vec<String>>, String> {
+        let mut all = Vec::<Vec<String>>::new();
+        for columns in std::mem::take(&mut self.unique) {
+            let columns = Vec::from_iter(columns.iter().map(|column| column.to_lowercase()));
+            let distinct = std::collections::BTreeSet::from_iter(columns.iter().filter(|column| !column.is_empty()));
+            if distinct.len() != columns.len() || !(1..=MAX_KEY_COLUMNS).contains(&columns.len()) {
+                return Err(format!("each entry of `unique` names from 1 to {MAX_KEY_COLUMNS} different columns"));
+            }
+            if all.contains(&columns) {
+                return Err(format!("`unique` names ({}) twice", columns.join(", ")));
+            }
+            all.push(columns);
+        }
+        if !all.is_empty() && self.key.is_none() {
+            return Err("only a sharded table takes `unique`; in any other, the database's own index is enough".into());
+        }
+        Ok(all)
+    }
+
+    pub(super) fn check(
+        mut self,
+        name: &str,
+        all: &[Profile],
+        named: &BTreeMap<String, NamedPlacement>,
+    ) -> Result<Checked, String> {
+        self.take_placement(named)?;
         let key: Vec<_> = self.key.iter().flat_map(|key| key.iter()).map(|column| column.to_lowercase()).collect();
-        let temporal = self.temporal.take().map(|temporal| temporal.check(&key)).transpose()?;
-        Ok((self.layout(name, temporal.is_some(), all)?, temporal))
+        let (temporal, unique) =
+            (self.temporal.take().map(|temporal| temporal.check(&key)).transpose()?, self.take_unique()?);
+        Ok(Checked { table: self.layout(name, temporal.is_some(), all)?, temporal, unique })
     }
 
     fn layout(self, name: &str, is_temporal: bool, all: &[Profile]) -> Result<Table, String> {

@@ -25,6 +25,8 @@ impl Documents {
             placed.layout.shards().iter().try_for_each(|shard| self.coordinator.shards.check_writable(shard, false))?;
             let (sql, action) = (format!("DROP TABLE IF EXISTS {table}"), Action::Other);
             let change = Change {
+                settings: String::new(),
+                new_index: None,
                 sql,
                 statement: &digest,
                 origin: &digest,

@@ -9,6 +9,8 @@ pub struct Dialect {
     pub transactions: Transactions,
     pub tables: OwnTables,
     pub catalog: CatalogQueries,
+    pub migrations: Migrations,
+    pub moves: Moves,
 }
 
 /// How an engine reads SQL text, and how a statement must be spelt for it.
@@ -58,6 +60,9 @@ pub struct Syntax {
     pub compare_bytes: fn(&str) -> String,
     /// Starts a statement whose clock, and that of its triggers, stands at this many microseconds since 1970.
     pub with_clock: Option<fn(i64) -> String>,
+    /// Starts a statement in which counters advance by the first number, and give only values with the second as their
+    /// remainder.
+    pub with_stripe: Option<fn(usize, usize) -> String>,
     /// Spells a test of a text by the regular expression in a parameter, which tells all characters apart.
     pub matches_pattern: fn(&str) -> String,
     /// Starts a DELETE from this table that locks only the rows whose primary keys it names.
@@ -104,8 +109,6 @@ pub struct Semantics {
     pub equates_text_exactly: fn(&str) -> bool,
     /// Given a text column's type, says whether it may tell a text from the same with spaces at its end.
     pub keeps_trailing_spaces: fn(&str) -> bool,
-    /// A foreign key is checked after each row, and not at the end of the statement.
-    pub checks_foreign_keys_by_row: bool,
     /// Counters are objects of their own, which do not notice the values that rows bring along.
     pub has_sequences: bool,
     /// At its default level, a write locks the rows that it only reads.
@@ -152,6 +155,12 @@ pub struct OwnTables {
     pub serial_key: &'static str,
     /// A primary key whose numbers the runtime gives.
     pub position_key: &'static str,
+    /// Ends an INSERT into the table of a unique index, so that a value which is there already is no error and does not count
+    /// as one row.
+    pub unless_claimed: &'static str,
+    /// Spells the statements that make the table of a unique index, given its name, the list of its value columns, and a
+    /// query without rows that has their types. Without it, the columns are declared by their shapes.
+    pub create_claims: Option<fn(&str, &str, &str) -> String>,
     /// Ends the definition of a table with short rows.
     pub options: &'static str,
     /// The same for long rows, which are slow in a SQLite table without row ids.
@@ -160,12 +169,50 @@ pub struct OwnTables {
     pub locks_keys_by_rows: bool,
 }
 
-/// Queries of the engine's catalog. All but the first three take a schema, which may be empty, and a table.
+/// How an engine runs a file of schema changes.
+pub struct Migrations {
+    /// DDL can be part of a transaction that commits in two phases.
+    pub prepares_ddl: bool,
+    /// Follows a file's own settings, and sets those again on which Shardwright's reading of the file depends.
+    pub after_settings: &'static str,
+    /// Lets the runtime's own tables be found and written again, after a file's settings.
+    pub before_journal: &'static str,
+    /// Takes a schema and a name, and gives that relation's kind, and the schema and name of the table at the root of its
+    /// partitions or its inheritance.
+    pub relation: Option<&'static str>,
+    /// Takes a schema and a table, and gives each of its indexes that a failed build has left, as SQL and as a bare name.
+    pub invalid_indexes: Option<&'static str>,
+    /// Gives a row for each part of the schema: the table that it belongs to, its kind, its name and its definition.
+    pub definitions: &'static str,
+}
+
+/// What it takes to store a row exactly as it was stored elsewhere. The queries take a schema and a table.
+pub struct Moves {
+    /// Says what is missing if triggers and foreign keys cannot be suspended. Without it, any user may suspend them.
+    pub privilege: Option<&'static str>,
+    /// No setting turns triggers off, so each must be given a condition that a move makes false.
+    pub guards_triggers: bool,
+    /// While foreign keys are suspended, they neither check nor act. Otherwise their checks only wait for the commit.
+    pub ignores_foreign_keys: bool,
+    /// Gives a row for each column of each of the table's foreign keys, as [`CatalogQueries::referrers`] does. The last cell
+    /// says whether the key has been checked against all rows.
+    pub references: &'static str,
+    /// Gives each rule that a stored row may break though no INSERT could: its description, and a condition on the row `t`.
+    pub broken_rules: Option<&'static str>,
+    /// The same for the things that a row refers to outside its table.
+    pub outside_state: Option<&'static str>,
+    /// Gives a description of each kind of thing in the database that rows may refer to unseen, and that does not move.
+    pub unseen_state: Option<&'static str>,
+}
+
+/// Queries of the engine's catalog. All but the first four take a schema, which may be empty, and a table.
 pub struct CatalogQueries {
     /// Takes a table's name in any case and its schema, and gives both as the database spells them.
     pub find_table: &'static str,
     /// Gives the tables that a name without a schema reaches.
     pub visible_tables: &'static str,
+    /// Gives the schema and the name of each of the users' tables. The schema is empty where it is not needed.
+    pub all_tables: &'static str,
     /// Gives the users' functions, the aggregates, the views, the triggers and the actions of foreign keys.
     pub objects: &'static str,
     /// Gives a view's definition, and the name by which that may qualify the database's own tables.
@@ -175,12 +222,17 @@ pub struct CatalogQueries {
     /// Gives a row for each column of each foreign key that leads to the table: the key's id, the referring table's
     /// schema and name, the two columns, and whether the key only restricts.
     pub referrers: &'static str,
-    /// Gives the kind and the name of each trigger, rule or the like, and on SQLite its SQL.
+    /// Gives the kind and the name of each trigger, rule or the like, on SQLite its SQL, and when it would disturb a move:
+    /// `always`, `unless suspended` or `if suspended`. A constraint has its columns in the place of SQL.
     pub reactions: &'static str,
     /// Gives the first column of each index that is in order and has every row.
     pub indexed: &'static str,
-    /// Gives the name and the code of each trigger on another table.
+    /// Gives the name, the code and the table of each trigger on another table.
     pub other_triggers: &'static str,
+    /// Gives the index's name and a column's, for each unique index that is over whole columns and all rows.
+    pub plain_unique: &'static str,
+    /// Gives the next value of the table's own counter, where that is no sequence.
+    pub next_count: Option<&'static str>,
 }
 
 /// The rules by which a statement is parsed.

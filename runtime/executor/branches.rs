@@ -67,3 +67,13 @@ impl Needed {
         self.0.get(shard).is_some_and(|(_, writes)| *writes)
     }
 }
+
+/// Runs `work` on the branches' own connections, which alone see the schema that their transaction has changed.
+pub async fn lending<T>(branches: &mut Branches, work: impl Future<Output = T>) -> T {
+    let leases = branches.iter_mut().filter_map(|(id, open)| Some((id.clone(), open.branch.lend()?))).collect();
+    let (done, leases) = crate::shards::lend(leases, Box::pin(work)).await;
+    for (id, lease) in leases {
+        branches.entry(id).and_modify(|open| open.branch.take_back(lease));
+    }
+    done
+}

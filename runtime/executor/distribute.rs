@@ -1,11 +1,11 @@
 //! Sends each row of an input to the shard that takes its key.
 
 use super::Executor;
-use super::branches::Branches;
+use super::branches::{Branches, lending};
 use super::combine::{check_keys, concatenate};
 use super::single::{run_query, run_target};
 use crate::error::{Code, Error, Result};
-use crate::routing::{Distribute, Plan, Rivals};
+use crate::routing::{Distribute, Plan, Receiver, Rivals};
 use crate::shards::{Budget, Outcome, Query, number};
 use crate::value::{ColumnType, Value};
 
@@ -15,7 +15,7 @@ const RIVALS_LOCK: u16 = u16::MAX;
 /// Makes each row's key what its column will hold, and gives its target's position.
 async fn place(
     plan: &Plan,
-    Distribute { receiver, columns, .. }: &Distribute,
+    (receiver, columns): (&Receiver, &[String]),
     rows: &mut [Vec<Value>],
 ) -> Result<Vec<usize>> {
     let (key, mut keys) = (receiver.placed.key(), Vec::new());
@@ -100,7 +100,10 @@ impl Executor {
                     .unwrap_or_default();
                 twins.iter().for_each(|pair| places[number(pair, 0) as usize] = places[number(pair, 1) as usize]);
             }
-            search(plan, rivals, false, branches).await?.into_iter().for_each(|(row, target)| places[row] = target);
+            search(plan, rivals, rivals.is_claimed, branches)
+                .await?
+                .into_iter()
+                .for_each(|(row, target)| places[row] = target);
         }
         Ok(())
     }
@@ -112,9 +115,14 @@ impl Executor {
         branches: &mut Branches,
         budget: &Budget,
     ) -> Result<Outcome> {
-        let Distribute { source, rivals, in_runs, receiver, .. } = distribute;
-        let mut rows = source.rows().to_vec();
-        let mut places = place(plan, distribute, &mut rows).await?;
+        let Distribute { source, sink, rivals, in_runs, receiver, columns, follows_ddl } = distribute;
+        let (mut columns, mut values) = (columns.clone(), source.rows().concat());
+        let supply = receiver.supply(&mut columns, &mut values, source.rows().len());
+        if *follows_ddl { lending(branches, supply).await } else { supply.await }?;
+        let mut values = values.into_iter();
+        let mut rows =
+            Vec::from_iter(source.rows().iter().map(|_| Vec::from_iter(values.by_ref().take(columns.len()))));
+        let mut places = place(plan, (receiver, &columns), &mut rows).await?;
         if !rivals.is_empty() {
             self.follow_rivals(plan, rivals, &rows, &mut places, branches).await?;
         }
@@ -129,7 +137,7 @@ impl Executor {
         sources.extend(plan.targets.first().filter(|_| sources.is_empty()).map(|first| (first, &[][..])));
         let mut parts = Vec::new();
         for (target, run) in &sources {
-            source.fill(run.iter().map(|row| std::mem::take(&mut rows[*row])).collect());
+            sink.fill(run.iter().map(|row| std::mem::take(&mut rows[*row])).collect());
             let mut part = run_target(target, &target.query, branches, budget).await?;
             if let Some(check) = &plan.key_check {
                 check_keys(check, target, &mut part).await?;

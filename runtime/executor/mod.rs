@@ -3,6 +3,7 @@
 //! The executor never opens or ends a transaction. [`Needed`] tells its caller which branches to open.
 
 mod branches;
+mod claims;
 mod combine;
 mod copies;
 mod distribute;
@@ -18,6 +19,7 @@ mod tree;
 mod versions;
 
 pub use branches::{AtSnapshot, Branches, Needed, OpenBranch};
+pub use claims::CLAIM_ROWS;
 pub use moves::Moving;
 pub use operation::Operation;
 pub use step::{Step, level_for_inputs, may_hide_writes, needed};

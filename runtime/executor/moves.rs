@@ -7,7 +7,7 @@ use super::step::Step;
 use crate::error::{Code, Error, Result};
 use crate::log::Roster;
 use crate::nodes::{Nodes, Question};
-use crate::routing::{Move, Placed, Plan, Router, Target};
+use crate::routing::{Move, Placed, Plan, Target};
 use crate::shards::{Budget, Outcome};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -116,13 +116,13 @@ impl<'a> Watch<'a> {
 }
 
 pub async fn run(
-    router: &Router,
+    executor: &Executor,
     plan: &Plan,
     moved: &Move,
     branches: &mut Branches,
     budget: &Budget,
 ) -> Result<Outcome> {
-    let mut found = Vec::new();
+    let (router, mut found) = (&executor.router, Vec::new());
     for target in &plan.targets {
         let rows = run_target(target, &target.query, branches, budget).await?.rows.unwrap_or_default();
         if let Some(open) = branches.get_mut(&target.shard.id).filter(|_| !rows.is_empty()) {
@@ -146,10 +146,17 @@ pub async fn run(
     for (target, rows) in plan.targets.iter().zip(found) {
         budget.refund(&rows);
         for row in rows {
-            let (row, ending) =
+            let (mut row, ending) =
                 (moved.rounded(&target.query.tables[0], row), |shard: &_| moved.endings.get(shard).cloned());
-            for (shard, insert) in router.insert_row(&moved.receiver, (&moved.columns, row), &[target], ending).await? {
+            let mut columns = moved.columns.clone();
+            moved.receiver.supply(&mut columns, &mut row, 1).await?;
+            for (shard, insert) in
+                router.insert_row(&moved.receiver, (&columns, row.clone()), &[target], ending).await?
+            {
                 returned.extend(run_insert(&shard, &insert, branches, budget).await?.rows.unwrap_or_default());
+            }
+            if let Some(claims) = &plan.claims {
+                executor.claim_rows(&claims.indexes, (&columns, &row), branches).await?;
             }
         }
     }

@@ -49,7 +49,13 @@ impl Operation {
             }
             _ => return Err(Code::InvalidRequest.error("give `valid_at` or `valid_between`, not both")),
         };
-        Ok(Given { params: &self.params, shard: self.shard.as_deref(), key: self.key.as_deref(), validity })
+        Ok(Given {
+            params: &self.params,
+            shard: self.shard.as_deref(),
+            key: self.key.as_deref(),
+            validity,
+            may_look_up: false,
+        })
     }
 }
 

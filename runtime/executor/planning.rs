@@ -5,10 +5,16 @@ use super::operation::Operation;
 use super::step::Step;
 use crate::error::{Code, Result};
 use crate::ids::ShardId;
-use crate::routing::{Epoch, Plan, TableLocks};
+use crate::routing::{Epoch, Given, Plan, TableLocks};
 use crate::sql::Explain;
 use crate::telemetry::traced;
 use std::collections::BTreeSet;
+
+#[derive(Clone, Copy)]
+struct Manner {
+    read_only: bool,
+    has_snapshot: bool,
+}
 
 impl Executor {
     pub fn check_count(&self, operations: &[Operation]) -> Result<()> {
@@ -26,8 +32,14 @@ impl Executor {
         }
     }
 
-    async fn step(&self, operation: &Operation, in_use: &BTreeSet<ShardId>, read_only: bool) -> Result<Step> {
-        let (given, expect_rows) = (operation.given()?, operation.expect_rows);
+    async fn step(
+        &self,
+        operation: &Operation,
+        in_use: &BTreeSet<ShardId>,
+        Manner { read_only, has_snapshot }: Manner,
+    ) -> Result<Step> {
+        let (given, expect_rows) =
+            (Given { may_look_up: in_use.is_empty() && !has_snapshot, ..operation.given()? }, operation.expect_rows);
         let refused = || Err(Code::ReadOnly.error("a query or read-only transaction cannot write or lock rows"));
         let has_more =
             !given.params.is_empty() || given.shard.is_some() || given.key.is_some() || given.validity.is_some();
@@ -55,6 +67,9 @@ impl Executor {
                     return refused();
                 }
                 let mut plan = self.router.plan(&prepared, given, in_use).await?;
+                for look_up in plan.look_ups.iter().filter(|look_up| look_up.has_changed_hands()) {
+                    self.commits.settled(std::slice::from_ref(&look_up.shard)).await?;
+                }
                 if read_only {
                     plan.forbid_writes();
                 }
@@ -84,9 +99,9 @@ impl Executor {
         read_only: bool,
         table_locks: &mut TableLocks,
     ) -> Result<Vec<Step>> {
-        let mut was_refused = false;
+        let (mut was_refused, manner) = (false, Manner { read_only, has_snapshot: table_locks.is_pinned() });
         loop {
-            let (epoch, steps) = (Epoch::now(), self.plan_once(operations, in_use.clone(), read_only).await);
+            let (epoch, steps) = (Epoch::now(), self.plan_once(operations, in_use.clone(), manner).await);
             // The planner may have seen one of two joined tables before a rebalancing batch, and the other after it.
             if steps.as_ref().is_err_and(|error| error.code == Code::Unsupported) && !was_refused {
                 was_refused = true;
@@ -108,12 +123,11 @@ impl Executor {
         &self,
         operations: &[Operation],
         mut in_use: BTreeSet<ShardId>,
-        read_only: bool,
+        manner: Manner,
     ) -> Result<Vec<Step>> {
         let mut steps = Vec::new();
         for (index, operation) in operations.iter().enumerate() {
-            let step =
-                traced(tracing::trace_span!("route", operation = index), self.step(operation, &in_use, read_only));
+            let step = traced(tracing::trace_span!("route", operation = index), self.step(operation, &in_use, manner));
             let step = step.await.map_err(|error| error.in_operation(index))?;
             step.plan.each_node(&mut |node| in_use.extend(node.targets.iter().map(|target| target.shard.id.clone())));
             steps.push(step);

@@ -146,6 +146,9 @@ impl Executor {
         if let Some(watch) = watch.filter(|_| may_have_missed) {
             Box::pin(watch.check(&self.nodes)).await?;
         }
+        for step in steps.iter().filter(|step| may_have_missed && !step.plan.look_ups.is_empty()) {
+            Box::pin(self.check_look_ups(&step.plan)).await?;
+        }
         outcomes
     }
 

@@ -25,7 +25,11 @@ impl Step {
             self.plan.combine,
             Combine::Concatenate | Combine::Copies { .. } | Combine::Sort(_) | Combine::Finish(_)
         );
-        self.versioning.is_some() || self.is_analysed || !is_plain || !self.plan.feeds.is_empty()
+        self.versioning.is_some()
+            || self.is_analysed
+            || !is_plain
+            || !self.plan.feeds.is_empty()
+            || self.plan.claims.is_some()
     }
 
     /// Combines the outcomes of all the step's targets into one.
@@ -55,6 +59,10 @@ pub fn needed(steps: &[Step]) -> Needed {
         versioning.iter().flat_map(|versioning| &versioning.shards).for_each(|shard| needed.add(shard, true));
         plan.each_node(&mut |node| {
             node.targets.iter().for_each(|target| needed.add(&target.shard, node.may_write));
+            node.claims
+                .iter()
+                .flat_map(|claims| &claims.indexes)
+                .for_each(|index| needed.add(&index.claims.shard, true));
             match &node.combine {
                 Combine::Move(moved) => moved.destinations.iter().for_each(|(_, shard)| needed.add(shard, true)),
                 Combine::Copy(copy) => copy.copies.iter().for_each(|copy| needed.add(&copy.shard, true)),

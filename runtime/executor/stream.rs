@@ -137,6 +137,10 @@ impl Executor {
         branches: &mut Branches,
         outlet: &Outlet,
     ) -> Result<()> {
+        // The branches have their snapshots by now.
+        if !step.plan.look_ups.is_empty() {
+            Box::pin(self.check_look_ups(&step.plan)).await?;
+        }
         match &step.plan.combine {
             Combine::Concatenate if !step.is_analysed => {
                 self.feed(&step.plan, branches, &Budget::new(self.limits.gather_bytes)).await?;

@@ -71,8 +71,15 @@ impl Executor {
     }
 
     async fn run_node(&self, plan: &Plan, branches: &mut Branches, budget: &Budget) -> Result<Outcome> {
+        match &plan.claims {
+            Some(claims) => Box::pin(self.run_claiming(plan, claims, branches, budget)).await,
+            None => self.run_combining(plan, branches, budget).await,
+        }
+    }
+
+    pub(super) async fn run_combining(&self, plan: &Plan, branches: &mut Branches, budget: &Budget) -> Result<Outcome> {
         match &plan.combine {
-            Combine::Move(moved) => Box::pin(moves::run(&self.router, plan, moved, branches, budget)).await,
+            Combine::Move(moved) => Box::pin(moves::run(self, plan, moved, branches, budget)).await,
             Combine::Distribute(distribute) => Box::pin(self.distribute(plan, distribute, branches, budget)).await,
             Combine::Limited(limited) => Box::pin(run_limited(plan, limited, branches, budget)).await,
             Combine::Copy(copy) => Box::pin(copies::run(plan, copy, branches, budget)).await,

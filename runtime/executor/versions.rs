@@ -9,7 +9,7 @@ use super::operation::{Change, instant};
 use super::single::{run_insert, run_plan};
 use crate::engine::Engine;
 use crate::error::{Code, Result, excerpt};
-use crate::routing::{Given, Plan, Receiver, validity_column};
+use crate::routing::{Given, Plan, Receiver, UniqueIndex, validity_column};
 use crate::shards::{Budget, Column, Outcome, Shard};
 use crate::sql::TableName;
 use crate::value::{ColumnType, Param, Value};
@@ -33,6 +33,7 @@ pub struct Versioning {
     set: Option<BTreeMap<String, Value>>,
     /// What a new version is made of.
     columns: Vec<String>,
+    indexes: Vec<UniqueIndex>,
 }
 
 fn bound(value: &Value) -> Result<NaiveDateTime> {
@@ -107,10 +108,13 @@ impl Executor {
             (1..).zip(identity.iter()).map(|(number, column)| Ok(format!("{} = ${number}", quoted(find(column)?))));
         let stays = placed.is_sharded() && placed.key().iter().all(|key| identity.contains(key));
         let shards = placed.layout.databases().filter(|_| !stays).map(|id| self.shards.get(id).cloned());
+        let columns = Vec::from_iter(columns.map(|column| column.name.clone()));
+        let indexes = self.router.indexes_for(&receiver, &columns).await?;
         let versioning = Versioning {
-            shards: shards.collect::<Result<_>>()?,
+            shards: shards.chain(indexes.iter().map(|index| Ok(index.claims.shard.clone()))).collect::<Result<_>>()?,
+            indexes,
             condition: equalities.collect::<Result<Vec<_>>>()?.join(" AND "),
-            columns: columns.map(|column| column.name.clone()).collect(),
+            columns,
             from: from.name.clone(),
             to: to.name.clone(),
             set: (!is_end).then_some(set),
@@ -204,9 +208,13 @@ impl Versioning {
         for source in &sources {
             executor.router.check_no_new_columns(receiver, &source.id).await?;
         }
-        for (shard, insert) in executor.router.insert_row(receiver, (columns, row), &sources, |_| None).await? {
+        let mut columns = columns.clone();
+        receiver.supply(&mut columns, &mut row, 1).await?;
+        for (shard, insert) in executor.router.insert_row(receiver, (&columns, row.clone()), &sources, |_| None).await?
+        {
             run_insert(&shard, &insert, branches, budget).await?;
         }
+        executor.claim_rows(&self.indexes, (&columns, &row), branches).await?;
         Ok(Outcome { rows_affected: Some(2), ..Outcome::default() })
     }
 }

@@ -40,9 +40,9 @@ fn push_line(out: &mut Vec<u8>, line: &impl Serialize) -> Result<()> {
 }
 
 /// Writes a CSV cell. It is quoted if it has any character at which a spreadsheet may split, which depends on its
-/// language.
-fn push_cell(out: &mut Vec<u8>, text: &str, is_alone: bool) {
-    if text.contains([',', ';', '\t', '"', '\r', '\n']) || (is_alone && text.is_empty()) {
+/// language. An empty cell is quoted if it `must_show`.
+fn push_cell(out: &mut Vec<u8>, text: &str, must_show: bool) {
+    if text.contains([',', ';', '\t', '"', '\r', '\n']) || (must_show && text.is_empty()) {
         out.extend([b"\"", text.replace('"', "\"\"").as_bytes(), b"\""].concat());
     } else {
         out.extend_from_slice(text.as_bytes());
@@ -68,7 +68,7 @@ fn cell(value: &Value, is_exact: bool) -> Cow<'_, str> {
 fn push_record(out: &mut Vec<u8>, row: &[Value], is_exact: bool) {
     for (position, value) in row.iter().enumerate() {
         out.extend((position > 0).then_some(b','));
-        push_cell(out, &cell(value, is_exact), row.len() == 1);
+        push_cell(out, &cell(value, is_exact), row.len() == 1 || !(is_exact || matches!(value, Value::Null)));
     }
     out.push(b'\n');
 }

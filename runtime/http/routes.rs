@@ -145,6 +145,9 @@ fn for_data() -> Vec<Route> {
         Route::new(Action, "POST /admin/schema", "apply_schema", admin::schema)
             .about("Run DDL on the shards where each table lives").body::<crate::schema::Request>()
             .gives::<crate::schema::Report>().answers("409", json::<crate::schema::Report>()),
+        Route::new(Action, "POST /admin/schema/copy", "copy_schema", admin::copy_schema)
+            .about("Give a shard the objects that it needs, from one that has them").body::<crate::schema::CopyRequest>()
+            .gives::<crate::schema::Report>().answers("409", json::<crate::schema::Report>()),
         Route::new(Action, "DELETE /admin/containers/{database}/{container}", "remove_container", admin::remove_container)
             .about("Delete all of a container's documents, and drop its tables").reason().gives::<admin::RemovedContainer>(),
         Route::new(Viewer, "GET /admin/plugins", "list_plugins", plugins::list)
@@ -175,6 +178,9 @@ fn for_rebalancing() -> Vec<Route> {
         Route::new(Action, "POST /admin/tables/{name}/check", "check_placement", rebalances::check)
             .about("Find rows that are on the wrong shard, and perhaps start to move them")
             .optional_body::<rebalances::Check>().with_reason().gives::<Report>(),
+        Route::new(Action, "POST /admin/tables/{name}/move", "move_key", rebalances::move_key)
+            .about("Start to move one key's rows to a shard, and keep the key there")
+            .body::<rebalances::Move>().with_reason().gives::<Report>(),
         Route::new(Viewer, "GET /admin/rebalances", "list_rebalances", rebalances::list)
             .about("List each table's latest rebalancing").query::<params::ByState<RebalanceState>>().lists::<View>("rebalances"),
     ]
@@ -216,7 +222,7 @@ fn with_site(route: Route) -> Route {
         [_, "transactions", "{id}", ..] => AnsweredBy::OfTransaction,
         [_, "sagas", "{id}", ..] => AnsweredBy::OfSaga,
         [_, "events", ..] if route.facts.method == "GET" => AnsweredBy::Leader,
-        [_, "tables", _, "rebalance" | "check", ..] if route.facts.method == "POST" => AnsweredBy::Leader,
+        [_, "tables", _, "rebalance" | "check" | "move", ..] if route.facts.method == "POST" => AnsweredBy::Leader,
         [_, "subscriptions" | "dead-letters", ..] => AnsweredBy::Leader,
         ["metrics" | "openapi.json"] | [_, "status" | "traffic"] => AnsweredBy::EvenWithoutLog,
         _ => AnsweredBy::Any,

@@ -3,6 +3,7 @@
 
 #[cfg(test)]
 mod conformance;
+mod counters;
 #[cfg(test)]
 mod fuzzing;
 mod imports;
@@ -10,6 +11,7 @@ mod local;
 mod locks;
 mod opening;
 mod operators;
+mod pins;
 mod postgres;
 mod rebalances;
 mod receipts;
@@ -23,11 +25,14 @@ mod store;
 mod subscriptions;
 #[cfg(test)]
 mod tests;
+mod unique;
 
+pub use counters::CounterRecord;
 pub use imports::{ImportId, ImportProgress};
 pub use local::Snapshot;
 pub use locks::Lock;
 pub use operators::{AuditEntry, AuditOutcome, Forced};
+pub use pins::{Pin, Pins};
 pub use postgres::{Card, Roster, SharedLog, Version, move_log};
 pub use rebalances::{Goal, RebalanceRecord};
 pub use records::{Decision, Doubt, History, KeptReply, KeyType, Layout, Moment, Moving, Phase, Placement, Watermark};
@@ -35,6 +40,7 @@ pub use sagas::{ActionRecord, Attempt, Condition, SagaError, SagaRecord, StepRec
 pub use shared_state::{SharedPlugin, plugins_in_log};
 pub use store::Wait;
 pub use subscriptions::{BackfillRecord, DeadLetter, FeedId, LetterId, Progress, SubscriptionRecord};
+pub use unique::{UniqueRecord, UniqueState};
 
 use crate::error::{Error, Result};
 use crate::ids::{Digest, LogId, Serial, ShardId};

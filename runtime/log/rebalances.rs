@@ -4,6 +4,7 @@ use super::records::encode;
 use super::store::Change;
 use super::{Batch, Log, Watermark, under};
 use crate::error::{Error, Result};
+use crate::value::Param;
 use chrono::{DateTime, Utc};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -39,6 +40,9 @@ pub struct RebalanceRecord {
     pub finished_at: Option<DateTime<Utc>>,
     /// Why its last batch has failed.
     pub error: Option<Error>,
+    /// The only key whose rows move, if the shards can find those by it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub only_key: Option<Vec<Param>>,
 }
 
 impl Batch {

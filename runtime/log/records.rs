@@ -1,6 +1,7 @@
 //! What the log stores. `docs/storage.md` lists the keys. These shapes are a released format:
 //! add optional fields only, or raise [`VERSION`] and keep reading the old one.
 
+use super::pins::{Pin, Pins};
 use crate::config::Site;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, Serial, ShardId, TransactionId, VersionId};
@@ -184,6 +185,7 @@ pub struct Watermark {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "kind", rename_all = "snake_case")]
+#[expect(clippy::large_enum_variant, reason = "each table has only one or two")]
 pub enum Layout {
     Sharded {
         key: PerColumn<String>,
@@ -198,6 +200,8 @@ pub enum Layout {
         /// Where each shard in table mode keeps its tables.
         #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
         sites: BTreeMap<ShardId, Site>,
+        #[serde(default, skip_serializing_if = "Pins::is_empty")]
+        pins: Pins,
     },
     Replicated {
         shards: Vec<ShardId>,
@@ -255,14 +259,51 @@ impl Layout {
 
     /// Whether both put equal keys on the same shards, whatever their key columns are called.
     pub fn has_same_rule(&self, other: &Self) -> bool {
-        let without_key = |layout: &Self| {
-            let mut layout = layout.clone();
-            if let Self::Sharded { key, .. } = &mut layout {
-                *key = key.iter().map(|_| String::new()).collect();
-            }
-            layout
-        };
-        self == other || without_key(self) == without_key(other)
+        self == other || (self.key().len() == other.key().len() && self.with_key(other.key()) == *other)
+    }
+
+    /// Gives a layout by the built-in `hash`, which takes every key.
+    pub fn hashed(key: &[String], shards: Vec<ShardId>) -> Self {
+        let (digest, grants, sites, pins) = Default::default();
+        let (key, params) = (key.iter().cloned().collect(), serde_json::json!({}));
+        Self::Sharded { key, strategy: "hash".into(), digest, grants, params, shards, sites, pins }
+    }
+
+    /// Gives the same rule for a table whose key has other columns.
+    pub fn with_key(&self, columns: &[String]) -> Self {
+        let mut layout = self.clone();
+        if let Self::Sharded { key, .. } = &mut layout {
+            *key = columns.iter().cloned().collect();
+        }
+        layout
+    }
+
+    pub fn pins(&self) -> Option<&Pins> {
+        if let Self::Sharded { pins, .. } = self { Some(pins).filter(|pins| !pins.is_empty()) } else { None }
+    }
+
+    /// Gives the layout as its strategy alone would have it.
+    pub fn unpinned(&self) -> Self {
+        let mut layout = self.clone();
+        if let Self::Sharded { shards, sites, pins, .. } = &mut layout {
+            let Pins { extra_shards, .. } = std::mem::take(pins);
+            shards.retain(|shard| !extra_shards.contains(shard));
+            sites.retain(|shard, _| !extra_shards.contains(shard));
+        }
+        layout
+    }
+
+    /// Gives the layout with just these pins. `site_of` says where a shard in table mode keeps its tables.
+    pub fn pinned(&self, keys: BTreeMap<String, Pin>, site_of: impl Fn(&ShardId) -> Option<Site>) -> Self {
+        let mut layout = self.unpinned();
+        if let Self::Sharded { shards, sites, pins, .. } = &mut layout {
+            let extra = keys.values().map(|pin| &pin.shard).filter(|shard| !shards.contains(shard));
+            let extra_shards = Vec::from_iter(std::collections::BTreeSet::from_iter(extra.cloned()));
+            sites.extend(extra_shards.iter().filter_map(|shard| Some((shard.clone(), site_of(shard)?))));
+            shards.extend(extra_shards.iter().cloned());
+            *pins = Pins { keys, extra_shards };
+        }
+        layout
     }
 
     pub fn databases(&self) -> impl Iterator<Item = &ShardId> {

@@ -14,7 +14,7 @@ use std::collections::BTreeMap;
 /// Says whether a write to this key raises the version of the shared state, which makes every node read that state
 /// again.
 pub(super) fn is_news(key: &str) -> bool {
-    matches!(key.split('/').next(), Some("placement" | "drained" | "deferred" | "plugin" | "admin-token"))
+    matches!(key.split('/').next(), Some("placement" | "unique" | "drained" | "deferred" | "plugin" | "admin-token"))
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]

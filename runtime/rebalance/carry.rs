@@ -1,12 +1,13 @@
 //! Takes rows from one shard to others, within one transaction.
 
 use super::colocation_group::{ColocationGroup, Member, obstacle};
+use super::links::joins_keys;
 use super::proof::{Unseen, stores_alike};
 use crate::engine::Isolation;
 use crate::error::{Code, Error, Result, counted};
 use crate::ids::ShardId;
 use crate::routing::{Destination, KeyRange, Part, Placed, Selection};
-use crate::shards::{Branch, Budget, Load, Query, Rank, Shard, number};
+use crate::shards::{Branch, Budget, Load, Query, Rank, Shard, Suspension, number};
 use crate::transactions::{Coordinator, Settings, Transaction};
 use crate::value::Value;
 use std::collections::{BTreeMap, BTreeSet};
@@ -38,6 +39,8 @@ pub struct Carrier<'a> {
     pub transaction: Transaction,
     budget: Arc<Budget>,
     opened: BTreeSet<ShardId>,
+    /// The databases that have been asked to suspend their rules, each with whether it has.
+    suspended: BTreeMap<ShardId, bool>,
 }
 
 impl Cargo<'_> {
@@ -68,7 +71,7 @@ impl<'a> Carrier<'a> {
         let (isolation, rank) = (Some(Isolation::ReadCommitted), Rank::yielding());
         let settings = Settings { isolation, rank, ..Settings::own_work("rebalance") };
         let (transaction, budget) = (Transaction::begin(&coordinator.context, settings), Budget::new(MAX_BYTES).into());
-        Self { coordinator, transaction, budget, opened: BTreeSet::new() }
+        Self { coordinator, transaction, budget, opened: BTreeSet::new(), suspended: BTreeMap::new() }
     }
 
     /// Opens a branch. Too long a wait for other transactions is a `conflict`, which unlike a timeout gives the next
@@ -84,6 +87,29 @@ impl<'a> Carrier<'a> {
         Ok(branch)
     }
 
+    /// Readies a shard for rows to be deleted or stored, and says whether it has stopped checking foreign keys.
+    async fn suspend(&mut self, group: &ColocationGroup, shard: &Arc<Shard>) -> Result<bool> {
+        if !self.suspended.contains_key(&shard.id) {
+            group.check_guarded(shard)?;
+            let (need, branch) = (group.need(shard)?, self.branch(shard, true).await?);
+            branch.defer_foreign_keys().await?;
+            let is_suspended = need.suspension != Suspension::Nothing && branch.suspend(need.suspension).await?;
+            need.unmet(shard).filter(|_| !is_suspended).map_or(Ok(()), Err)?;
+            self.suspended.insert(shard.id.clone(), is_suspended);
+        }
+        Ok(self.suspended[&shard.id] && shard.engine.dialect().moves.ignores_foreign_keys)
+    }
+
+    /// Call this before the commit, since the connections are used again.
+    pub async fn resume(&mut self) -> Result<()> {
+        for (id, is_suspended) in std::mem::take(&mut self.suspended) {
+            if is_suspended {
+                self.branch(self.coordinator.shards.get(id)?, true).await?.suspend(Suspension::Nothing).await?;
+            }
+        }
+        Ok(())
+    }
+
     pub async fn rows(&mut self, part: &Part, query: &Query) -> Result<Vec<Vec<Value>>> {
         let budget = self.budget.clone();
         let outcome = self.branch(&part.shard, false).await?.run(query, &budget).await;
@@ -92,6 +118,14 @@ impl<'a> Carrier<'a> {
 
     async fn read(&mut self, member: &Member, source: &ShardId, selection: Selection<'_>) -> Result<Vec<Vec<Value>>> {
         let part = member.part(source)?;
+        for (what, condition) in &member.links[source].outside {
+            if !self.rows(part, &part.meeting(&[], selection, condition)?).await?.is_empty() {
+                return Err(obstacle(format!(
+                    "a row of `{}` refers to {what}, which would stay on `{source}`",
+                    member.name
+                )));
+            }
+        }
         self.rows(part, &part.rows(&member.columns()?, selection, is_read_as_stored(member), true)?).await
     }
 
@@ -119,21 +153,30 @@ impl<'a> Carrier<'a> {
         }
     }
 
-    async fn delete(&mut self, cargo: &Cargo<'_>, source: &ShardId, range: KeyRange<'_>) -> Result<()> {
+    async fn delete(
+        &mut self,
+        group: &ColocationGroup,
+        cargo: &Cargo<'_>,
+        source: &ShardId,
+        range: KeyRange<'_>,
+    ) -> Result<()> {
         let (Cargo { member, keys, count, .. }, mut deleted) = (cargo, 0);
         let part = member.part(source)?;
         self.coordinator.shards.check_writable(source, !member.key().is_empty())?;
-        self.branch(&part.shard, true).await?.defer_foreign_keys().await?;
+        let is_unchecked = self.suspend(group, &part.shard).await?
+            || part.shard.engine.dialect().transactions.defer_foreign_keys.is_some();
         for selection in cargo.selections(range, None) {
-            // The rows that move with these are gone by now. Any other would be deleted or changed with them.
-            for referrer in member.links[source]
-                .referrers
-                .iter()
-                .filter(|one| !one.restricts || part.shard.engine.dialect().transactions.defer_foreign_keys.is_some())
-            {
-                if !member.is(source, referrer)
-                    && !self.rows(part, &part.referred_to(referrer, None, selection)?).await?.is_empty()
-                {
+            for referrer in member.links[source].referrers.iter().filter(|one| !one.restricts || is_unchecked) {
+                // The rows that move with these are gone by now, unless they are in a cycle. Any other would be deleted or changed
+                // with them, or be left with nothing to refer to.
+                let own_key = match group.owner(source, referrer) {
+                    Some(owner) if joins_keys(&referrer.columns, owner.key(), member.key()) => continue,
+                    Some(owner) if group.leads_back(source, member, referrer) => {
+                        Some(owner.part(source)?.key_spellings()?)
+                    }
+                    _ => None,
+                };
+                if !self.rows(part, &part.referred_to(referrer, own_key.as_deref(), selection)?).await?.is_empty() {
                     let (child, name) = (&referrer.table, &member.name);
                     return Err(obstacle(format!(
                         "rows of `{child}` stay on `{source}`, and refer to rows of `{name}` that must leave it"
@@ -162,7 +205,7 @@ impl<'a> Carrier<'a> {
     }
 
     /// Each engine fails a load unless it has stored as many rows as it was given.
-    async fn load(&mut self, mut cargo: Cargo<'_>, source: &ShardId) -> Result<()> {
+    async fn load(&mut self, group: &ColocationGroup, cargo: &mut Cargo<'_>, source: &ShardId) -> Result<()> {
         let (member, values) = (cargo.member, std::mem::take(&mut cargo.values));
         let (columns, from) = (member.columns()?, member.part(source)?);
         for (id, mut values) in values {
@@ -176,16 +219,88 @@ impl<'a> Carrier<'a> {
                     *value = destination.fitted(column, value)?;
                 }
             }
+            self.suspend(group, shard).await?;
             let branch = self.branch(shard, true).await?;
-            branch.defer_foreign_keys().await?;
-            let loaded =
-                branch.load(&Load { name, table, columns: &columns, values: &values, lines: &[], is_move: true }).await;
+            let loaded = branch
+                .load(&Load {
+                    name,
+                    table,
+                    columns: &columns,
+                    values: &values,
+                    lines: &[],
+                    is_move: true,
+                    preamble: "",
+                })
+                .await;
             loaded.map_err(|error| error.context(format!("cannot put rows of `{}` on `{id}`", member.name)))?;
             if stores_alike(from, member.part(&id)?, &columns) {
-                self.read_back(&cargo, &id, Unseen::new(&values, columns.len())).await?;
+                self.read_back(cargo, &id, Unseen::new(&values, columns.len())).await?;
             }
         }
         Ok(())
+    }
+
+    /// Makes the checks that a destination's foreign keys have not. A row that had nothing to refer to before may stay so.
+    async fn check_references(
+        &mut self,
+        group: &ColocationGroup,
+        cargo: &Cargo<'_>,
+        source: &ShardId,
+        to: &ShardId,
+    ) -> Result<()> {
+        let (member, part) = (cargo.member, cargo.member.part(to)?);
+        if !self.suspend(group, &part.shard).await? {
+            return Ok(());
+        }
+        for reference in &member.links[to].references {
+            if group.0.iter().any(|parent| {
+                parent.is(to, &reference.table) && joins_keys(&reference.columns, member.key(), parent.key())
+            }) {
+                continue;
+            }
+            for selection in cargo.selections(KeyRange::default(), Some(to)) {
+                let orphans = |part: &Part| part.meeting(&[], selection, &part.is_orphan(reference));
+                let (after, from) = (self.rows(part, &orphans(part)?).await?.len(), member.part(source)?);
+                // Another connection still sees the rows where they were.
+                if after > 0
+                    && after > from.shard.connections.look_up_aside(&orphans(from)?).await.map_or(0, |rows| rows.len())
+                {
+                    let (name, parent) = (&member.name, &reference.table);
+                    return Err(obstacle(format!(
+                        "rows of `{name}` refer to rows of `{parent}` that are not on `{to}`"
+                    ))
+                    .on(to));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives the names by which the keys of a range would be pinned, for those whose rows belong on other shards.
+    pub async fn leaving(
+        &mut self,
+        group: &ColocationGroup,
+        source: &ShardId,
+        range: KeyRange<'_>,
+    ) -> Result<BTreeSet<String>> {
+        let mut keys = BTreeSet::new();
+        for member in &group.0 {
+            let (Some(part), Some(placed)) =
+                (member.parts.get(source), self.coordinator.router.placements.get(&member.name))
+            else {
+                continue;
+            };
+            let found = self.rows(part, &part.keys(member.key(), range, true)?).await?;
+            let shards = placed.destinations_of(found.iter().map(Vec::as_slice).collect()).await?;
+            keys.extend(
+                found
+                    .iter()
+                    .zip(shards)
+                    .filter(|(_, shard)| shard.as_ref() != Some(source))
+                    .filter_map(|(key, _)| placed.pin_of(key)),
+            );
+        }
+        Ok(keys)
     }
 
     /// Call with the rows locked: a column that another program has added a moment ago would be left behind.
@@ -268,18 +383,23 @@ impl<'a> Carrier<'a> {
         }
         for cargo in cargos.iter().rev() {
             Self::check_no_new_columns(cargo.member, source).await?;
-            self.delete(cargo, source, range).await?;
+            self.delete(group, cargo, source, range).await?;
         }
         let count = cargos.iter().map(|cargo| cargo.count).sum();
-        for cargo in cargos {
-            self.load(cargo, source).await?;
+        for cargo in &mut cargos {
+            self.load(group, cargo, source).await?;
+        }
+        for cargo in &cargos {
+            for to in cargo.keys.iter().flatten().map(|(to, _)| to).collect::<Vec<_>>() {
+                self.check_references(group, cargo, source, to).await?;
+            }
         }
         Ok(count)
     }
 
     /// Copies replicated or unsharded tables to the shards that they gain, and empties them on those that they lose.
     pub async fn move_whole(&mut self, group: &ColocationGroup) -> Result<u64> {
-        let mut copied = 0;
+        let (mut copied, mut loaded) = (0, Vec::new());
         for member in group.0.iter().filter(|member| !member.parts.is_empty()) {
             let (source, mut values) = (&member.from.shards()[0], BTreeMap::new());
             for id in member.to.shards().iter().filter(|id| !member.from.shards().contains(id)) {
@@ -293,12 +413,17 @@ impl<'a> Carrier<'a> {
                 values.extend((!rows.is_empty()).then(|| (id.clone(), rows.concat())));
             }
             Self::check_no_new_columns(member, source).await?;
-            self.load(Cargo { member, keys: None, count: 0, values }, source).await?;
+            loaded.extend(values.keys().map(|to: &ShardId| (member, source, to.clone())));
+            self.load(group, &mut Cargo { member, keys: None, count: 0, values }, source).await?;
             for (_, part) in member.parts.iter().filter(|(id, _)| !member.from.shards().contains(id)) {
-                for query in part.sequences_catching_up() {
+                for query in part.sequences_catching_up(true) {
                     self.rows(part, &query).await?;
                 }
             }
+        }
+        for (member, source, to) in loaded {
+            self.check_references(group, &Cargo { member, keys: None, count: 0, values: BTreeMap::new() }, source, &to)
+                .await?;
         }
         for member in group.0.iter().rev() {
             for id in member.parts.keys().filter(|id| !member.to.shards().contains(id)) {
@@ -306,8 +431,13 @@ impl<'a> Carrier<'a> {
                 if let Some(keeper) = member.to.shards().iter().find_map(|id| member.parts.get(id)) {
                     count = self.count(keeper).await?;
                 }
-                self.delete(&Cargo { member, keys: None, count, values: BTreeMap::new() }, id, KeyRange::default())
-                    .await?;
+                self.delete(
+                    group,
+                    &Cargo { member, keys: None, count, values: BTreeMap::new() },
+                    id,
+                    KeyRange::default(),
+                )
+                .await?;
             }
         }
         Ok(copied)

@@ -5,9 +5,9 @@ use crate::config::container_order;
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
 use crate::log::{KeyType, Layout};
-use crate::rebalance::links::{Links, Referrer};
+use crate::rebalance::links::{Links, Referrer, When};
 use crate::routing::{Part, agreed_key_types, key_types_in, name_in, order_of};
-use crate::shards::{Change, Column, Shards, TableKind};
+use crate::shards::{Change, Column, Shards, Table, TableKind};
 use crate::sql::TableName;
 use crate::value::{ColumnType, PerColumn};
 use std::collections::BTreeMap;
@@ -20,9 +20,11 @@ pub struct Member {
     pub parts: BTreeMap<ShardId, Part>,
     /// The table's foreign keys and triggers on each shard that may lose rows.
     pub links: BTreeMap<ShardId, Links>,
+    /// A view or a partition with a section of its own has no rows to move, and so no parts. It follows its table.
+    pub views: BTreeMap<ShardId, Table>,
 }
 
-/// Tables that move together. Each comes after the tables that it refers to.
+/// Tables that move together. Each comes after the tables that it refers to, as far as any order allows.
 pub struct ColocationGroup(pub Vec<Member>);
 
 fn is_text(column: &Column) -> bool {
@@ -33,14 +35,21 @@ pub fn obstacle(problem: String) -> Error {
     Code::PlacementConflict.error(problem)
 }
 
-fn is_same_table(one: &TableName, other: &TableName) -> bool {
+pub fn is_same_table(one: &TableName, other: &TableName) -> bool {
     crate::routing::record_name(one) == crate::routing::record_name(other)
 }
 
 impl Member {
     /// A container's table is made where it is missing, unless this `only_looks`.
     pub async fn read(shards: &Shards, name: &str, (from, to): (Layout, Layout), only_looks: bool) -> Result<Self> {
-        let mut member = Self { name: name.into(), from, to, parts: BTreeMap::new(), links: BTreeMap::new() };
+        let mut member = Self {
+            name: name.into(),
+            from,
+            to,
+            parts: BTreeMap::new(),
+            links: BTreeMap::new(),
+            views: BTreeMap::new(),
+        };
         for id in member.shards() {
             let layout = if member.from.shards().contains(&id) { &member.from } else { &member.to };
             let shard = shards.get(layout.database(&id))?.clone();
@@ -49,6 +58,10 @@ impl Member {
             }
             let Some(spelling) = shard.catalog.spelling_of(&name_in(layout, &id, name)).await? else { continue };
             let Some(table) = shard.catalog.table_now(&spelling).await? else { continue };
+            if matches!(table.kind, TableKind::View(_)) {
+                member.views.insert(id, table);
+                continue;
+            }
             member
                 .parts
                 .insert(id, Part { shard, name: spelling, table: table.into(), order: order_of(name, member.keyed()) });
@@ -64,8 +77,13 @@ impl Member {
         Err(Code::WrongState.error(format!("`{}` has been made on `{id}` meanwhile; try again", self.name)).on(id))
     }
 
-    pub fn is(&self, id: &ShardId, referrer: &Referrer) -> bool {
-        self.parts.get(id).is_some_and(|part| is_same_table(&part.name, &referrer.table))
+    pub fn is(&self, id: &ShardId, table: &TableName) -> bool {
+        self.parts.get(id).is_some_and(|part| is_same_table(&part.name, table))
+    }
+
+    /// Says whether this is a view that may read a table.
+    pub fn is_view_of(&self, table: &str) -> bool {
+        self.views.values().any(|view| view.is_view_of(table.rsplit('.').next().unwrap_or_default()))
     }
 
     fn keyed(&self) -> &Layout {
@@ -80,6 +98,10 @@ impl Member {
     pub fn shards(&self) -> Vec<ShardId> {
         let added = self.to.shards().iter().filter(|id| !self.from.shards().contains(id));
         self.from.shards().iter().chain(added).cloned().collect()
+    }
+
+    pub fn is_in_table_mode(&self, source: &ShardId, to: &ShardId) -> bool {
+        self.from.site(source).or(self.to.site(to)).is_some()
     }
 
     pub fn is_container(&self) -> bool {
@@ -98,7 +120,7 @@ impl Member {
         let name = &self.name;
         let missing = || {
             obstacle(format!(
-                "shard `{id}` has no table `{name}`; run `shardwright schema apply` with its files again to make it there"
+                "shard `{id}` has no table `{name}`; run `shardwright schema apply` with its files, or `shardwright schema copy`"
             ))
         };
         self.parts.get(id).ok_or_else(|| missing().on(id))
@@ -126,14 +148,17 @@ impl Member {
 
     fn check(&self) -> Result<()> {
         for (id, Part { table, .. }) in &self.parts {
-            let problem = match (&table.kind, self.links.get(id).and_then(|links| links.reaction.as_ref())) {
-                (TableKind::View(_), _) => "is a view or a partition".into(),
+            let mut reactions = self.links.get(id).into_iter().flat_map(|links| &links.reactions);
+            let problem = match (&table.kind, reactions.find(|reaction| reaction.when == When::Always)) {
                 (TableKind::NotTransactional(what), _) => format!("is {what}, whose rows cannot move atomically"),
                 _ if let Some((_, cause)) = table.unsafe_reach.iter().find(|(change, _)| *change != Change::Update) => {
                     format!("cannot take part: {cause}")
                 }
                 (_, Some(reaction)) => {
-                    format!("has {reaction}, which would not let rows move unchanged; drop it for that time")
+                    format!(
+                        "has {}, which cannot be suspended and would not let rows move unchanged; drop it for that time",
+                        reaction.what
+                    )
                 }
                 _ => continue,
             };
@@ -154,13 +179,11 @@ impl ColocationGroup {
         while !members.is_empty() {
             let refers_to = |child: &Member, parent: &Member| {
                 child.name != parent.name
-                    && parent.links.iter().any(|(id, links)| links.referrers.iter().any(|one| child.is(id, one)))
+                    && parent.links.iter().any(|(id, links)| links.referrers.iter().any(|one| child.is(id, &one.table)))
             };
-            let Some(next) = members.iter().position(|child| members.iter().all(|parent| !refers_to(child, parent)))
-            else {
-                let names = Vec::from_iter(members.iter().map(|member| &*member.name)).join(", ");
-                return Err(obstacle(format!("the foreign keys among {names} form a cycle; drop one for that time")));
-            };
+            // Where foreign keys form a cycle, no order would do, and they are suspended.
+            let next =
+                members.iter().position(|child| members.iter().all(|parent| !refers_to(child, parent))).unwrap_or(0);
             ordered.push(members.remove(next));
         }
         Ok(Self(ordered))
@@ -172,7 +195,13 @@ impl ColocationGroup {
 
     /// The member that a foreign key on a shard belongs to.
     pub fn owner(&self, id: &ShardId, referrer: &Referrer) -> Option<&Member> {
-        self.0.iter().find(|member| member.is(id, referrer))
+        self.0.iter().find(|member| member.is(id, &referrer.table))
+    }
+
+    /// Says whether the rows that refer to a member's by this foreign key are deleted only after those, or along with them.
+    pub fn leads_back(&self, id: &ShardId, member: &Member, referrer: &Referrer) -> bool {
+        let earlier = self.0.iter().take_while(|other| other.name != member.name);
+        earlier.chain([member]).any(|other| other.is(id, &referrer.table))
     }
 
     /// One watermark can stand for all its tables only if a shard sorts their keys alike.
@@ -209,12 +238,14 @@ impl ColocationGroup {
                     None => format!(
                         "`{child}` refers to `{name}` on `{id}`, and would not move with it; give both the same placement"
                     ),
-                    Some(owner)
-                        if owner.name == *name
-                            && (!referrer.restricts
-                                || member.parts[id].shard.engine.dialect().semantics.checks_foreign_keys_by_row) =>
+                    Some(_)
+                        if self.leads_back(id, member, referrer)
+                            && !referrer.restricts
+                            && !member.parts[id].shard.engine.dialect().moves.ignores_foreign_keys =>
                     {
-                        format!("`{name}` refers to itself on `{id}`; drop that foreign key for the time")
+                        format!(
+                            "`{child}` refers to `{name}` on `{id}` in a cycle, and has an ON DELETE action; drop that foreign key for the time"
+                        )
                     }
                     Some(_) => continue,
                 };

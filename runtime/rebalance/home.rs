@@ -3,8 +3,9 @@
 
 use super::carry::Carrier;
 use super::colocation_group::obstacle;
-use super::{Rebalancer, Rehearse, Report, Survey};
+use super::{Rebalancer, Rehearse, Report, Start, Survey};
 use crate::error::Result;
+use crate::ids::Digest;
 use crate::log::{Batch, Layout, Placement};
 use crate::routing::{OTHERS, Placed};
 use crate::sql::TableName;
@@ -12,10 +13,14 @@ use crate::transactions::EventTables;
 use std::sync::Arc;
 
 impl Rebalancer {
-    pub(super) async fn rehome(self: &Arc<Self>, others: &Placed, dry_run: bool) -> Result<Report> {
-        let Some(Ok(to)) = self.coordinator.router.placements.pending(others) else { return Ok(Report::default()) };
-        let survey = Survey::of_home(self.check_home().await)?;
-        if !dry_run {
+    pub(super) async fn rehome(self: &Arc<Self>, others: &Placed, start: &Start) -> Result<Report> {
+        let Some(Ok(to)) = self.coordinator.router.placements.pending(others) else {
+            return start.check(None).map(|()| Report::default());
+        };
+        let digest = Digest::of(to.shards()[0].as_ref());
+        start.check(Some(&digest))?;
+        let survey = Survey::of_home(self.check_home().await, digest)?;
+        if !start.dry_run {
             self.coordinator
                 .nodes
                 .ask_all(&Rehearse(OTHERS.into(), Placement { layout: to.clone(), key_type: None, moving: None }))

@@ -9,18 +9,24 @@
 
 mod carry;
 mod colocation_group;
+mod duplicates;
 mod home;
 mod links;
+mod obstacles;
 mod pace;
 mod plan;
 mod proof;
 mod queries;
 mod runner;
+mod scan;
 mod start;
 mod steer;
 mod survey;
+mod suspension;
 mod view;
 
+pub use links::{LinkFinder, Reference, joins_keys};
+pub use start::Start;
 pub use steer::Steer;
 pub use survey::Survey;
 pub use view::{RebalanceState, View};
@@ -28,7 +34,7 @@ pub use view::{RebalanceState, View};
 use crate::error::{Code, Result};
 use crate::log::{Goal, Layout, Placement, RebalanceRecord};
 use crate::nodes::Question;
-use crate::routing::OTHERS;
+use crate::routing::{OTHERS, Placed};
 use crate::transactions::{Coordinator, SCHEMA_LOCK};
 use colocation_group::ColocationGroup;
 use parking_lot::Mutex;
@@ -90,6 +96,7 @@ fn new_record(tables: Vec<String>, goal: Goal, rows_to_move: u64, rows_per_secon
         started_at,
         finished_at,
         error,
+        only_key: None,
     }
 }
 
@@ -140,7 +147,13 @@ impl Rebalancer {
         let placements = &self.coordinator.router.placements;
         let is_frozen = |name: &String| placements.get(name).is_some_and(|table| table.is_frozen());
         let finished_at = record.finished_at.filter(|_| !record.tables.iter().any(is_frozen));
-        RebalanceRecord { finished_at, ..record }.into()
+        let left =
+            |table: Arc<Placed>| Some(table.recorded.pins()?.keys.values().filter(|pin| pin.is_left_over).count());
+        let keys_left =
+            placements.get(&record.tables[0]).and_then(left).filter(|count| *count > 0 && record.goal == Goal::Undo);
+        let mut view = View::from(RebalanceRecord { finished_at, ..record });
+        view.keys_left = keys_left;
+        view
     }
 
     pub async fn list(&self) -> Result<Vec<View>> {

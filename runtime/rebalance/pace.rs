@@ -43,6 +43,11 @@ impl Pace {
         throttled.unwrap_or_default().max(if was_awaited { took } else { Duration::ZERO })
     }
 
+    /// Makes the next batch smaller, to find the key that it fails on.
+    pub fn narrow(&mut self) {
+        self.rows = (self.rows / 8).max(1);
+    }
+
     /// Gives the wait before the next try.
     pub fn failed(&mut self, was_too_large: bool) -> Duration {
         if was_too_large && self.rows <= USUAL_LEAST_ROWS {

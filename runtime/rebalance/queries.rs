@@ -1,6 +1,6 @@
 //! The statements with which rebalancing goes through one table on one shard, in the order of its keys.
 
-use super::links::Referrer;
+use super::links::{Reference, Referrer};
 use crate::error::Result;
 use crate::routing::{Draft, KeyRange, Part, Selection};
 use crate::shards::{Column, Query, argument};
@@ -45,30 +45,57 @@ impl Part {
         Ok(draft.finish(sql))
     }
 
-    /// Gives the statements that advance PostgreSQL's sequences, which do not notice the values in moved rows.
-    pub fn sequences_catching_up(&self) -> Vec<Query> {
-        let (engine, table) = (self.shard.engine, self.name.quoted(self.shard.engine));
+    /// Gives the statements that advance PostgreSQL's sequences, which do not notice the values in moved rows. Each keeps to its
+    /// stripe. Unless `is_needed`, a column is passed over whose highest value would take a scan.
+    pub fn sequences_catching_up(&self, is_needed: bool) -> Vec<Query> {
         let catch_up = |column: &Column| {
-            let mut draft = Draft::of(self);
-            let names = [&table, &column.spelling].map(|name| Value::Text(name.clone()));
-            draft.arguments.extend((1..).zip(&names).map(|(number, name)| argument(number, name, engine)));
+            let (mut draft, sequence) = (Draft::of(self), column.counter.as_ref()?.sequence.clone()?);
+            draft.arguments.push(argument(1, &Value::Text(sequence), self.shard.engine));
+            // A user who may only draw on the sequence uses up the values in between.
             let sql = format!(
-                "SELECT setval(seqrelid, most) FROM pg_sequence, (SELECT max({})::bigint AS most FROM {}) AS m \
-                 WHERE seqrelid = pg_get_serial_sequence($1::text, $2::text)::regclass AND seqincrement > 0 \
-                    AND most >= coalesce(pg_sequence_last_value(seqrelid), seqstart)",
+                "WITH behind AS MATERIALIZED (SELECT seqrelid, seqincrement, most, nextval(seqrelid) AS drawn \
+                 FROM pg_sequence, (SELECT max({})::bigint AS most FROM {}) AS m WHERE seqrelid = to_regclass($1::text) \
+                 AND seqincrement > 0 AND most < seqmax AND CASE WHEN has_sequence_privilege(seqrelid, 'USAGE') \
+                 THEN most > coalesce(pg_sequence_last_value(seqrelid), seqstart - 1) END) \
+                 SELECT CASE WHEN has_sequence_privilege(seqrelid, 'UPDATE') THEN setval(seqrelid, most - (most - drawn) % seqincrement) \
+                 WHEN $2::text = 'true' THEN (SELECT max(nextval(seqrelid) - step) FROM generate_series(drawn + seqincrement, most, seqincrement) step) END \
+                 FROM behind WHERE drawn < most",
                 draft.name(column),
                 draft.from()
             );
-            draft.finish(sql)
+            draft.arguments.push(argument(2, &Value::Bool(is_needed), self.shard.engine));
+            Some(draft.finish(sql))
         };
-        let counts = |column: &&Column| column.varying_default && matches!(column.column_type, ColumnType::Int { .. });
-        self.table
-            .columns
-            .iter()
-            .filter(|_| engine.dialect().semantics.has_sequences)
-            .filter(counts)
-            .map(catch_up)
-            .collect()
+        let is_indexed =
+            |column: &Column| self.table.unique.iter().any(|index| index == std::slice::from_ref(&column.name));
+        let counts = |column: &&Column| {
+            matches!(column.column_type, ColumnType::Int { .. }) && (is_needed || is_indexed(column))
+        };
+        self.table.columns.iter().filter(counts).filter_map(catch_up).collect()
+    }
+
+    /// These columns of the selected rows for which a condition on `t` holds.
+    pub fn meeting(&self, columns: &[String], selection: Selection, condition: &str) -> Result<Query> {
+        let mut draft = Draft::of(self);
+        let list = if columns.is_empty() { "1".into() } else { draft.names(&self.columns(columns)?) };
+        let selected = draft.condition(selection, ">=")?;
+        let sql = format!("SELECT {list} FROM {} WHERE {selected} AND ({condition})", draft.from());
+        Ok(draft.finish(sql))
+    }
+
+    /// Spells the condition that the row `t` refers to a row which is not there.
+    pub fn is_orphan(&self, Reference { table, columns, .. }: &Reference) -> String {
+        let engine = self.shard.engine;
+        let filled = columns.iter().map(|(own, _)| format!("t.{} IS NOT NULL", engine.quote(own)));
+        let joined =
+            columns.iter().map(|(own, theirs)| format!("p.{} = t.{}", engine.quote(theirs), engine.quote(own)));
+        let (filled, joined) = (Vec::from_iter(filled).join(" AND "), Vec::from_iter(joined).join(" AND "));
+        format!("{filled} AND NOT EXISTS (SELECT 1 FROM {} AS p WHERE {joined})", table.quoted(engine))
+    }
+
+    /// The columns of its order, as the database spells them.
+    pub fn key_spellings(&self) -> Result<Vec<String>> {
+        Ok(self.columns(&self.order)?.iter().map(|column| column.spelling.clone()).collect())
     }
 
     pub fn count(&self) -> Query {

@@ -3,11 +3,11 @@
 use super::carry::Carrier;
 use super::colocation_group::{ColocationGroup, Member};
 use super::pace::Pace;
-use super::{Rebalancer, survey};
-use crate::error::{Code, Result};
+use super::{Rebalancer, scan};
+use crate::error::{Code, Error, Result, printable};
 use crate::failpoint::{self, Point};
 use crate::ids::ShardId;
-use crate::log::{Batch, Goal, Placement, RebalanceRecord, Wait, Watermark};
+use crate::log::{Batch, Goal, Layout, Pin, Pins, Placement, RebalanceRecord, Wait, Watermark};
 use crate::routing::KeyRange;
 use crate::transactions::{PREPARE_TIME, SCHEMA_LOCK};
 use crate::value::{Param, Value};
@@ -18,6 +18,17 @@ use tokio::time::{Instant, sleep, timeout};
 /// The time limit for the reads that precede the freeze.
 const PLAN_TIME: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_secs(1);
+/// Transactions get the tables for this long between the batches that look for a key which cannot go back.
+const NARROWING_REST: Duration = Duration::from_millis(20);
+
+/// Says whether a batch would fail in the same way for as long as its rows are as they are.
+fn is_rows_fault(error: &Error) -> bool {
+    use Code::*;
+    matches!(
+        error.code,
+        ConstraintViolation | DataError | InvalidValue | PlacementConflict | UnexpectedRowCount | NoShardForKey
+    )
+}
 
 /// How a frozen transaction went.
 pub struct Held {
@@ -36,7 +47,7 @@ async fn boundary(
     let mut before: Option<Vec<Param>> = None;
     for part in group.0.iter().filter_map(|member| member.parts.get(source)) {
         let query = part.boundary(KeyRange { from, before: before.as_deref() }, rows - 1)?;
-        before = survey::first_row(part, &query).await?.map(|key| key.iter().map(Value::to_param).collect()).or(before);
+        before = scan::first_row(part, &query).await?.map(|key| key.iter().map(Value::to_param).collect()).or(before);
     }
     Ok(before)
 }
@@ -59,7 +70,8 @@ impl Rebalancer {
                     return Err(Code::Conflict.error("it waits for a commit in doubt to be settled").on(&shard.id));
                 }
             }
-            work(&mut carrier).await
+            let done = work(&mut carrier).await?;
+            carrier.resume().await.map(|()| done)
         };
         let slow = |_| Code::Timeout.error("a batch took too long, and is tried again with fewer rows or more time");
         let carried = timeout(limit, carried).await.map_err(slow).flatten();
@@ -120,6 +132,23 @@ impl Rebalancer {
                 for id in member.from.shards().iter().filter(|id| !member.to.shards().contains(id)) {
                     carrier.check_empty(member, id).await?;
                 }
+                // From now on a table that is not spread is numbered by its own sequences again.
+                let is_needed = member.to.shards().len() == 1;
+                for part in member
+                    .to
+                    .shards()
+                    .iter()
+                    .filter(|id| self.coordinator.shards.check_writable(id, true).is_ok())
+                    .filter_map(|id| member.parts.get(id))
+                    .collect::<Vec<_>>()
+                {
+                    for query in part.sequences_catching_up(is_needed) {
+                        carrier.rows(part, &query).await?;
+                    }
+                }
+                if member.to.key().is_empty() {
+                    changes.unique(&member.name, &[]);
+                }
                 let key_type = self.placement(&member.name)?.key_type.filter(|_| !member.to.key().is_empty());
                 changes.place(&member.name, Some(&Placement { layout: member.to.clone(), key_type, moving: None }));
             }
@@ -138,7 +167,7 @@ impl Rebalancer {
                 "the rebalancing has finished"
             ),
             Err(error) if error.code == Code::PlacementConflict => {
-                (record.watermark, record.has_passed_all) = (Watermark::default(), true);
+                (record.watermark, record.has_passed_all, record.only_key) = (Watermark::default(), true, None);
                 self.coordinator.log.write(Wait::Durable, |batch| batch.rebalance(&record)).await;
             }
             Err(_) => {}
@@ -146,29 +175,77 @@ impl Rebalancer {
         finished
     }
 
-    async fn advance(&self, mut record: RebalanceRecord, pace: &Pace) -> Result<Held> {
-        let Watermark { done, at } = record.watermark.clone();
+    /// Lets a cancel go on without the keys of a range, by pinning them where they are.
+    async fn leave_behind(
+        &self,
+        group: &ColocationGroup,
+        source: &ShardId,
+        range: KeyRange<'_>,
+        cause: Error,
+    ) -> Result<Held> {
+        let pin = async |carrier: &mut Carrier<'_>| {
+            let (stuck, mut changes) = (carrier.leaving(group, source, range).await?, Batch::default());
+            for member in &group.0 {
+                let (mut placement, pin) =
+                    (self.placement(&member.name)?, Pin { shard: source.clone(), is_left_over: true });
+                if let Layout::Single { shards } = &placement.layout {
+                    placement.layout = Layout::hashed(member.key(), shards.to_vec());
+                }
+                let mut keys = placement.layout.pins().map(|pins| pins.keys.clone()).unwrap_or_default();
+                keys.extend(stuck.iter().map(|key| (key.clone(), pin.clone())));
+                if stuck.is_empty() || keys.len() > Pins::MAX {
+                    return Err(cause);
+                }
+                let site_of = |id: &ShardId| member.from.site(id).or(member.to.site(id)).cloned();
+                placement.layout = placement.layout.pinned(keys, site_of);
+                changes.place(&member.name, Some(&placement));
+            }
+            tracing::warn!(table = group.0[0].name, shard = %source, code = %cause.code, "a key cannot go back, and is pinned where it is");
+            Ok((changes, 0))
+        };
+        self.while_frozen(&group.names(), super::WHOLE_TIME, pin).await
+    }
+
+    /// Gives `None` if it has only made the next batch smaller.
+    async fn advance(&self, mut record: RebalanceRecord, pace: &mut Pace) -> Result<Option<Held>> {
+        let (Watermark { done, at }, only_key) = (record.watermark.clone(), record.only_key.clone());
+        let from = only_key.as_deref().or(at.as_ref().map(|(_, key)| &key[..]));
+        let rows = if only_key.is_some() { 1 } else { pace.rows(record.rows_per_second) };
         let plan = async {
             let group = self.group_of(&record).await?;
             let source = group.0[0].from.shards().iter().find(|id| !done.contains(id)).cloned();
+            // A trigger that cannot be guarded fails only the batches that have rows, and a guard that stays does no harm.
+            match group.guard_triggers(&self.coordinator.shards, Some(source.is_some())).await {
+                Err(error) if error.retryable => return Err(error),
+                Err(error) => tracing::warn!("{}", printable(&error.message)),
+                Ok(()) => {}
+            }
             let Some(source) = source else { return Ok((group, None)) };
-            let before =
-                boundary(&group, &source, at.as_ref().map(|(_, key)| &key[..]), pace.rows(record.rows_per_second))
-                    .await?;
+            let before = boundary(&group, &source, from, rows).await?;
             Ok((group, Some((source, before))))
         };
         let late = |_| Code::ShardUnavailable.error("the shards take too long to tell where the next batch ends");
         let (group, next) = timeout(PLAN_TIME, plan).await.map_err(late).flatten()?;
-        let Some((source, before)) = next else { return self.finish(record, &group, pace.limit).await };
+        let Some((source, before)) = next else { return self.finish(record, &group, pace.limit).await.map(Some) };
+        let (range, is_undo) = (KeyRange { from, before: before.as_deref() }, record.goal == Goal::Undo);
         let carry = async |carrier: &mut Carrier<'_>| {
-            let range = KeyRange { from: at.as_ref().map(|(_, key)| &key[..]), before: before.as_deref() };
             let moved = carrier.move_range(&group, &source, range, record.goal == Goal::Repair).await?;
-            record.watermark.at = before.clone().map(|key| (source.clone(), key));
-            record.watermark.done.extend(before.is_none().then(|| source.clone()));
+            let next = before.clone().filter(|_| only_key.is_none());
+            record.watermark.done.extend(next.is_none().then(|| source.clone()));
+            record.watermark.at = next.map(|key| (source.clone(), key));
             (record.rows_moved, record.error) = (record.rows_moved + moved, None);
             Ok((self.progress(&record)?, moved))
         };
-        self.while_frozen(&group.names(), pace.limit, carry).await
+        match self.while_frozen(&group.names(), pace.limit, carry).await {
+            Err(error) if is_undo && is_rows_fault(&error) && !group.0[0].is_container() => {
+                if rows == 1 {
+                    Box::pin(self.leave_behind(&group, &source, range, error)).await?;
+                }
+                pace.narrow();
+                Ok(None)
+            }
+            held => held.map(Some),
+        }
     }
 
     /// Gives the wait until the next step, or `None` if there is none to take.
@@ -181,7 +258,10 @@ impl Rebalancer {
         };
         let rate = record.rows_per_second;
         let error = match self.advance(record, pace).await {
-            Ok(Held { moved, took, was_awaited }) => return Ok(Some(pace.succeeded(took, moved, was_awaited, rate))),
+            Ok(Some(Held { moved, took, was_awaited })) => {
+                return Ok(Some(pace.succeeded(took, moved, was_awaited, rate)));
+            }
+            Ok(None) => return Ok(Some(NARROWING_REST)),
             Err(error) => error,
         };
         if let Some(record) = self.record(table).await?.filter(|record| record.error.as_ref() != Some(&error)) {

@@ -27,7 +27,10 @@ impl Rebalancer {
                 Goal::Repair => {
                     RebalanceRecord { finished_at: Some(chrono::Utc::now()), error: None, ..record.clone() }
                 }
-                _ => new_record(record.tables.clone(), Goal::Undo, record.rows_moved, record.rows_per_second),
+                _ => RebalanceRecord {
+                    only_key: record.only_key.clone(),
+                    ..new_record(record.tables.clone(), Goal::Undo, record.rows_moved, record.rows_per_second)
+                },
             });
             Ok((changes, 0))
         };

@@ -1,19 +1,20 @@
 //! Counts which rows would move where, and finds what would stop them. Each shard is read by itself, and nothing is changed.
 
 use super::colocation_group::{ColocationGroup, Member, obstacle};
-use super::links::LinkFinder;
+use super::duplicates;
+use super::links::joins_keys;
+use super::obstacles::Inspection;
 use super::plan::{Plan, Way};
-use crate::engine::Isolation;
+use super::scan::{first_row, scan};
 use crate::error::{Class, Error, Result};
-use crate::ids::ShardId;
+use crate::ids::{Digest, ShardId};
 use crate::routing::{KeyRange, Part, Placed, Selection};
-use crate::shards::{Branch, Budget, Query, Rank, Role, Rows};
+use crate::shards::Query;
 use crate::transactions::Coordinator;
 use crate::value::Value;
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
-use tokio::sync::mpsc;
 
 /// So many rows take about a second to move, and those of one key or one whole table cannot be parted.
 const MANY_ROWS: u64 = 20_000;
@@ -56,19 +57,11 @@ pub struct Survey {
     warnings: Vec<String>,
     /// No row is moved while there is an obstacle.
     pub obstacles: Vec<String>,
-}
-
-/// Runs a query on a connection of its own. The caller bounds the wait.
-pub async fn read(part: &Part, query: &Query, budget: Budget) -> Result<Vec<Vec<Value>>> {
-    let mut branch =
-        Branch::reserve(&part.shard, Role::Reader, Some(Isolation::ReadCommitted), Rank::yielding()).await?;
-    let outcome = branch.run(query, &budget).await;
-    branch.rollback().await;
-    Ok(outcome?.rows.unwrap_or_default())
-}
-
-pub async fn first_row(part: &Part, query: &Query) -> Result<Option<Vec<Value>>> {
-    Ok(read(part, query, Budget::new(1 << 20)).await?.pop())
+    /// A start that is given this applies the placement that has been surveyed here, or is refused.
+    placement: Option<Digest>,
+    /// The name of the one key that is to move.
+    #[serde(skip)]
+    pin: Option<String>,
 }
 
 async fn first_number(part: &Part, query: &Query) -> Result<u64> {
@@ -78,21 +71,22 @@ async fn first_number(part: &Part, query: &Query) -> Result<u64> {
 /// The rows of one shard by where they belong, with `None` for nowhere.
 type Tally = BTreeMap<Option<ShardId>, u64>;
 
-async fn tally(part: &Part, (id, target): (&ShardId, &Placed), examples: &mut Vec<Vec<Value>>) -> Result<Tally> {
-    let (query, (sender, mut parts)) = (part.keys(target.key(), KeyRange::default(), false)?, mpsc::channel::<Rows>(1));
-    let count = async {
-        let mut tally = Tally::new();
-        while let Some(Rows { rows, .. }) = parts.recv().await {
-            for (shard, key) in
-                target.destinations_of(rows.iter().map(Vec::as_slice).collect()).await?.into_iter().zip(rows)
-            {
-                examples.extend((shard.as_ref() != Some(id) && examples.len() < EXAMPLES).then_some(key));
-                *tally.entry(shard).or_default() += 1;
-            }
-        }
-        Ok(tally)
+/// With the name of a pin, all other keys count as staying.
+async fn tally(
+    part: &Part,
+    (id, target): (&ShardId, &Placed),
+    pin: Option<&str>,
+    examples: &mut Vec<Vec<Value>>,
+) -> Result<Tally> {
+    let mut tally = Tally::new();
+    let count = |key: Vec<Value>, shard: Option<ShardId>| {
+        let stays = shard.as_ref() != Some(id) && pin.is_some() && target.pin_of(&key).as_deref() != pin;
+        let shard = if stays { Some(id.clone()) } else { shard };
+        examples.extend((shard.as_ref() != Some(id) && examples.len() < EXAMPLES).then_some(key));
+        *tally.entry(shard).or_default() += 1;
     };
-    Ok(tokio::try_join!(read(part, &query, Budget::streaming(sender)), count)?.1)
+    scan(part, &part.keys(target.key(), KeyRange::default(), false)?, Some(target), count).await?;
+    Ok(tally)
 }
 
 impl TableSurvey {
@@ -153,31 +147,27 @@ impl Survey {
         Ok(())
     }
 
-    /// Checks other tables' triggers for a table that is whole on a shard today, and will not be afterwards.
-    async fn check_other_triggers(&mut self, member: &Member) -> Result<()> {
-        let loses_rows =
-            |id| member.from.shards().contains(id) && !(member.to.key().is_empty() && member.to.shards().contains(id));
-        for (id, part) in member.parts.iter().filter(|(id, _)| member.from.key().is_empty() && loses_rows(*id)) {
-            if let Some(trigger) = LinkFinder(&part.shard).trigger_that_names(&part.name).await? {
-                self.obstacles.push(format!(
-                    "the trigger `{trigger}` on `{id}` names `{}`, and would go on using it there; drop it",
-                    member.name
-                ));
+    fn take(&mut self, Inspection { obstacles, warnings, .. }: Inspection) {
+        for (own, more) in [(&mut self.obstacles, obstacles), (&mut self.warnings, warnings)] {
+            for line in more {
+                own.extend((!own.contains(&line)).then_some(line));
             }
         }
-        Ok(())
     }
 
-    async fn of_whole(&mut self, coordinator: &Coordinator, group: &ColocationGroup) -> Result<()> {
+    async fn of_whole(&mut self, coordinator: &Coordinator, plan: &Plan, group: &ColocationGroup) -> Result<()> {
         self.note(group.check())?;
         for member in &group.0 {
             let (counts, source) = (self.count(member).await?, &member.from.shards()[0]);
             let (rows, name) = (counts.get(source).copied().unwrap_or_default(), &member.name);
             let added = member.to.shards().iter().filter(|id| rows > 0 && !member.from.shards().contains(id));
             let moves = Vec::from_iter(added.map(|id| Flow { from: source.clone(), to: id.clone(), rows }));
+            let mut inspection = Inspection::new(coordinator, plan, group, member, None);
             for flow in &moves {
                 self.note(coordinator.shards.check_writable(&flow.to, false))?;
+                Box::pin(inspection.of_flow(source, &flow.to)).await?;
             }
+            self.take(inspection);
             if rows > MANY_ROWS {
                 self.warnings.push(format!(
                     "`{name}` is not sharded, so its {rows} rows move at once, and its requests wait meanwhile"
@@ -206,14 +196,8 @@ impl Survey {
         let (part, links, name) = (&member.parts[id], &member.links[id], &member.name);
         for (referrer, owner) in links.referrers.iter().filter_map(|one| Some((one, group.owner(id, one)?))) {
             let theirs = &owner.parts[id];
-            let own_key = Vec::from_iter(theirs.columns(&theirs.order)?.iter().map(|column| column.spelling.clone()));
-            let is_joined = |(own, theirs): (&String, &String)| {
-                referrer
-                    .columns
-                    .iter()
-                    .any(|(one, other)| one.eq_ignore_ascii_case(own) && other.eq_ignore_ascii_case(theirs))
-            };
-            if !own_key.iter().zip(&part.order).all(is_joined)
+            let own_key = theirs.key_spellings()?;
+            if !joins_keys(&referrer.columns, &own_key, &part.order)
                 && first_row(part, &part.referred_to(referrer, Some(&own_key), Selection::default())?).await?.is_some()
             {
                 self.obstacles.push(format!("rows of `{}` on `{id}` refer to rows of `{name}` with another shard key, and could be parted from them", owner.name));
@@ -228,7 +212,7 @@ impl Survey {
         Ok(())
     }
 
-    fn warn_of(&mut self, member: &Member, counts: &BTreeMap<ShardId, u64>) {
+    fn warn_of(&mut self, member: &Member, declared: &[Vec<String>], counts: &BTreeMap<ShardId, u64>) {
         let (name, mut warnings) = (&member.name, BTreeSet::new());
         for (id, part) in &member.parts {
             if counts[id] > MANY_ROWS && !member.links[id].indexed.contains(&part.order[0]) {
@@ -238,20 +222,30 @@ impl Survey {
                 ));
             }
             for columns in
-                part.table.unique.iter().filter(|columns| part.order.iter().any(|key| !columns.contains(key)))
+                part.table.unique.iter().filter(|columns| part.table.may_repeat(columns, &part.order, declared))
             {
-                warnings.insert(format!("({}) of `{name}` is unique within each shard only, and a batch fails if it brings two equal ones together", columns.join(", ")));
+                warnings.insert(format!("({}) of `{name}` is unique within each shard only, and a batch fails if it brings two equal ones together; `check` shows how to make it unique over all", columns.join(", ")));
             }
         }
         self.warnings.extend(warnings);
     }
 
-    async fn of_sharded(&mut self, coordinator: &Coordinator, group: &ColocationGroup, member: &Member) -> Result<()> {
+    async fn of_sharded(&mut self, coordinator: &Coordinator, plan: &Plan, member: &Member) -> Result<()> {
+        let group = &plan.group;
+        if !member.views.is_empty() {
+            for id in member.to.shards().iter().filter(|id| !member.views.contains_key(*id)) {
+                self.obstacles.push(format!(
+                    "shard `{id}` has no view `{}`; make it there with `shardwright schema copy`",
+                    member.name
+                ));
+            }
+            return Ok(());
+        }
         let Some(placement) = self.note(member.placement_at_end(coordinator))? else { return Ok(()) };
         let target = coordinator.router.placements.rehearsal(&member.name, placement).await?;
         let (mut table, mut counts) = (TableSurvey::default(), BTreeMap::new());
         for (id, part) in &member.parts {
-            let mut tally = tally(part, (id, &target), &mut table.examples).await?;
+            let mut tally = tally(part, (id, &target), self.pin.as_deref(), &mut table.examples).await?;
             counts.insert(id.clone(), tally.values().sum());
             table.unplaceable_rows += tally.remove(&None).unwrap_or_default();
             tally.remove(&Some(id.clone()));
@@ -264,8 +258,14 @@ impl Survey {
             }
         }
         self.check_new_shards(member, &counts)?;
+        let mut inspection = Inspection::new(coordinator, plan, group, member, Some(&target));
+        for Flow { from, to, .. } in &table.moves {
+            Box::pin(inspection.of_flow(from, to)).await?;
+        }
+        Box::pin(duplicates::find(&mut inspection, &target, &counts)).await?;
+        self.take(inspection);
         if !table.moves.is_empty() {
-            self.warn_of(member, &counts);
+            self.warn_of(member, &coordinator.router.placements.wanted_unique(&target), &counts);
         }
         if table.unplaceable_rows > 0 && member.from != member.to {
             let (rows, name) = (table.unplaceable_rows, &member.name);
@@ -276,8 +276,8 @@ impl Survey {
     }
 
     /// `staying` are the tables that a new default shard leaves where they are.
-    pub(super) fn of_home(staying: Result<Vec<String>>) -> Result<Self> {
-        let mut survey = Self::default();
+    pub(super) fn of_home(staying: Result<Vec<String>>, placement: Digest) -> Result<Self> {
+        let mut survey = Self { placement: Some(placement), ..Self::default() };
         if let Some(tables) = survey.note(staying)?.filter(|tables| !tables.is_empty()) {
             survey.warnings.push(format!(
                 "these stay where they are until one of them is rebalanced in turn: {}",
@@ -287,21 +287,27 @@ impl Survey {
         Ok(survey)
     }
 
-    pub async fn of(coordinator: &Coordinator, Plan { way, group, copies, left_behind }: &Plan) -> Result<Self> {
-        let mut survey = Self::default();
+    pub async fn of(
+        coordinator: &Coordinator,
+        plan @ Plan { way, group, copies, left_behind }: &Plan,
+        pin: Option<String>,
+    ) -> Result<Self> {
+        let mut survey = Self { placement: Some(plan.digest()), pin, ..Self::default() };
         for copies in copies {
-            survey.of_whole(coordinator, copies).await?;
+            survey.of_whole(coordinator, plan, copies).await?;
         }
         for member in &group.0 {
-            survey.check_other_triggers(member).await?;
+            let mut inspection = Inspection::new(coordinator, plan, group, member, None);
+            inspection.of_other_triggers().await?;
+            survey.take(inspection);
         }
         match way {
-            Way::Whole => survey.of_whole(coordinator, group).await?,
+            Way::Whole => survey.of_whole(coordinator, plan, group).await?,
             Way::OnlyIfEmpty => survey.of_unmovable(&group.0[0]).await?,
             Way::ByKey => {
                 let copied = survey.rows_to_move;
                 for member in &group.0 {
-                    survey.of_sharded(coordinator, group, member).await?;
+                    survey.of_sharded(coordinator, plan, member).await?;
                 }
                 if survey.rows_to_move > copied {
                     survey.note(group.check())?;

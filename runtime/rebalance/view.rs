@@ -35,6 +35,9 @@ pub struct View {
     finished_at: Option<DateTime<Utc>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<Error>,
+    /// How many keys a cancel could not take back. They are pinned where they are.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub keys_left: Option<usize>,
 }
 
 impl From<RebalanceRecord> for View {
@@ -71,6 +74,7 @@ impl From<RebalanceRecord> for View {
             started_at,
             finished_at,
             error,
+            keys_left: None,
         }
     }
 }

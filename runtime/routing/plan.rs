@@ -2,7 +2,9 @@
 //! first to give it its inputs.
 
 use super::placements::Placed;
+use super::ranges::Part;
 use super::receiver::{Destination, Receiver};
+use super::unique::{LookUp, UniqueIndex};
 use crate::error::{Error, Result};
 use crate::ids::ShardId;
 use crate::shards::{Change, Input, Outcome, Query, ResultColumn, Shape, Shard, Table};
@@ -29,6 +31,9 @@ pub struct Plan {
     /// The result's columns as one database has them, if the statement has been rewritten.
     pub headings: Option<Vec<ResultColumn>>,
     pub key_check: Option<Box<KeyCheck>>,
+    pub claims: Option<Box<Claims>>,
+    /// The claims that have ruled shards out. They must be the same once the plan has run.
+    pub look_ups: Vec<LookUp>,
     /// This is set only for EXPLAIN.
     pub reasons: Option<Box<Reasons>>,
 }
@@ -54,12 +59,36 @@ pub struct KeyCheck {
     pub trigger: String,
 }
 
+/// The rows that a write stores must claim their values in these indexes, which are unique over all shards.
+pub struct Claims {
+    pub indexes: Vec<UniqueIndex>,
+    /// The columns of the indexes and of the shard key.
+    pub columns: Vec<String>,
+    /// How many of those each target returns after the client's own. It is all of them or none.
+    pub returned: usize,
+    /// Where an UPDATE returns nothing, each target has a query that first locks its rows and gives their primary keys, and
+    /// the table from which they are then read again.
+    pub picks: Vec<(Query, Part)>,
+}
+
 impl Plan {
     /// Gives the plan of an operation that runs no statement.
     pub fn nothing() -> Self {
-        let (targets, tables, feeds, headings, key_check, reasons) = Default::default();
+        let (targets, tables, feeds, headings, key_check, claims, look_ups, reasons) = Default::default();
         let combine = Combine::Concatenate;
-        Self { targets, may_write: false, can_share: true, combine, tables, feeds, headings, key_check, reasons }
+        Self {
+            targets,
+            may_write: false,
+            can_share: true,
+            combine,
+            tables,
+            feeds,
+            headings,
+            key_check,
+            claims,
+            look_ups,
+            reasons,
+        }
     }
 
     /// Calls `visit` with this plan and with each under it.
@@ -129,17 +158,22 @@ pub enum Combine {
 
 pub struct Distribute {
     pub receiver: Receiver,
-    /// Every target reads this input, which is filled anew for each.
     pub source: Arc<Input>,
-    /// The table's column for each of the input's.
+    /// Every target reads this input, which is filled anew for each. It is `source`, unless values are supplied.
+    pub sink: Arc<Input>,
+    /// The table's column for each of the source's.
     pub columns: Vec<String>,
     /// Some rows may not be returned, so only a statement for each run of rows keeps the order of the others.
     pub in_runs: bool,
+    /// Its transaction has changed the schema.
+    pub follows_ddl: bool,
     pub rivals: Vec<Rivals>,
 }
 
 /// Looks for stored rows that a unique index would call equal to new ones, though their keys may lead to other shards.
 pub struct Rivals {
+    /// The index lacks the shard key, so a row that missed its rival would be stored on the wrong shard.
+    pub is_claimed: bool,
     /// The positions of the index's columns among the new rows' values.
     pub positions: Vec<usize>,
     /// For each target, an input for those values and each row's number, and a query that gives the numbers of the rows

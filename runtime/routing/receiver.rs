@@ -1,5 +1,6 @@
 //! A table that takes rows which are values already: those of an import, of a move, and a new version.
 
+use super::defaults::{pass_given, supplied, values_for};
 use super::placements::{Placed, Placements};
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
@@ -71,8 +72,41 @@ impl Receiver {
         Ok(if matches!(fitted, Value::Text(_)) { held } else { fitted })
     }
 
+    /// Gives these columns, and after them those that [`Self::supply`] adds.
+    pub fn with_supplied(&self, columns: &[String]) -> Vec<String> {
+        let missing =
+            supplied(&self.placed, &self.table).map(|column| &column.name).filter(|name| !columns.contains(name));
+        columns.iter().chain(missing).cloned().collect()
+    }
+
+    /// Gives so many rows their ids, and their key if that has a default. `values` has one row after another.
+    pub async fn supply(&self, columns: &mut Vec<String>, values: &mut Vec<Value>, count: usize) -> Result<()> {
+        let (given, all) = (columns.len(), self.with_supplied(columns));
+        if all.len() > given {
+            let mut narrow = std::mem::replace(values, Vec::with_capacity(count * all.len())).into_iter();
+            for _ in 0..count {
+                values.extend(narrow.by_ref().take(given).chain(std::iter::repeat_n(Value::Null, all.len() - given)));
+            }
+        }
+        *columns = all;
+        for column in Vec::from_iter(supplied(&self.placed, &self.table)) {
+            let Some(position) = columns.iter().position(|name| *name == column.name) else { continue };
+            pass_given(&self.placements, &self.placed, column, values.iter().skip(position).step_by(columns.len()));
+            let is_due =
+                |value: &&mut Value| matches!(value, Value::Null) && (position >= given || column.counts_on_null);
+            let due = Vec::from_iter(values.iter_mut().skip(position).step_by(columns.len()).filter(is_due));
+            let drawn = values_for(&self.placements, &self.placed, column, due.len()).await?;
+            for (cell, value) in due.into_iter().zip(drawn) {
+                *cell = self.held_key(&column.name, &value)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Refuses rows that have no shard key, and would get none.
     pub fn check_columns(&self, columns: &[String]) -> Result<()> {
-        match self.placed.key().iter().find(|key| !columns.contains(key)) {
+        let is_supplied = |key: &String| supplied(&self.placed, &self.table).any(|column| column.name == *key);
+        match self.placed.key().iter().find(|key| !columns.contains(key) && !is_supplied(key)) {
             Some(key) => {
                 Err(Code::MissingShardKey.error(format!("rows for `{}` must have its shard key `{key}`", self.name)))
             }
@@ -106,7 +140,11 @@ impl Receiver {
         let (Some(strategy), Some(types)) = (self.placed.rule(), self.placed.key_types()) else {
             return Ok(None);
         };
-        self.check_columns(columns)?;
+        if let Some(key) = self.placed.key().iter().find(|key| !columns.contains(key)) {
+            return Err(
+                Code::MissingShardKey.error(format!("rows for `{}` must have its shard key `{key}`", self.name))
+            );
+        }
         let position = |key| columns.iter().position(|column| column == key);
         let positions: Vec<_> = self.placed.key().iter().filter_map(position).collect();
         let mut keys = Vec::with_capacity(values.len() / columns.len());

@@ -20,9 +20,21 @@ pub struct Request {
 }
 
 #[derive(Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, expecting = "an object with `from` and `to`")]
+#[schemars(rename = "SchemaCopyRequest")]
+pub struct CopyRequest {
+    pub from: String,
+    pub to: String,
+    pub timeout_ms: Option<u64>,
+}
+
+#[derive(Default, Deserialize, Serialize, JsonSchema)]
 #[schemars(rename = "SchemaReport")]
 pub struct Report {
     pub statements: Vec<StatementReport>,
+    /// What has run in another way than on one database.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub notes: Vec<String>,
     /// The first failure.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<Error>,
@@ -49,9 +61,11 @@ pub struct ShardReport {
 pub enum Progress {
     Applied,
     AlreadyApplied,
-    /// The index, trigger or view is on other shards.
+    /// The object, or one that it needs, is only on other shards.
     NotThere,
     Failed,
     /// An earlier statement failed on this shard.
     NotRun,
+    /// A later statement of its transaction failed.
+    RolledBack,
 }

@@ -1,28 +1,40 @@
-//! Runs a file of DDL on the shards where each table lives.
+//! Runs a file of schema changes on the shards where each object lives.
 //!
-//! DDL is not atomic across shards. Instead each shard keeps a journal, so a file can be run again
+//! A statement that stands alone is not atomic across shards. Instead each shard keeps a journal, so a file can be run again
 //! until every shard has all of it. A shard stops at its first failure, and the others go on.
 
 mod alterations;
+mod client_script;
+mod code;
+mod copy;
 mod ddl;
+mod drift;
+mod dump;
+mod file;
 mod journal;
 mod messages;
+mod parents;
 mod places;
+mod reading;
+mod settings;
+mod single;
 mod sites;
 mod stored_rows;
+mod transaction;
 
+pub use drift::{Definitions, Difference};
 pub use journal::{Action, Change, Journal};
-pub use messages::{Progress, Report, Request, ShardReport, StatementReport};
+pub use messages::{CopyRequest, Progress, Report, Request, ShardReport, StatementReport};
 
 use crate::error::{Code, Result, shorten};
 use crate::ids::{Digest, ShardId};
-use crate::shards::Shard;
-use crate::sql::{Script, TableName};
+use crate::routing::{forget_counters, record_name};
+use crate::sql::TableName;
 use crate::transactions::{Coordinator, SCHEMA_LOCK, time_limit};
-use ddl::{Ddl, Subject};
-use futures_util::future::join_all;
-use journal::Applied;
-use places::Place;
+use ddl::{Ddl, Kinship, Subject};
+use file::File;
+use parents::Parents;
+use settings::Setting;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
@@ -34,20 +46,29 @@ pub struct Schema {
     coordinator: Arc<Coordinator>,
 }
 
+/// The shard that is given another's schema.
+struct Copying {
+    to: ShardId,
+    /// No sharded table has it, or is to have it.
+    is_spare: bool,
+}
+
 struct Run<'a> {
     coordinator: &'a Coordinator,
     request: &'a Request,
-    script: &'a Script,
+    /// The only shard that is to run the file.
+    named: Option<ShardId>,
+    copy: Option<Copying>,
+    file: &'a File,
+    parents: Parents,
     deadline: Instant,
+    /// The settings in force, in their order.
+    settings: Vec<Setting>,
     /// How often each statement has appeared so far.
     seen: HashMap<Digest, usize>,
     stopped: BTreeSet<ShardId>,
     /// The digest of the whole text, if the request has no name.
     unnamed: Option<Digest>,
-}
-
-fn is_missing(report: &ShardReport) -> bool {
-    report.error.as_ref().is_some_and(|error| error.code == Code::DoesNotExist)
 }
 
 impl Schema {
@@ -61,117 +82,172 @@ impl Schema {
             let most = self.coordinator.limits.sql_bytes;
             return Err(Code::LimitExceeded.error(format!("the file is longer than limits.sql_bytes ({most})")));
         }
-        let script = Script::new(&request.sql)?;
-        let statements = ddl::read(&script)?;
-        let busy = |_| Code::InProgress.error("another schema change is still running");
-        let _alone = timeout_at(deadline, self.coordinator.log.lock(SCHEMA_LOCK)).await.map_err(busy)??;
+        let _alone = self.alone(deadline).await?;
+        self.run(request, None, deadline).await
+    }
 
-        let (seen, stopped) = Default::default();
-        let unnamed = request.name.is_empty().then(|| Digest::of(&request.sql));
+    async fn alone(&self, deadline: Instant) -> Result<crate::log::Lock> {
+        let busy = |_| Code::InProgress.error("another schema change is still running");
+        timeout_at(deadline, self.coordinator.log.lock(SCHEMA_LOCK)).await.map_err(busy)?
+    }
+
+    /// Call this with the schema's lock held.
+    async fn run(&self, request: &Request, copy: Option<Copying>, deadline: Instant) -> Result<Report> {
+        let (coordinator, shards) = (&*self.coordinator, &self.coordinator.shards);
+        let named =
+            request.shard.as_ref().map(|shard| shards.profile(shard).map(|shard| shard.id.clone())).transpose()?;
+        let only = named.as_ref().or(copy.as_ref().map(|copy| &copy.to)).map(|id| shards.get(id)).transpose()?;
+        let runs_comments = |shard: &Arc<crate::shards::Shard>| shard.engine.dialect().syntax.runs_comments;
+        let file = &File::read(&request.sql, only.map_or_else(|| shards.iter().any(runs_comments), runs_comments))?;
+        let (parents, units) = (Parents::of(coordinator, file).await?, file.units()?);
+        let ((settings, seen, stopped), unnamed) =
+            (Default::default(), request.name.is_empty().then(|| Digest::of(&request.sql)));
         let mut run =
-            Run { coordinator: &self.coordinator, request, script: &script, deadline, seen, stopped, unnamed };
-        for statement in &statements {
-            run.places_for(statement)?;
+            Run { coordinator, request, named, copy, file, parents, deadline, settings, seen, stopped, unnamed };
+        for statement in &file.statements {
+            run.check(statement).await?;
         }
-        let mut report = Report { statements: Vec::new(), error: None };
-        for (index, statement) in statements.iter().enumerate() {
-            run.check_stored_rows(statement).await?;
-            let done = run.apply(statement, &statements[index + 1..]).await;
-            self.coordinator.peers.tell_of_schema_change().await;
-            let done = done?;
-            if run.stopped.is_empty() {
-                Box::pin(run.copy_new_values(statement)).await?;
-            }
-            let failure = done.shards.iter().find_map(|shard| shard.error.clone());
-            report.error = report.error.or(failure.map(|error| error.context(format!("line {}", done.line))));
-            report.statements.push(done);
+        let mut report = Report::default();
+        for (unit, is_block) in units {
+            Box::pin(run.apply_unit(&file.statements[unit.start..], unit.len(), is_block, &mut report)).await?;
         }
+        let failure = |done: &StatementReport| {
+            Some(done.shards.iter().find_map(|shard| shard.error.clone())?.context(format!("line {}", done.line)))
+        };
+        report.error = report.statements.iter().find_map(failure);
         Ok(report)
     }
 }
 
 impl Run<'_> {
-    async fn apply(&mut self, ddl: &Ddl, later: &[Ddl]) -> Result<StatementReport> {
-        let script = self.script;
-        let tokens: Vec<_> = script.significant(ddl.tokens.clone()).map(|(index, _)| script.source(index)).collect();
-        let statement = Digest::of(tokens.join(" "));
-        let occurrence = self.seen.entry(statement.clone()).and_modify(|count| *count += 1).or_insert(1);
-        let file = self.unnamed.as_ref().map_or(self.request.name.as_str(), AsRef::as_ref);
-        let origin = format!("{occurrence} {file}");
-        let is_kept = |name| !later.iter().any(|later| later.subject.removes(name));
-
-        let (run, statement, origin) = (&*self, &statement, &origin);
-        let attempt = async |Place { id, shard, site, is_pending }: &Place<'_>| {
-            let origin = Digest::of(if site.is_some() { format!("{origin}\0{id}") } else { origin.clone() });
-            let here = |name: &TableName| {
-                site.as_ref().map_or_else(|| name.clone(), |site| name.renamed(|name| site.name_of(name)))
-            };
-            let table = match &ddl.subject {
-                Subject::CreateTable(name) | Subject::Table(name) | Subject::DropTable(name) => here(name),
-                _ => TableName::default(),
-            };
-            let action = match &ddl.subject {
-                Subject::CreateTable(name) if is_kept(name) => Action::Create(&table),
-                Subject::Table(_) => Action::Alter(&table),
-                Subject::DropTable(_) => Action::Drop(&table),
-                _ => Action::Other,
-            };
-            let placements = &run.coordinator.router.placements;
-            let sql = match site {
-                Some(site) => sites::Spelling { script, placements, shard: id, site }.render(ddl, shard.engine),
-                None => script.render(ddl.tokens.clone(), shard.engine),
-            };
-            let (unnamed, concurrent, force) =
-                (run.unnamed.as_ref(), ddl.concurrent, run.request.force || ddl.replaces);
-            let change = sql.map(|sql| Change { sql, statement, origin: &origin, unnamed, action, concurrent, force });
-            let report = run.attempt(id, shard, change).await;
-            let lacks_table = *is_pending && !matches!(ddl.subject, Subject::CreateTable(_)) && is_missing(&report);
-            if lacks_table { ShardReport { state: Progress::NotThere, error: None, ..report } } else { report }
-        };
-        // The shards of one database take turns.
-        let mut places = self.places_for(ddl)?;
-        places.sort_by_key(|place| &place.shard.id);
-        let mut attempts = Vec::new();
-        for places in places.chunk_by(|one, other| one.shard.id == other.shard.id) {
-            attempts.push(async {
-                let mut reports = Vec::new();
-                for place in places.iter() {
-                    reports.push(attempt(place).await);
+    /// Makes the checks that refuse the whole file.
+    async fn check(&self, statement: &Ddl) -> Result<()> {
+        if self.is_passed_over(statement) {
+            return Ok(());
+        }
+        self.places_for(statement)?;
+        let refuse = |problem: String| Err(Code::Unsupported.error(format!("line {}: {problem}", statement.line)));
+        match &statement.subject {
+            Subject::DropTable(name) if self.file.is_dump => self.check_dump_drops_nothing(statement, name).await,
+            Subject::Rows
+                if self.coordinator.shards.iter().any(|shard| shard.engine.dialect().syntax.runs_comments) =>
+            {
+                let sets_zone = |other: &Ddl| matches!(&other.subject, Subject::Setting(Some(setting)) if setting.name == "time_zone");
+                match self.file.statements.iter().find(|other| other.line <= statement.line && sets_zone(other)) {
+                    Some(other) => {
+                        refuse(format!("rows are written in UTC, whatever line {} sets; take that out", other.line))
+                    }
+                    None => Ok(()),
                 }
-                reports
-            });
-        }
-        let mut shards: Vec<_> = join_all(attempts).await.into_iter().flatten().collect();
-
-        if matches!(ddl.subject, Subject::WhereItExists) && !shards.iter().all(is_missing) {
-            for report in shards.iter_mut().filter(|report| is_missing(report)) {
-                (report.state, report.error) = (Progress::NotThere, None);
             }
+            _ => Ok(()),
         }
-        self.stopped
-            .extend(shards.iter().filter(|report| report.state == Progress::Failed).map(|report| report.shard.clone()));
-        if let Subject::DropTable(name) = &ddl.subject {
-            self.release_placement(name).await?;
-        }
-        let text: String = ddl.tokens.clone().map(|index| script.source(index)).collect();
-        let summary = shorten(
-            &text.split_whitespace().take_while(|word| !word.starts_with('(')).collect::<Vec<_>>().join(" "),
-            60,
-        );
-        Ok(StatementReport { line: script.line(ddl.tokens.start), summary, shards })
     }
 
-    async fn attempt(&self, id: &ShardId, shard: &Shard, change: Result<Change<'_>>) -> ShardReport {
-        let report = |state, error| ShardReport { shard: id.clone(), state, error };
-        if self.stopped.contains(id) {
-            return report(Progress::NotRun, None);
+    /// A copy takes nothing away, and leaves out the tables of shards in table mode.
+    fn is_passed_over(&self, statement: &Ddl) -> bool {
+        self.copy.is_some()
+            && (matches!(statement.subject, Subject::DropTable(_)) || self.places_for(statement).is_err())
+    }
+
+    /// Runs the first `count` of the statements that are left.
+    async fn apply_unit(&mut self, rest: &[Ddl], count: usize, is_block: bool, report: &mut Report) -> Result<()> {
+        let statements = &rest[..count];
+        let wants_transaction = |one: &Ddl| {
+            matches!(one.subject, Subject::Rows) || (one.removes_rows && matches!(one.subject, Subject::Tables(_)))
+        };
+        let together =
+            if is_block || statements.iter().any(wants_transaction) { self.together(statements)? } else { None };
+        if let Some(all) = together {
+            for statement in statements {
+                self.check_stored_rows(statement).await?;
+            }
+            let done = self.apply_together(statements, &all).await?;
+            self.coordinator.peers.tell_of_schema_change().await;
+            for (statement, done) in statements.iter().zip(done) {
+                self.follow_up(statement, done, report).await?;
+            }
+        } else if is_block {
+            if let [first, _, ..] = statements {
+                report.notes.push(format!(
+                    "line {}: only PostgreSQL can change its schema in a transaction with other shards, so these statements ran one by one",
+                    first.line
+                ));
+            }
+            for position in 0..count {
+                Box::pin(self.apply_unit(&rest[position..], 1, false, report)).await?;
+            }
+        } else if let Subject::Setting(setting) = &rest[0].subject {
+            self.settings.extend(setting.clone());
+        } else if !self.is_passed_over(&rest[0]) {
+            self.check_stored_rows(&rest[0]).await?;
+            let done = self.apply_alone(&rest[0], &rest[1..]).await;
+            self.coordinator.peers.tell_of_schema_change().await;
+            self.follow_up(&rest[0], done?, report).await?;
         }
-        let late = |_| Code::Timeout.error("the schema change ran into its timeout");
-        match timeout_at(self.deadline, async { Journal(shard).apply(&change?).await }).await.map_err(late).flatten() {
-            Ok(Applied::Now) => report(Progress::Applied, None),
-            Ok(Applied::Before) => report(Progress::AlreadyApplied, None),
-            Err(error) => report(Progress::Failed, Some(error.on(&shard.id))),
+        if is_block {
+            self.settings.retain(|setting| !setting.is_local);
         }
+        Ok(())
+    }
+
+    /// Brings the placements and the counters in line with what a statement has done, and adds its report.
+    async fn follow_up(&self, statement: &Ddl, done: StatementReport, report: &mut Report) -> Result<()> {
+        let placements = &self.coordinator.router.placements;
+        let has = |state| done.shards.iter().any(|shard| shard.state == state);
+        match (&statement.subject, &statement.kinship) {
+            (Subject::DropTable(name), _) => self.release_placement(name).await?,
+            // Rows may have been routed by the table's key, whose type must now be learnt anew.
+            (Subject::CreateTable(name), _) if has(Progress::RolledBack) => self.release_placement(name).await?,
+            (_, Some(Kinship::Detached(child, parent))) if has(Progress::Applied) || has(Progress::AlreadyApplied) => {
+                placements.inherit(child, &*self.placed(parent)?).await?
+            }
+            (Subject::Tables(tables), _)
+                if statement.removes_rows && has(Progress::Applied) && !has(Progress::Failed) =>
+            {
+                let restarts = self.file.script.words(statement.tokens.clone()).any(|word| word == "restart");
+                for (name, _) in tables {
+                    let has_sequences =
+                        self.coordinator.shards.get(&done.shards[0].shard)?.engine.dialect().semantics.has_sequences;
+                    if restarts || !has_sequences {
+                        forget_counters(placements, &record_name(name)).await?;
+                    }
+                }
+            }
+            (Subject::Code(_), _) if done.shards.len() > 1 && has(Progress::Applied) => report.notes.push(format!(
+                "line {}: the DO block ran on each shard, and saw only that shard's rows",
+                statement.line
+            )),
+            _ => {}
+        }
+        if self.stopped.is_empty() && self.copy.is_none() {
+            Box::pin(self.copy_new_values(statement)).await?;
+        }
+        report.statements.extend(
+            Some(done).filter(|done| !done.shards.is_empty() && !matches!(statement.subject, Subject::Setting(_))),
+        );
+        Ok(())
+    }
+
+    /// The digest of a statement's words, by which the journal knows it.
+    fn digest(&self, statement: &Ddl) -> Digest {
+        let script = &self.file.script;
+        let tokens: Vec<_> =
+            script.significant(statement.tokens.clone()).map(|(index, _)| script.source(index)).collect();
+        // The tokens lack what a string with a backslash holds.
+        Digest::of(statement.verbatim.clone().filter(|text| text.contains('\\')).unwrap_or_else(|| tokens.join(" ")))
+    }
+
+    /// Says where a statement comes from: which repeat of it this is, and in which file.
+    fn origin(&mut self, statement: &Digest) -> String {
+        let occurrence = self.seen.entry(statement.clone()).and_modify(|count| *count += 1).or_insert(1);
+        format!("{occurrence} {}", self.unnamed.as_ref().map_or(self.request.name.as_str(), AsRef::as_ref))
+    }
+
+    fn report(&self, statement: &Ddl, shards: Vec<ShardReport>) -> StatementReport {
+        let words =
+            self.file.script.text(&statement.tokens).split_whitespace().take_while(|word| !word.starts_with('('));
+        StatementReport { line: statement.line, summary: shorten(&Vec::from_iter(words).join(" "), 60), shards }
     }
 
     async fn release_placement(&self, name: &TableName) -> Result<()> {
@@ -188,6 +264,7 @@ impl Run<'_> {
                 }
             }
         }
+        forget_counters(placements, &placed.name).await?;
         placements.note_dropped(name).await
     }
 }

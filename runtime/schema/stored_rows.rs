@@ -3,11 +3,13 @@
 use super::Run;
 use super::alterations::Retyped;
 use super::ddl::{Ddl, Subject};
+use super::journal::{ENTRIES, is_applied};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
 use crate::executor::Operation;
+use crate::ids::Digest;
 use crate::routing::Placed;
-use crate::shards::{Budget, Query, Table};
+use crate::shards::{Budget, Query, Table, TableKind};
 use crate::sql::{TableName, is_constant};
 use crate::transactions::{Settings, Transaction};
 use std::ops::Range;
@@ -18,15 +20,15 @@ const COUNTERS: [&str; 5] = ["serial", "smallserial", "bigserial", "identity", "
 
 impl Run<'_> {
     fn varies(&self, definition: &Range<usize>) -> bool {
-        let tokens = self.script.outermost(definition.clone());
+        let tokens = self.file.script.outermost(definition.clone());
         let ends = |token: &&usize| {
-            ["check", "references", "constraint", "comment"].iter().any(|word| self.script.is(**token, word))
+            ["check", "references", "constraint", "comment"].iter().any(|word| self.file.script.is(**token, word))
         };
-        let default = tokens.iter().find(|token| self.script.is(**token, "default")).map(|start| {
+        let default = tokens.iter().find(|token| self.file.script.is(**token, "default")).map(|start| {
             *start + 1..tokens.iter().filter(|token| *token > start).find(ends).copied().unwrap_or(definition.end)
         });
-        default.is_some_and(|default| !is_constant(self.script.text(&default)))
-            || self.script.words(definition.clone()).any(|word| COUNTERS.contains(&&*word))
+        default.is_some_and(|default| !is_constant(self.file.script.text(&default)))
+            || self.file.script.words(definition.clone()).any(|word| COUNTERS.contains(&&*word))
     }
 
     /// Describes the table on a shard that has rows of it, if any has.
@@ -42,6 +44,29 @@ impl Run<'_> {
         Ok(None)
     }
 
+    /// A dump drops each table before it makes it, and is easily given to the very database that it was made from.
+    pub(super) async fn check_dump_drops_nothing(&self, ddl: &Ddl, name: &TableName) -> Result<()> {
+        let placed = self.placed(name)?;
+        let is_whole_run = self.named.is_none() && !self.request.force;
+        if !is_whole_run
+            || self.with_rows(&placed, name).await?.is_none_or(|table| matches!(table.kind, TableKind::View(_)))
+        {
+            return Ok(());
+        }
+        // A rerun drops nothing, since the journals have the statement.
+        let (digest, mut is_rerun) = (self.digest(ddl), self.unnamed.is_none());
+        for place in self.places_for(ddl)?.iter().filter(|place| !place.is_pending) {
+            let entries =
+                place.shard.connections.look_up(&Query::own(place.shard.engine, ENTRIES, &[digest.as_ref()])).await?;
+            is_rerun &= is_applied(&entries, &Digest::of(format!("1 {}", self.request.name)));
+        }
+        let message = format!(
+            "line {}: this dump would drop `{name}`, which has rows; use `schema copy` for a new shard, or give --force to drop it",
+            ddl.line
+        );
+        if is_rerun { Ok(()) } else { Err(Code::WrongState.error(message)) }
+    }
+
     /// Refuses a change that would strand rows, or whose values could not be copied afterwards.
     pub(super) async fn check_stored_rows(&self, ddl: &Ddl) -> Result<()> {
         let Subject::Table(name) = &ddl.subject else { return Ok(()) };
@@ -50,7 +75,7 @@ impl Run<'_> {
         let using = ddl
             .retyped
             .iter()
-            .find(|retyped| retyped.using.as_ref().is_some_and(|using| !is_constant(self.script.text(using))));
+            .find(|retyped| retyped.using.as_ref().is_some_and(|using| !is_constant(self.file.script.text(using))));
         let (using, added) = (
             using.filter(|_| placed.has_copies()),
             ddl.added.iter().find(|(_, definition)| placed.has_copies() && self.varies(definition)),
@@ -89,7 +114,7 @@ impl Run<'_> {
             ),
             _ => return Ok(()),
         };
-        Err(code.error(format!("line {}: {problem}", self.script.line(ddl.tokens.start))))
+        Err(code.error(format!("line {}: {problem}", ddl.line)))
     }
 
     /// Gives all copies of a replicated table the first one's values of the columns that each has filled by itself. A run

@@ -22,6 +22,10 @@ impl Script {
         self.source(index).eq_ignore_ascii_case(word)
     }
 
+    pub fn is_any(&self, index: usize, words: &[&str]) -> bool {
+        words.iter().any(|word| self.is(index, word))
+    }
+
     pub fn next(&self, after: usize) -> Option<usize> {
         self.significant(after + 1..self.all().end).next().map(|(index, _)| index)
     }

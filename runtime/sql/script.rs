@@ -115,6 +115,17 @@ impl Script {
         &self.text[self.offsets[tokens.start]..self.offsets[tokens.end]]
     }
 
+    /// The bytes of the text that some tokens stand at.
+    pub fn bytes(&self, tokens: &Range<usize>) -> Range<usize> {
+        self.offsets[tokens.start]..self.offsets[tokens.end]
+    }
+
+    /// The tokens that start within some bytes of the text.
+    pub fn tokens_at(&self, bytes: &Range<usize>) -> Range<usize> {
+        let first_from = |offset: usize| self.offsets.partition_point(|start| *start < offset).min(self.tokens.len());
+        first_from(bytes.start)..first_from(bytes.end)
+    }
+
     /// The value of a plain string or number.
     pub fn literal(&self, index: usize) -> Option<Param> {
         match &self.tokens[index].token {

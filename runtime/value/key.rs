@@ -33,6 +33,14 @@ impl Key {
         size_of::<Self>() + held
     }
 
+    /// Spells the key alike for all the values that the built-in strategies keep together. This is a stored format.
+    pub fn identity(&self) -> String {
+        match self {
+            Self::Text(text) => Param::text(super::fold::fold(text)).to_json(),
+            other => other.to_param().to_json(),
+        }
+    }
+
     /// A parameter that gives this key.
     pub fn to_param(&self) -> Param {
         let text =

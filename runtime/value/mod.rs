@@ -3,6 +3,8 @@
 mod alphabet;
 mod coerce;
 mod column_type;
+#[path = "../../plugins/source/kit/src/fold.rs"]
+mod fold;
 mod key;
 mod param;
 mod per_column;

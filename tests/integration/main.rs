@@ -13,4 +13,5 @@ mod rebalancing;
 mod sagas;
 mod set_ups;
 mod soak;
+mod splitting;
 mod transactions;

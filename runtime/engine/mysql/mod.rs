@@ -1,6 +1,8 @@
 //! The dialect of MySQL and MariaDB.
 
 mod catalog;
+mod migrations;
+mod moves;
 
 use super::dialect::{Dialect, Durability, Grammar, NoLimit, OwnTables, Precedence, Semantics, Syntax, Transactions};
 
@@ -31,6 +33,9 @@ pub const DIALECT: Dialect = Dialect {
         with_clock: Some(|micros| {
             format!("/*M! SET STATEMENT timestamp = {}.{:06} FOR */ ", micros / 1_000_000, micros % 1_000_000)
         }),
+        with_stripe: Some(|stride, offset| {
+            format!("/*M! SET STATEMENT auto_increment_increment = {stride}, auto_increment_offset = {offset} FOR */ ")
+        }),
         matches_pattern: |text| format!("(CONVERT({text} USING utf8mb4) COLLATE utf8mb4_bin) REGEXP ?"),
         compare_bytes: |text| format!("(CONVERT({text} USING utf8mb4) COLLATE utf8mb4_bin)"),
         // A scan would wait for the rows of open transactions.
@@ -56,7 +61,6 @@ pub const DIALECT: Dialect = Dialect {
         indexes_row_comparisons: false,
         equates_text_exactly: |_| false,
         keeps_trailing_spaces: |declared| !declared.starts_with("enum") && !declared.starts_with("set"),
-        checks_foreign_keys_by_row: true,
         has_sequences: false,
         locks_what_writes_read: true,
         lists_aggregates: false,
@@ -81,9 +85,18 @@ pub const DIALECT: Dialect = Dialect {
         name_type: "VARCHAR(255) CHARACTER SET utf8mb4 COLLATE utf8mb4_bin",
         serial_key: "BIGINT AUTO_INCREMENT PRIMARY KEY",
         position_key: "BIGINT PRIMARY KEY",
+        unless_claimed: "ON DUPLICATE KEY UPDATE claims = claims + 1",
+        create_claims: Some(|name, values, types| {
+            format!(
+                "CREATE TABLE {name} (owner TEXT CHARACTER SET utf8mb4 COLLATE utf8mb4_bin NOT NULL DEFAULT (''), \
+                 claims BIGINT NOT NULL DEFAULT 0, handovers BIGINT NOT NULL DEFAULT 0, UNIQUE ({values})) ENGINE = InnoDB {types}"
+            )
+        }),
         options: "ENGINE = InnoDB CHARACTER SET ascii COLLATE ascii_bin",
         long_row_options: "ENGINE = InnoDB CHARACTER SET ascii COLLATE ascii_bin",
         locks_keys_by_rows: true,
     },
     catalog: catalog::QUERIES,
+    migrations: migrations::MIGRATIONS,
+    moves: moves::MOVES,
 };

@@ -1,6 +1,8 @@
 //! The dialect of PostgreSQL.
 
 mod catalog;
+mod migrations;
+mod moves;
 mod text;
 
 pub use text::{input_text, push_input_text};
@@ -32,6 +34,7 @@ pub const DIALECT: Dialect = Dialect {
         row_list: "VALUES ",
         count_type: Some("BIGINT"),
         with_clock: None,
+        with_stripe: None,
         matches_pattern: |text| format!("({text}::text COLLATE \"C\") ~ ?"),
         compare_bytes: |text| format!("({text}::text COLLATE \"C\")"),
         delete_by_key: |table| format!("DELETE FROM {table}"),
@@ -56,7 +59,6 @@ pub const DIALECT: Dialect = Dialect {
         indexes_row_comparisons: true,
         equates_text_exactly: |_| true,
         keeps_trailing_spaces: |declared| ["text", "character varying", "varchar", "citext"].contains(&declared),
-        checks_foreign_keys_by_row: false,
         has_sequences: true,
         locks_what_writes_read: false,
         lists_aggregates: true,
@@ -81,9 +83,19 @@ pub const DIALECT: Dialect = Dialect {
         name_type: "VARCHAR(255) COLLATE \"C\"",
         serial_key: "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY",
         position_key: "BIGINT PRIMARY KEY",
+        unless_claimed: "ON CONFLICT DO NOTHING",
+        create_claims: Some(|name, values, types| {
+            format!(
+                "CREATE TABLE {name} AS {types}; \
+                 ALTER TABLE {name} ADD owner TEXT NOT NULL, ADD claims BIGINT NOT NULL DEFAULT 0, \
+                 ADD handovers BIGINT NOT NULL DEFAULT 0, ADD PRIMARY KEY ({values})"
+            )
+        }),
         options: "",
         long_row_options: "",
         locks_keys_by_rows: false,
     },
     catalog: catalog::QUERIES,
+    migrations: migrations::MIGRATIONS,
+    moves: moves::MOVES,
 };

@@ -1,6 +1,8 @@
 //! The dialect of SQLite.
 
 mod catalog;
+mod migrations;
+mod moves;
 
 use super::dialect::{Dialect, Durability, Grammar, NoLimit, OwnTables, Precedence, Semantics, Syntax, Transactions};
 
@@ -30,6 +32,7 @@ pub const DIALECT: Dialect = Dialect {
         row_list: "VALUES ",
         count_type: None,
         with_clock: None,
+        with_stripe: None,
         matches_pattern: |text| format!("{text} GLOB '*' || ? || '*'"),
         compare_bytes: |text| format!("({text} COLLATE BINARY)"),
         delete_by_key: |table| format!("DELETE FROM {table}"),
@@ -54,7 +57,6 @@ pub const DIALECT: Dialect = Dialect {
         indexes_row_comparisons: true,
         equates_text_exactly: str::is_empty,
         keeps_trailing_spaces: |_| true,
-        checks_foreign_keys_by_row: false,
         has_sequences: false,
         locks_what_writes_read: false,
         lists_aggregates: true,
@@ -79,9 +81,13 @@ pub const DIALECT: Dialect = Dialect {
         name_type: "TEXT",
         serial_key: "INTEGER PRIMARY KEY",
         position_key: "INTEGER PRIMARY KEY",
+        unless_claimed: "ON CONFLICT DO NOTHING",
+        create_claims: None,
         options: "WITHOUT ROWID",
         long_row_options: "",
         locks_keys_by_rows: false,
     },
     catalog: catalog::QUERIES,
+    migrations: migrations::MIGRATIONS,
+    moves: moves::MOVES,
 };

@@ -1,5 +1,6 @@
 //! The routes for tables, the schema, the config and the audit list.
 
+use crate::admin::TableView;
 use crate::admin::{Located, Spread, TableState};
 use crate::config::Changes;
 use crate::http::api::App;
@@ -9,6 +10,7 @@ use crate::http::reply::{Refusal, Shown};
 use crate::http::visit::Who;
 use crate::ids::{Serial, ShardId};
 use crate::log::AuditEntry;
+use crate::schema::{CopyRequest, Report};
 use crate::value::Param;
 use axum::extract::Request;
 use axum::http::StatusCode;
@@ -27,8 +29,12 @@ pub struct TableFilter {
     shard: Option<ShardId>,
 }
 
-pub async fn tables(api: App, Params(TableFilter { limit, after, state, shard }): Params<TableFilter>) -> Page {
-    let mut tables = api.tables();
+pub async fn tables(
+    api: App,
+    who: Who,
+    Params(TableFilter { limit, after, state, shard }): Params<TableFilter>,
+) -> Page {
+    let mut tables = Vec::from_iter(api.tables().into_iter().map(|table| who.shown(table, TableView::hide_data)));
     tables.retain(|table| shard.as_ref().is_none_or(|shard| table.layout.shards().contains(shard)));
     ByState { limit, after, state }.page("tables", tables, |table| (&table.name, table.state))
 }
@@ -67,8 +73,18 @@ pub async fn schema(api: App, who: Who, request: Request) -> Result<Response, Re
     let (bytes, ()) = body::receive(&api, request, body::usual_limit(&api), || Ok(())).await?;
     let report = api.schema.apply(&body::parse(&bytes)?).await?;
     who.note(Vec::from_iter(report.statements.iter().map(|statement| &*statement.summary)).join("; "));
+    api.uniqueness.catch_up().await;
+    Ok(schema_reply(report))
+}
+
+fn schema_reply(report: Report) -> Response {
     let code = report.error.as_ref().map(|error| Extension(error.code));
-    Ok((if code.is_some() { StatusCode::CONFLICT } else { StatusCode::OK }, code, Json(report)).into_response())
+    (if code.is_some() { StatusCode::CONFLICT } else { StatusCode::OK }, code, Json(report)).into_response()
+}
+
+pub async fn copy_schema(api: App, who: Who, Parsed(request): Parsed<CopyRequest>) -> Result<Response, Refusal> {
+    who.note(format!("from {} to {}", request.from, request.to));
+    Ok(schema_reply(api.schema.copy(&request).await?))
 }
 
 pub async fn reload(api: App, who: Who, _: Parsed<Reason>) -> Shown<Changes> {
@@ -97,10 +113,16 @@ pub struct AuditFilter {
     token: Option<String>,
 }
 
-pub async fn audit(api: App, Params(AuditFilter { limit, after, action, token }): Params<AuditFilter>) -> Page {
+pub async fn audit(
+    api: App,
+    who: Who,
+    Params(AuditFilter { limit, after, action, token }): Params<AuditFilter>,
+) -> Page {
     let is_wanted = |entry: &AuditEntry| {
         action.as_ref().is_none_or(|action| *action == entry.action)
             && token.as_ref().is_none_or(|token| *token == entry.token)
     };
-    limit.page("audit", api.audit(after, limit.to_fetch(), is_wanted).await?, |entry| entry.id.to_string())
+    let hide_key = |entry: &mut AuditEntry| drop(entry.detail.take_if(|_| entry.action == "move_key"));
+    let entries = api.audit(after, limit.to_fetch(), is_wanted).await?.into_iter();
+    limit.page("audit", Vec::from_iter(entries.map(|entry| who.shown(entry, hide_key))), |entry| entry.id.to_string())
 }

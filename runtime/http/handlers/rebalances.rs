@@ -1,12 +1,14 @@
 //! The routes of rebalancing and of the placement check.
 
-use crate::error::Error;
+use crate::error::{Code, Error};
 use crate::http::api::App;
 use crate::http::body::{Parsed, Why};
 use crate::http::params::{ByState, Page, Params, Part};
 use crate::http::reply::Shown;
 use crate::http::visit::Who;
-use crate::rebalance::{RebalanceState, Report, Steer, View};
+use crate::ids::Digest;
+use crate::rebalance::{self, RebalanceState, Report, Steer, View};
+use crate::value::Param;
 use axum::Json;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -18,6 +20,26 @@ pub struct Start {
     dry_run: bool,
     /// 0 for no limit.
     rows_per_second: Option<u64>,
+    /// The `placement` of a dry run. The start is refused if it would apply another.
+    placement: Option<Digest>,
+    #[serde(rename = "reason")]
+    _reason: Option<Why>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, expecting = "an object with `key` and `to`")]
+#[schemars(rename = "MoveRequest")]
+pub struct Move {
+    /// An array if the table's key has several columns.
+    key: Param,
+    to: Option<String>,
+    /// In place of `to`, leaves the key to the strategy again.
+    #[serde(default)]
+    unpin: bool,
+    #[serde(default)]
+    dry_run: bool,
+    /// The `placement` of a dry run. The start is refused if it would apply another.
+    placement: Option<Digest>,
     #[serde(rename = "reason")]
     _reason: Option<Why>,
 }
@@ -49,9 +71,24 @@ fn hide_data(view: &mut View) {
 pub async fn start(
     api: App,
     Part(table): Part,
-    Parsed(Start { dry_run, rows_per_second, .. }): Parsed<Start>,
+    Parsed(Start { dry_run, rows_per_second: rate, placement, .. }): Parsed<Start>,
 ) -> Shown<Report> {
-    Ok(Json(api.rebalancer.rebalance(&table, dry_run, rows_per_second).await?))
+    Ok(Json(api.rebalancer.rebalance(&table, &rebalance::Start { dry_run, rate, placement }).await?))
+}
+
+pub async fn move_key(
+    api: App,
+    Part(table): Part,
+    Parsed(Move { key, to, unpin, dry_run, placement, .. }): Parsed<Move>,
+) -> Shown<Report> {
+    if to.is_some() == unpin {
+        return Err(Code::InvalidRequest.error("give either `to` or `unpin`").into());
+    }
+    Ok(Json(
+        api.rebalancer
+            .move_key(&table, &key, to.as_deref(), &rebalance::Start { dry_run, rate: None, placement })
+            .await?,
+    ))
 }
 
 pub async fn check(

@@ -1,5 +1,6 @@
 //! Where each table's rows are, and the locks that keep statements apart from a rebalancing's moves.
 
+mod blocks;
 mod changing;
 mod placed;
 mod recorded;
@@ -9,6 +10,7 @@ mod table_locks;
 mod table_state;
 mod waiting;
 
+pub use blocks::{Block, Checked};
 pub use changing::{OTHERS, shard_is_needed};
 pub use placed::Placed;
 pub use registry::{Placements, record_name};

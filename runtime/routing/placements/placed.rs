@@ -12,6 +12,7 @@ use crate::sql::TableName;
 use crate::value::{KeyKind, PerColumn};
 use parking_lot::Mutex;
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -36,8 +37,9 @@ fn layout_of(table: &config::Table, version: Option<&Version>) -> Layout {
         config::Table::Replicated { shards } => Layout::Replicated { shards },
         config::Table::Single { shard } => Layout::Single { shards: [shard] },
         config::Table::Sharded { key, strategy, params, shards, sites } => {
+            let pins = Default::default();
             let (digest, grants) = version.map(|version| version.id.clone()).map(|id| (id.digest, id.grants)).unzip();
-            Layout::Sharded { key, strategy, digest, grants: grants.flatten(), params, shards, sites }
+            Layout::Sharded { key, strategy, digest, grants: grants.flatten(), params, shards, sites, pins }
         }
     }
 }
@@ -55,6 +57,25 @@ fn wanted_version(table: &config::Table, plugins: &Plugins) -> Result<Option<Arc
 /// The layout that a table's config asks for, with the plugins as they are now.
 pub fn wanted_layout(table: &config::Table, plugins: &Plugins) -> Result<Layout> {
     Ok(layout_of(table, wanted_version(table, plugins)?.as_deref()))
+}
+
+/// Gives a layout from the config the pins that it should keep. A table keeps its own, and one that joins others takes theirs.
+/// A pin goes when its shard leaves the table.
+pub(super) fn with_pins(wanted: Layout, own: Option<&Layout>, others: &BTreeMap<String, Arc<Placed>>) -> Layout {
+    let is_alike = |layout: &Layout| layout.unpinned().has_same_rule(&wanted);
+    let own = own.filter(|own| own.key() == wanted.key() && (own.pins().is_some() || is_alike(own)));
+    let mut pinned = others.values().map(|other| &other.recorded).filter(|other| other.pins().is_some());
+    let Some((source, pins)) =
+        own.or_else(|| pinned.find(|other| is_alike(other))).and_then(|one| Some((one, one.pins()?)))
+    else {
+        return wanted;
+    };
+    let mut keys = pins.keys.clone();
+    keys.retain(|_, pin| {
+        (own.is_none() || !pin.is_left_over)
+            && (wanted.shards().contains(&pin.shard) || pins.extra_shards.contains(&pin.shard))
+    });
+    wanted.pinned(keys, |shard| source.site(shard).cloned())
 }
 
 impl Placed {
@@ -89,7 +110,12 @@ impl Placed {
 
     /// Places a table that has no rows yet. The table waits if its plugin is missing or will not start, since that can
     /// be mended while the server runs.
-    pub async fn fresh(name: &str, table: &config::Table, plugins: &Plugins) -> Result<Self> {
+    pub async fn fresh(
+        name: &str,
+        table: &config::Table,
+        plugins: &Plugins,
+        others: &BTreeMap<String, Arc<Self>>,
+    ) -> Result<Self> {
         let waiting =
             |cause, tried| Self { waiting: Some(cause), tried, ..Self::without_strategy(name, layout_of(table, None)) };
         // Holding the version keeps its copy on disk, even if its file is replaced this moment.
@@ -97,7 +123,8 @@ impl Placed {
             Ok(version) => version,
             Err(cause) => return Ok(waiting(cause, None)),
         };
-        let placement = Placement { layout: layout_of(table, version.as_deref()), key_type: None, moving: None };
+        let layout = with_pins(layout_of(table, version.as_deref()), None, others);
+        let placement = Placement { layout, key_type: None, moving: None };
         match (Self::recorded(name, placement, (plugins, None), None).await, version) {
             (Err(cause), Some(version)) => Ok(waiting(cause, Some(version.id.clone()))),
             (placed, _) => placed,
@@ -186,6 +213,11 @@ impl Placed {
 
     pub fn is_sharded(&self) -> bool {
         !self.key().is_empty()
+    }
+
+    /// Says whether its rows are split over more than one shard.
+    pub fn is_spread(&self) -> bool {
+        self.is_sharded() && self.layout.shards().len() > 1
     }
 
     pub fn has_copies(&self) -> bool {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 impl Placements {
     /// Reads the placements from the log. Call it with `changing` held.
-    async fn read_log(&self) -> Result<()> {
+    pub(in crate::routing) async fn read_log(&self) -> Result<()> {
         let (recorded, known) = (self.log.placements().await?, self.tables.read().clone());
         for (name, dropped) in
             known.iter().filter(|(name, table)| table.waiting.is_none() && !recorded.contains_key(*name))
@@ -37,6 +37,7 @@ impl Placements {
             }
             self.replaced.send_replace(());
         }
+        self.unique.set(self.log.unique_indexes().await?);
         self.moving.set(self.tables.read().values().filter(|table| table.moving.is_some()).cloned().collect());
         Ok(())
     }
@@ -48,7 +49,7 @@ impl Placements {
 
     /// Takes the locks for a change. Until the guard is dropped, the placements in memory are those of the log, and
     /// nobody else changes them.
-    pub(super) async fn begin_change(&self) -> Result<Changing> {
+    pub(in crate::routing) async fn begin_change(&self) -> Result<Changing> {
         let changing = Changing {
             of_all_nodes: self.log.lock(LOCK).await?,
             _of_this_node: self.changing.clone().lock_owned().await,

@@ -1,14 +1,15 @@
 //! Where each table's rows are. The log's record decides, and the config only proposes: a change
 //! is held as pending, since applying it without moving rows would strand them.
 
+use super::blocks::Blocks;
 use super::changing::{Changing, LOCK, OTHERS, check_shards};
-use super::placed::{Placed, wanted_layout};
+use super::placed::{Placed, wanted_layout, with_pins};
 use crate::config::{self, Config};
 use crate::error::{Code, Result};
 use crate::failpoint::{self, Point};
 use crate::ids::ShardId;
 use crate::live::Live;
-use crate::log::{KeyType, Layout, Log, Placement, Wait};
+use crate::log::{KeyType, Layout, Log, Placement, UniqueRecord, Wait};
 use crate::nodes::Nodes;
 use crate::plugins::Plugins;
 use crate::shards::Shards;
@@ -27,6 +28,10 @@ pub struct Placements {
     pub(in crate::routing) plugins: Arc<Plugins>,
     pub(in crate::routing) configured: Live<BTreeMap<String, config::Table>>,
     temporal: Live<BTreeMap<String, Arc<config::Temporal>>>,
+    /// The lists of columns that the config wants unique over all shards, and the indexes that the log has.
+    pub(in crate::routing) wanted_unique: Live<BTreeMap<String, Vec<Vec<String>>>>,
+    pub(in crate::routing) unique: Live<BTreeMap<String, Vec<UniqueRecord>>>,
+    pub(in crate::routing) blocks: Blocks,
     /// Where the config would put the tables that it does not name.
     first_shard: Layout,
     pub(in crate::routing) others: RwLock<Arc<Placed>>,
@@ -67,7 +72,7 @@ async fn place_new(
     for (name, table) in
         configured.iter().filter(|(name, _)| tables.get(*name).is_none_or(|known| known.waiting.is_some()))
     {
-        let placed = Placed::fresh(name, table, plugins).await.with_context(|| format!("table `{name}`"))?;
+        let placed = Placed::fresh(name, table, plugins, tables).await.with_context(|| format!("table `{name}`"))?;
         if let (Some(cause), Some(strategy)) = (&placed.waiting, placed.plugin()) {
             anyhow::ensure!(!plugins.is_misspelt(strategy), "table `{name}`: {cause}");
         }
@@ -117,6 +122,9 @@ impl Placements {
         let (configured, temporal) = (Live::new(configured), Live::new(temporal_tables(config)));
 
         let placements = Arc::new(Self {
+            wanted_unique: Live::new(by_record_name(&config.unique)),
+            unique: Live::new(log.unique_indexes().await?),
+            blocks: Blocks::default(),
             log,
             nodes,
             shards,
@@ -151,6 +159,7 @@ impl Placements {
         let gone = tables.into_keys().filter(|name| !configured.contains_key(name)).map(|name| (name, None));
         let changes = Vec::from_iter(gone.chain(new.into_iter().map(|placed| (placed.name.clone(), Some(placed)))));
         self.temporal.set(temporal_tables(config));
+        self.wanted_unique.set(by_record_name(&config.unique));
         self.configured.set(configured);
         for (name, placed) in changes {
             let changing = self.begin_change().await?;
@@ -190,7 +199,8 @@ impl Placements {
     /// What the config and the plugin folder ask for instead of a table's placement, or why that cannot be known.
     pub fn pending(&self, table: &Placed) -> Option<Result<Layout>> {
         let wanted = match self.configured.get().get(&table.name) {
-            Some(configured) => wanted_layout(configured, &self.plugins),
+            Some(configured) => wanted_layout(configured, &self.plugins)
+                .map(|wanted| with_pins(wanted, Some(&table.recorded), &self.tables.read())),
             None if table.name == OTHERS => Ok(self.first_shard.clone()),
             None => Ok(self.others().layout.clone()),
         };
@@ -319,12 +329,25 @@ impl Placements {
         Box::pin(self.note_key_types(table, types.iter().enumerate().map(after).collect())).await
     }
 
+    /// Gives a table that has just been cut loose from another, as a detached partition is, the placement of that one.
+    pub async fn inherit(self: &Arc<Self>, name: &TableName, parent: &Placed) -> Result<()> {
+        let (name, changing) = (record_name(name), self.begin_change().await?);
+        let is_placed = self.get(&name).is_some_and(|known| known.is_distributed());
+        if let Some(placement) = parent.placement().filter(|_| parent.is_distributed() && !is_placed) {
+            let placed = Placed::recorded(&name, placement, (&self.plugins, Some(&self.shards)), None).await?;
+            self.replace(changing, &name, Some(placed)).await;
+        }
+        self.nodes.spread_news().await
+    }
+
     /// A table that exists on none of its shards has no rows to strand, so its pending change applies.
     pub async fn note_dropped(self: &Arc<Self>, name: &TableName) -> Result<()> {
         let name = record_name(name);
         let changing = self.begin_change().await?;
+        let mut others = self.tables.read().clone();
+        others.remove(&name);
         let fresh = match self.configured.get().get(&name) {
-            Some(table) => Some(Placed::fresh(&name, table, &self.plugins).await),
+            Some(table) => Some(Placed::fresh(&name, table, &self.plugins, &others).await),
             None => None,
         };
         let fresh = fresh.transpose().map_err(|error| error.context(format!("the config of table `{name}`")))?;

@@ -3,7 +3,7 @@
 use crate::config::container_order;
 use crate::error::{Code, Result};
 use crate::ids::ShardId;
-use crate::log::{KeyType, Layout, Placement, Watermark};
+use crate::log::{KeyType, Layout, Pins, Placement, Watermark};
 use crate::plugins::{Plugins, Strategy, Version};
 use crate::routing::ranges::Part;
 use crate::shards::{Shard, Shards};
@@ -16,7 +16,8 @@ use std::sync::Arc;
 /// How one layout places keys.
 #[derive(Clone)]
 enum Way {
-    Strategy(Arc<Strategy>),
+    /// The pinned keys are not the strategy's to place.
+    Strategy(Arc<Strategy>, Arc<Pins>),
     /// The table is not sharded yet.
     Whole(ShardId),
 }
@@ -27,9 +28,10 @@ impl Way {
             return Ok(way.clone());
         }
         match layout {
-            Layout::Sharded { strategy, params, shards, .. } => {
+            Layout::Sharded { strategy, params, pins, .. } => {
                 let version = plugins.recorded(strategy, layout.version().as_ref()).await?;
-                Ok(Self::Strategy(Strategy::start(version, shards, params).await?.into()))
+                let strategy = Strategy::start(version, layout.unpinned().shards(), params).await?;
+                Ok(Self::Strategy(strategy.into(), pins.clone().into()))
             }
             Layout::Single { shards: [only] } => Ok(Self::Whole(only.clone())),
             Layout::Replicated { .. } => Err(Code::Internal.error("a replicated table has no keys to place")),
@@ -38,7 +40,12 @@ impl Way {
 
     async fn route(&self, keys: Vec<Vec<Key>>) -> Result<Vec<Option<ShardId>>> {
         match self {
-            Self::Strategy(strategy) => Ok(strategy.route(keys).await?),
+            Self::Strategy(strategy, pins) if pins.is_empty() => Ok(strategy.route(keys).await?),
+            Self::Strategy(strategy, pins) => {
+                let pinned = Vec::from_iter(keys.iter().map(|key| pins.keys.get(&Pins::name_of(key))));
+                let placed = pinned.into_iter().zip(strategy.route(keys).await?);
+                Ok(placed.map(|(pin, placed)| pin.map(|pin| pin.shard.clone()).or(placed)).collect())
+            }
             Self::Whole(only) => Ok(vec![Some(only.clone()); keys.len()]),
         }
     }
@@ -156,7 +163,7 @@ impl Rule {
     }
 
     fn strategies(&self) -> impl Iterator<Item = &Strategy> {
-        self.ways().filter_map(|(_, way)| if let Way::Strategy(strategy) = way { Some(&**strategy) } else { None })
+        self.ways().filter_map(|(_, way)| if let Way::Strategy(strategy, _) = way { Some(&**strategy) } else { None })
     }
 
     pub fn versions(&self) -> impl Iterator<Item = &Version> {
@@ -212,7 +219,10 @@ impl Rule {
         let mut shards = BTreeSet::new();
         for (_, way) in self.ways() {
             match way {
-                Way::Strategy(strategy) => shards.append(&mut strategy.narrow(lower, upper).await?),
+                Way::Strategy(strategy, pins) => {
+                    shards.append(&mut strategy.narrow(lower, upper).await?);
+                    shards.extend(pins.keys.values().map(|pin| pin.shard.clone()));
+                }
                 Way::Whole(only) => drop(shards.insert(only.clone())),
             }
         }

@@ -41,6 +41,11 @@ impl Default for TableLocks {
 }
 
 impl TableLocks {
+    /// Says whether the transaction may have a snapshot already.
+    pub fn is_pinned(&self) -> bool {
+        self.is_pinned
+    }
+
     fn try_acquire(&mut self, state: &Arc<TableState>) -> bool {
         state.holders.fetch_add(1, SeqCst);
         // A transaction that already holds a frozen table may go on. The freeze is waiting for it and has not begun its

@@ -31,7 +31,8 @@ impl Placements {
             let changed = async { while !placements.is_due(&table) && changes.changed().await.is_ok() {} };
             let _ = timeout(RETRY, changed).await;
             let Some(configured) = placements.configured.get().get(&table.name).cloned() else { return };
-            let Ok(fresh) = Placed::fresh(&table.name, &configured, &placements.plugins).await else { return };
+            let others = placements.tables.read().clone();
+            let Ok(fresh) = Placed::fresh(&table.name, &configured, &placements.plugins, &others).await else { return };
             let Ok(changing) = placements.begin_change().await else {
                 tokio::time::sleep(CATCH_UP).await;
                 return placements.try_again_later(table);

@@ -127,7 +127,21 @@ impl<'a> Draft<'a> {
         Ok(format!("{near} AND ({stored} OR ({spaced}) AND {trimmed})"))
     }
 
-    pub fn condition(&mut self, Selection { range, keys }: Selection, from_sign: &str) -> Result<String> {
+    pub fn condition(&mut self, selection: Selection, from_sign: &str) -> Result<String> {
+        self.condition_by(Self::exactly, selection, from_sign)
+    }
+
+    /// As [`Self::condition`], but the keys are compared by their collations, so that an index serves.
+    pub fn condition_as_equal(&mut self, selection: Selection) -> Result<String> {
+        self.condition_by(Self::name, selection, ">=")
+    }
+
+    fn condition_by(
+        &mut self,
+        spell: fn(&Self, &Column) -> String,
+        Selection { range, keys }: Selection,
+        from_sign: &str,
+    ) -> Result<String> {
         let (columns, mut terms) = (self.part.columns(&self.part.order)?, vec!["1 = 1".to_owned()]);
         terms.extend(range.from.map(|key| self.compare(&columns, from_sign, key)).transpose()?);
         terms.extend(range.before.map(|key| self.before(&columns, key)).transpose()?);
@@ -139,7 +153,7 @@ impl<'a> Draft<'a> {
                 lists.push(if let [only] = &values[..] { only.clone() } else { format!("({})", values.join(", ")) });
             }
             let rows = if columns.len() > 1 { self.engine().dialect().syntax.row_list } else { "" };
-            let names = Vec::from_iter(columns.iter().map(|column| self.exactly(column))).join(", ");
+            let names = Vec::from_iter(columns.iter().map(|column| spell(self, column))).join(", ");
             terms.push(format!("({names}) IN ({rows}{})", lists.join(", ")));
         }
         Ok(terms.join(" AND "))

@@ -143,7 +143,7 @@ impl Router {
             } else {
                 first.shard.merges.describe_query(&routed.describer(first)?).await?.headings.clone()
             };
-            query.sql += &routed.further_returned(&columns, table, engine)?;
+            query.sql += &routed.further_returned(&columns, table, engine, false)?;
             query.read_as = (!is_mixed).then(|| own.iter().map(|heading| heading.declared).collect());
             query.is_verbatim = own.is_empty() && !is_mixed;
             (query, None)

@@ -169,8 +169,17 @@ impl Router {
         let (params, in_use, typing) =
             (vec![Param::Null; statement.parameter_count], &BTreeSet::new(), &Typing::default());
         let given = Given { params: &params, shard, ..Given::default() };
-        let scope =
-            Scope { given, pinned: None, in_use, typing, inputs: &[], host: None, depth: 0, is_explained: false };
+        let scope = Scope {
+            given,
+            pinned: None,
+            in_use,
+            typing,
+            inputs: &[],
+            host: None,
+            depth: 0,
+            is_explained: false,
+            look_ups: None,
+        };
         let routed = self.routed(statement, scope).await?;
         let Some((query, description)) = self.describe_whole(&routed, scope).await? else {
             return Err(Code::Unsupported.error("a statement can be described only if some shard has all its tables"));

@@ -1,20 +1,20 @@
 //! Splits the rows of an INSERT by shard.
 
 use super::Router;
+use super::gaps::position_of;
 use super::prepared::Prepared;
 use crate::error::{Code, Error, Result};
+use crate::routing::defaults::MAX_COMPUTED;
+use crate::routing::operands::{Reading, read_key};
 use crate::routing::placements::Placed;
 use crate::routing::planner::{Approach, writes};
 use crate::routing::receiver::no_shard;
-use crate::routing::statement::{MAX_KEY_BYTES, Pieces, Reading, Routed, Shares, Stop, checks, read_key};
+use crate::routing::statement::{MAX_KEY_BYTES, Pieces, Routed, Shares, Stop, Supplied, checks};
 use crate::shards::{Budget, Query, Table};
 use crate::sql::{Call, Cell, FunctionKind, Insert, Operand, Row, TableName, kind_of};
 use crate::value::{ColumnType, Key, KeyKind, Param, Value};
 use std::collections::BTreeMap;
 use std::sync::Arc;
-
-/// The most expressions that one query computes. PostgreSQL takes 1,664.
-const MAX_COMPUTED: usize = 500;
 
 pub enum Split {
     Shares(Shares),
@@ -60,13 +60,6 @@ fn in_row(key: &str, row: usize) -> impl Fn(Error) -> Error {
     move |error| error.context(format!("the shard key `{key}` in row {}", row + 1))
 }
 
-fn position_of(key: &str, insert: &Insert, table: Option<&Table>) -> Option<usize> {
-    match table {
-        Some(table) => table.positional_columns().position(|column| column.name == key),
-        None => insert.columns.iter().position(|column| column == key),
-    }
-}
-
 impl Router {
     pub(super) async fn split_insert(&self, prepared: &Prepared, routed: &Routed<'_>) -> Result<Split> {
         let (table, name) = (&routed.tables[0], &routed.statement.relations[0].name);
@@ -75,33 +68,38 @@ impl Router {
         else {
             return Err(Code::Internal.error("the statement is no INSERT of VALUES into a sharded table"));
         };
-        let may_change = types.iter().any(|one| matches!(one.kind, KeyKind::Text | KeyKind::Bytes))
-            && self.engines(table).iter().any(|engine| engine.dialect().semantics.has_text_like_types);
-        let mut described =
-            if insert.columns.is_empty() || may_change { Some(self.describe_on_any(table, name).await?) } else { None };
-        let is_short = |known: &&Arc<Table>| {
-            insert.columns.is_empty() && known.positional_columns().count() != rows[0].cells.len()
-        };
-        if let Some(known) = described.as_ref().filter(is_short) {
-            described = Some(Box::pin(self.describe_anew(table, name, known)).await?);
+        let mut described = self.describe_on_any(table, name).await?;
+        if insert.columns.is_empty() && ![0, described.positional_columns().count()].contains(&rows[0].cells.len()) {
+            described = Box::pin(self.describe_anew(table, name, &described)).await?;
         }
+        let Some(gaps) = routed.gaps(insert, rows, &described) else {
+            return Ok(Split::Instead(prepared.staged(), Vec::new()));
+        };
+        let gap_of = |key: &String| gaps.iter().find(|(column, ..)| column.name == *key);
         let find = |key: &String| {
             if insert.columns.iter().filter(|column| *column == key).count() > 1 {
                 return Err(Code::InvalidSql.error(format!("the column `{key}` is listed twice")));
             }
-            position_of(key, insert, described.as_deref().filter(|_| insert.columns.is_empty())).ok_or_else(|| {
-                Code::MissingShardKey.error(format!("an INSERT into `{name}` must give its shard key `{key}`"))
-            })
+            match position_of(key, insert, insert.columns.is_empty().then_some(&described)) {
+                None if gap_of(key).is_none() => {
+                    Err(Code::MissingShardKey.error(format!("an INSERT into `{name}` must give its shard key `{key}`")))
+                }
+                position => Ok(position),
+            }
         };
         let positions = table.key().iter().map(find).collect::<Result<Vec<_>>>()?;
-        let columns = || table.key().iter().zip(positions.iter().copied());
-
         let (mut keys, mut bytes, mut unclear) = (Vec::with_capacity(rows.len()), 0, Vec::new());
         for (index, row) in rows.iter().enumerate() {
             let mut key = Vec::with_capacity(positions.len());
-            for ((name, position), key_type) in columns().zip(types.iter()) {
-                let column =
-                    described.as_ref().and_then(|table| table.column(name)).filter(|column| column.may_change_keys());
+            for ((name, position), key_type) in table.key().iter().zip(&positions).zip(types.iter()) {
+                let Some(position) =
+                    position.filter(|_| gap_of(name).is_none_or(|(.., is_left_out)| !is_left_out[index]))
+                else {
+                    // The supplied value takes this one's place.
+                    key.push(key_type.kind.example());
+                    continue;
+                };
+                let column = described.column(name).filter(|column| column.may_change_keys());
                 let is_changed = |value: &Param| {
                     column.and_then(|column| column.stored_key(value)).is_some_and(|stored| stored != *value)
                 };
@@ -112,6 +110,9 @@ impl Router {
                 }) {
                     Some(part) => key.push(part),
                     None => unclear.push((index, position)),
+                }
+                if gap_of(name).is_some() && unclear.is_empty() {
+                    routed.check_keys_fit(&described, &[index], name, position)?;
                 }
             }
             bytes += key.iter().map(Key::size).sum::<usize>();
@@ -125,26 +126,46 @@ impl Router {
         if !unclear.is_empty() {
             return Box::pin(self.compute_keys(prepared, routed, unclear, &positions)).await;
         }
+        let key_positions =
+            Vec::from_iter(table.key().iter().zip(positions).map(|(key, at)| at.filter(|_| gap_of(key).is_none())));
+        let may_meet_rivals = |index: &Vec<String>| table.may_split_rivals(index) || routed.follows_claims(index);
+        if insert.upsert.is_some() && described.unique.iter().any(may_meet_rivals) {
+            self.placements.note_keys(table, &keys).await?;
+            return Ok(Split::Instead(prepared.staged(), Vec::new()));
+        }
+        let mut supplied = routed.fill(gaps).await?;
+        for Supplied { column, values, .. } in &mut supplied {
+            let Some(part) = table.key().iter().position(|key| key == column) else { continue };
+            let receiver = self.receiver_of(routed, described.clone());
+            for (index, value) in
+                values.iter_mut().enumerate().filter_map(|(index, value)| Some((index, value.as_mut()?)))
+            {
+                *value = receiver.held_key(column, value).map_err(in_row(column, index))?;
+                keys[index][part] = types[part].kind.key(&value.to_param())?.unwrap_or(types[part].kind.example());
+            }
+        }
         self.placements.note_keys(table, &keys).await?;
-        if !table.keeps_equal_keys_together()
-            && self.describe_on_any(table, name).await?.unique.iter().any(|index| table.may_split_rivals(index))
-        {
+        if !table.keeps_equal_keys_together() && described.unique.iter().any(may_meet_rivals) {
             return Ok(Split::Instead(prepared.staged(), Vec::new()));
         }
         let mut shares = BTreeMap::<_, Vec<_>>::new();
         for (index, shard) in strategy.route(keys).await?.into_iter().enumerate() {
             let Some(shard) = shard else {
-                let (described, mut values) = (self.describe_on_any(table, name).await?, Vec::new());
-                for (key, position) in columns() {
-                    // A key that its column cannot hold is the likelier mistake.
-                    routed.check_keys_fit(&described, &[index], key, position)?;
-                    values.push(key_operand(&rows[index], position)?.value(routed.params).clone());
+                let mut values = Vec::new();
+                for (key, position) in table.key().iter().zip(&key_positions) {
+                    let own = supplied.iter().find(|one| one.column == *key).and_then(|one| one.values[index].as_ref());
+                    values.extend(own.map(Value::to_param));
+                    if let Some(position) = *position {
+                        // A key that its column cannot hold is the likelier mistake.
+                        routed.check_keys_fit(&described, &[index], key, position)?;
+                        values.push(key_operand(&rows[index], position)?.value(routed.params).clone());
+                    }
                 }
                 return Err(no_shard(table, &values));
             };
             shares.entry(shard).or_default().push(index);
         }
-        Ok(Split::Shares(Shares { rows: shares, key_positions: positions }))
+        Ok(Split::Shares(Shares { rows: shares, key_positions, supplied }))
     }
 
     /// Has a shard compute these cells of an INSERT's keys, so that the rows still go to their own shards alone. A cell
@@ -154,7 +175,7 @@ impl Router {
         prepared: &Prepared,
         routed: &Routed<'_>,
         cells: Vec<(usize, usize)>,
-        positions: &[usize],
+        positions: &[Option<usize>],
     ) -> Result<Split> {
         let (statement, placed) = (routed.statement, &routed.tables[0]);
         let rows = statement.insert.as_ref().and_then(|insert| insert.rows.as_deref()).unwrap_or_default();
@@ -176,7 +197,8 @@ impl Router {
         if cells.iter().any(needs_transaction) {
             return Ok(Split::Instead(prepared.staged(), Vec::new()));
         }
-        let key_at = |position: usize| &placed.key()[positions.iter().position(|own| *own == position).unwrap_or(0)];
+        let key_at =
+            |position: usize| &placed.key()[positions.iter().position(|own| *own == Some(position)).unwrap_or(0)];
         let (receiver, has_types) =
             (self.receiver_of(routed, table.clone()), shard.engine.dialect().syntax.types_parameters);
         // The cells name no table, so the written one stands in for any other.

@@ -4,7 +4,7 @@ use super::Router;
 use crate::config::container_order;
 use crate::error::{Code, Error, Result};
 use crate::ids::{Digest, ShardId};
-use crate::log::{KeyType, Layout};
+use crate::log::{KeyType, Layout, Pins};
 use crate::routing::placements::{Placed, Rule};
 use crate::routing::receiver::{key_of, no_shard};
 use crate::routing::statement::UnderKey;
@@ -59,6 +59,11 @@ impl Placed {
         values.iter().zip(types).map(|(value, known)| key_of(value, known.kind).ok()?).collect()
     }
 
+    /// Gives the name by which a row's key would be pinned, given its key columns.
+    pub fn pin_of(&self, values: &[Value]) -> Option<String> {
+        self.stored_key(&self.key_types()?, values).map(|key| Pins::name_of(&key))
+    }
+
     /// Where rows belong in the end, given their key columns. `None` for a row that no shard takes.
     pub async fn destinations_of(&self, rows: Vec<&[Value]>) -> Result<Vec<Option<ShardId>>> {
         let rule = self.rule().ok_or_else(|| Code::Internal.error("the table has no strategy"))?;
@@ -99,6 +104,17 @@ impl Router {
     pub(super) async fn pin(&self, UnderKey { table, value }: &UnderKey) -> Result<(Arc<Placed>, ShardId)> {
         let located = async { Ok((self.find(&TableName::unquoted(table))?, self.route(table, value).await?.shard)) };
         located.await.map_err(|error: Error| error.context("`key`"))
+    }
+
+    /// Reads a key of a sharded table that exists. A key of several columns is an array.
+    pub async fn key_in(&self, table: &Arc<Placed>, key: &Param) -> Result<Vec<Key>> {
+        self.learn_key_types(table, &TableName::unquoted(&table.name)).await?;
+        let (values, types) =
+            (values_of(table, key)?, table.key_types().map(|types| types.to_vec()).unwrap_or_default());
+        let read = |(value, known): (&Param, &KeyType)| {
+            known.kind.key(value)?.ok_or_else(|| Code::MissingShardKey.error("the shard key is NULL"))
+        };
+        values.iter().zip(&types).map(read).collect()
     }
 
     /// A key of several columns is an array.

@@ -1,8 +1,11 @@
 //! Chooses the shards of a statement, a row or a key.
 
+mod claims;
 mod copies;
 mod describe;
 mod distribute;
+mod draws;
+mod gaps;
 mod insert;
 mod key_type;
 mod locate;

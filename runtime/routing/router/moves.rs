@@ -4,9 +4,10 @@
 use super::Router;
 use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
+use crate::routing::operands::{Reading, read_key};
 use crate::routing::plan::{Combine, Move, Target};
 use crate::routing::receiver::no_shard;
-use crate::routing::statement::{Pieces, Reading, Routed, Stop, read_key};
+use crate::routing::statement::{Pieces, Routed, Stop};
 use crate::shards::{Column, Query};
 use crate::sql::{FunctionKind, Update};
 use crate::value::ColumnType;

@@ -30,8 +30,10 @@ impl Router {
         let (statement, mut rows) = (routed.statement, None);
         let is_plain = prepared.approach != Approach::Stage && !routed.must_cut_writes();
         if let Some(shard) = scope.given.shard.filter(|_| is_plain) {
-            let shares = Shares::whole([self.shards.profile(shard)?.id.clone()]);
-            return self.node(prepared, routed, (self.stops(routed, &shares).await?, shares), true).await;
+            let mut shares = Shares::whole([self.shards.profile(shard)?.id.clone()]);
+            let stops = self.stops(routed, &shares).await?;
+            shares.supplied = Box::pin(routed.supply_named(&stops[0])).await?;
+            return self.node(prepared, routed, (stops, shares), true).await;
         }
         let places_rows = statement.insert.as_ref().filter(|_| routed.tables[0].is_sharded());
         if is_plain && places_rows.is_some_and(|insert| insert.rows.is_some()) {
@@ -39,6 +41,14 @@ impl Router {
                 Split::Shares(shares) => rows = Some(shares),
                 Split::Instead(other, keys) => return Ok(Attempt::Instead(other, keys)),
             }
+        }
+        if let Some(insert) = places_rows.filter(|insert| insert.rows.is_none() && statement.staged_input().is_none())
+            && prepared.approach != Approach::Stage
+            && statement.outline.inner_writes().next().is_none()
+            && routed
+                .must_supply(insert, &*self.describe_on_any(&routed.tables[0], &statement.relations[0].name).await?)
+        {
+            return Ok(Attempt::Instead(prepared.staged(), Vec::new()));
         }
         let mut reaches =
             Reaches::of(routed, scope, rows.as_ref().map(|rows| rows.rows.keys().cloned().collect())).await?;
@@ -134,6 +144,7 @@ impl Router {
             let objects = self.check_stop(routed, stop).await.map_err(|error| error.on(&stop.id))?;
             for (key, position) in routed.tables.iter().take(1).flat_map(|table| table.key()).zip(&shares.key_positions)
             {
+                let Some(position) = position else { continue };
                 routed.check_keys_fit(&stop.tables[0], rows, key, *position).map_err(|error| error.on(&stop.id))?;
             }
             trigger = trigger.or(objects
@@ -170,14 +181,22 @@ impl Router {
         if statement.writes {
             self.guard_read_only(routed, &mut targets, &combine)?;
         }
-        let key_check = trigger.map(|trigger| self.check_keys(routed, &mut targets, trigger)).transpose()?;
+        self.stripe_counters(routed, &stops, &mut targets).await?;
+        let claims = match routed.tables.first().filter(|table| statement.writes && self.placements.has_unique(table)) {
+            Some(_) => Box::pin(self.plan_claims(routed, &stops, (&mut targets, &combine), prepared.approach)).await?,
+            None => None,
+        };
+        let has_more = claims.as_ref().is_some_and(|claims| claims.returned > 0);
+        let key_check =
+            trigger.map(|trigger| self.check_keys(routed, &mut targets, (trigger, has_more))).transpose()?;
         let is_pure =
             statement.functions.iter().all(|(kind, _)| matches!(kind, FunctionKind::Pure | FunctionKind::Aggregate));
         let can_share = is_pure
             && !varies
             && statement.outline.inner_writes().next().is_none()
             && !statement.sees_its_transaction
-            && key_check.is_none();
+            && key_check.is_none()
+            && claims.is_none();
         let tables = self.real(&routed.tables).cloned().collect();
         Ok(Attempt::Planned(Plan {
             targets,
@@ -186,12 +205,18 @@ impl Router {
             combine,
             tables,
             key_check,
+            claims,
             ..Plan::nothing()
         }))
     }
 
     /// Makes each target return the keys that it has stored.
-    fn check_keys(&self, routed: &Routed<'_>, targets: &mut [Target], trigger: String) -> Result<Box<KeyCheck>> {
+    fn check_keys(
+        &self,
+        routed: &Routed<'_>,
+        targets: &mut [Target],
+        (trigger, has_more): (String, bool),
+    ) -> Result<Box<KeyCheck>> {
         let (placed, mut receiver) = (&routed.tables[0], None);
         for Target { query, shard, .. } in targets {
             if routed.statement.insert.is_none() && !shard.engine.dialect().syntax.returns_updates {
@@ -201,7 +226,7 @@ impl Router {
                 )));
             }
             let table = query.tables[0].clone();
-            query.sql += &routed.further_returned(placed.key(), &table, shard.engine)?;
+            query.sql += &routed.further_returned(placed.key(), &table, shard.engine, has_more)?;
             receiver = Some(self.receiver_of(routed, table));
         }
         Ok(Box::new(KeyCheck {

@@ -93,7 +93,7 @@ impl Router {
         Err(Code::Conflict.error(format!("the column `{}` is new, or not on every shard", new.name)).on(id))
     }
 
-    /// The INSERTs that put a row from one of `sources` where it belongs. `ending` gives a shard's RETURNING clause.
+    /// The INSERTs that put a row from one of `sources` where it belongs. It must have had its values supplied. `ending` gives a shard's RETURNING clause.
     pub async fn insert_row(
         &self,
         receiver: &Receiver,
@@ -113,8 +113,10 @@ impl Router {
                 }
             }
             receiver.check_defaults(&destination, columns, &row)?;
+            let preamble = self.preamble(receiver, &destination).await?;
             let Destination { shard, name, table } = destination;
-            let query = Query::insert_row(shard.engine, (&name, &table), columns, &row, ending(id))?;
+            let mut query = Query::insert_row(shard.engine, (&name, &table), columns, &row, ending(id))?;
+            query.sql.insert_str(0, &preamble);
             inserts.push((shard, query));
         }
         Ok(inserts)

@@ -6,8 +6,10 @@ use crate::error::Result;
 use crate::ids::ShardId;
 use crate::routing::placements::Placed;
 use crate::routing::statement::{Given, Routed, Stop, Typing, checks};
+use crate::routing::unique::LookUp;
 use crate::shards::{Input, Shard};
 use crate::sql::{Relation, Statement};
+use parking_lot::Mutex;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -25,6 +27,8 @@ pub struct Scope<'a> {
     /// How far under the client's statement this one is.
     pub depth: usize,
     pub is_explained: bool,
+    /// The claims that have ruled shards out so far, if any may.
+    pub look_ups: Option<&'a Mutex<Vec<LookUp>>>,
 }
 
 impl Router {

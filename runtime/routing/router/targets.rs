@@ -7,6 +7,7 @@ use crate::ids::ShardId;
 use crate::routing::placements::Placed;
 use crate::routing::planner::Narrowing;
 use crate::routing::statement::{Routed, prune};
+use crate::routing::unique::look_up;
 use crate::shards::Health;
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -33,6 +34,13 @@ impl Reaches {
                 scope.pinned.filter(|(of, _)| Arc::ptr_eq(of, table) || of.is_colocated_with(table))
             {
                 reach.retain(|id| id == shard);
+            }
+            if let Some(look_ups) = scope.look_ups.filter(|_| reach.len() > 1 && routed.placements.has_unique(table))
+                && let Some((shards, found)) =
+                    Box::pin(look_up(routed.placements, table, &relation.filter, routed.params)).await
+            {
+                reach = &reach & &shards;
+                look_ups.lock().extend(found);
             }
             reaches.push(Some(reach));
         }

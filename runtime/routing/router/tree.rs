@@ -65,14 +65,17 @@ impl Router {
             None => None,
         };
         let (typing, is_explained) = (&Typing::default(), statement.explain.is_some());
-        let scope =
-            Scope { given, pinned: pinned.as_ref(), in_use, typing, inputs: &[], host: None, depth: 0, is_explained };
+        let found = parking_lot::Mutex::default();
+        let (look_ups, pinned) = (given.may_look_up.then_some(&found), pinned.as_ref());
+        let scope = Scope { given, pinned, in_use, typing, inputs: &[], host: None, depth: 0, is_explained, look_ups };
         let routed = self.routed(statement, scope).await?;
         routed.check_validity()?;
         let mut plan = match self.attempt(prepared, &routed, scope).await? {
             Attempt::Planned(plan) => self.close(&routed, scope, plan).await?,
             attempt => Box::pin(self.whole_tree(prepared, &routed, scope, attempt)).await?,
         };
+        plan.look_ups = std::mem::take(&mut found.lock());
+        plan.can_share &= plan.look_ups.is_empty();
         // The key stays on its shard for as long as its table is locked.
         plan.tables.extend(pinned.iter().map(|(table, _)| table.clone()));
         Ok(match statement.explain {

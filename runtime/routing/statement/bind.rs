@@ -21,6 +21,7 @@ enum Piece {
     /// A column of a relation, with its qualifier, which each shard spells in its own way.
     Column(usize, String),
     Input(Arc<Input>),
+    Argument(Argument),
 }
 
 /// SQL that is put together from the client's statement and our own words.
@@ -51,6 +52,10 @@ impl Pieces {
 
     pub fn input(self, input: &Arc<Input>) -> Self {
         self.with(Piece::Input(input.clone()))
+    }
+
+    pub fn argument(self, argument: Argument) -> Self {
+        self.with(Piece::Argument(argument))
     }
 
     pub fn and(mut self, more: &Self) -> Self {
@@ -218,7 +223,14 @@ impl Routed<'_> {
     }
 
     /// Gives what must follow a write so that it returns these columns of its table too, after any that it does already.
-    pub fn further_returned(&self, columns: &[String], table: &Table, engine: Engine) -> Result<String> {
+    /// With `has_more`, the runtime has added others before.
+    pub fn further_returned(
+        &self,
+        columns: &[String],
+        table: &Table,
+        engine: Engine,
+        has_more: bool,
+    ) -> Result<String> {
         let (relation, write) = (&self.statement.relations[0], self.statement.outline.queries[0].write.as_ref());
         let mut qualifier = String::new();
         // SQLite takes no alias there, and has only the written table in sight.
@@ -232,7 +244,7 @@ impl Routed<'_> {
         let spell = |name: &String| {
             qualifier.clone() + &engine.quote(table.column(name).map_or(name, |column| &column.spelling))
         };
-        let start = if write.is_some_and(|write| !write.returning.is_empty()) { "," } else { " RETURNING" };
+        let start = if has_more || write.is_some_and(|write| !write.returning.is_empty()) { "," } else { " RETURNING" };
         Ok(format!("{start} {}", Vec::from_iter(columns.iter().map(spell)).join(", ")))
     }
 
@@ -317,7 +329,13 @@ impl Routed<'_> {
             parts = runs.map(|run| (run[0].1, run.iter().map(|(row, _)| *row).collect())).collect();
         }
         let target = |(stop, rows): (&Stop, Vec<usize>)| {
-            let query = self.bind(stop, &self.pieces_with(&rows, stop)).map_err(|error| error.on(&stop.id))?;
+            let pieces = match &self.statement.insert {
+                Some(insert) if !shares.supplied.is_empty() => {
+                    self.pieces_supplied(insert, &rows, &shares.supplied, stop)?
+                }
+                _ => self.pieces_with(&rows, stop),
+            };
+            let query = self.bind(stop, &pieces).map_err(|error| error.on(&stop.id))?;
             Ok(Target { rows, ..stop.target(query) })
         };
         let counts_agree = self.statement.insert.as_ref().is_none_or(|insert| insert.upsert.is_none());
@@ -343,6 +361,14 @@ impl Routed<'_> {
                 Piece::Input(input) => {
                     bound.sql.push(INPUT_MARK);
                     bound.inputs.push((bound.arguments.len(), input.clone()));
+                    continue;
+                }
+                Piece::Argument(argument) => {
+                    bound.arguments.push(argument.clone());
+                    let _ = match engine.dialect().syntax.types_parameters {
+                        true => write!(bound.sql, "${}", bound.arguments.len()),
+                        false => write!(bound.sql, "?"),
+                    };
                     continue;
                 }
                 Piece::Column(relation, name) => {

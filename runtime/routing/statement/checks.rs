@@ -175,6 +175,18 @@ impl Routed<'_> {
         described.first().map_or(Ok(()), |table| self.check_upsert(table))
     }
 
+    /// Says whether an upsert's row is sent to the shard that has its rival in this index, which is unique over all shards.
+    /// It must then leave that rival's key as it is.
+    pub fn follows_claims(&self, index: &[String]) -> bool {
+        let (statement, placed) = (self.statement, &self.tables[0]);
+        let is_same =
+            |columns: &Vec<String>| columns.len() == index.len() && columns.iter().all(|column| index.contains(column));
+        statement.insert.as_ref().is_some_and(|insert| insert.upsert.is_some() && !insert.replaces)
+            && placed.is_spread()
+            && self.placements.wanted_unique(placed).iter().any(is_same)
+            && statement.assignments.iter().all(|set| !placed.key().contains(&set.column))
+    }
+
     fn check_upsert(&self, table: &Table) -> Result<()> {
         let upsert = self.statement.insert.as_ref().and_then(|insert| insert.upsert.as_ref());
         let (Some(upsert), key, [_, _, ..]) = (upsert, self.tables[0].key(), self.tables[0].layout.shards()) else {
@@ -184,7 +196,15 @@ impl Routed<'_> {
             Upsert::On(columns) => std::slice::from_ref(columns),
             Upsert::Any => &table.unique,
         };
-        match indexes.iter().find_map(|columns| Some((columns, key.iter().find(|key| !columns.contains(key))?))) {
+        let is_counted = |name: &String| {
+            let insert = self.statement.insert.as_ref().filter(|insert| !insert.columns.is_empty());
+            table.column(name).is_some_and(|column| column.counter.is_some())
+                && insert.is_some_and(|insert| !insert.columns.contains(name))
+        };
+        // No row has a value that has just been generated, and a row that a claim leads to is found on any shard.
+        let mut open =
+            indexes.iter().filter(|columns| !columns.iter().any(is_counted) && !self.follows_claims(columns));
+        match open.find_map(|columns| Some((columns, key.iter().find(|key| !columns.contains(key))?))) {
             Some((columns, key)) => unsupported(format!(
                 "an upsert would miss a conflict on ({}) in another shard, since that index lacks the shard key `{key}`",
                 columns.join(", ")

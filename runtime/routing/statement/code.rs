@@ -10,10 +10,6 @@ use crate::value::Param;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-fn is_spread(table: &Placed) -> bool {
-    table.is_sharded() && table.layout.shards().len() > 1
-}
-
 impl Routed<'_> {
     /// The changes that a write may make to its table.
     pub fn changes(&self) -> &'static [Change] {
@@ -40,7 +36,8 @@ impl Routed<'_> {
             BTreeSet::from_iter(own.chain(views.flat_map(|script| Vec::from_iter(script.called(script.all())))));
         for code in names.iter().flat_map(|name| objects.functions_named(name)) {
             for routine in objects.reached_from(code, false) {
-                let problem = match self.placed_among(&routine.tables, is_spread).filter(|_| !self.is_under_key) {
+                let problem = match self.placed_among(&routine.tables, Placed::is_spread).filter(|_| !self.is_under_key)
+                {
                     Some(table) => format!(
                         "uses the sharded table `{}`, and would see only one shard's rows; write its query into the statement, \
                          or name a `key` to run it under",
@@ -65,14 +62,14 @@ impl Routed<'_> {
                     table.key().iter().any(|key| routine.assigned.contains(&format!("{name}.{key}")))
                 };
                 if let Some(other) =
-                    self.placements.find_distributed(|table, name| is_spread(table) && sets_key(table, name))
+                    self.placements.find_distributed(|table, name| table.is_spread() && sets_key(table, name))
                 {
                     return Err(Code::ShardKeyChange.error(format!(
                         "the trigger `{}` sets the shard key of `{}`, and its rows would not move",
                         trigger.name, other.name
                     )));
                 }
-                let repeats = |other: &Placed, name: &str| is_spread(other) && routine.inserted.contains(name);
+                let repeats = |other: &Placed, name: &str| other.is_spread() && routine.inserted.contains(name);
                 if let Some(other) = self.placements.find_distributed(repeats).filter(|_| self.tables[0].has_copies()) {
                     return Err(Code::Unsupported.error(format!(
                         "the trigger `{}` runs on each copy of `{own}`, and would insert its row into every shard of `{}`",
@@ -127,7 +124,7 @@ impl Routed<'_> {
                     )));
                 }
                 let is_key = |child: &Placed, name: &str| {
-                    is_spread(child) && name == cascade.child && child.key().contains(&cascade.child_column)
+                    child.is_spread() && name == cascade.child && child.key().contains(&cascade.child_column)
                 };
                 // A row whose own key changes is either refused a move, or stays on its shard with its children.
                 let stays = |child: &Arc<Placed>| {
@@ -145,7 +142,45 @@ impl Routed<'_> {
         Ok(())
     }
 
+    /// Refuses code that would store a unique value without claiming it.
+    fn check_claims(&self, objects: &Objects, stop: &Stop) -> Result<()> {
+        let records = self.placements.unique_records();
+        if records.is_empty() {
+            return Ok(());
+        }
+        let own = stop.tables.first().filter(|_| self.statement.writes).map(|table| table.name.to_lowercase());
+        let calls = self.statement.outline.calls.iter().map(|call| call.name.rsplit('.').next().unwrap_or_default());
+        let triggers = own.iter().flat_map(|own| objects.triggers_of(own, self.changes()));
+        let all = Vec::from_iter(calls.flat_map(|name| objects.functions_named(name)).chain(triggers));
+        let is_set = |column: &String| {
+            self.statement.assignments.iter().any(|set| set.column == *column && set.value != NewValue::Same)
+        };
+        for (table, column) in records
+            .iter()
+            .flat_map(|(table, all)| all.iter().flat_map(|one| &one.columns).map(move |column| (table, column)))
+        {
+            let name = table.rsplit('.').next().unwrap_or_default();
+            let stores = |routine: &&Routine| {
+                routine.inserted.contains(name) || routine.assigned.contains(&format!("{name}.{column}"))
+            };
+            let code = all
+                .iter()
+                .find(|code| objects.reached_from(code, true).iter().any(stores))
+                .map(|code| format!("`{}`", code.name));
+            let mut cascades = objects.cascades.iter().filter(|one| one.child == name && one.child_column == *column);
+            let cascades = cascades.any(|one| own.as_ref() == Some(&one.parent) && is_set(&one.parent_column));
+            if let Some(what) = code.or(cascades.then(|| "a foreign key".into())) {
+                return Err(Code::Unsupported.error(format!(
+                    "{what} would store `{column}` of `{table}`, which is unique over all shards, and no other shard would see that; \
+                     write it in a statement"
+                )));
+            }
+        }
+        Ok(())
+    }
+
     pub fn check_code(&self, objects: &Objects, stop: &Stop) -> Result<()> {
+        self.check_claims(objects, stop)?;
         self.check_calls(objects, &stop.tables)?;
         let Some(table) = stop.tables.first().filter(|_| self.statement.writes) else { return Ok(()) };
         self.check_triggers(objects, table)?;
@@ -180,7 +215,7 @@ impl Routed<'_> {
 
     /// A trigger that may set the shard key of the row that is being written.
     pub fn key_trigger(&self, objects: &Objects, table: &Table) -> Option<String> {
-        let placed = Some(&self.tables[0]).filter(|placed| is_spread(placed))?;
+        let placed = Some(&self.tables[0]).filter(|placed| placed.is_spread())?;
         let sets_key =
             |routine: &&Routine| placed.key().iter().any(|key| routine.assigned.contains(&format!("new.{key}")));
         let mut triggers = objects.triggers_of(&table.name.to_lowercase(), self.changes());
@@ -195,7 +230,7 @@ impl Routed<'_> {
             let is_opaque = |name: &String| objects.functions_named(name).any(|code| code.routine.is_none());
             routine.varies
                 || routine.called.iter().any(is_opaque)
-                || self.placed_among(&routine.tables, is_spread).is_some()
+                || self.placed_among(&routine.tables, Placed::is_spread).is_some()
         };
         let changes = self.changes().iter().copied().filter(|change| *change != Change::Delete).collect::<Vec<_>>();
         let mut triggers = objects.triggers_of(&table.name.to_lowercase(), &changes);

@@ -26,6 +26,10 @@ impl Routed<'_> {
                     (all, left) if all == left => {
                         format!("no condition on `{key}` rules out a shard of `{}`", table.name)
                     }
+                    (all, left) if self.placements.has_unique(table) => format!(
+                        "the conditions on `{key}` and on unique columns leave {left} of the {all} shards of `{}`",
+                        table.name
+                    ),
                     (all, left) => {
                         format!("the conditions on `{key}` leave {left} of the {all} shards of `{}`", table.name)
                     }

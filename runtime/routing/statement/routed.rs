@@ -6,7 +6,7 @@ use crate::routing::placements::{Placed, Placements};
 use crate::routing::plan::Target;
 use crate::shards::{Argument, Input, Query, Shard, Table};
 use crate::sql::{FunctionKind, Statement};
-use crate::value::Param;
+use crate::value::{Param, Value};
 use chrono::NaiveDateTime;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -27,6 +27,8 @@ pub struct Given<'a> {
     pub shard: Option<&'a str>,
     pub key: Option<&'a UnderKey>,
     pub validity: Option<Validity>,
+    /// The transaction has neither changes nor a snapshot, so the latest claims of a unique index tell where its rows are.
+    pub may_look_up: bool,
 }
 
 /// A key whose shard is to run a statement.
@@ -120,13 +122,25 @@ impl Stop {
 pub struct Shares {
     /// Each shard, with its rows if the statement is an INSERT into a sharded table.
     pub rows: BTreeMap<ShardId, Vec<usize>>,
-    /// The places of the key's columns in each of those rows.
-    pub key_positions: Vec<usize>,
+    /// The places of the key's columns in each of those rows, for the columns that all rows give.
+    pub key_positions: Vec<Option<usize>>,
+    pub supplied: Vec<Supplied>,
+}
+
+/// The values that Shardwright supplies for one column of an INSERT's rows.
+#[derive(Clone)]
+pub struct Supplied {
+    pub column: String,
+    /// Its place in each row, if the statement has the column.
+    pub position: Option<usize>,
+    /// `None` for a row that has its own value.
+    pub values: Vec<Option<Value>>,
 }
 
 impl Shares {
     pub fn whole(shards: impl IntoIterator<Item = ShardId>) -> Self {
-        Self { rows: shards.into_iter().map(|shard| (shard, Vec::new())).collect(), key_positions: Vec::new() }
+        let rows = shards.into_iter().map(|shard| (shard, Vec::new())).collect();
+        Self { rows, key_positions: Vec::new(), supplied: Vec::new() }
     }
 }
 

@@ -5,7 +5,7 @@ use crate::engine::Isolation;
 use crate::error::{Code, Result};
 use crate::servers::Epoch;
 use crate::shards::admission::{Presence, Rank};
-use crate::shards::connections::{First, Lease, Mode, Pool, Savepoint, Session, in_doubt};
+use crate::shards::connections::{First, Lease, Mode, Pool, Savepoint, Session, Suspension, in_doubt};
 use crate::shards::data::Load;
 use crate::shards::parts::Marker;
 use crate::shards::shard::Shard;
@@ -172,7 +172,8 @@ impl Branch {
         result.map_err(|error| error.on(&shard.id))
     }
 
-    async fn script(&mut self, sql: &str) -> Result<()> {
+    /// Runs statements that take no parameters and give no rows.
+    pub async fn script(&mut self, sql: &str) -> Result<()> {
         self.call(|session| session.script(sql)).await
     }
 
@@ -265,6 +266,26 @@ impl Branch {
     /// Turns the users' triggers off or on again, and says `false` if the engine or the user's privileges do not allow it.
     pub async fn run_triggers(&mut self, are_on: bool) -> Result<bool> {
         self.call(|session| session.run_triggers(are_on)).await
+    }
+
+    /// Says `false` if the user's privileges do not allow it.
+    pub async fn suspend(&mut self, what: Suspension) -> Result<bool> {
+        self.call(|session| session.suspend(what)).await
+    }
+
+    /// Gives up its connection for a while. The branch has ended unless [`Self::take_back`] follows.
+    pub fn lend(&mut self) -> Option<Lease> {
+        match std::mem::replace(&mut self.link, Link::Ended) {
+            Link::Open(lease) => Some(lease),
+            other => {
+                self.link = other;
+                None
+            }
+        }
+    }
+
+    pub fn take_back(&mut self, lease: Lease) {
+        self.link = Link::Open(lease);
     }
 
     /// Fails if the last SELECT let through a value that an UPDATE would have refused.

@@ -1,6 +1,7 @@
 //! All of one shard's pools, and the calls through which the runtime does its own work on them.
 
 use super::fence::{Confirm, FencedConnector, Holder};
+use super::lent::Borrowed;
 use super::pool::{Pool, PoolUse};
 use super::session::{Access, Connector, Mode, ShardHost};
 use crate::config;
@@ -30,6 +31,7 @@ pub struct Connections {
     pub log: LogId,
     /// The URL without its password.
     pub location: String,
+    pub url: config::ShardUrl,
     connector: Arc<FencedConnector>,
     pub gate: Arc<Gate>,
     pub breaker: Arc<Breaker>,
@@ -79,6 +81,7 @@ impl Connections {
             engine,
             log: log.clone(),
             location: config.url.location(),
+            url: config.url.clone(),
             gate,
             breaker: Arc::default(),
             latency: Mutex::default(),
@@ -161,9 +164,9 @@ impl Connections {
 
     async fn read_through(&self, pool: &Arc<Pool>, query: &Query) -> Result<Vec<Vec<Value>>> {
         self.upkeep(async {
-            let mut session = pool.get().await?;
+            let mut session = Borrowed::take(&self.id, pool).await?;
             let rows = session.rows(query).await;
-            session.finish(rows)
+            session.finish(rows).await
         })
         .await
     }
@@ -191,6 +194,16 @@ impl Connections {
             Err(_) => session.rollback().await?,
         }
         session.finish(ran)
+    }
+
+    /// Runs DDL of the runtime's own, in one transaction if the engine can.
+    pub async fn change_schema(&self, sql: &str) -> Result<()> {
+        self.upkeep(async {
+            let mut session = self.upkeep_writers.dedicated(Access::Schema).await?;
+            let changed = session.script(sql).await;
+            session.finish(changed)
+        })
+        .await
     }
 
     /// Gives the restore point's position in the write-ahead log, or `None` if the engine has no restore points.

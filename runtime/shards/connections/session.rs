@@ -60,6 +60,18 @@ impl Savepoint {
     }
 }
 
+/// How much of what a database does on a write is suspended, so that rows can move as they are.
+#[derive(Clone, Copy, PartialEq, Default)]
+pub enum Suspension {
+    #[default]
+    Nothing,
+    /// Triggers and foreign keys, and checks where the engine can.
+    Rules,
+    /// Also MySQL's strict mode, which refuses values that it has stored before, such as zero dates. It may then cut a value
+    /// short without an error, so the rows must be read back.
+    RulesAndStrictness,
+}
+
 /// What a server's connection has open. A branch comes with its name, as that server spells it.
 pub enum Open {
     Nothing,
@@ -222,6 +234,18 @@ pub trait Session: Send {
     /// Turns the users' triggers off or on again, within the open transaction. It says `false` if it cannot.
     async fn run_triggers(&mut self, _are_on: bool) -> Result<bool> {
         Ok(false)
+    }
+
+    /// Sets what is suspended within the open transaction, and says `false` if the user may not. Call it again with
+    /// [`Suspension::Nothing`] before the commit.
+    async fn suspend(&mut self, what: Suspension) -> Result<bool> {
+        self.run_triggers(what == Suspension::Nothing).await
+    }
+
+    /// Gives each of a table's triggers a condition that is false while rules are suspended, or takes that off again. With
+    /// `None`, it only checks that this could be done.
+    async fn guard_triggers(&mut self, _schema: Option<&str>, _table: &str, _are_guarded: Option<bool>) -> Result<()> {
+        Ok(())
     }
 
     /// Fails if the last SELECT let through a value that an UPDATE would have refused.

@@ -25,6 +25,8 @@ pub struct Load<'a> {
     pub lines: &'a [u64],
     /// The rows are stored elsewhere already, so none may replace another, whatever the table's ON CONFLICT clause says.
     pub is_move: bool,
+    /// What each INSERT starts with, such as the settings of the counters that its triggers draw on.
+    pub preamble: &'a str,
 }
 
 impl Load<'_> {
@@ -49,7 +51,7 @@ impl Load<'_> {
     pub fn insert(&self, engine: Engine, rows: usize) -> String {
         let row = format!("({})", vec!["?"; self.columns.len()].join(", "));
         let insert = if self.is_move { engine.dialect().syntax.strict_insert } else { "INSERT" };
-        format!("{insert} INTO {} VALUES {}", self.target(engine), vec![row; rows].join(", "))
+        format!("{}{insert} INTO {} VALUES {}", self.preamble, self.target(engine), vec![row; rows].join(", "))
     }
 
     /// The rows of each INSERT. Their numbers are powers of two, so that few statements are prepared.
@@ -112,7 +114,7 @@ impl Query {
         row: &[Value],
         ending: Option<Self>,
     ) -> Result<Self> {
-        let load = Load { name, table, columns, values: row, lines: &[], is_move: false };
+        let load = Load { name, table, columns, values: row, lines: &[], is_move: false, preamble: "" };
         let (ending, mut arguments) = ending.map(|ending| (ending.sql, ending.arguments)).unwrap_or_default();
         let values = (1..).zip(row).map(|(number, value)| argument(number, value, engine));
         let sql = if engine.dialect().syntax.types_parameters {

@@ -15,12 +15,12 @@ pub use cells::{number, text};
 pub use hazards::{Change, Hazards};
 pub use input::{INPUT_MARK, Input, with_subqueries};
 pub use load::{ByKey, Load, argument};
-pub use objects::Objects;
+pub use objects::{Objects, Sequence, TRIGGER_GUARD};
 pub use outcome::{Budget, Outcome, Rows};
 pub use query::{Argument, Query};
-pub use routine::Routine;
+pub use routine::{Routine, sequences_in};
 pub use shape::{
     Description, ROWS, ResultColumn, Shape, column_names, column_types, json_rows, slot, slots, typed_by_rows,
     widen_columns,
 };
-pub use table::{Column, MAX_DIMENSIONS, Table, TableKind, mentions, unique_indexes};
+pub use table::{Column, Counter, MAX_DIMENSIONS, Table, TableKind, mentions, unique_indexes};

@@ -7,6 +7,9 @@ use super::routine::Routine;
 use crate::value::Value;
 use std::collections::{HashMap, HashSet};
 
+/// Starts the body of a trigger that stays still while its connection moves rows.
+pub const TRIGGER_GUARD: &str = "IF @sw_moving IS NULL THEN ";
+
 /// All names are in lower case, and have no schema.
 #[derive(Default)]
 pub struct Objects {
@@ -16,6 +19,17 @@ pub struct Objects {
     views: HashMap<String, Code>,
     triggers: HashMap<String, Vec<(Vec<Change>, Code)>>,
     pub cascades: Vec<Cascade>,
+    sequences: Vec<Sequence>,
+    /// The positions among `sequences` of those that each table's defaults draw on.
+    defaults: HashMap<String, Vec<usize>>,
+}
+
+pub struct Sequence {
+    pub name: String,
+    /// Its name in SQL.
+    pub spelling: String,
+    /// The tables whose defaults draw on it.
+    pub tables: Vec<String>,
 }
 
 pub struct Code {
@@ -38,9 +52,9 @@ pub struct Cascade {
 impl Objects {
     /// Each row has a kind, a name, a table, a text and some events. The kinds are `aggregate`, `function`, `view`, `trigger` and
     /// `cascade`. The text is code, except that a cascade has the parent's column and then the child's on two lines, and
-    /// is named after the child.
+    /// is named after the child. A `sequence` has a row for each table that draws on it, and its spelling as its events.
     pub fn new(rows: &[Vec<Value>]) -> Self {
-        let mut objects = Self::default();
+        let (mut objects, mut sequences) = (Self::default(), HashMap::new());
         for row in rows {
             let [name, table, body] = [1, 2, 3].map(|cell| text(row, cell).to_lowercase());
             let code = || Code { name: name.clone(), routine: Routine::new(&body) };
@@ -50,6 +64,16 @@ impl Objects {
             match text(row, 0) {
                 "aggregate" => _ = objects.aggregates.insert(name),
                 "function" => objects.functions.entry(name.clone()).or_default().push(code()),
+                "sequence" => {
+                    let position = *sequences.entry(text(row, 4)).or_insert(objects.sequences.len());
+                    if position == objects.sequences.len() {
+                        objects.sequences.push(Sequence { name, spelling: text(row, 4).into(), tables: Vec::new() });
+                    }
+                    if !table.is_empty() {
+                        objects.sequences[position].tables.push(table.clone());
+                        objects.defaults.entry(table).or_default().push(position);
+                    }
+                }
                 "view" => _ = objects.views.insert(name.clone(), code()),
                 "trigger" => objects.triggers.entry(table).or_default().push((events, code())),
                 _ => objects.cascades.extend(body.split_once('\n').map(|(parents, own)| Cascade {
@@ -64,6 +88,15 @@ impl Objects {
         objects
     }
 
+    pub fn sequences_named<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Sequence> {
+        self.sequences.iter().filter(move |sequence| sequence.name == name)
+    }
+
+    /// The sequences that a table's defaults draw on.
+    pub fn sequences_of(&self, table: &str) -> impl Iterator<Item = &Sequence> + use<'_> {
+        self.defaults.get(table).into_iter().flatten().map(|position| &self.sequences[*position])
+    }
+
     pub fn is_aggregate(&self, name: &str) -> bool {
         self.aggregates.contains(name)
     }
@@ -76,6 +109,32 @@ impl Objects {
         let changes = changes.to_vec();
         let own = self.triggers.get(table).into_iter().flatten();
         own.filter(move |(events, _)| events.iter().any(|event| changes.contains(event))).map(|(_, code)| code)
+    }
+
+    /// Names a trigger that inserts into a table.
+    pub fn trigger_that_fills(&self, table: &str) -> Option<&str> {
+        let fills = |code: &&Code| code.routine.as_ref().is_some_and(|routine| routine.inserted.contains(table));
+        self.triggers.values().flatten().map(|(_, code)| code).filter(fills).map(|code| code.name.as_str()).min()
+    }
+
+    /// As [`Self::triggers_of`], with those that the actions of foreign keys may set off. Which deletes cascade is not known.
+    pub fn triggers_set_off(&self, table: &str, changes: &[Change]) -> Vec<&Code> {
+        let mut triggers = Vec::from_iter(self.triggers_of(table, changes));
+        for cascade in self
+            .cascades
+            .iter()
+            .filter(|one| one.parent == table && one.events.iter().any(|event| changes.contains(event)))
+        {
+            triggers.extend(self.triggers_of(&cascade.child, &[Change::Update]));
+        }
+        for other in self
+            .triggers
+            .keys()
+            .filter(|other| *other != table && changes.contains(&Change::Delete) && !self.sequences.is_empty())
+        {
+            triggers.extend(self.triggers_of(other, &[Change::Delete]));
+        }
+        triggers
     }
 
     pub fn functions_named(&self, name: &str) -> impl Iterator<Item = &Code> + use<'_> {

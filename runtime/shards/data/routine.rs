@@ -27,6 +27,8 @@ pub struct Routine {
     pub inserted: BTreeSet<String>,
     /// The columns that it compares with those of a trigger's own row, as in `id = new.id`.
     pub pinned: BTreeSet<String>,
+    /// The sequences that it draws on by name.
+    pub sequences: BTreeSet<String>,
     /// All its words.
     pub words: BTreeSet<String>,
     /// It reads a clock, a counter or randomness.
@@ -126,6 +128,15 @@ fn pinned(words: &[&str]) -> Option<String> {
     (without_schema(column) == own).then(|| own.into())
 }
 
+/// Gives the sequences that some SQL draws on, in lower case and without their schemas.
+pub fn sequences_in(sql: &str) -> BTreeSet<String> {
+    let name = |after: &str| {
+        let name = after.trim_start_matches(|c: char| c.is_whitespace() || c == '(').strip_prefix('\'')?;
+        Some(without_schema(name.trim_start_matches('\'').split('\'').next()?).replace('"', ""))
+    };
+    sql.to_lowercase().split("nextval").skip(1).filter_map(name).collect()
+}
+
 impl Routine {
     /// `None` if there is no code.
     pub fn new(code: &str) -> Option<Self> {
@@ -154,6 +165,7 @@ impl Routine {
                     .map(|three| three[2]),
             ),
             pinned: all.windows(3).filter_map(pinned).collect(),
+            sequences: sequences_in(&code),
             words: all.iter().map(|word| (*word).into()).collect(),
             varies: all.iter().any(|word| is_volatile(word, called.contains(*word))),
             called,

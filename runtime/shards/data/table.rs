@@ -63,6 +63,18 @@ pub struct Column {
     /// Inserting NULL gives the column its next auto-increment value.
     pub counts_on_null: bool,
     pub varies_on_update: bool,
+    /// The expression of its default, as its engine spells it, or nothing.
+    pub default: String,
+    pub counter: Option<Counter>,
+}
+
+/// What numbers the rows that give a column no value.
+#[derive(Clone, Default)]
+pub struct Counter {
+    /// PostgreSQL's sequence, as SQL spells it. Elsewhere the counter is a part of the table.
+    pub sequence: Option<String>,
+    /// An INSERT may give a value only if it says that it overrides the counter.
+    pub is_always: bool,
 }
 
 impl Column {
@@ -83,6 +95,8 @@ impl Column {
             varying_default: !crate::sql::is_constant(default),
             counts_on_null: false,
             varies_on_update: false,
+            default: if default.eq_ignore_ascii_case("null") { "" } else { default }.into(),
+            counter: None,
         }
     }
 
@@ -197,6 +211,17 @@ impl Table {
         let is_filled =
             |name: &String| self.column(name).is_some_and(|column| !column.nullable || column.counts_on_null);
         self.unique.iter().find(|columns| columns.iter().all(is_filled)).map(Vec::as_slice)
+    }
+
+    /// Says whether two shards could come to hold the same values in a unique index. They cannot if it has the shard key or a
+    /// column whose values are generated to be unique, or if it is `declared` unique over all shards.
+    pub fn may_repeat(&self, index: &[String], key: &[String], declared: &[Vec<String>]) -> bool {
+        let is_generated =
+            |column: &Column| column.counter.is_some() || (column.varying_default && column.default.contains("uuid"));
+        let has_all = |columns: &[String]| columns.iter().all(|column| index.contains(column));
+        !has_all(key)
+            && !declared.iter().any(|columns| has_all(columns))
+            && !index.iter().filter_map(|name| self.column(name)).any(is_generated)
     }
 
     /// `name` is in lower case.

@@ -2,8 +2,8 @@
 
 use crate::engine::CatalogQueries;
 use crate::error::{Code, Result};
-use crate::shards::connections::Connections;
-use crate::shards::data::{Hazards, Objects, Query, Table, TableKind, mentions, number, text};
+use crate::shards::connections::{Borrowed, Connections, is_lending};
+use crate::shards::data::{Hazards, Objects, Query, Table, TableKind, mentions, number, text, unique_indexes};
 use crate::sql::TableName;
 use crate::value::Value;
 use parking_lot::Mutex;
@@ -67,6 +67,9 @@ impl Catalog {
 
     /// `None` if the shard has no such table.
     pub async fn table(&self, name: &TableName) -> Result<Option<Arc<Table>>> {
+        if is_lending() {
+            return Ok(self.table_now(name).await?.map(Arc::new));
+        }
         let generation = {
             let mut entries = self.entries.lock();
             if let Some(table) = fresh(entries.tables.get_mut(name)) {
@@ -124,21 +127,21 @@ impl Catalog {
     pub async fn reaction_to_move(&self, name: &TableName) -> Result<Option<String>> {
         let (schema, name) = name.resolve(self.connections.engine);
         let found = self.connections.upkeep(async {
-            let mut session = self.connections.upkeep_readers.get().await?;
+            let mut session = self.borrow().await?;
             let found = session.reactions(schema.as_deref(), &name).await;
-            session.finish(found)
+            session.finish(found).await
         });
         Ok(found.await?.first().map(|row| format!("the {} `{}`", text(row, 0), text(row, 1))))
     }
 
     async fn describe(&self, name: &TableName) -> Result<Option<Table>> {
         let (schema, name) = name.resolve(self.connections.engine);
-        let mut session = self.connections.upkeep_readers.get().await?;
+        let mut session = self.borrow().await?;
         let mut table = session.describe(schema.as_deref(), &name).await?;
         if let Some(Table { kind: TableKind::View(definition), .. }) = &mut table {
             *definition = expand_view(&name, &session.views().await?);
         }
-        session.release();
+        session.finish(Ok(())).await?;
         if let Some(table) = &mut table {
             let (hazards, name) = (self.hazards().await?, name.to_lowercase());
             let qualified = schema.map(|schema| format!("{}.{name}", schema.to_lowercase()));
@@ -153,6 +156,9 @@ impl Catalog {
         place: fn(&mut Entries) -> &mut Option<Entry<T>>,
         read: impl Future<Output = Result<T>>,
     ) -> Result<Arc<T>> {
+        if is_lending() {
+            return Box::pin(read).await.map(Arc::new);
+        }
         let generation = {
             let mut entries = self.entries.lock();
             if let Some(known) = fresh(place(&mut entries).as_mut()) {
@@ -172,9 +178,9 @@ impl Catalog {
     pub async fn hazards(&self) -> Result<Arc<Hazards>> {
         let read = async {
             let rows = Box::pin(self.connections.upkeep(async {
-                let mut session = self.connections.upkeep_readers.get().await?;
+                let mut session = self.borrow().await?;
                 let rows = session.hazards().await;
-                session.finish(rows)
+                session.finish(rows).await
             }));
             Ok(Hazards::new(&rows.await?))
         };
@@ -186,6 +192,10 @@ impl Catalog {
         self.cached(|entries| &mut entries.objects, read).await
     }
 
+    async fn borrow(&self) -> Result<Borrowed> {
+        Borrowed::take(&self.connections.id, &self.connections.upkeep_readers).await
+    }
+
     fn queries(&self) -> &'static CatalogQueries {
         &self.connections.engine.dialect().catalog
     }
@@ -194,9 +204,19 @@ impl Catalog {
         self.connections.look_up(&Query::own(self.connections.engine, sql, params)).await
     }
 
-    async fn ask_about(&self, sql: &str, name: &TableName) -> Result<Vec<Value>> {
+    /// Runs one of the dialect's queries that take a schema and a table.
+    pub async fn rows_about(&self, sql: &str, name: &TableName) -> Result<Vec<Vec<Value>>> {
         let (schema, table) = name.resolve(self.connections.engine);
-        Ok(self.ask(sql, &[schema.as_deref().unwrap_or_default(), &table]).await?.concat())
+        self.ask(sql, &[schema.as_deref().unwrap_or_default(), &table]).await
+    }
+
+    async fn ask_about(&self, sql: &str, name: &TableName) -> Result<Vec<Value>> {
+        Ok(self.rows_about(sql, name).await?.concat())
+    }
+
+    /// Gives the columns of each unique index that is over whole columns and all rows.
+    pub async fn plain_unique(&self, name: &TableName) -> Result<Vec<Vec<String>>> {
+        Ok(unique_indexes(&self.rows_about(self.queries().plain_unique, name).await?))
     }
 
     /// Gives a view's definition and the database's own name. It is `None` for anything but a plain view whose definition

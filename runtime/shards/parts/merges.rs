@@ -4,7 +4,7 @@
 //! *probe*: the shards' query, with no rows.
 
 use crate::error::Result;
-use crate::shards::connections::{Connections, Mode};
+use crate::shards::connections::{Borrowed, Connections, Mode, is_lending};
 use crate::shards::data::{
     Argument, Budget, Column, Description, INPUT_MARK, Input, Outcome, Query, ROWS, Shape, slot,
 };
@@ -44,6 +44,9 @@ impl<T> Known<T> {
     }
 
     async fn get(&self, query: &Query, learn: impl Future<Output = Result<T>>) -> Result<Arc<T>> {
+        if is_lending() {
+            return Box::pin(learn).await.map(Arc::new);
+        }
         let key = key_of(query);
         if let Some(known) = self.0.lock().get(&key) {
             return Ok(known.clone());
@@ -77,20 +80,18 @@ impl Merges {
     /// Prepares a query without running it, so this also gives the error that one database would give.
     pub async fn describe_query(&self, query: &Query) -> Result<Arc<Description>> {
         let learn = self.connections.upkeep(async {
-            let mut session = self.connections.mergers.get().await?;
+            let mut session = Borrowed::take(&self.connections.id, &self.connections.mergers).await?;
             let description = session.describe_query(query).await;
-            session.finish(description)
+            session.finish(description).await
         });
         self.known_queries.get(query, learn).await
     }
 
     pub async fn shapes(&self, probe: &Query, width: usize) -> Result<Arc<Vec<Shape>>> {
         let learn = self.connections.upkeep(async {
-            let (mut session, begun) = self.connections.mergers.open(Some(&Mode::Read), "").await?;
-            begun?;
-            let shapes = session.shapes(probe, width).await?;
-            session.rollback().await?;
-            session.finish(Ok(shapes))
+            let mut session = Borrowed::begin(&self.connections.id, &self.connections.mergers, &Mode::Read).await?;
+            let shapes = session.shapes(probe, width).await;
+            session.undo(shapes).await
         });
         self.known_shapes.get(probe, learn).await
     }
@@ -115,11 +116,9 @@ impl Merges {
     /// Runs a query that names no table. The caller bounds the wait, and may cancel it.
     pub async fn evaluate(&self, query: &Query, budget: &Budget) -> Result<Outcome> {
         let merge = async {
-            let (mut session, begun) = self.connections.mergers.open(Some(&Mode::Read), "").await?;
-            begun?;
-            let outcome = session.run(query, budget).await?;
-            session.rollback().await?;
-            session.finish(Ok(outcome))
+            let mut session = Borrowed::begin(&self.connections.id, &self.connections.mergers, &Mode::Read).await?;
+            let outcome = session.run(query, budget).await;
+            session.undo(outcome).await
         };
         tokio::select! {
             biased;

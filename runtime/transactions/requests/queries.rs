@@ -3,7 +3,7 @@
 use super::options::time_limit;
 use crate::error::{Error, Result};
 use crate::executor::{Operation, Outlet, RowStream};
-use crate::routing::Described;
+use crate::routing::{Described, LookUp};
 use crate::shards::Outcome;
 use crate::telemetry::METRICS;
 use crate::transactions::context::Context;
@@ -15,6 +15,8 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 const DEFAULT_STREAM_TIMEOUT: Duration = Duration::from_hours(1);
+/// How often a query is run whose unique value keeps passing to other rows.
+const MAX_LOOK_UPS: usize = 20;
 
 fn begin_reading(context: &Arc<Context>) -> Transaction {
     Transaction::begin(context, Settings { read_only: true, ..Settings::default() })
@@ -24,10 +26,16 @@ fn begin_reading(context: &Arc<Context>) -> Transaction {
 pub async fn query(context: &Arc<Context>, operation: Operation, timeout_ms: Option<u64>) -> Result<Outcome> {
     let timeout = time_limit(timeout_ms, context.settings.get().timeout)?;
     METRICS.queries.inc();
-    let mut transaction = begin_reading(context);
-    let outcome = context.tasks.until(Instant::now() + timeout, timeout, transaction.query(operation)).await;
-    transaction.discard().await;
-    outcome.map_err(|error| Error { operation: None, ..error })
+    let (deadline, operations, mut attempts) = (Instant::now() + timeout, [operation], 0);
+    loop {
+        let mut transaction = begin_reading(context);
+        let outcome = context.tasks.until(deadline, timeout, transaction.query(&operations)).await;
+        transaction.discard().await;
+        attempts += 1;
+        if attempts == MAX_LOOK_UPS || outcome.as_ref().err().is_none_or(|error| *error != LookUp::outdated()) {
+            return outcome.map_err(|error| Error { operation: None, ..error });
+        }
+    }
 }
 
 /// Gives the types of a statement's parameters and its columns, and runs nothing.

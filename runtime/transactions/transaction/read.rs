@@ -23,8 +23,8 @@ pub struct EventsSeen {
 
 impl Transaction {
     /// Runs its only statement. Afterwards it is to be discarded.
-    pub async fn query(&mut self, operation: Operation) -> Result<Outcome> {
-        let steps = self.plan(&[operation]).await?;
+    pub async fn query(&mut self, operation: &[Operation; 1]) -> Result<Outcome> {
+        let steps = self.plan(operation).await?;
         let needed = needed(&steps);
         if let [(shard, _)] = Vec::from_iter(needed.0.values())[..] {
             // The query's BEGIN, statement and end go to the shard as one batch.

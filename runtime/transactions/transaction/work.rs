@@ -5,7 +5,7 @@ use crate::envelope::Origin;
 use crate::error::{Code, Result};
 use crate::executor::{Needed, Operation, Step, level_for_inputs, may_hide_writes, needed};
 use crate::log::KeptReply;
-use crate::shards::{Branch, Budget, Marker, Outcome, Rank, Shard};
+use crate::shards::{Branch, Budget, Marker, Outcome, Rank, Shard, lend};
 use crate::transactions::groups::{Admitted, Candidate, GroupKind, shards_to_share};
 use std::sync::Arc;
 use std::time::Duration;
@@ -155,6 +155,21 @@ impl Transaction {
     pub async fn plan(&mut self, operations: &[Operation]) -> Result<Arc<[Step]>> {
         let in_use = self.participants.branches.keys().cloned().collect();
         Ok(self.context.executor.plan(operations, in_use, self.settings.read_only, &mut self.table_locks).await?.into())
+    }
+
+    /// Runs a statement after the transaction has changed the schema, on branches that are open. It is planned on those, since
+    /// no other connection would see the changes. This must be the transaction's last call if it fails or is cancelled.
+    pub async fn execute_after_ddl(&mut self, operation: Operation, budget: &Budget) -> Result<Vec<Outcome>> {
+        let branches = &mut self.participants.branches;
+        let leases = branches.iter_mut().filter_map(|(id, open)| Some((id.clone(), open.branch.lend()?))).collect();
+        let (executor, operations) = (self.context.executor.clone(), [operation]);
+        let (steps, leases) = lend(leases, Box::pin(self.plan(&operations))).await;
+        for (id, lease) in leases {
+            self.participants.branches.entry(id).and_modify(|open| open.branch.take_back(lease));
+        }
+        let steps = steps?;
+        self.enlist(&needed(&steps)).await?;
+        executor.execute(&steps, &mut self.participants.branches, budget).await
     }
 
     /// Takes in the events among these operations, and the shards that their steps use.

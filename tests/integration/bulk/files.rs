@@ -70,6 +70,16 @@ async fn every_way_to_save_a_file_gives_the_same_rows() {
 }
 
 #[tokio::test]
+async fn a_guess_of_the_encoding_is_told_and_can_be_overruled() {
+    let (cluster, file) = (start().await, &b"id,full_name\n1,Wa\xb3\xeasa\n"[..]);
+    assert_eq!(
+        import(&cluster, "", file).await.0.ok()["notes"],
+        json!(["the file is not UTF-8, and was read as Windows-1252"])
+    );
+    assert_eq!(import(&cluster, "encoding=windows-1250", file).await.1[0][1], "Wałęsa");
+}
+
+#[tokio::test]
 async fn what_could_be_misread_is_refused_with_its_line_its_column_and_the_remedy() {
     let cluster = start().await;
     let files: [(&[u8], _); _] = [
@@ -88,11 +98,10 @@ async fn what_could_be_misread_is_refused_with_its_line_its_column_and_the_remed
         (b"id,total\n1,N/A", "--null N/A"),
         (b"id,total\n1,2\n3", "line 3: it has only 1 of the header's 2 cells"),
         (b"id,full_name\n1,\"open\n2,b\n", "line 2: a quote is not closed"),
-        (b"id,full_name\n1,\xc3\xa9\n2,\xe9\n", "line 3: the text is not valid UTF-8"),
-        (b"id,full_name\n1,\xe9\n2,\xc3\xa9\n", "line 3: the text is neither"),
+        (b"id,full_name\n1,\xc3\xa9\n2,\xe9\n", "line 2, column `full_name`: the text is neither"),
+        (b"id,full_name\n1,\xe9\n2,\xc3\xa9\n", "line 3, column `full_name`: the text is neither"),
         (b"id,full_name\n1,\xcf\xf0\xe8\xe2\xe5\xf2\n", "--encoding NAME"),
         (b"id,full_name\n1,\xb1\xb1\xbe\xa9\n", "--encoding NAME"),
-        (b"id,full_name\n1,Wa\xb3\xeasa\n", "--encoding NAME"),
         (
             b"id,born\n1,13/02/2026\n2,02/14/2026",
             "line 3, column `born`: `02/14/2026` has its day and month in another order",

@@ -1,7 +1,7 @@
 //! Imports and exports: all rows or none, batches that resume, and round trips.
 
 use crate::harness::{Cluster, Engine, eventually, on_shards};
-use serde_json::{Value, json};
+use serde_json::json;
 use std::fs;
 use tokio::io::AsyncWriteExt;
 
@@ -148,12 +148,7 @@ async fn every_value_survives_a_round_trip(engines: &[Engine]) {
             let (succeeded, shown) = cluster.cli(&[command, flags].concat());
             assert!(succeeded, "{shown}");
         }
-        let mut expected = original.clone();
-        if file == "sheet.csv" {
-            // A spreadsheet has one kind of empty cell.
-            expected[1][1] = Value::Null;
-        }
-        assert_eq!(cluster.api.rows("SELECT * FROM copy ORDER BY id").await, expected, "{file}");
+        assert_eq!(cluster.api.rows("SELECT * FROM copy ORDER BY id").await, original, "{file}");
         cluster.api.sql("DELETE FROM copy", json!([])).await.ok();
     }
     let sheet = fs::read_to_string(cluster.path("sheet.csv")).unwrap();

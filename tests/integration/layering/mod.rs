@@ -11,7 +11,7 @@ const LAYERS: [&[&str]; 18] = [
     &["http"],
     &["admin"],
     &["events"],
-    &["bulk", "rebalance", "sagas"],
+    &["bulk", "rebalance", "sagas", "uniqueness"],
     &["documents"],
     &["schema"],
     &["transactions"],

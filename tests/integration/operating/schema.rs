@@ -83,10 +83,10 @@ async fn an_index_is_dropped_where_it_is() {
 }
 
 #[tokio::test]
-async fn a_file_with_anything_else_than_ddl_changes_nothing() {
+async fn a_file_with_a_statement_that_is_refused_changes_nothing() {
     let cluster = Cluster::new(&[Engine::Sqlite; 3], CONFIG, "").await;
     for (statement, code, cause) in [
-        ("INSERT INTO spread VALUES (1)", "forbidden_statement", "line 2"),
+        ("CREATE DATABASE other", "forbidden_statement", "line 2"),
         ("COMMIT", "forbidden_statement", "COMMIT"),
         ("DROP TABLE shardwright_commits", "reserved_name", "shardwright_commits"),
         ("CREATE VIEW v AS SELECT * FROM 'shardwright_commits'", "reserved_name", "shardwright_commits"),

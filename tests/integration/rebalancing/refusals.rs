@@ -17,17 +17,7 @@ async fn what_a_move_would_damage_is_refused_before_any_row_moves(engines: &[Eng
         cluster.run_failing(&["rebalance", "t", "--dry-run"], cause);
         cluster.api.rebalance("t", json!({})).await.refused(400, "placement_conflict", cause);
     };
-    let trigger = |name, event| match engines[0] {
-        Engine::Postgres => format!(
-            "CREATE TRIGGER {name} BEFORE {event} ON t FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()"
-        ),
-        Engine::MariaDb => format!("CREATE TRIGGER {name} BEFORE {event} ON t FOR EACH ROW SET @x = 1"),
-        Sqlite => format!("CREATE TRIGGER {name} BEFORE {event} ON t BEGIN SELECT 1; END"),
-    };
-    let drop_trigger = if engines[0] == Engine::Postgres { "DROP TRIGGER counts ON t" } else { "DROP TRIGGER counts" };
-    cluster.direct(1, &trigger("harmless", "UPDATE")).await;
     let cases = [
-        (2, &*trigger("counts", "INSERT"), "has the trigger `counts`", drop_trigger),
         (2, "INSERT INTO t VALUES (1, 1)", "has 1 rows on `c`, which is new to it", "DELETE FROM t"),
         (2, "ALTER TABLE t ADD COLUMN more INT", "has other columns on `c`", "ALTER TABLE t DROP COLUMN more"),
         (
@@ -214,10 +204,15 @@ async fn a_lock_of_another_program_is_a_conflict_and_earns_no_time(engines: &[En
 async fn a_moved_row_replaces_no_other() {
     let schema = "CREATE TABLE t (id INTEGER PRIMARY KEY, name TEXT UNIQUE ON CONFLICT REPLACE)";
     let mut cluster = Cluster::new(&[Sqlite; 2], "tables.t = { key = 'id', strategy = 'modulo' }", schema).await;
-    cluster.api.insert("t", ["(2, 'x')".into(), "(3, 'x')".into()]).await;
+    let twins = ["(1002, 'x')".to_owned(), "(1003, 'x')".into()];
+    cluster.api.insert("t", (0..300).map(|id| format!("({id}, 'n{id}')")).chain(twins.clone())).await;
     cluster.change_to("tables.t = { key = 'id', strategy = 'modulo', shards = ['a'] }").await;
-    cluster.run_failing(&["rebalance", "t"], "cannot put rows of `t` on `a`");
-    assert_eq!(cluster.counts("t").await, [1, 1]);
+    cluster.run_failing(&["rebalance", "t"], "duplicates of the unique (name)");
+    cluster.api.sql("DELETE FROM t WHERE name = 'x'", json!([])).await.ok();
+    cluster.api.rebalance_partly("t", 1).await;
+    cluster.api.insert("t", twins).await;
+    cluster.run_failing(&["rebalance", "t", "--rate", "40000"], "cannot put rows of `t` on `a`");
+    assert_eq!(cluster.counts("t WHERE name = 'x'").await, [1, 1]);
 }
 
 #[tokio::test]

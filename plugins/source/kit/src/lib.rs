@@ -1,5 +1,6 @@
 //! What the built-in strategies share: the WIT bindings, and a plain trait over them.
 
+mod fold;
 pub mod ranges;
 pub mod text;
 

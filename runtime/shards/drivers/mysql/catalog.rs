@@ -2,7 +2,7 @@
 
 use super::connection::MySql;
 use crate::error::{Code, Result};
-use crate::shards::data::{Column, Table, TableKind, text, unique_indexes};
+use crate::shards::data::{Column, Counter, Table, TableKind, text, unique_indexes};
 use crate::value::Zone;
 use crate::value::{Alphabet, ColumnType, Value};
 
@@ -67,6 +67,7 @@ fn column(row: &[Value], checks: &[Vec<Value>]) -> Column {
         _ => ColumnType::parse(declared),
     };
     let plain = Column::new(name, column_type, text(row, 2));
+    let is_sequence = plain.default.starts_with("nextval(") && plain.default.ends_with("`)");
     Column {
         case_blind: !(collation.is_empty() || collation.ends_with("_bin") || collation.ends_with("_as_cs")),
         alphabet: alphabet_of(collation),
@@ -77,6 +78,7 @@ fn column(row: &[Value], checks: &[Vec<Value>]) -> Column {
         positional: !extra.contains("invisible"),
         varying_default: plain.varying_default || extra.contains("auto_increment"),
         counts_on_null: extra.contains("auto_increment"),
+        counter: (extra.contains("auto_increment") || is_sequence).then(Counter::default),
         varies_on_update: extra.contains("on update"),
         ..plain
     }

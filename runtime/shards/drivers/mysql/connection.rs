@@ -37,6 +37,8 @@ pub(super) struct MySql {
     pub(super) owner: String,
     /// Owners that have been gone for at least the grace period.
     pub(super) detached: BTreeSet<String>,
+    /// The connection has the settings of a move.
+    pub(super) is_suspended: bool,
 }
 
 impl MySqlServer {

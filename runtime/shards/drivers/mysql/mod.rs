@@ -8,6 +8,7 @@ mod owners;
 mod replicas;
 mod session;
 mod settings;
+mod suspension;
 mod values;
 
 pub use connection::MySqlServer;

@@ -4,12 +4,12 @@ use super::connection::{MySql, MySqlServer, send};
 use super::errors::{self, classify, classify_commit};
 use super::owners::{evict, find_owner};
 use super::settings::{self, REFUSE_IF_DEMOTED};
-use super::{catalog, inputs, values};
+use super::{catalog, inputs, suspension, values};
 use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
 use crate::servers::Standing;
-use crate::shards::connections::{Access, Blocker, Connector, FencingLock, Mode, Open, Session, in_doubt};
+use crate::shards::connections::{Access, Blocker, Connector, FencingLock, Mode, Open, Session, Suspension, in_doubt};
 use crate::shards::data::{Budget, Description, Load, Outcome, Query, Shape, Table, number};
 use crate::shards::drivers::long_statements::LongStatements;
 use crate::value::Value;
@@ -58,6 +58,7 @@ impl Connector for MySqlServer {
             writes_before,
             owner,
             detached,
+            is_suspended: false,
         }))
     }
 }
@@ -228,6 +229,8 @@ impl Session for MySql {
     }
 
     async fn rollback(&mut self) -> Result<()> {
+        // No rollback sets a variable back.
+        self.suspend(Suspension::Nothing).await?;
         match std::mem::replace(&mut self.open, Open::Nothing) {
             Open::Branch(xid) => {
                 // This fails if a deadlock has already ended the branch.
@@ -284,6 +287,15 @@ impl Session for MySql {
 
     async fn views(&mut self) -> Result<Vec<Vec<Value>>> {
         self.own(catalog::VIEWS, &[]).await
+    }
+
+    async fn suspend(&mut self, what: Suspension) -> Result<bool> {
+        suspension::set(self, what).await.map(|()| true)
+    }
+
+    async fn guard_triggers(&mut self, schema: Option<&str>, table: &str, are_guarded: Option<bool>) -> Result<()> {
+        let schema = schema.or(self.server.options.get_database()).unwrap_or_default().to_owned();
+        suspension::guard_triggers(self, &schema, table, are_guarded).await
     }
 
     async fn check_last_read(&mut self) -> Result<()> {

@@ -3,7 +3,7 @@
 use super::connection::Postgres;
 use crate::engine::Engine;
 use crate::error::Result;
-use crate::shards::data::{Column, Table, TableKind, number, text, unique_indexes};
+use crate::shards::data::{Column, Counter, Table, TableKind, number, text, unique_indexes};
 use crate::value::{Alphabet, ColumnType, Value};
 
 const COLUMNS: &str = "SELECT a.attname::text, \
@@ -18,7 +18,10 @@ const COLUMNS: &str = "SELECT a.attname::text, \
         format_type(CASE t.typtype WHEN 'd' THEN t.typbasetype ELSE t.oid END, -1), a.attnotnull, a.attgenerated <> '', \
         CASE o.collname WHEN 'default' THEN (SELECT concat_ws(' ', datcollate, to_jsonb(b) ->> 'daticulocale', \
             to_jsonb(b) ->> 'datlocale') FROM pg_database b WHERE datname = current_database()) ELSE o.collname::text END, \
-        NOT coalesce(o.collisdeterministic, true), format_type(a.atttypid, a.atttypmod) \
+        NOT coalesce(o.collisdeterministic, true), format_type(a.atttypid, a.atttypmod), a.attidentity = 'a', \
+    (SELECT min(seqrelid::regclass::text) FROM pg_sequence, pg_depend WHERE NOT seqcycle \
+    AND (classid = d.tableoid AND objid = d.oid AND refobjid = seqrelid \
+    OR refclassid = c.tableoid AND refobjid = c.oid AND refobjsubid = a.attnum AND objid = seqrelid AND deptype = 'i')) \
     FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid JOIN pg_type t ON t.oid = a.atttypid \
         LEFT JOIN pg_attrdef d ON d.adrelid = c.oid AND d.adnum = a.attnum \
         LEFT JOIN pg_collation o ON o.oid = a.attcollation \
@@ -79,6 +82,16 @@ pub fn quoted(schema: Option<&str>, table: &str) -> String {
     schema.into_iter().chain([table]).map(|part| Engine::Postgres.quote(part)).collect::<Vec<_>>().join(".")
 }
 
+/// A default that only casts a sequence's next value counts as that value.
+fn counter(row: &[Value]) -> Option<Counter> {
+    let call = text(row, 2).trim_start_matches('(').strip_prefix("nextval('");
+    let after = call.and_then(|call| call.split_once("'::regclass)")).map(|(_, after)| after);
+    let is_cast = |after: &str| after.strip_prefix(")::").is_some_and(|name| name.chars().all(char::is_alphabetic));
+    let counts = number(row, 3) == 1 || after.is_some_and(|after| after.is_empty() || is_cast(after));
+    let sequence = Some(text(row, 17)).filter(|sequence| counts && !sequence.is_empty())?;
+    Some(Counter { sequence: Some(sequence.into()), is_always: number(row, 16) == 1 })
+}
+
 fn column(row: &[Value]) -> Column {
     let declared = text(row, 1);
     let plain = Column::new(text(row, 0), ColumnType::parse(declared), text(row, 2));
@@ -93,6 +106,7 @@ fn column(row: &[Value]) -> Column {
         nullable: number(row, 11) == 0,
         generated: number(row, 12) == 1,
         collation: text(row, 13).into(),
+        counter: counter(row),
         ..plain
     }
 }

@@ -2,7 +2,7 @@
 
 use super::connection::Sqlite;
 use crate::error::Result;
-use crate::shards::data::{Column, Table, TableKind, number, text, unique_indexes};
+use crate::shards::data::{Column, Counter, Table, TableKind, number, text, unique_indexes};
 use crate::value::{ColumnType, Value};
 
 const COLUMNS: &str = "SELECT name, type, dflt_value, pk, hidden, \"notnull\" FROM pragma_table_xinfo(?, 'main')";
@@ -45,6 +45,7 @@ fn column(row: &[Value], definition: &str, single_key: bool) -> Column {
         positional: number(row, 4) == 0,
         varying_default: plain.varying_default || is_rowid,
         counts_on_null: is_rowid,
+        counter: is_rowid.then(Counter::default),
         ..plain
     }
 }

@@ -9,7 +9,7 @@ use crate::engine::{Engine, Isolation};
 use crate::error::{Code, Result};
 use crate::ids::Serial;
 use crate::servers::{Role, Standing};
-use crate::shards::connections::{Access, Connector, Mode, Savepoint, Session};
+use crate::shards::connections::{Access, Connector, Mode, Savepoint, Session, Suspension};
 use crate::shards::data::{Budget, Description, Load, Outcome, Query, Shape, Table, text};
 use crate::shards::drivers::long_statements::LongStatements;
 use crate::value::Value;
@@ -85,7 +85,7 @@ impl Connector for SqliteFile {
 impl Sqlite {
     /// A statement may have failed while the triggers were off, and no rollback turns them on again.
     async fn restore_triggers(&mut self) -> Result<()> {
-        if self.has_triggers_off { self.run_triggers(true).await.map(drop) } else { Ok(()) }
+        if self.has_triggers_off { self.suspend(Suspension::Nothing).await.map(drop) } else { Ok(()) }
     }
 
     async fn insert(&mut self, load: &Load<'_>, rows: Range<usize>) -> Result<()> {
@@ -173,6 +173,11 @@ impl Session for Sqlite {
     async fn run_triggers(&mut self, are_on: bool) -> Result<bool> {
         self.has_triggers_off = !are_on;
         native::run_triggers(&mut self.connection, are_on).await.map(|()| true)
+    }
+
+    async fn suspend(&mut self, what: Suspension) -> Result<bool> {
+        self.run_triggers(what == Suspension::Nothing).await?;
+        self.script(&format!("PRAGMA ignore_check_constraints = {}", what != Suspension::Nothing)).await.map(|()| true)
     }
 
     async fn begin(&mut self, mode: &Mode, _: Option<Isolation>, first: &str) -> Result<()> {
