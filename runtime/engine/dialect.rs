@@ -77,6 +77,8 @@ pub struct Semantics {
     pub is_dynamically_typed: bool,
     /// ENUM, SET, UUID and INET values travel as text, though they do not sort or compute as text.
     pub has_text_like_types: bool,
+    /// Most collations ignore the spaces at the end of a text.
+    pub pads_text: bool,
     /// A quotient has more digits than are sent to the client.
     pub hides_quotient_digits: bool,
     /// A JSON value that has left the engine as text is taken for a string when it comes back.

@@ -1,7 +1,7 @@
 //! Claims the values of stored rows in an index that is unique over all shards. `routing::unique` explains claims.
 
 use super::Executor;
-use super::branches::Branches;
+use super::branches::{Branches, lending};
 use super::combine::split_off;
 use super::single::run_query;
 use crate::error::{Code, Result};
@@ -30,7 +30,8 @@ impl Executor {
     ) -> Result<Vec<String>> {
         let mut owners = Vec::new();
         for id in shards {
-            let part = index.rows_on(&self.shards, id).await?;
+            let part = index.rows_on(&self.shards, id);
+            let part = if index.follows_ddl { lending(branches, part).await } else { part.await }?;
             let has_branch = branches.get(&part.shard.id).is_some_and(|open| !open.branch.is_reader());
             let query = index.holders(&part, values, has_branch)?;
             let rows = match has_branch {

@@ -5,6 +5,7 @@ use super::branches::{Branches, lending};
 use super::combine::{check_keys, concatenate};
 use super::single::{run_query, run_target};
 use crate::error::{Code, Error, Result};
+use crate::ids::ShardId;
 use crate::routing::{Distribute, Plan, Receiver, Rivals};
 use crate::shards::{Budget, Outcome, Query, number};
 use crate::value::{ColumnType, Value};
@@ -68,8 +69,22 @@ async fn search(
     Ok(found)
 }
 
+/// Fails if a row that has followed a claim to another key's shard has been stored there, since an earlier row of the
+/// statement has taken the value from its rival. The keys are among the columns that a write returns for its claims.
+async fn check_guests(plan: &Plan, receiver: &Receiver, shard: &ShardId, part: &Outcome) -> Result<()> {
+    let Some(claims) = plan.claims.as_ref().filter(|claims| claims.returned > 0) else { return Ok(()) };
+    let (key, rows) = (receiver.placed.key(), part.rows.iter().flatten());
+    let keys = Vec::from_iter(rows.flat_map(|row| &row[row.len() - claims.returned..][..key.len()]).cloned());
+    if receiver.route(key, &keys, |_, error| error).await?.unwrap_or_default().iter().all(|id| id == shard) {
+        return Ok(());
+    }
+    Err(Code::Unsupported
+        .error("one row of this upsert gives up a unique value that another takes; send them one by one"))
+}
+
 impl Executor {
-    /// Sends a row that has a rival to the rival's shard, whose own index then refuses it or has it update that row.
+    /// Sends a row that has a rival to the rival's shard, whose own index then refuses it or has it update that row. It gives
+    /// what the search has found in each index.
     async fn follow_rivals(
         &self,
         plan: &Plan,
@@ -77,7 +92,8 @@ impl Executor {
         rows: &[Vec<Value>],
         places: &mut [usize],
         branches: &mut Branches,
-    ) -> Result<()> {
+    ) -> Result<Vec<Vec<(usize, usize)>>> {
+        let mut found = Vec::new();
         let shards = Vec::from_iter(plan.targets.iter().map(|target| target.shard.clone()));
         // On the other engines, the search after the INSERT waits for a rival that has not committed yet.
         if let Some(open) = shards
@@ -100,12 +116,11 @@ impl Executor {
                     .unwrap_or_default();
                 twins.iter().for_each(|pair| places[number(pair, 0) as usize] = places[number(pair, 1) as usize]);
             }
-            search(plan, rivals, rivals.is_claimed, branches)
-                .await?
-                .into_iter()
-                .for_each(|(row, target)| places[row] = target);
+            let pairs = search(plan, rivals, rivals.is_claimed, branches).await?;
+            pairs.iter().for_each(|(row, target)| places[*row] = *target);
+            found.push(pairs);
         }
-        Ok(())
+        Ok(found)
     }
 
     pub(super) async fn distribute(
@@ -115,7 +130,7 @@ impl Executor {
         branches: &mut Branches,
         budget: &Budget,
     ) -> Result<Outcome> {
-        let Distribute { source, sink, rivals, in_runs, receiver, columns, follows_ddl } = distribute;
+        let Distribute { source, sink, rivals, in_runs, receiver, columns, follows_claims, follows_ddl } = distribute;
         let (mut columns, mut values) = (columns.clone(), source.rows().concat());
         let supply = receiver.supply(&mut columns, &mut values, source.rows().len());
         if *follows_ddl { lending(branches, supply).await } else { supply.await }?;
@@ -123,8 +138,9 @@ impl Executor {
         let mut rows =
             Vec::from_iter(source.rows().iter().map(|_| Vec::from_iter(values.by_ref().take(columns.len()))));
         let mut places = place(plan, (receiver, &columns), &mut rows).await?;
+        let (own_places, mut found) = (places.clone(), Vec::new());
         if !rivals.is_empty() {
-            self.follow_rivals(plan, rivals, &rows, &mut places, branches).await?;
+            found = self.follow_rivals(plan, rivals, &rows, &mut places, branches).await?;
         }
         let mut order = Vec::from_iter(0..rows.len());
         if !in_runs {
@@ -142,10 +158,16 @@ impl Executor {
             if let Some(check) = &plan.key_check {
                 check_keys(check, target, &mut part).await?;
             }
+            if *follows_claims && run.iter().any(|row| places[*row] != own_places[*row]) {
+                check_guests(plan, receiver, &target.id, &part).await?;
+            }
             parts.push(part);
         }
-        for rivals in rivals {
-            if search(plan, rivals, true, branches).await?.into_iter().any(|(row, target)| places[row] != target) {
+        for (rivals, before) in rivals.iter().zip(&found) {
+            // A row may have had rivals in two indexes. If it has stored a claimed value twice, its claim fails.
+            let is_missed =
+                |pair: &(usize, usize)| places[pair.0] != pair.1 && !(*follows_claims && before.contains(pair));
+            if search(plan, rivals, true, branches).await?.iter().any(is_missed) {
                 return Err(
                     Code::Conflict.error(format!("another shard of `{}` has a row with an equal key", receiver.name))
                 );

@@ -236,6 +236,20 @@ impl Rebalancer {
             }
         }
         let plan = Plan::to_pin(coordinator, &placed, &Pins::name_of(&key), to.map(|to| &to.id)).await?;
+        // A new table takes the pins of those with its rule, before the type of its key is known.
+        let (names, rule) = (plan.group.names(), placed.recorded.unpinned());
+        let is_rival = |other: &crate::routing::Placed, _: &str| {
+            other.recorded.pins().is_some_and(|pins| Some(pins) != placed.recorded.pins())
+                && other.recorded.unpinned().has_same_rule(&rule)
+                && !names.contains(&other.name)
+        };
+        if let Some(other) = coordinator.router.placements.find_any(is_rival).filter(|_| to.is_some()) {
+            return Err(obstacle(format!(
+                "`{}` has the same strategy and shards, and other pinned keys; a new table could not tell whose to follow, so \
+                 unpin those first",
+                other.name
+            )));
+        }
         let is_there = plan.group.0.iter().all(|member| member.from == member.to);
         self.follow(plan, if is_there { Goal::Repair } else { Goal::Rebalance }, start, Some(&key)).await
     }

@@ -123,7 +123,8 @@ impl ColocationGroup {
         for (member, id, Part { shard, name, .. }, links) in self.linked() {
             let triggers =
                 Vec::from_iter(links.reactions.iter().filter(|reaction| reaction.when == When::UnlessSuspended));
-            let is_done = triggers.iter().all(|trigger| Some(trigger.is_guarded.load(Relaxed)) == are_guarded);
+            // An attempt that has failed may have left some guards, so those are always looked for.
+            let is_done = triggers.iter().all(|trigger| trigger.is_guarded.load(Relaxed) && are_guarded == Some(true));
             if is_done || !shard.engine.dialect().moves.guards_triggers || shards.check_writable(id, true).is_err() {
                 continue;
             }

@@ -165,6 +165,8 @@ pub struct Distribute {
     pub columns: Vec<String>,
     /// Some rows may not be returned, so only a statement for each run of rows keeps the order of the others.
     pub in_runs: bool,
+    /// Some of `rivals` are in an index that is unique over all shards.
+    pub follows_claims: bool,
     /// Its transaction has changed the schema.
     pub follows_ddl: bool,
     pub rivals: Vec<Rivals>,

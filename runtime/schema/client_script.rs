@@ -18,7 +18,11 @@ pub struct ClientScript {
 }
 
 pub fn is_one(text: &str) -> bool {
-    text.contains("/*!") || text.contains("/*M!") || text.lines().any(|line| delimiter_in(line).is_some())
+    text.contains("/*!") || text.contains("/*M!") || has_delimiters(text)
+}
+
+pub fn has_delimiters(text: &str) -> bool {
+    text.lines().any(|line| delimiter_in(line).is_some())
 }
 
 fn delimiter_in(line: &str) -> Option<&str> {
@@ -51,7 +55,7 @@ pub fn read(text: &str) -> Result<ClientScript> {
             (line().len(), 0..line().len(), false)
         } else if rest.starts_with(delimiter) && !is_in_comment {
             statements.extend(start.take().map(|start| start..at));
-            (delimiter.len(), 0..delimiter.len(), false)
+            (delimiter.len(), if delimiter == ";" { 0..0 } else { 0..delimiter.len() }, false)
         } else if first == '#'
             || rest.strip_prefix("--").is_some_and(|after| after.is_empty() || after.starts_with(char::is_whitespace))
         {

@@ -47,12 +47,17 @@ impl Schema {
             Request { sql, name: format!("the schema of {from}"), shard: None, force: true, timeout_ms: None };
         let mut report = self.run(&request, Some(copying), deadline).await?;
         if report.error.is_none() {
-            Journal(target).copy_from(source).await?;
             let both = [Definitions::read(source).await?, Definitions::read(target).await?];
             let names = tables.iter().map(|table| table.name.as_str()).chain([""]);
-            report
-                .notes
-                .extend(names.flat_map(|name| both[0].differences(&both[1], name)).map(|difference| difference.text));
+            let differences = Vec::from_iter(names.flat_map(|name| both[0].differences(&both[1], name)));
+            if differences.iter().any(|difference| difference.is_serious) {
+                report
+                    .notes
+                    .push(format!("`{to}` is behind `{from}`; apply the files that it lacks with --shard {to}"));
+            } else {
+                Journal(target).copy_from(source).await?;
+            }
+            report.notes.extend(differences.into_iter().map(|difference| difference.text));
         }
         Ok(report)
     }

@@ -70,6 +70,18 @@ impl File {
         let client = (runs_comments && client_script::is_one(text)).then(|| client_script::read(text)).transpose()?;
         let script = Script::new(client.as_ref().map_or(text, |client| &client.plain))?;
         let pieces = match &client {
+            // Without a delimiter of its own, a body is known by its BEGIN and END.
+            Some(client) if !client_script::has_delimiters(text) => {
+                let around = |byte: usize| {
+                    let position = client.statements.partition_point(|bytes| bytes.end <= byte);
+                    client.statements.get(position).cloned().unwrap_or(byte..byte + 1)
+                };
+                let piece = |tokens: Range<usize>| {
+                    let bytes = script.bytes(&tokens);
+                    (tokens, Some(text[around(bytes.start).start..around(bytes.end - 1).end].trim_end().to_owned()))
+                };
+                split(&script)?.into_iter().map(piece).collect()
+            }
             Some(client) => {
                 let piece = |bytes: &Range<usize>| {
                     (script.trimmed(script.tokens_at(bytes)), Some(text[bytes.clone()].trim_end().to_owned()))
@@ -84,12 +96,20 @@ impl File {
                 .any(|start| line.starts_with(start))
         };
         let (is_dump, mut schema, mut statements) = (text.lines().take(20).any(is_header), None, Vec::new());
+        let mut lasting = None;
         for (tokens, verbatim) in pieces {
             let line = script.line(tokens.start);
             match reading::read(&script, tokens, verbatim, &mut schema) {
                 // A dump of a shard has the runtime's own tables, which each shard makes for itself.
                 Err(error) if error.code == Code::ReservedName && is_dump => {}
                 statement => statements.push(statement.map_err(|error: Error| error.context(format!("line {line}")))?),
+            }
+            match statements.last().map(|statement| &statement.subject) {
+                Some(Subject::Setting(Some(setting))) if setting.is_path() && !setting.is_local => {
+                    lasting.clone_from(&schema)
+                }
+                Some(Subject::Commit) => schema.clone_from(&lasting),
+                _ => {}
             }
         }
         if statements.is_empty() {

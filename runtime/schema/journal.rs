@@ -117,9 +117,8 @@ impl Journal<'_> {
     }
 
     /// Gives the invalid indexes that the statement may have left on its table: the one of its name, or all if it has none.
-    async fn invalid_indexes(&self, change: &Change<'_>) -> Result<Vec<String>> {
-        let (Some(sql), Some((table, name))) = (self.0.engine.dialect().migrations.invalid_indexes, &change.new_index)
-        else {
+    pub async fn invalid_indexes(&self, new_index: Option<&(&TableName, Option<String>)>) -> Result<Vec<String>> {
+        let (Some(sql), Some((table, name))) = (self.0.engine.dialect().migrations.invalid_indexes, new_index) else {
             return Ok(Vec::new());
         };
         let rows = self.0.catalog.rows_about(sql, table).await?;
@@ -151,7 +150,7 @@ impl Journal<'_> {
         }
         let journal = session.rows(&Query::own(self.0.engine, ENTRIES, &[statement.as_ref()])).await?;
         // An index that a failed build has left would pass for the one that is wanted, and enforce nothing.
-        let mut invalid = self.invalid_indexes(change).await?;
+        let mut invalid = self.invalid_indexes(change.new_index.as_ref()).await?;
         let is_broken = !invalid.is_empty() && change.new_index.as_ref().is_some_and(|(_, name)| name.is_some());
         if is_broken {
             session.script(&format!("DROP INDEX CONCURRENTLY IF EXISTS {}", invalid.remove(0))).await?;
@@ -194,7 +193,12 @@ impl Journal<'_> {
                 if !atomic && error.code != Code::ShardUnavailable {
                     session.script(&forget).await?;
                     // A unique index that is half built would go on refusing rows. If it cannot go now, the next run drops it.
-                    for index in self.invalid_indexes(change).await?.iter().filter(|index| !invalid.contains(index)) {
+                    for index in self
+                        .invalid_indexes(change.new_index.as_ref())
+                        .await?
+                        .iter()
+                        .filter(|index| !invalid.contains(index))
+                    {
                         let _ = session.script(&format!("DROP INDEX CONCURRENTLY IF EXISTS {index}")).await;
                     }
                 }

@@ -129,14 +129,14 @@ impl Run<'_> {
         let refuse = |problem: String| Err(Code::Unsupported.error(format!("line {}: {problem}", statement.line)));
         match &statement.subject {
             Subject::DropTable(name) if self.file.is_dump => self.check_dump_drops_nothing(statement, name).await,
-            Subject::Rows
-                if self.coordinator.shards.iter().any(|shard| shard.engine.dialect().syntax.runs_comments) =>
-            {
-                let sets_zone = |other: &Ddl| matches!(&other.subject, Subject::Setting(Some(setting)) if setting.name == "time_zone");
+            Subject::Rows => {
+                let sets_zone =
+                    |other: &Ddl| matches!(&other.subject, Subject::Setting(Some(setting)) if setting.shifts_times());
                 match self.file.statements.iter().find(|other| other.line <= statement.line && sets_zone(other)) {
-                    Some(other) => {
-                        refuse(format!("rows are written in UTC, whatever line {} sets; take that out", other.line))
-                    }
+                    Some(other) => refuse(format!(
+                        "rows are routed by ISO dates and times in UTC, whatever line {} sets; take that out",
+                        other.line
+                    )),
                     None => Ok(()),
                 }
             }
@@ -159,6 +159,7 @@ impl Run<'_> {
         let together =
             if is_block || statements.iter().any(wants_transaction) { self.together(statements)? } else { None };
         if let Some(all) = together {
+            self.check_order(statements)?;
             for statement in statements {
                 self.check_stored_rows(statement).await?;
             }
@@ -210,7 +211,7 @@ impl Run<'_> {
                     let has_sequences =
                         self.coordinator.shards.get(&done.shards[0].shard)?.engine.dialect().semantics.has_sequences;
                     if restarts || !has_sequences {
-                        forget_counters(placements, &record_name(name)).await?;
+                        forget_counters(placements, &record_name(name), false).await?;
                     }
                 }
             }
@@ -219,6 +220,9 @@ impl Run<'_> {
                 statement.line
             )),
             _ => {}
+        }
+        if let Some(table) = self.with_new_unique_values(statement)? {
+            placements.rebuild_unique(&table.name).await?;
         }
         if self.stopped.is_empty() && self.copy.is_none() {
             Box::pin(self.copy_new_values(statement)).await?;
@@ -264,7 +268,7 @@ impl Run<'_> {
                 }
             }
         }
-        forget_counters(placements, &placed.name).await?;
+        forget_counters(placements, &placed.name, true).await?;
         placements.note_dropped(name).await
     }
 }

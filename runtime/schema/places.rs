@@ -5,7 +5,7 @@ use super::ddl::{Ddl, Subject};
 use crate::config::Site;
 use crate::engine::Engine;
 use crate::error::{Code, Error, Result};
-use crate::ids::ShardId;
+use crate::ids::{Digest, ShardId};
 use crate::log::Layout;
 use crate::routing::Placed;
 use crate::shards::Shard;
@@ -23,6 +23,15 @@ pub struct Place<'a> {
 }
 
 impl Place<'_> {
+    /// Gives the origin under which the database's journal has a statement for this place.
+    pub fn origin(&self, origin: &str) -> Digest {
+        Digest::of(if self.site.is_some() { format!("{origin}\0{}", self.id) } else { origin.into() })
+    }
+
+    pub fn name_of(&self, name: &TableName) -> TableName {
+        self.site.as_ref().map_or_else(|| name.clone(), |site| name.renamed(|name| site.name_of(name)))
+    }
+
     fn is(&self, other: &Self) -> bool {
         self.id == other.id && self.site == other.site
     }
@@ -79,7 +88,7 @@ impl<'a> Run<'a> {
             }
         }
         // A shard that no sharded table has yet is there for keys that will be moved to it.
-        if let Some(spare) = self.copy.as_ref().filter(|copy| copy.is_spare && table.is_distributed()) {
+        if let Some(spare) = self.copy.as_ref().filter(|copy| copy.is_spare && table.is_sharded()) {
             places.retain(|place| place.id != spare.to);
             places.push(Place { is_pending: true, ..self.place(&spare.to, None)? });
         }
@@ -229,6 +238,7 @@ impl<'a> Run<'a> {
             Subject::Table(name) | Subject::RenameTable(name, _) => self.is_anywhere(name),
             Subject::Tables(tables) => matches!(&tables[..], [(name, _)] if self.is_anywhere(name)),
             Subject::CreateTable(_) | Subject::DropTable(_) => false,
+            Subject::Code(code) => super::code::changes_no_table(&self.coordinator.router.placements, code),
             _ => true,
         };
         // PostgreSQL has one code for a missing type and a missing role.

@@ -35,6 +35,21 @@ pub struct Setting {
     pub is_local: bool,
 }
 
+const PATHS: [&str; 2] = ["search_path", "schema"];
+
+impl Setting {
+    pub fn is_path(&self) -> bool {
+        PATHS.contains(&self.name.as_str())
+    }
+
+    /// Says whether the database would read a date or a time otherwise than the routing does.
+    pub fn shifts_times(&self) -> bool {
+        let sql = self.sql.to_lowercase();
+        ["time", "timezone", "time_zone", "datestyle"].contains(&self.name.as_str())
+            && !["'utc'", "'+00:00'"].iter().any(|plain| sql.contains(plain))
+    }
+}
+
 /// Gives the schema that a search path has in front of `public`, if it has one.
 fn first_schema(path: &str) -> Option<String> {
     let names = path.split(',').map(|name| name.trim().trim_matches(['\'', '"']));
@@ -93,7 +108,7 @@ pub fn read(
             if fixed == "sql_log_bin" || fixed == "global" { "; make a dump with --set-gtid-purged=OFF" } else { "" };
         return Err(Code::ForbiddenStatement.error(format!("a schema file cannot set `{fixed}`{hint}")));
     }
-    if ["search_path", "schema"].contains(&name.as_str()) {
+    if PATHS.contains(&name.as_str()) {
         *schema = first_schema(&value);
     }
     Ok((!IGNORED.contains(&name.as_str())).then_some(Setting { name, sql, local_sql, is_local }))

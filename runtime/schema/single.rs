@@ -50,15 +50,12 @@ impl Run<'_> {
         place: &Place<'_>,
         (statement, origin): (&Digest, &str),
     ) -> ShardReport {
-        let Place { id, shard, site, .. } = place;
+        let Place { id, shard, .. } = place;
         let report = |state, error| ShardReport { shard: id.clone(), state, error };
         if self.stopped.contains(id) {
             return report(Progress::NotRun, None);
         }
-        let origin = &Digest::of(if site.is_some() { format!("{origin}\0{id}") } else { origin.into() });
-        let here = |name: &TableName| {
-            site.as_ref().map_or_else(|| name.clone(), |site| name.renamed(|name| site.name_of(name)))
-        };
+        let (origin, here) = (&place.origin(origin), |name| place.name_of(name));
         let table = &match &ddl.subject {
             Subject::CreateTable(name) | Subject::Table(name) | Subject::DropTable(name) => here(name),
             _ => TableName::default(),

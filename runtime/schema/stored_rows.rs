@@ -2,14 +2,14 @@
 
 use super::Run;
 use super::alterations::Retyped;
-use super::ddl::{Ddl, Subject};
+use super::ddl::{Ddl, Kinship, Subject};
 use super::journal::{ENTRIES, is_applied};
 use crate::engine::Engine;
 use crate::error::{Code, Result};
 use crate::executor::Operation;
 use crate::ids::Digest;
 use crate::routing::Placed;
-use crate::shards::{Budget, Query, Table, TableKind};
+use crate::shards::{Budget, Query, Table, TableKind, mentions};
 use crate::sql::{TableName, is_constant};
 use crate::transactions::{Settings, Transaction};
 use std::ops::Range;
@@ -67,10 +67,77 @@ impl Run<'_> {
         if is_rerun { Ok(()) } else { Err(Code::WrongState.error(message)) }
     }
 
+    /// Gives the table in which a statement may have stored values that lack their claims.
+    pub(super) fn with_new_unique_values(&self, ddl: &Ddl) -> Result<Option<Arc<Placed>>> {
+        let name = match (&ddl.subject, &ddl.kinship) {
+            (_, Some(Kinship::Attached(_, parent))) => parent,
+            (Subject::Table(name), _) => name,
+            _ => return Ok(None),
+        };
+        let (placed, words) = (self.placed(name)?, Vec::from_iter(self.file.script.words(ddl.tokens.clone())));
+        let text = self.file.script.text(&ddl.tokens).to_lowercase();
+        let wanted = self.coordinator.router.placements.wanted_unique(&placed);
+        let is_meant = wanted.iter().flatten().any(|column| mentions(&text, column))
+            || words.iter().any(|word| ["partition", "inherit"].contains(&word.as_str()));
+        Ok((is_meant && words.first().is_some_and(|verb| verb == "alter")).then_some(placed))
+    }
+
+    /// Refuses a new column that each shard would fill from its own counter.
+    async fn check_new_counter(&self, ddl: &Ddl, placed: &Placed, name: &TableName) -> Result<()> {
+        for (column, definition) in ddl.added.iter().filter(|_| placed.is_spread()) {
+            if self
+                .file
+                .script
+                .words(definition.clone())
+                .any(|word| word != *column && (word == "nextval" || COUNTERS.contains(&&*word)))
+                && self.with_rows(placed, name).await?.is_some_and(|table| table.column(column).is_none())
+            {
+                return Err(Code::Unsupported.error(format!(
+                    "line {}: each shard would number its rows of `{name}` from 1; add `{column}` as a plain column, fill it, and \
+                     then give it its counter",
+                    ddl.line
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// Stored rows are checked before a transaction, and copies are made alike after it. This refuses the statements in one
+    /// that would come between.
+    pub(super) fn check_order(&self, block: &[Ddl]) -> Result<()> {
+        let uses = |other: &Ddl, column: &String| {
+            matches!(other.subject, Subject::Rows | Subject::Code(_))
+                && mentions(&self.file.script.text(&other.tokens).to_lowercase(), column)
+        };
+        for (position, ddl) in block.iter().enumerate() {
+            let Subject::Table(name) = &ddl.subject else { continue };
+            let placed = self.coordinator.router.placements.find(name)?;
+            let added = ddl.added.iter().filter(|(_, definition)| placed.has_copies() && self.varies(definition));
+            let mut added = added.map(|(column, _)| column);
+            let mut keys =
+                ddl.retyped.iter().map(|retyped| &retyped.column).filter(|column| placed.key().contains(column));
+            let is_filled = block[..position].iter().any(|other| uses(other, &placed.name));
+            let unsettled = added.find(|column| block[position..].iter().any(|other| uses(other, column)));
+            if let Some(column) = unsettled.or(keys.find(|_| is_filled)) {
+                return Err(Code::Unsupported.error(format!(
+                    "line {}: this change of `{column}` cannot share a transaction with a backfill that depends on it",
+                    ddl.line
+                )));
+            }
+        }
+        Ok(())
+    }
+
     /// Refuses a change that would strand rows, or whose values could not be copied afterwards.
     pub(super) async fn check_stored_rows(&self, ddl: &Ddl) -> Result<()> {
+        if let (Subject::Code(code), None, Some(place)) = (&ddl.subject, &self.named, self.places_for(ddl)?.first()) {
+            let objects = place.shard.catalog.objects().await?;
+            return super::code::check_calls(&self.coordinator.router.placements, &objects, code)
+                .map_err(|error| error.context(format!("line {}", ddl.line)));
+        }
         let Subject::Table(name) = &ddl.subject else { return Ok(()) };
         let placed = self.coordinator.router.placements.find(name)?;
+        self.check_new_counter(ddl, &placed, name).await?;
         let key = ddl.retyped.iter().find(|retyped| placed.key().contains(&retyped.column));
         let using = ddl
             .retyped

@@ -1,9 +1,9 @@
 //! Runs statements of a schema file in one transaction over all their shards: a backfill, or what stands between BEGIN and
-//! COMMIT. Each shard's journal gets one entry for them all, in that transaction.
+//! COMMIT. The journals get their entries in that transaction, the same as if each statement had run by itself.
 
 use super::Run;
 use super::ddl::{Ddl, Subject};
-use super::journal::{ENTRIES, entry, is_applied, outdate_others};
+use super::journal::{ENTRIES, Journal, entry, is_applied, outdate_others};
 use super::messages::{Progress, ShardReport, StatementReport};
 use super::places::Place;
 use crate::error::{Code, Error, Result};
@@ -11,18 +11,27 @@ use crate::executor::{Needed, Operation};
 use crate::ids::{Digest, ShardId};
 use crate::shards::{Budget, Query};
 use crate::transactions::{PREPARE_TIME, Settings, Transaction};
-use std::collections::BTreeSet;
+use crate::value::Value;
+use std::collections::BTreeMap;
 use tokio::time::{Instant, timeout_at};
 
 fn report(shard: &ShardId, state: Progress) -> ShardReport {
     ShardReport { shard: shard.clone(), state, error: None }
 }
 
+/// What the journals know of one statement.
+struct Known {
+    digest: Digest,
+    origin: String,
+    /// Each database's entries with that digest.
+    entries: BTreeMap<ShardId, Vec<Vec<Value>>>,
+}
+
 struct Block<'r, 'a> {
     run: &'r mut Run<'a>,
     transaction: Transaction,
-    /// The databases whose journals have it already.
-    done: BTreeSet<ShardId>,
+    /// The entries for each database's journal.
+    entries: Vec<(ShardId, String)>,
     has_changed_schema: bool,
     reports: Vec<StatementReport>,
 }
@@ -36,17 +45,32 @@ impl Block<'_, '_> {
         open.branch.script(&format!("SAVEPOINT shardwright_ddl; {settings}{sql}\n; RELEASE shardwright_ddl")).await
     }
 
-    async fn define(&mut self, statement: &Ddl) -> Result<Vec<ShardReport>> {
+    fn note(&mut self, shard: &ShardId, known: &Known, origin: &Digest) {
+        let request = self.run.unnamed.as_ref().map(Digest::to_string).unwrap_or_default();
+        self.entries.push((shard.clone(), entry(&known.digest, origin, &request, "", "applied")));
+    }
+
+    async fn define(&mut self, statement: &Ddl, known: &Known) -> Result<Vec<ShardReport>> {
         let (mut shards, mut absent) = (Vec::new(), None);
         for place in self.run.places_for(statement)? {
-            if self.done.contains(&place.shard.id) {
+            let (origin, mut invalid) = (place.origin(&known.origin), Vec::new());
+            if let (Subject::Table(table), Some(Some(index))) = (&statement.subject, &statement.new_index) {
+                let index = place.name_of(index).resolve(place.shard.engine).1;
+                invalid = Journal(place.shard).invalid_indexes(Some(&(&place.name_of(table), Some(index)))).await?;
+            }
+            let is_done = known.entries.get(&place.shard.id).is_some_and(|entries| is_applied(entries, &origin));
+            if is_done && invalid.is_empty() && !self.run.request.force && !statement.replaces {
                 shards.push(report(&place.id, Progress::AlreadyApplied));
                 continue;
             }
-            let sql = self.run.spell(statement, &place)?;
+            let drops = String::from_iter(invalid.iter().map(|index| format!("DROP INDEX IF EXISTS {index}; ")));
+            let sql = drops + &self.run.spell(statement, &place)?;
             self.has_changed_schema = true;
             match self.script(&place.shard.id, &sql).await {
-                Ok(()) => shards.push(report(&place.id, Progress::Applied)),
+                Ok(()) => {
+                    self.note(&place.shard.id, known, &origin);
+                    shards.push(report(&place.id, Progress::Applied));
+                }
                 Err(error)
                     if self.run.may_be_absent(statement, &error) || self.run.lacks_table(statement, &place, &error) =>
                 {
@@ -75,16 +99,23 @@ impl Block<'_, '_> {
         Ok(())
     }
 
-    async fn write(&mut self, statement: &Ddl, all: &Needed) -> Result<Vec<ShardReport>> {
+    async fn write(&mut self, statement: &Ddl, known: &Known) -> Result<Vec<ShardReport>> {
+        let origin = Digest::of(&known.origin);
+        known.entries.keys().for_each(|shard| self.note(shard, known, &origin));
+        let all = |state| Ok(known.entries.keys().map(|shard| report(shard, state)).collect());
         // Rows belong to no one shard, so a shard that is new has no backfill to catch up on.
-        if !self.done.is_empty() {
-            return Ok(self.done.iter().map(|shard| report(shard, Progress::AlreadyApplied)).collect());
+        if known.entries.values().any(|entries| is_applied(entries, &origin)) && !self.run.request.force {
+            return all(Progress::AlreadyApplied);
+        }
+        if self.run.named.is_some() {
+            return Err(
+                Code::Unsupported.error("a backfill runs on all shards at once; apply the file without --shard")
+            );
         }
         self.ready_for_rows().await?;
         let text = statement.verbatim.as_deref().unwrap_or(self.run.file.script.text(&statement.tokens));
         let budget = Budget::new(self.run.coordinator.limits.buffered_bytes);
-        let operation =
-            |sql| Operation { sql: Some(sql), shard: self.run.request.shard.clone(), ..Operation::default() };
+        let operation = |sql| Operation { sql: Some(sql), ..Operation::default() };
         let written = if self.has_changed_schema {
             // The comment keeps the statement's plan from being shared with one that sees another schema.
             let operation = operation(format!("/* {} */ {text}", rand::random::<u64>()));
@@ -94,37 +125,41 @@ impl Block<'_, '_> {
             self.transaction.execute(&[operation], &budget).await
         };
         written.map_err(|error| Error { operation: None, ..error })?;
-        Ok(all.0.keys().map(|shard| report(shard, Progress::Applied)).collect())
+        all(Progress::Applied)
     }
 
-    async fn run(&mut self, statements: &[Ddl], all: &Needed, (digest, origin): (&Digest, &Digest)) -> Result<()> {
+    async fn run(&mut self, statements: &[Ddl], all: &Needed, mut known: Vec<Known>) -> Result<()> {
         self.transaction.enlist(all).await?;
-        let request = self.run.unnamed.as_ref().map(Digest::to_string).unwrap_or_default();
         for (id, open) in self.transaction.branches() {
             if let Some(request) = &self.run.unnamed {
                 open.branch.script(&outdate_others(request)).await?;
             }
-            let entries = open
-                .branch
-                .run(&Query::own(open.branch.shard.engine, ENTRIES, &[digest.as_ref()]), &Budget::for_own_use())
-                .await?;
-            if is_applied(&entries.rows.unwrap_or_default(), origin) && !self.run.request.force {
-                self.done.insert(id.clone());
+            for Known { digest, entries, .. } in &mut known {
+                let query = Query::own(open.branch.shard.engine, ENTRIES, &[digest.as_ref()]);
+                entries.insert(
+                    id.clone(),
+                    open.branch.run(&query, &Budget::for_own_use()).await?.rows.unwrap_or_default(),
+                );
             }
-            open.branch.script(&entry(digest, origin, &request, "", "applied")).await?;
         }
-        for statement in statements {
+        for (statement, known) in statements.iter().zip(&known) {
             let shards = match &statement.subject {
                 Subject::Setting(setting) => {
                     self.run.settings.extend(setting.clone());
                     Vec::new()
                 }
-                Subject::Rows => self.write(statement, all).await?,
-                _ => self.define(statement).await?,
+                Subject::Rows => self.write(statement, known).await?,
+                _ => self.define(statement, known).await?,
             };
             self.reports.push(self.run.report(statement, shards));
         }
-        self.ready_for_rows().await
+        self.ready_for_rows().await?;
+        for (id, open) in self.transaction.branches() {
+            for (_, sql) in self.entries.iter().filter(|(shard, _)| shard == id) {
+                open.branch.script(sql).await?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -141,18 +176,19 @@ impl Run<'_> {
             }
         }
         if statements.iter().any(|statement| matches!(statement.subject, Subject::Rows)) {
-            let named = self.named.as_ref().map(|named| shards.get(named)).transpose()?;
-            let is_due = |id: &ShardId| named.map_or(shards.check_writable(id, false).is_ok(), |named| named.id == *id);
-            shards.iter().filter(|shard| is_due(&shard.id)).for_each(|shard| all.add(shard, true));
+            let writable = shards.iter().filter(|shard| shards.check_writable(&shard.id, false).is_ok());
+            writable.for_each(|shard| all.add(shard, true));
         }
         Ok(Some(all).filter(|all| !all.0.is_empty()))
     }
 
     /// Gives a report for each statement. After a failure nothing has been applied, and all these shards stop.
     pub(super) async fn apply_together(&mut self, statements: &[Ddl], all: &Needed) -> Result<Vec<StatementReport>> {
-        let digest =
-            Digest::of(Vec::from_iter(statements.iter().map(|statement| self.digest(statement).to_string())).join(" "));
-        let (origin, deadline) = (Digest::of(self.origin(&digest)), self.deadline);
+        let (mut known, deadline) = (Vec::new(), self.deadline);
+        for statement in statements {
+            let digest = self.digest(statement);
+            known.push(Known { origin: self.origin(&digest), digest, entries: BTreeMap::new() });
+        }
         let (mut reports, mut failure) = (Vec::new(), None);
         // Rows depend on all that stands before them, on whichever shard that has failed.
         let is_stopped = self
@@ -162,12 +198,12 @@ impl Run<'_> {
         if !is_stopped {
             let settings = Settings { has_records: false, is_retried: false, ..Settings::own_work("schema") };
             let transaction = Transaction::begin(&self.coordinator.context, settings);
-            let mut block = Block { run: self, transaction, done: BTreeSet::new(), has_changed_schema: false, reports };
+            let mut block = Block { run: self, transaction, entries: Vec::new(), has_changed_schema: false, reports };
             let (late, abort) =
                 (|_| Code::Timeout.error("the schema change ran into its timeout"), block.transaction.abort_signal());
             let ran = tokio::select! {
                 aborted = abort.wait() => Err(aborted),
-                ran = timeout_at(deadline, Box::pin(block.run(statements, all, (&digest, &origin)))) => ran.map_err(late).flatten(),
+                ran = timeout_at(deadline, Box::pin(block.run(statements, all, known))) => ran.map_err(late).flatten(),
             };
             let ended = block
                 .transaction

@@ -16,8 +16,8 @@ pub use connections::{
     Access, Blocker, Borrowed, Confirm, First, Lease, Mode, PoolUse, Savepoint, Suspension, is_lending, lend,
 };
 pub use data::{
-    Argument, Budget, ByKey, Change, Column, Description, INPUT_MARK, Input, Load, Objects, Outcome, Query, ROWS,
-    ResultColumn, Routine, Rows, Sequence, Shape, TRIGGER_GUARD, Table, TableKind, argument, column_names,
+    Argument, Budget, ByKey, Change, Column, Description, Effects, INPUT_MARK, Input, Load, Objects, Outcome, Query,
+    ROWS, ResultColumn, Routine, Rows, Sequence, Shape, TRIGGER_GUARD, Table, TableKind, argument, column_names,
     column_types, mentions, number, sequences_in, slot, text, typed_by_rows, widen_columns, with_subqueries,
 };
 pub use parts::{Enrolment, FRESH_FOR, Lineage, Loss, LostTransaction, Marker, Markers, Owner, Prepared};

@@ -109,6 +109,7 @@ pub async fn batch(
 async fn scan(coordinator: &Coordinator, table: &str, record: &UniqueRecord) -> Result<(BTreeSet<String>, u64)> {
     let (router, gone) = (&coordinator.router, || Code::UnknownTable.error("the table has just been dropped"));
     let placed = router.placements.get(table).ok_or_else(gone)?;
+    router.placements.check_collations(&placed, &record.columns).await?;
     let name = UniqueIndex::open(&coordinator.shards, &placed, record.clone())
         .await?
         .written_name(&coordinator.shards)

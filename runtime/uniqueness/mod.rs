@@ -4,7 +4,7 @@
 mod build;
 mod sweep;
 
-use crate::error::{Code, Result, printable};
+use crate::error::{Code, Error, Result, printable};
 use crate::log::{UniqueRecord, UniqueState, Wait};
 use crate::nodes::Question;
 use crate::routing::Placed;
@@ -166,6 +166,10 @@ impl Uniqueness {
                 self.woken.notify_one();
             } else if record.state != UniqueState::Ready {
                 result = result.and(build::run(&self.coordinator, name, record).await);
+            } else if let Err(Error { code: Code::PlacementConflict, .. }) =
+                placements.check_collations(placed, &record.columns).await
+            {
+                placements.rebuild_unique(name).await?;
             }
         }
         result

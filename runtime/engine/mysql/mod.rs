@@ -45,6 +45,7 @@ pub const DIALECT: Dialect = Dialect {
     semantics: Semantics {
         is_dynamically_typed: false,
         has_text_like_types: true,
+        pads_text: true,
         hides_quotient_digits: true,
         has_json_as_text: true,
         collation_follows_expression: false,

@@ -47,6 +47,12 @@ pub const QUERIES: CatalogQueries = CatalogQueries {
         LEFT JOIN pg_attrdef a ON a.oid = d.objid \
         LEFT JOIN pg_depend i ON i.classid = s.tableoid AND i.objid = s.oid AND i.deptype = 'i' \
         LEFT JOIN pg_class t ON t.oid = coalesce(a.adrelid, i.refobjid) WHERE s.relkind = 'S' \
+            AND NOT EXISTS (SELECT FROM pg_sequence WHERE seqrelid = s.oid AND seqcycle) \
+        UNION ALL SELECT 'rule', rulename::text, relname::text, pg_get_ruledef(r.oid), \
+                CASE ev_type WHEN '2' THEN 'UPDATE' WHEN '3' THEN 'INSERT' ELSE 'DELETE' END \
+            FROM pg_rewrite r JOIN pg_class c ON c.oid = ev_class WHERE ev_type <> '1' AND c.oid >= 16384 AND ev_enabled IN ('O', 'A') \
+        UNION ALL SELECT 'removal', c.relname::text, p.relname::text, '', '' \
+            FROM pg_constraint JOIN pg_class c ON c.oid = conrelid JOIN pg_class p ON p.oid = confrelid WHERE confdeltype = 'c' \
         UNION ALL SELECT 'cascade', c.relname::text, p.relname::text, theirs.attname || chr(10) || own.attname, concat_ws(' ', \
                 CASE WHEN confupdtype NOT IN ('a', 'r') THEN 'UPDATE' END, CASE WHEN confdeltype IN ('n', 'd') THEN 'DELETE' END) \
             FROM pg_constraint k JOIN pg_class c ON c.oid = conrelid JOIN pg_class p ON p.oid = confrelid \

@@ -43,6 +43,7 @@ pub const DIALECT: Dialect = Dialect {
     semantics: Semantics {
         is_dynamically_typed: false,
         has_text_like_types: false,
+        pads_text: false,
         hides_quotient_digits: false,
         has_json_as_text: false,
         collation_follows_expression: false,

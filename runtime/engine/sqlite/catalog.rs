@@ -8,6 +8,8 @@ pub const QUERIES: CatalogQueries = CatalogQueries {
     all_tables: "SELECT '', name FROM sqlite_schema WHERE type = 'table' AND substr(name, 1, 7) <> 'sqlite_'",
     objects: "SELECT 'aggregate', name, '', '', '' FROM pragma_function_list WHERE type <> 's' \
         UNION ALL SELECT 'trigger', name, tbl_name, sql, replace(sql, char(10), ' ') FROM sqlite_schema WHERE type = 'trigger' \
+        UNION ALL SELECT 'removal', t.name, k.\"table\", '', '' \
+            FROM sqlite_schema t, pragma_foreign_key_list(t.name) k WHERE t.type = 'table' AND k.on_delete = 'CASCADE' \
         UNION ALL SELECT 'cascade', t.name, k.\"table\", \
                 coalesce(k.\"to\", (SELECT name FROM pragma_table_info(k.\"table\") WHERE pk = k.seq + 1)) || char(10) || k.\"from\", \
                 iif(k.on_update IN ('RESTRICT', 'NO ACTION'), '', 'UPDATE ') || iif(k.on_delete LIKE 'SET%', 'DELETE', '') \

@@ -41,6 +41,7 @@ pub const DIALECT: Dialect = Dialect {
     semantics: Semantics {
         is_dynamically_typed: true,
         has_text_like_types: false,
+        pads_text: false,
         hides_quotient_digits: false,
         has_json_as_text: true,
         collation_follows_expression: true,

@@ -189,11 +189,14 @@ impl<'a> Counter<'a> {
     }
 }
 
-/// Lets the counters that only this table has used start again, as they do once it has been dropped or emptied.
-pub async fn forget_counters(placements: &Placements, table: &str) -> Result<()> {
+/// Lets the counters that only this table has used start again, as they do once it has been dropped or emptied. An emptied
+/// table's sequences still have the step of their stripes.
+pub async fn forget_counters(placements: &Placements, table: &str, is_dropped: bool) -> Result<()> {
     for (name, _) in placements.log.counters().await?.iter().filter(|(_, record)| record.tables.iter().eq([table])) {
         let _alone = placements.log.lock(lock_name(name)).await?;
-        placements.log.write(Wait::Durable, |batch| batch.counter(name, None)).await;
+        let kept = placements.log.counter(name).await?.filter(|record| !is_dropped && !record.stripes.is_empty());
+        let kept = kept.map(|record| CounterRecord { next: 1, token: rand::random(), seen: [].into(), ..record });
+        placements.log.write(Wait::Durable, |batch| batch.counter(name, kept.as_ref())).await;
         placements.blocks.with(name, |block| *block = Block::default());
     }
     Ok(())

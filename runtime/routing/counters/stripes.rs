@@ -43,7 +43,7 @@ async fn first_unstored(
 ) -> Result<i128> {
     let mut free = record.next;
     for name in &sequence.tables {
-        let Some(placed) = placements.find_distributed(|placed, own| own == name && placed.is_spread()) else {
+        let Some(placed) = placements.find_distributed(|placed, own| own == name && placed.is_sharded()) else {
             continue;
         };
         let Ok((_, table)) = shard.catalog.table_in_any_case(&name_in(&placed.layout, &shard.id, &placed.name)).await

@@ -7,7 +7,7 @@ use crate::routing::plan::{Combine, Distribute, Rivals, Target};
 use crate::routing::planner::writes::inserted_columns;
 use crate::routing::statement::{Routed, Shares, Stop};
 use crate::shards::{Column, INPUT_MARK, Input, Query, slot};
-use crate::sql::Insert;
+use crate::sql::{Insert, Upsert};
 use crate::value::ColumnType;
 use std::sync::Arc;
 
@@ -114,9 +114,18 @@ impl Router {
         receiver.check_columns(&columns)?;
         let (given, columns) = (columns.len(), receiver.with_supplied(&columns));
         let mut all = Vec::new();
-        for index in
-            receiver.table.unique.iter().filter(|index| placed.may_split_rivals(index) || routed.follows_claims(index))
-        {
+        if routed.overrides("user") && receiver.table.columns.iter().any(|column| column.counter.is_some()) {
+            return Err(
+                Code::Unsupported.error("OVERRIDING USER VALUE cannot take a query's rows; leave the column out")
+            );
+        }
+        // The last index that finds a rival decides. As in MySQL, a row meets its primary key before a claimed value.
+        let (mut indexes, others): (Vec<_>, Vec<_>) =
+            receiver.table.unique.iter().partition(|index| routed.follows_claims(index));
+        let has_any_arbiter = !indexes.is_empty() && matches!(insert.upsert, Some(Upsert::Any));
+        let follows_claims = !indexes.is_empty();
+        indexes.extend(others.into_iter().filter(|index| has_any_arbiter || placed.may_split_rivals(index)));
+        for index in indexes {
             // A column that is left to its default is most likely a counter, and then no row has a rival.
             if let Some(positions) =
                 index.iter().map(|name| columns[..given].iter().position(|column| column == name)).collect()
@@ -141,6 +150,7 @@ impl Router {
                 sink,
                 columns: columns[..given].into(),
                 in_runs,
+                follows_claims,
                 rivals: all,
             })),
         ))

@@ -1,14 +1,15 @@
 //! Finds the counters that a shard would draw on by itself, and gives it its stripe of each.
 
 use super::Router;
-use crate::error::{Code, Result};
+use crate::error::{Code, Error, Result};
 use crate::routing::counters::{Drawn, stripe};
 use crate::routing::defaults::supplied;
-use crate::routing::placements::Placed;
+use crate::routing::placements::{Placed, name_in};
 use crate::routing::plan::Target;
 use crate::routing::receiver::{Destination, Receiver};
 use crate::routing::statement::{Routed, Stop};
-use crate::shards::{Change, Objects, Routine, Sequence, Shard, Table, sequences_in};
+use crate::routing::unique::check_unclaimed;
+use crate::shards::{Change, Objects, Routine, Sequence, Shard, Table, TableKind, sequences_in};
 use crate::sql::NewValue;
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -49,25 +50,47 @@ impl<'o> Draws<'o> {
     }
 }
 
+/// Says whether the server gives out a table's ids. On one shard it does so only for the shard key.
+async fn has_blocks(shard: &Shard, placed: &Placed) -> bool {
+    if placed.is_spread() || !placed.is_sharded() {
+        return placed.is_spread();
+    }
+    let found = shard.catalog.table_in_any_case(&name_in(&placed.layout, &shard.id, &placed.name)).await;
+    found.is_ok_and(|(_, table)| supplied(placed, &table).any(|column| column.counter.is_some()))
+}
+
 impl Router {
     /// Gives what the shard's statement must start with. With `is_spread`, the same may run on other shards too.
     async fn stripe_all(&self, shard: &Shard, objects: &Objects, draws: Draws<'_>, is_spread: bool) -> Result<String> {
         let Draws { mut sequences, routines, mut tables } = draws;
-        let spread = |name: &String| self.placements.find_distributed(|table, own| own == name && table.is_spread());
+        let sharded = |name: &String| self.placements.find_distributed(|table, own| own == name && table.is_sharded());
         for routine in routines {
             sequences.extend(routine.sequences.iter().flat_map(|name| objects.sequences_named(name)));
             sequences.extend(routine.inserted.iter().flat_map(|table| objects.sequences_of(table)));
-            tables.extend(routine.inserted.iter().filter_map(spread));
+            tables.extend(routine.inserted.iter().filter_map(sharded));
         }
-        let is_shared = |sequence: &&Sequence| match sequence.tables.as_slice() {
-            [] => is_spread || shard.id != self.placements.home(),
-            tables => tables.iter().any(|table| spread(table).is_some()),
-        };
-        let with_stripe = shard.engine.dialect().syntax.with_stripe;
-        let tables = tables.into_iter().filter(|table| with_stripe.is_some() && table.is_spread()).map(Drawn::Table);
+        let (mut all, with_stripe) = (Vec::new(), shard.engine.dialect().syntax.with_stripe);
+        for sequence in sequences {
+            let mut is_shared = sequence.tables.is_empty() && (is_spread || shard.id != self.placements.home());
+            for table in Vec::from_iter(sequence.tables.iter().filter_map(sharded)) {
+                is_shared |= has_blocks(shard, &table).await;
+            }
+            all.extend(is_shared.then_some(Drawn::Sequence(sequence)));
+        }
+        for table in tables {
+            if with_stripe.is_some() && has_blocks(shard, &table).await {
+                all.push(Drawn::Table(table));
+            }
+        }
         let mut stripes = BTreeSet::new();
-        for drawn in Vec::from_iter(sequences.into_iter().filter(is_shared).map(Drawn::Sequence).chain(tables)) {
-            stripes.extend(stripe(&self.placements, shard, &drawn, false).await?);
+        for drawn in all {
+            let found = stripe(&self.placements, shard, &drawn, false).await;
+            // The caller's own transaction may be what holds the table, so another try follows its rollback.
+            if let (Err(Error { code: Code::Conflict, .. }), Drawn::Table(table)) = (&found, drawn) {
+                let (placements, shard) = (self.placements.clone(), self.shards.get(&shard.id)?.clone());
+                tokio::spawn(async move { stripe(&placements, &shard, &Drawn::Table(table), false).await });
+            }
+            stripes.extend(found?);
         }
         match (Vec::from_iter(stripes).as_slice(), with_stripe) {
             ([(stride, offset)], Some(spell)) => Ok(spell(*stride, *offset)),
@@ -97,6 +120,16 @@ impl Router {
                                 && table.column(&set.column).is_some_and(|column| column.varying_default)
                         });
                 draws = Draws::of_write(&objects, (placed, table), routed.changes(), !is_left_to_shard);
+                if statement.insert.is_some() && matches!(table.kind, TableKind::View(_)) {
+                    // A view leaves its table's defaults to the shard.
+                    for base in self.placements.list() {
+                        let name = base.name.rsplit('.').next().unwrap_or_default();
+                        if table.is_view_of(name) && base.name != placed.name {
+                            draws.sequences.extend(objects.sequences_of(name));
+                            draws.tables.push(base);
+                        }
+                    }
+                }
             }
             let calls = || statement.outline.calls.iter().map(|call| call.name.rsplit('.').next().unwrap_or_default());
             let named = if calls().any(|name| name == "nextval") {
@@ -123,13 +156,15 @@ impl Router {
     /// Readies a shard for rows that have had their values supplied, and gives what their INSERTs must start with.
     pub async fn preamble(&self, Receiver { placed, .. }: &Receiver, to: &Destination) -> Result<String> {
         let objects = to.shard.catalog.objects().await?;
+        let effects = objects.effects(vec![(to.table.name.to_lowercase(), Change::Insert, None)], Vec::new());
+        check_unclaimed(&self.placements, &objects, Some(&to.table), &effects)?;
         let draws = Draws::of_write(&objects, (placed, &to.table), &[Change::Insert], true);
         self.stripe_all(&to.shard, &objects, draws, placed.is_spread()).await
     }
 
     /// Moves a table's stripes past the ids that an import has brought along.
     pub async fn restripe(&self, Receiver { placed, table, .. }: &Receiver) -> Result<()> {
-        let Some(id) = self.best_of(placed, placed.layout.shards()).filter(|_| placed.is_spread()) else {
+        let Some(id) = self.best_of(placed, placed.layout.shards()).filter(|_| placed.is_sharded()) else {
             return Ok(());
         };
         let shard = self.shards.get(placed.layout.database(id))?;

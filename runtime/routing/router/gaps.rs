@@ -69,12 +69,12 @@ impl Routed<'_> {
     pub(super) fn must_supply(&self, insert: &Insert, table: &Table) -> bool {
         let is_listed = |column: &Column| insert.columns.is_empty() || insert.columns.contains(&column.name);
         let may_be_null = |column: &Column| column.counts_on_null && !self.tables[0].key().contains(&column.name);
-        let names_null = || self.statement.script.words(self.statement.body.clone()).any(|word| word == "null");
         let is_refused = |column: &Column| insert.columns.contains(&column.name) && self.takes_no_value(column);
         if table.columns.iter().any(is_refused) && !self.overrides("user") {
             return false;
         }
-        supplied(&self.tables[0], table).any(|column| !is_listed(column) || (may_be_null(column) && names_null()))
+        supplied(&self.tables[0], table)
+            .any(|column| !is_listed(column) || may_be_null(column) || self.overrides("user"))
             || table.unique.iter().any(|index| self.follows_claims(index))
     }
 }

@@ -181,7 +181,11 @@ impl Routed<'_> {
         let (statement, placed) = (self.statement, &self.tables[0]);
         let is_same =
             |columns: &Vec<String>| columns.len() == index.len() && columns.iter().all(|column| index.contains(column));
-        statement.insert.as_ref().is_some_and(|insert| insert.upsert.is_some() && !insert.replaces)
+        let is_arbiter = |upsert: &Upsert| if let Upsert::On(columns) = upsert { is_same(columns) } else { true };
+        statement
+            .insert
+            .as_ref()
+            .is_some_and(|insert| insert.upsert.as_ref().is_some_and(is_arbiter) && !insert.replaces)
             && placed.is_spread()
             && self.placements.wanted_unique(placed).iter().any(is_same)
             && statement.assignments.iter().all(|set| !placed.key().contains(&set.column))

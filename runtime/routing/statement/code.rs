@@ -4,6 +4,7 @@
 use super::routed::{Routed, Stop};
 use crate::error::{Code, Result};
 use crate::routing::placements::Placed;
+use crate::routing::unique::check_unclaimed;
 use crate::shards::{Change, Column, Objects, Routine, Table, TableKind};
 use crate::sql::{Cell, FunctionKind, NewValue, Row, Script, is_moment};
 use crate::value::Param;
@@ -144,39 +145,26 @@ impl Routed<'_> {
 
     /// Refuses code that would store a unique value without claiming it.
     fn check_claims(&self, objects: &Objects, stop: &Stop) -> Result<()> {
-        let records = self.placements.unique_records();
-        if records.is_empty() {
+        if self.placements.unique_records().is_empty() {
             return Ok(());
         }
-        let own = stop.tables.first().filter(|_| self.statement.writes).map(|table| table.name.to_lowercase());
-        let calls = self.statement.outline.calls.iter().map(|call| call.name.rsplit('.').next().unwrap_or_default());
-        let triggers = own.iter().flat_map(|own| objects.triggers_of(own, self.changes()));
-        let all = Vec::from_iter(calls.flat_map(|name| objects.functions_named(name)).chain(triggers));
-        let is_set = |column: &String| {
-            self.statement.assignments.iter().any(|set| set.column == *column && set.value != NewValue::Same)
-        };
-        for (table, column) in records
-            .iter()
-            .flat_map(|(table, all)| all.iter().flat_map(|one| &one.columns).map(move |column| (table, column)))
-        {
-            let name = table.rsplit('.').next().unwrap_or_default();
-            let stores = |routine: &&Routine| {
-                routine.inserted.contains(name) || routine.assigned.contains(&format!("{name}.{column}"))
-            };
-            let code = all
-                .iter()
-                .find(|code| objects.reached_from(code, true).iter().any(stores))
-                .map(|code| format!("`{}`", code.name));
-            let mut cascades = objects.cascades.iter().filter(|one| one.child == name && one.child_column == *column);
-            let cascades = cascades.any(|one| own.as_ref() == Some(&one.parent) && is_set(&one.parent_column));
-            if let Some(what) = code.or(cascades.then(|| "a foreign key".into())) {
-                return Err(Code::Unsupported.error(format!(
-                    "{what} would store `{column}` of `{table}`, which is unique over all shards, and no other shard would see that; \
-                     write it in a statement"
-                )));
+        let (own, mut writes) = (stop.tables.first().filter(|_| self.statement.writes), Vec::new());
+        for (table, change) in own.iter().flat_map(|table| self.changes().iter().map(move |change| (table, *change))) {
+            let write = |column: Option<&String>| (table.name.to_lowercase(), change, column.cloned());
+            if change == Change::Update {
+                // An update that changes nothing still fires its triggers.
+                writes.push(write(Some(&String::new())));
+                let set = self.statement.assignments.iter();
+                let set = set.filter(|set| set.value != NewValue::Same || self.statement.insert.is_some());
+                writes.extend(set.map(|set| write(Some(&set.column))));
+            } else {
+                writes.push(write(None));
             }
         }
-        Ok(())
+        let calls = self.statement.outline.calls.iter().map(|call| call.name.rsplit('.').next().unwrap_or_default());
+        let effects = objects.effects(writes, calls.flat_map(|name| objects.functions_named(name)).collect());
+        let written = own.filter(|_| self.changes() != [Change::Delete]).map(|table| &**table);
+        check_unclaimed(self.placements, objects, written, &effects)
     }
 
     pub fn check_code(&self, objects: &Objects, stop: &Stop) -> Result<()> {

@@ -16,6 +16,8 @@ pub struct UniqueIndex {
     pub placed: Arc<Placed>,
     /// The table of claims. Its order is by the columns that have the values.
     pub claims: Part,
+    /// It has been opened for a transaction that has changed the schema.
+    pub follows_ddl: bool,
 }
 
 /// The values that one row has in an index's columns, and that row's shard key.
@@ -40,7 +42,7 @@ impl UniqueIndex {
         shard.admit().await?;
         let (name, table) = shard.catalog.table_in_any_case(&TableName::unquoted(&record.claims)).await?;
         let claims = Part { shard, name, table, order: (0..record.columns.len()).map(slot).collect() };
-        Ok(Self { record, placed: placed.clone(), claims })
+        Ok(Self { record, placed: placed.clone(), claims, follows_ddl: crate::shards::is_lending() })
     }
 
     pub fn is_ready(&self) -> bool {

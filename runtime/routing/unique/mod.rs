@@ -11,6 +11,8 @@
 mod index;
 mod look_up;
 mod registry;
+mod unclaimed;
 
 pub use index::{Claim, UniqueIndex};
 pub use look_up::{LookUp, look_up};
+pub use unclaimed::check_unclaimed;

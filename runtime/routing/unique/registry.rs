@@ -5,7 +5,8 @@ use crate::error::{Code, Result};
 use crate::ids::Digest;
 use crate::log::{UniqueRecord, UniqueState, Wait};
 use crate::routing::placements::{Placed, Placements, name_in};
-use crate::shards::{Column, Query, Table, is_lending, slot};
+use crate::shards::{Column, Query, Table, TableKind, is_lending, slot};
+use crate::value::ColumnType;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -51,6 +52,30 @@ impl Placements {
         Ok(Some(Digest::of(types).as_ref()[..16].into()))
     }
 
+    /// Fails unless the shards that answer agree on which texts are equal, as one claim must stand for them all.
+    pub async fn check_collations(&self, placed: &Placed, columns: &[String]) -> Result<()> {
+        let mut rules = BTreeMap::new();
+        for id in placed.layout.shards() {
+            let Some(shard) = self.shards.get(placed.layout.database(id)).ok().filter(|shard| shard.is_served()) else {
+                continue;
+            };
+            let (_, table) = shard.catalog.table_in_any_case(&name_in(&placed.layout, id, &placed.name)).await?;
+            for column in columns_in(&table, columns)? {
+                let is_exact = !column.case_blind && !shard.engine.dialect().semantics.pads_text;
+                let is_exact = is_exact || !matches!(column.column_type, ColumnType::Text(_));
+                let rule = (!is_exact).then(|| (shard.engine, column.collation.clone()));
+                let (first, known) = rules.entry(column.name.clone()).or_insert((id, rule.clone()));
+                if *known != rule {
+                    return Err(Code::PlacementConflict.error(format!(
+                        "`{first}` and `{id}` have other collations for `{}`, so each write and look-up must ask every shard",
+                        column.name
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Makes an empty table of claims on one of the table's shards, and gives the record that would put it to use.
     pub async fn create_claims(&self, placed: &Placed, columns: &[String]) -> Result<UniqueRecord> {
         // A shard that the rows are leaving would soon have to give the claims up again.
@@ -65,6 +90,13 @@ impl Placements {
         let (engine, types) = (shard.engine, self.types_of(placed, &shard.id, columns).await?.unwrap_or_default());
         let (name, table) = shard.catalog.table_in_any_case(&name_in(&placed.layout, id, &placed.name)).await?;
         let own = columns_in(&table, columns)?;
+        let is_inexact = own.iter().any(|column| matches!(column.column_type, ColumnType::Float { .. }));
+        if is_inexact || matches!(table.kind, TableKind::View(_)) {
+            let problem = "`unique` takes no floating-point column, no view and no partition";
+            return Err(
+                Code::PlacementConflict.error(format!("{problem}; take it out of the section of `{}`", placed.name))
+            );
+        }
         let list =
             own.iter().enumerate().map(|(at, column)| format!("{} AS {}", engine.quote(&column.spelling), slot(at)));
         let select = format!("SELECT {} FROM {} WHERE 1 = 0", Vec::from_iter(list).join(", "), name.quoted(engine));

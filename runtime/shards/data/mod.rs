@@ -15,7 +15,7 @@ pub use cells::{number, text};
 pub use hazards::{Change, Hazards};
 pub use input::{INPUT_MARK, Input, with_subqueries};
 pub use load::{ByKey, Load, argument};
-pub use objects::{Objects, Sequence, TRIGGER_GUARD};
+pub use objects::{Effects, Objects, Sequence, TRIGGER_GUARD};
 pub use outcome::{Budget, Outcome, Rows};
 pub use query::{Argument, Query};
 pub use routine::{Routine, sequences_in};

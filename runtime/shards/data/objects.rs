@@ -18,7 +18,11 @@ pub struct Objects {
     functions: HashMap<String, Vec<Code>>,
     views: HashMap<String, Code>,
     triggers: HashMap<String, Vec<(Vec<Change>, Code)>>,
+    /// PostgreSQL's rules, by their tables.
+    rules: HashMap<String, Vec<(Vec<Change>, Code)>>,
     pub cascades: Vec<Cascade>,
+    /// The tables whose rows are deleted with each table's, and whose triggers then fire.
+    removals: HashMap<String, Vec<String>>,
     sequences: Vec<Sequence>,
     /// The positions among `sequences` of those that each table's defaults draw on.
     defaults: HashMap<String, Vec<usize>>,
@@ -49,9 +53,21 @@ pub struct Cascade {
     pub events: Vec<Change>,
 }
 
+/// A change of a table. An update has its column, or `None` for any.
+pub type Write = (String, Change, Option<String>);
+
+/// All that follows from some writes and calls.
+#[derive(Default)]
+pub struct Effects<'a> {
+    /// The calls, and the triggers and rules that may fire.
+    pub code: Vec<&'a Code>,
+    /// The foreign keys that may carry an update on to their own columns.
+    pub cascades: Vec<&'a Cascade>,
+}
+
 impl Objects {
-    /// Each row has a kind, a name, a table, a text and some events. The kinds are `aggregate`, `function`, `view`, `trigger` and
-    /// `cascade`. The text is code, except that a cascade has the parent's column and then the child's on two lines, and
+    /// Each row has a kind, a name, a table, a text and some events. The kinds are `aggregate`, `function`, `view`, `trigger`,
+    /// `rule`, `removal` and `cascade`. The text is code, except that a cascade has the parent's column and then the child's on two lines, and
     /// is named after the child. A `sequence` has a row for each table that draws on it, and its spelling as its events.
     pub fn new(rows: &[Vec<Value>]) -> Self {
         let (mut objects, mut sequences) = (Self::default(), HashMap::new());
@@ -76,6 +92,8 @@ impl Objects {
                 }
                 "view" => _ = objects.views.insert(name.clone(), code()),
                 "trigger" => objects.triggers.entry(table).or_default().push((events, code())),
+                "rule" => objects.rules.entry(table).or_default().push((events, code())),
+                "removal" => objects.removals.entry(table).or_default().push(name),
                 _ => objects.cascades.extend(body.split_once('\n').map(|(parents, own)| Cascade {
                     parent: table,
                     parent_column: parents.into(),
@@ -117,24 +135,50 @@ impl Objects {
         self.triggers.values().flatten().map(|(_, code)| code).filter(fills).map(|code| code.name.as_str()).min()
     }
 
-    /// As [`Self::triggers_of`], with those that the actions of foreign keys may set off. Which deletes cascade is not known.
+    /// Follows writes and calls through triggers, rules and the actions of foreign keys.
+    pub fn effects<'a>(&'a self, mut writes: Vec<Write>, calls: Vec<&'a Code>) -> Effects<'a> {
+        let (mut effects, mut next_write, mut next_code) = (Effects { code: calls, cascades: Vec::new() }, 0, 0);
+        loop {
+            let mut more = Vec::<Write>::new();
+            if let Some(code) = effects.code.get(next_code) {
+                next_code += 1;
+                for routine in self.reached_from(code, false) {
+                    let set = routine.assigned.iter().filter_map(|column| column.rsplit_once('.'));
+                    let emptied = routine.written.iter().filter(|_| routine.words.contains("delete"));
+                    more.extend(routine.inserted.iter().map(|table| (table.clone(), Change::Insert, None)));
+                    more.extend(set.map(|(table, column)| (table.into(), Change::Update, Some(column.into()))));
+                    more.extend(emptied.map(|table| (table.clone(), Change::Delete, None)));
+                }
+            } else if let Some((table, change, column)) = writes.get(next_write) {
+                next_write += 1;
+                for (events, code) in self.triggers.get(table).into_iter().chain(self.rules.get(table)).flatten() {
+                    let is_new =
+                        events.contains(change) && !effects.code.iter().any(|known| std::ptr::eq(*known, code));
+                    effects.code.extend(is_new.then_some(code));
+                }
+                for cascade in self.cascades.iter().filter(|one| one.parent == *table && one.events.contains(change)) {
+                    if column.as_ref().is_none_or(|column| *column == cascade.parent_column) {
+                        more.push((cascade.child.clone(), Change::Update, Some(cascade.child_column.clone())));
+                        effects.cascades.extend((*change == Change::Update).then_some(cascade));
+                    }
+                }
+                let children = self.removals.get(table).into_iter().flatten().filter(|_| *change == Change::Delete);
+                more.extend(children.map(|child| (child.clone(), Change::Delete, None)));
+            } else {
+                return effects;
+            }
+            for write in more {
+                writes.extend((!writes.contains(&write)).then_some(write));
+            }
+        }
+    }
+
+    /// As [`Self::triggers_of`], with all the code that may follow.
     pub fn triggers_set_off(&self, table: &str, changes: &[Change]) -> Vec<&Code> {
-        let mut triggers = Vec::from_iter(self.triggers_of(table, changes));
-        for cascade in self
-            .cascades
-            .iter()
-            .filter(|one| one.parent == table && one.events.iter().any(|event| changes.contains(event)))
-        {
-            triggers.extend(self.triggers_of(&cascade.child, &[Change::Update]));
+        if self.triggers.is_empty() && self.rules.is_empty() {
+            return Vec::new();
         }
-        for other in self
-            .triggers
-            .keys()
-            .filter(|other| *other != table && changes.contains(&Change::Delete) && !self.sequences.is_empty())
-        {
-            triggers.extend(self.triggers_of(other, &[Change::Delete]));
-        }
-        triggers
+        self.effects(changes.iter().map(|change| (table.into(), *change, None)).collect(), Vec::new()).code
     }
 
     pub fn functions_named(&self, name: &str) -> impl Iterator<Item = &Code> + use<'_> {

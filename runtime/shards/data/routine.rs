@@ -161,7 +161,7 @@ impl Routine {
             assigned: assigned(&all, starts_statement),
             inserted: with_and_without_schemas(
                 bare.windows(3)
-                    .filter(|three| three[1] == "into" && ["insert", "replace"].contains(&three[0]))
+                    .filter(|three| three[1] == "into" && ["insert", "replace", "merge"].contains(&three[0]))
                     .map(|three| three[2]),
             ),
             pinned: all.windows(3).filter_map(pinned).collect(),

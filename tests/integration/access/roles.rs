@@ -89,7 +89,7 @@ async fn a_viewer_sees_no_row_data_on_any_route(engines: &[Engine]) {
     let mut cluster =
         bank::open(engines, &format!("{moving}{TOKENS}{IMPATIENT}{HURRY}{alerts}{hook}max_attempts = 1")).await;
     cluster.direct(0, "CREATE TABLE m (id INT, v TEXT); INSERT INTO m VALUES (1, 'canary')").await;
-    cluster.direct(1, "CREATE TABLE m (id INT, v INT)").await;
+    cluster.direct(1, "CREATE TABLE m (id INT, v TEXT); CREATE INDEX ON m ((v::int))").await;
     cluster.change_to(&cluster.config.replace("shards = ['a']", "shards = ['b']")).await;
     cluster.run_failing(&["rebalance", "m"], CANARY);
     let bad = json!({"sql": "SELECT CAST($1::text AS integer)", "params": [CANARY]});

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 const CLEAN: &str = "id,full_name,total,born\n1,\"Zoë, €\",1234.50,2026-01-31\n2,,-0.25,2026-02-01\n";
 
 async fn start() -> Cluster {
-    let schema = "CREATE TABLE t (id INTEGER PRIMARY KEY, full_name TEXT, total NUMERIC(10,3), born DATE)";
+    let schema = "CREATE TABLE t (id INT PRIMARY KEY, full_name TEXT, total NUMERIC(10,3), born DATE)";
     Cluster::new(&[Engine::Sqlite; 2], "tables.t = { key = 'id', strategy = 'modulo' }", schema).await
 }
 

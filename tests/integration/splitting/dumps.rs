@@ -8,6 +8,7 @@ use std::process::Command;
 
 on_shards!([postgres, mariadb]: a_dump_applies_as_it_is);
 on_shards!([sqlite, postgres, mariadb]: a_copy_readies_a_shard_and_check_finds_what_differs);
+on_shards!([mariadb]: a_body_needs_no_delimiter_beside_a_comment_that_runs);
 
 const MORE_POSTGRES: &str = "
 CREATE ROLE reader; GRANT SELECT ON settings, users TO reader;
@@ -110,4 +111,26 @@ async fn a_copy_readies_a_shard_and_check_finds_what_differs(engines: &[Engine])
     assert!(cluster.run(&["check"]).contains("the index `by_n` of `t` is on `a` and not on `b`"));
     cluster.direct(2, "ALTER TABLE t ADD extra int").await;
     cluster.run_failing(&["check"], "the column `extra` of `t` is on `c` and not on `a`");
+}
+
+#[tokio::test]
+async fn a_copy_does_not_pass_a_shard_that_is_behind_for_up_to_date() {
+    let config = "tables.t = { key = 'id', strategy = 'hash', shards = ['a'] }\ntables.r = { replicated = true, shards = ['a'] }";
+    let cluster = Cluster::new(&[Engine::Sqlite; 2], config, "CREATE TABLE t (id int); CREATE TABLE r (id int)").await;
+    cluster.run(&["schema", "copy", "--from", "a", "--to", "b"]);
+    // An empty copy of a replicated table would give wrong answers to the code that reads it.
+    assert_eq!(cluster.direct(1, "SELECT name FROM sqlite_schema WHERE name IN ('t', 'r')").await, ["t"]);
+    std::fs::write(cluster.path("2.sql"), "ALTER TABLE t ADD x int").unwrap();
+    cluster.run(&["schema", "apply", "2.sql"]);
+    assert!(cluster.run(&["schema", "copy", "--from", "a", "--to", "b"]).contains("`b` is behind `a`"));
+    cluster.run(&["schema", "apply", "2.sql", "--shard", "b"]);
+    assert_eq!(cluster.direct(1, "SELECT count(x) FROM t").await, ["0"]);
+}
+
+async fn a_body_needs_no_delimiter_beside_a_comment_that_runs(engines: &[Engine]) {
+    let schema = "/*!40101 SET NAMES utf8 */; CREATE TABLE t (k int, s text) /*!50100 COMMENT 'x' */;
+        CREATE TRIGGER both_set BEFORE INSERT ON t FOR EACH ROW BEGIN SET new.k = 1; SET new.s = 'x'; END;";
+    let cluster = Cluster::new(engines, "", schema).await;
+    cluster.api.write("INSERT INTO t VALUES (0, '')").await;
+    assert_eq!(cluster.api.rows("SELECT * FROM t").await, json!([[1, "x"]]));
 }

@@ -9,6 +9,8 @@ on_shards!([postgres]:
     an_object_goes_where_its_parent_is,
     an_invalid_index_is_never_applied,
     code_runs_where_its_tables_are_or_is_refused,
+    no_file_is_half_applied_in_silence,
+    a_block_is_known_again_however_it_runs,
 );
 on_shards!([sqlite, postgres, mariadb]: a_backfill_is_routed_and_runs_once);
 
@@ -152,4 +154,54 @@ async fn code_runs_where_its_tables_are_or_is_refused(engines: &[Engine]) {
     ] {
         apply(&cluster, "2.sql", &format!("DO $$ BEGIN {code}; END $$")).await.refused(400, "unsupported", cause);
     }
+}
+
+async fn no_file_is_half_applied_in_silence(engines: &[Engine]) {
+    let cluster = start(engines).await;
+    let function = "CREATE FUNCTION add_row() RETURNS void LANGUAGE sql AS 'INSERT INTO t VALUES (50)'";
+    apply(&cluster, "0.sql", &format!("CREATE TABLE rates (r int); CREATE TABLE r (id int PRIMARY KEY); {function}"))
+        .await
+        .ok();
+    let code = |body| format!("DO $$ BEGIN {body}; END $$");
+    let reply =
+        apply(&cluster, "1.sql", &format!("BEGIN; {}; COMMIT", code("UPDATE t SET n = (SELECT r FROM rates)"))).await;
+    reply.refused(409, "does_not_exist", "rates");
+    for (sql, cause) in [
+        (code("PERFORM add_row()"), "through add_row()"),
+        (code("MERGE INTO t USING rates ON false WHEN NOT MATCHED THEN INSERT VALUES (r)"), "without routing"),
+        (code("EXECUTE format('INSERT INTO %I VALUES (50)', 't')"), "does not name"),
+        (code("ALTER TABLE t RENAME COLUMN tenant TO other"), "without routing"),
+        ("SET TIME ZONE 'Asia/Tokyo'; UPDATE t SET n = 0".into(), "in UTC"),
+        (
+            "BEGIN; ALTER TABLE r ADD x float DEFAULT random(); UPDATE t SET n = (SELECT x FROM r); COMMIT".into(),
+            "cannot share",
+        ),
+    ] {
+        apply(&cluster, "2.sql", &sql).await.refused(400, "unsupported", cause);
+    }
+    let named =
+        cluster.api.post("/admin/schema", json!({"sql": "UPDATE t SET n = 0", "name": "3.sql", "shard": "a"})).await;
+    named.refused(409, "unsupported", "without --shard");
+    assert_eq!(cluster.api.rows("SELECT count(*), sum(n) FROM t").await, json!([[6, 15]]));
+    apply(&cluster, "4.sql", "BEGIN; SET LOCAL search_path = other; COMMIT; ALTER TABLE t ADD y int").await.ok();
+
+    let index = "CREATE UNIQUE INDEX CONCURRENTLY once ON t ((n * 0))";
+    crate::harness::database::direct(&cluster.direct_urls[0], index).await.unwrap_err();
+    apply(&cluster, "5.sql", "BEGIN; CREATE UNIQUE INDEX IF NOT EXISTS once ON t (n); COMMIT").await.ok();
+    assert_eq!(cluster.everywhere("SELECT count(*) FROM pg_index WHERE NOT indisvalid").await, ["0"; 3]);
+}
+
+async fn a_block_is_known_again_however_it_runs(engines: &[Engine]) {
+    let mut cluster =
+        Cluster::new(&[engines[0], engines[0], Engine::Sqlite], &by_tenant(", shards = ['a', 'b']"), TABLE).await;
+    cluster.api.insert("t", ["(0, 1)".into(), "(1, 1)".into()]).await;
+    let block = |name| format!("BEGIN; CREATE INDEX {name} ON t (n); UPDATE t SET n = 10 * n; COMMIT");
+    for name in ["one", "other"] {
+        apply(&cluster, "1.sql", &block(name)).await.ok();
+    }
+    // With a shard of another engine, the statements run one by one.
+    cluster.change_to(&by_tenant("")).await;
+    cluster.direct(2, TABLE).await;
+    apply(&cluster, "1.sql", &block("other")).await.ok();
+    assert_eq!(cluster.api.rows("SELECT sum(n) FROM t").await, json!([[20]]));
 }

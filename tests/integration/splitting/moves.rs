@@ -41,7 +41,7 @@ async fn triggers_neither_fire_on_a_move_nor_block_it(engines: &[Engine]) {
              CREATE TRIGGER g AFTER DELETE ON t BEGIN {forget}; END"
         ),
         _ => format!(
-            "CREATE TRIGGER f BEFORE INSERT ON t FOR EACH ROW SET NEW.n = NEW.n + 1; CREATE TRIGGER g AFTER DELETE ON t FOR EACH ROW {forget}"
+            "CREATE TRIGGER IF NOT EXISTS f BEFORE INSERT ON t FOR EACH ROW SET NEW.n = NEW.n + 1; CREATE TRIGGER g AFTER DELETE ON t FOR EACH ROW {forget}"
         ),
     };
     let schema = format!(

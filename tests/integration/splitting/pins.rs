@@ -88,3 +88,11 @@ async fn a_named_placement_is_not_mixed_with_a_tables_own() {
         cluster.run_failing(&["check"], cause);
     }
 }
+
+#[tokio::test]
+async fn tables_with_one_rule_have_one_set_of_pins() {
+    let schema = "CREATE TABLE t (k int); CREATE TABLE u (k text)";
+    let cluster = Cluster::new(&[Engine::Sqlite; 2], &config(TWO, &["t", "u"]).replace("modulo", "hash"), schema).await;
+    cluster.run(&["move", "t", "2", "--to", "a"]);
+    cluster.run_failing(&["move", "u", "acme", "--to", "a"], "`t` has the same strategy and shards");
+}

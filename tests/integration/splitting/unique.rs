@@ -9,8 +9,10 @@ use serde_json::json;
 on_shards!([sqlite, postgres, mariadb]:
     every_way_to_store_a_value_meets_the_row_that_has_it,
     it_is_built_for_stored_rows_and_follows_them,
+    an_upsert_updates_the_row_that_one_database_would,
 );
 on_shards!([postgres, mariadb]: of_rivals_on_two_nodes_one_wins);
+on_shards!([postgres]: nothing_stores_a_value_without_its_claim);
 
 const UNIQUE: &str = ", unique = ['email', ['country', 'tax']]";
 
@@ -180,4 +182,70 @@ async fn rows_of_another_program_get_their_claims_at_the_split_and_in_a_repair()
     cluster.run(&["table", "check", "t", "--move"]);
     assert_eq!(cluster.api.listed("tables", "t").await["unique"][0]["state"], "ready");
     assert_duplicate(cluster.api.sql("INSERT INTO t (tenant, id, email) VALUES (0, 3, 'late')", json!([])).await);
+}
+
+async fn an_upsert_updates_the_row_that_one_database_would(engines: &[Engine]) {
+    let cluster = Cluster::new(engines, &by_tenant(", unique = ['email']"), &table(engines[0])).await;
+    let (api, insert) = (&cluster.api, "INSERT INTO t (tenant, id, email) VALUES");
+    let (by_key, by_email, new) = match engines[0] {
+        Engine::MariaDb => ("ON DUPLICATE KEY UPDATE", "ON DUPLICATE KEY UPDATE", "VALUES(email)"),
+        _ => ("ON CONFLICT (tenant, id) DO UPDATE SET", "ON CONFLICT (email) DO UPDATE SET", "excluded.email"),
+    };
+    api.write(&format!("{insert} (1, 1, 'a'), (2, 1, 'b')")).await;
+    api.write(&format!("{insert} (1, 1, 'b') {by_key} country = 7")).await;
+    assert_eq!(api.rows("SELECT tenant FROM t WHERE country = 7").await, json!([[1]]));
+    // The second row follows its value to another shard, where the first has just taken that away.
+    let passed_on = format!("{insert} (2, 1, 'b'), (1, 2, 'b') {by_email} email = CASE WHEN {new} = 'b' THEN 'c' END");
+    api.sql(&passed_on, json!([])).await.refused(400, "unsupported", "send them one by one");
+    api.assert_placed("t").await;
+}
+
+async fn nothing_stores_a_value_without_its_claim(engines: &[Engine]) {
+    let sections = ["v", "grand", "parent", "source", "child", "ruled"];
+    let sections = sections.map(|name| by_tenant("").replace("tables.t ", &format!("tables.{name} ")));
+    let schema = "CREATE TABLE grand (tenant int, code text, PRIMARY KEY (tenant, code));
+        CREATE TABLE parent (tenant int, code text, PRIMARY KEY (tenant, code), FOREIGN KEY (tenant, code) REFERENCES grand ON UPDATE CASCADE);
+        CREATE TABLE t (tenant int, email text, code text, FOREIGN KEY (tenant, code) REFERENCES parent ON UPDATE CASCADE);
+        CREATE VIEW v AS SELECT * FROM t; CREATE TABLE source (tenant int PRIMARY KEY);
+        CREATE TABLE child (tenant int REFERENCES source ON DELETE CASCADE); CREATE TABLE ruled (tenant int);
+        CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN INSERT INTO t VALUES (0, 'x'); RETURN NULL; END $$;
+        CREATE TRIGGER copies AFTER INSERT OR DELETE ON child FOR EACH ROW EXECUTE FUNCTION f();
+        CREATE RULE also_t AS ON INSERT TO ruled DO ALSO INSERT INTO t VALUES (new.tenant, 'x')";
+    let cluster =
+        Cluster::new(engines, &(by_tenant(", unique = ['email', 'code']") + &sections.concat()), schema).await;
+    let api = &cluster.api;
+    state_is(api, "ready").await;
+    for (sql, cause) in [
+        ("INSERT INTO v VALUES (1, 'x')", "`v` would store"),
+        ("UPDATE grand SET code = 'x' WHERE tenant = 1", "a foreign key would store `code`"),
+        ("DELETE FROM source", "`copies` would store"),
+        ("INSERT INTO ruled VALUES (1)", "`also_t` would store"),
+    ] {
+        api.sql(sql, json!([])).await.refused(400, "unsupported", cause);
+    }
+    api.post("/v1/tables/child/import", "tenant\n1\n").await.refused(400, "unsupported", "`copies` would store");
+
+    api.write("INSERT INTO t VALUES (1, 'Ada')").await;
+    api.apply("DROP VIEW v; DROP TABLE ruled; ALTER TABLE t ALTER email TYPE text USING lower(email)").await;
+    assert_eq!(api.rows("SELECT tenant FROM t WHERE email = 'ada'").await, json!([[1]]));
+    assert_duplicate(api.sql("INSERT INTO t VALUES (2, 'ada')", json!([])).await);
+    // The old claim is taken over while the transaction has the table locked.
+    api.apply("BEGIN; TRUNCATE t; INSERT INTO t VALUES (2, 'ada'); COMMIT").await;
+    let upsert = "INSERT INTO t VALUES (0, 'ada') ON CONFLICT (email) DO NOTHING";
+    api.apply(&format!("BEGIN; ALTER TABLE t ADD UNIQUE (email); {upsert}; COMMIT")).await;
+    assert_eq!(api.rows("SELECT tenant FROM t WHERE email = 'ada'").await, json!([[2]]));
+}
+
+#[tokio::test]
+async fn shards_that_differ_on_equal_texts_are_all_asked() {
+    let mut cluster = Cluster::new(&[Engine::Sqlite; 3], &by_tenant(""), "").await;
+    for (shard, collation) in ["NOCASE", "BINARY", "BINARY"].iter().enumerate() {
+        cluster.direct(shard, &format!("CREATE TABLE t (tenant int, email text COLLATE {collation} UNIQUE)")).await;
+    }
+    cluster.change_to(&by_tenant(", unique = ['email']")).await;
+    cluster.api.write("INSERT INTO t VALUES (1, 'ada')").await;
+    assert!(cluster.api.problem("unique_not_built").await.to_string().contains("other collations"));
+    cluster.api.write("INSERT INTO t VALUES (2, 'ADA')").await;
+    assert_eq!(cluster.api.rows("SELECT tenant FROM t WHERE email = 'ada'").await, json!([[1]]));
+    assert_duplicate(cluster.api.sql("INSERT INTO t VALUES (0, 'ada')", json!([])).await);
 }

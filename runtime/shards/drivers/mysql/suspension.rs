@@ -62,6 +62,21 @@ async fn replacement(session: &mut MySql, name: &str, order: &str, is_guarded: b
     let (mode, definition, collation) = (cell(1)?, cell(2)?, cell(4)?);
     let unreadable = || Code::Unsupported.error("its definition cannot be read");
     let (head, body) = definition.strip_prefix("CREATE ").and_then(split).ok_or_else(unreadable)?;
+    // A literal with an introducer keeps the bytes of the client's character set, which are not those that are sent here.
+    let is_introduced = |before: &str| {
+        before
+            .trim_end()
+            .rsplit(|c: char| !c.is_alphanumeric() && c != '_')
+            .next()
+            .is_some_and(|word| word.starts_with('_'))
+    };
+    if !cell(3)?.starts_with("utf8") && !body.is_ascii() && body.split('\'').any(is_introduced) {
+        return Err(Code::Unsupported.error("its literals would change; create it anew under SET NAMES utf8mb4"));
+    }
+    let head = match head.to_ascii_lowercase().find("if not exists") {
+        Some(start) => [&head[..start], &head[start + "if not exists".len()..]].concat(),
+        None => head.into(),
+    };
     let body = match (body.strip_prefix(TRIGGER_GUARD).and_then(|body| body.strip_suffix(GUARD_END)), is_guarded) {
         (None, true) if !mode.contains("ORACLE") => format!("{TRIGGER_GUARD}{}{GUARD_END}", body.trim_end_matches(';')),
         (None, true) => return Err(unreadable()),
