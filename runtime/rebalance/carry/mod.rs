@@ -1,10 +1,12 @@
 //! Takes rows from one shard to others, within one transaction.
 
+mod checks;
+
 use super::colocation_group::{ColocationGroup, Member, obstacle};
 use super::links::joins_keys;
 use super::proof::{Unseen, stores_alike};
 use crate::engine::Isolation;
-use crate::error::{Code, Error, Result, counted};
+use crate::error::{Code, Error, Result};
 use crate::ids::ShardId;
 use crate::routing::{Destination, KeyRange, Part, Placed, Selection};
 use crate::shards::{Branch, Budget, Load, Query, Rank, Shard, Suspension, number};
@@ -133,26 +135,6 @@ impl<'a> Carrier<'a> {
         Ok(number(&self.rows(part, &part.count()).await?.concat(), 0) as u64)
     }
 
-    /// Fails unless the destination now has each of these rows, value for value.
-    async fn read_back(&mut self, cargo: &Cargo<'_>, to: &ShardId, mut unseen: Unseen) -> Result<()> {
-        let (member, budget) = (cargo.member, Budget::new(MAX_BYTES));
-        let part = member.part(to)?;
-        for selection in cargo.selections(KeyRange::default(), Some(to)) {
-            let query = part.rows(&member.columns()?, selection, is_read_as_stored(member), false)?;
-            let outcome = self.branch(&part.shard, true).await?.run(&query, &budget).await.map_err(too_large)?;
-            outcome.rows.iter().flatten().for_each(|row| unseen.see(row));
-        }
-        match unseen.count() {
-            0 => Ok(()),
-            count => Err(obstacle(format!(
-                "{} of `{}` would not read the same on `{to}`; give both servers the same settings, such as the locale",
-                counted(count, "row"),
-                member.name
-            ))
-            .on(to)),
-        }
-    }
-
     async fn delete(
         &mut self,
         group: &ColocationGroup,
@@ -240,42 +222,6 @@ impl<'a> Carrier<'a> {
         Ok(())
     }
 
-    /// Makes the checks that a destination's foreign keys have not. A row that had nothing to refer to before may stay so.
-    async fn check_references(
-        &mut self,
-        group: &ColocationGroup,
-        cargo: &Cargo<'_>,
-        source: &ShardId,
-        to: &ShardId,
-    ) -> Result<()> {
-        let (member, part) = (cargo.member, cargo.member.part(to)?);
-        if !self.suspend(group, &part.shard).await? {
-            return Ok(());
-        }
-        for reference in &member.links[to].references {
-            if group.0.iter().any(|parent| {
-                parent.is(to, &reference.table) && joins_keys(&reference.columns, member.key(), parent.key())
-            }) {
-                continue;
-            }
-            for selection in cargo.selections(KeyRange::default(), Some(to)) {
-                let orphans = |part: &Part| part.meeting(&[], selection, &part.is_orphan(reference));
-                let (after, from) = (self.rows(part, &orphans(part)?).await?.len(), member.part(source)?);
-                // Another connection still sees the rows where they were.
-                if after > 0
-                    && after > from.shard.connections.look_up_aside(&orphans(from)?).await.map_or(0, |rows| rows.len())
-                {
-                    let (name, parent) = (&member.name, &reference.table);
-                    return Err(obstacle(format!(
-                        "rows of `{name}` refer to rows of `{parent}` that are not on `{to}`"
-                    ))
-                    .on(to));
-                }
-            }
-        }
-        Ok(())
-    }
-
     /// Gives the names by which the keys of a range would be pinned, for those whose rows belong on other shards.
     pub async fn leaving(
         &mut self,
@@ -301,22 +247,6 @@ impl<'a> Carrier<'a> {
             );
         }
         Ok(keys)
-    }
-
-    /// Call with the rows locked: a column that another program has added a moment ago would be left behind.
-    async fn check_no_new_columns(member: &Member, source: &ShardId) -> Result<()> {
-        let part = member.part(source)?;
-        let is_same = part
-            .shard
-            .catalog
-            .table_now(&part.name)
-            .await?
-            .is_some_and(|now| now.fingerprint() == part.table.fingerprint());
-        if is_same {
-            Ok(())
-        } else {
-            Err(Code::Conflict.error(format!("`{}` has just been altered", member.name)).on(source))
-        }
     }
 
     /// Reads the rows of a range that belong on other shards. A row that belongs nowhere is an error, unless such rows
@@ -441,11 +371,5 @@ impl<'a> Carrier<'a> {
             }
         }
         Ok(copied)
-    }
-
-    pub async fn check_empty(&mut self, member: &Member, id: &ShardId) -> Result<()> {
-        let Some(part) = member.parts.get(id) else { return Ok(()) };
-        let has_rows = || obstacle(format!("`{}` has rows on `{id}`, where it must have none", member.name)).on(id);
-        if self.rows(part, &part.any_row()).await?.is_empty() { Ok(()) } else { Err(has_rows()) }
     }
 }
