@@ -44,6 +44,7 @@ fn split(script: &Script) -> Result<Vec<Range<usize>>> {
         parentheses =
             (parentheses + usize::from(**token == Token::LParen)).saturating_sub(usize::from(**token == Token::RParen));
         match this.as_str() {
+            "aggregate" if word(position + 1) == "function" => {}
             object if reading::is_object(object) && word(start) == "create" => {
                 has_body.get_or_insert(["trigger", "function", "procedure", "event"].contains(&object));
             }
